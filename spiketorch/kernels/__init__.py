@@ -1,0 +1,1 @@
+"""One small protocol (`protocol`), its three backends, and the choice between them (`selection`)."""

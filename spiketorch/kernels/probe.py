@@ -1,0 +1,55 @@
+"""A tiny case that goes through every kernel of a backend. It also makes the backend compile."""
+
+import torch
+from torch import Tensor
+
+from spiketorch.kernels.protocol import Backend, Goal, Layer, Membrane, Scores, Update, Window
+
+
+def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+    """What each kernel wrote, by name."""
+    runs, patterns, steps, pre, post, delays, classes = 2, 2, 13, 3, 5, 3, 2
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(*shape: int) -> Tensor:
+        # Multiples of 1/8, and a decay of 1/2: sums are exact, so their order cannot move a spike.
+        return (torch.randint(8, shape, generator=generator, device="cpu") / 8).to(device, dtype)
+
+    def zeros(*shape: int, dtype: torch.dtype) -> Tensor:
+        return torch.zeros(shape, dtype=dtype, device=device)
+
+    pulses, currents = Membrane(0.5, 1, -1, 1, 0, 0), Membrane(0.5, 1, -1, 0, 1, 0.5)
+    layer = Layer(
+        source=backend.store_spikes(draw(runs, patterns, steps, pre) < 0.3),
+        weights=backend.store_weights(draw(runs, pre, post, delays) - 0.125),
+        spikes=backend.store_spikes(zeros(runs, patterns, steps, post, dtype=torch.bool)),
+        spike_counts=zeros(runs, patterns, post, dtype=torch.int32),
+        membrane=torch.tensor([pulses, currents], dtype=dtype, device=device),
+        changed=~zeros(1, runs, dtype=torch.bool),
+        steps=steps,
+        spacing=1,
+    )
+    goal = Goal(targets=draw(runs, classes, steps, post) < 0.2, labels=(draw(runs, patterns) < 0.5).int())
+    scores = Scores(
+        fade=0.9,
+        tolerance=1,
+        held_out=draw(runs, patterns) < 0.5,
+        distances=zeros(runs, patterns, classes, dtype=torch.float64),
+        errors=zeros(runs, 2, 3, dtype=torch.float64),
+    )
+    window = Window(table=draw(runs, 7), first_lag=-3, offset=draw(runs), gain=(draw(runs) + 1) / 64)
+    update = Update(shown=(draw(runs, patterns) * 3).int() + 1, limit=0.7, changed=zeros(runs, dtype=torch.bool))
+    backend.forward(layer)()
+    backend.score(layer, goal, scores)()
+    backend.learn(layer, goal, window, update)()
+    learned = layer.weights.clone()
+    backend.scale(layer, torch.tensor([[2, 3, 0.25]] * runs, dtype=torch.float64, device=device), update)()
+    return {
+        "spikes": backend.load_spikes(layer.spikes, steps, post),
+        "spike counts": layer.spike_counts,
+        "distances": scores.distances,
+        "errors": scores.errors,
+        "learned weights": learned,
+        "scaled weights": layer.weights,
+        "change flags": update.changed,
+    }

@@ -1,0 +1,77 @@
+"""From the settings `backend`, `device` and `dtype` to a backend that is compiled and known to work."""
+
+import os
+import sys
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from spiketorch.checks import InputError, checked, require
+from spiketorch.kernels import torch_backend
+from spiketorch.kernels.probe import probe
+from spiketorch.kernels.protocol import Backend
+
+BackendName = Literal["auto", "torch", "numba", "triton"]
+DtypeName = Literal["float32", "float64"]
+
+
+@dataclass(frozen=True)
+class Engine:
+    backend: Backend
+    device: torch.device
+    dtype: torch.dtype
+
+
+def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "float32") -> Engine:
+    checked("backend", backend, BackendName)
+    precision = getattr(torch, checked("dtype", dtype, DtypeName))
+    place = select_device(device, backend)
+    if backend == "numba" or (backend == "auto" and place.type == "cpu"):
+        return Engine(_numba(precision), place, precision)
+    if backend != "torch":
+        try:
+            return Engine(_triton(place, precision), place, precision)
+        except Exception as error:  # a compiler or a driver can fail in any way
+            cause = (str(error).strip() or type(error).__name__).splitlines()[-1]
+            if backend == "triton":
+                raise InputError(f"backend=triton cannot be used: {cause}. Try backend=torch") from error
+            print(f"Triton cannot be used: {cause}. Using backend=torch instead.", file=sys.stderr)
+    return Engine(torch_backend, place, precision)
+
+
+def select_device(device: str, backend: str) -> torch.device:
+    kind, colon, index = str(device).partition(":")
+    require(
+        (kind in ("auto", "cpu", "cuda") and not colon) or (kind == "cuda" and index.isdecimal()),
+        f"device={device} must be auto, cpu, cuda or cuda:N",
+    )
+    if kind == "cpu" or (kind == "auto" and (backend == "numba" or not torch.cuda.is_available())):
+        return torch.device("cpu")
+    require(backend != "numba", f"backend=numba runs on the CPU only, not on device={device}")
+    require(torch.cuda.is_available(), f"device={device}, but torch finds no CUDA GPU. Use device=cpu")
+    count = torch.cuda.device_count()
+    require(int(index or 0) < count, f"device={device}, but there are only {count} GPUs")
+    return torch.device("cuda", int(index) if index else torch.cuda.current_device())
+
+
+def _numba(dtype: torch.dtype) -> Backend:
+    from spiketorch.kernels import numba_backend, numba_jit
+
+    threads = torch.get_num_threads()
+    with numba_jit.announcing():
+        probe(numba_backend, torch.device("cpu"), dtype)
+    torch.set_num_threads(threads)  # starting numba's pool resets the OpenMP setting that torch shares
+    return numba_backend
+
+
+def _triton(device: torch.device, dtype: torch.dtype) -> Backend:
+    if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
+        raise RuntimeError("it needs a CUDA GPU, or TRITON_INTERPRET=1 on a CPU")
+    from spiketorch.kernels import triton_backend
+
+    expected = probe(torch_backend, device, dtype)
+    for name, value in probe(triton_backend, device, dtype).items():
+        if not torch.allclose(value.double(), expected[name].double(), rtol=1e-4, atol=1e-5):
+            raise RuntimeError(f"its {name} differ from those of the torch backend on {device}")
+    return triton_backend

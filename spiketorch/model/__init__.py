@@ -1,0 +1,1 @@
+"""LIF neurons, and layered networks of them with several delays per connection."""

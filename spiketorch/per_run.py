@@ -1,0 +1,28 @@
+"""Parameters that are given once for all runs, or once for each."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from spiketorch.checks import require
+
+T = TypeVar("T")
+PerRun = T | Sequence[T]
+
+
+def distinct(name: str, values: PerRun[T], runs: int) -> tuple[list[T], Tensor]:
+    """The distinct objects among `values`, and for each run the index of its own."""
+    if not isinstance(values, Sequence):
+        return [values], torch.zeros(runs, dtype=torch.int64)
+    require(len(values) == runs, f"{name} has {len(values)} entries: give one, or one for each of {runs} runs")
+    unique = {id(value): value for value in values}
+    position = {key: index for index, key in enumerate(unique)}
+    return list(unique.values()), torch.tensor([position[id(value)] for value in values])
+
+
+def tabulate(name: str, values: PerRun[T], runs: int, numbers: Callable[[T], Any]) -> Tensor:
+    """`numbers(value)` for each run, as float64 `[runs, ...]`."""
+    unique, index = distinct(name, values, runs)
+    return torch.tensor([numbers(value) for value in unique], dtype=torch.float64)[index]

@@ -1,0 +1,72 @@
+"""Random numbers that depend on (seed, run, purpose, position) and on nothing else.
+
+Each number is the SplitMix64 hash of its address. So there is no generator state to save, and one
+vectorised call serves all runs, where numpy's generators would need a Python call for each.
+"""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spiketorch.checks import Count, Index, checked, require
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_CHUNK = 1 << 14  # numbers hashed at a time, so that the temporaries stay in cache
+
+Runs = int | Sequence[int] | np.ndarray
+"""How many runs, or which ones: `3` means `[0, 1, 2]`."""
+
+
+def _mix(state: np.ndarray) -> np.ndarray:
+    state ^= state >> np.uint64(30)
+    state *= np.uint64(0xBF58476D1CE4E5B9)
+    state ^= state >> np.uint64(27)
+    state *= np.uint64(0x94D049BB133111EB)
+    state ^= state >> np.uint64(31)
+    return state
+
+
+def _at(keys: np.ndarray, positions: np.ndarray | int) -> np.ndarray:
+    return _mix(keys + (np.atleast_1d(positions).astype(np.uint64) + np.uint64(1)) * _GOLDEN)
+
+
+def _unit(bits: np.ndarray) -> np.ndarray:
+    return (bits >> np.uint64(11)).view(np.int64) * 2.0**-53
+
+
+@dataclass(frozen=True)
+class Streams:
+    """One stream of uniform numbers in [0, 1) for each run."""
+
+    keys: np.ndarray
+
+    @classmethod
+    def of(cls, seed: int, runs: Runs) -> "Streams":
+        ids = np.asarray(runs) if np.ndim(runs) else np.arange(checked("runs", runs, Count))
+        require(
+            ids.ndim == 1 and ids.size and ids.dtype.kind in "iu" and ids.min() >= 0,
+            f"runs={runs} must be a count or a list of run numbers",
+        )
+        return cls(_at(_at(np.zeros(1, np.uint64), checked("seed", seed, Index)), ids))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def fork(self, purpose: str, number: int = 0) -> "Streams":
+        """Independent streams for one purpose, such as the weights of one layer."""
+        return Streams(_at(_at(self.keys, zlib.crc32(purpose.encode())), number))
+
+    def uniform(self, *shape: int, start: int = 0) -> np.ndarray:
+        """`[runs, *shape]`: consecutive numbers of each stream, from position `start`."""
+        positions = np.arange(start, start + int(np.prod(shape)))
+        result = np.empty((len(self), len(positions)))
+        rows = max(1, _CHUNK // max(1, len(positions)))
+        for first in range(0, len(self), rows):
+            result[first : first + rows] = _unit(_at(self.keys[first : first + rows, None], positions))
+        return result.reshape(len(self), *shape)
+
+    def pick(self, run: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """The numbers at scattered addresses."""
+        return _unit(_at(self.keys[run], position))

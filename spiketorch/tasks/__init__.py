@@ -1,0 +1,1 @@
+"""Logic, spike mapping and labelled data. Each makes the same `Task`."""

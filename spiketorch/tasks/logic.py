@@ -1,0 +1,108 @@
+"""Boolean functions on spike trains (Grüning & Sporea 2012)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from spiketorch.checks import Count, Fraction, NonNegative, Positive, require, validate, whole_steps
+from spiketorch.streams import Runs, Streams
+from spiketorch.tasks import trains
+from spiketorch.tasks.task import TAU_C, Presentations, Shape, Task
+from spiketorch.tasks.truth import binary_digits, truth_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Logic:
+    """Each neuron of each input and output bit has a train for FALSE and one for TRUE.
+
+    A pair is one random train whose spikes are shared out by a fair coin. Times are in ms.
+    """
+
+    operation: str = "xor"  # a name, or a truth table such as "0110"; "/" separates output bits
+    bits: Count | None = None  # input bits, for operations that take any number
+    bank_size: Count = 6  # input neurons for each input bit
+    outputs: Count = 1  # output neurons for each output bit
+    duration: Positive = 120.0  # of a trial
+    train_duration: Positive = 100.0  # spikes of inputs and targets lie before this
+    input_rate: Positive = 0.2  # spike probability per ms, outside the interval after a spike
+    target_rate: Fraction = 0.06
+    min_interval: Positive = 10.0  # between the spikes of a pair
+    target_spikes: Count = 3  # in each target train
+    target_onset: NonNegative = 20.0  # no target spike is earlier
+    presentations: Presentations | None = 10  # patterns drawn for an epoch; None shows each once
+    tau_c: Positive = TAU_C  # of the van Rossum distance
+    dt: Positive = 1.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.operation, bool):  # YAML reads the operations `true` and `false` so
+            object.__setattr__(self, "operation", str(self.operation).lower())
+        validate(self, "task")
+        truth_table(self.operation, self.bits)
+        require(
+            self._steps("train_duration") <= self._steps("duration"),
+            f"task.train_duration={self.train_duration:g} must be at most task.duration={self.duration:g}",
+        )
+        require(self.input_rate * self.dt <= 1, f"task.input_rate={self.input_rate:g} must be at most 1 / dt")
+        require(self.target_rate * self.dt < 1, f"task.target_rate={self.target_rate:g} must be below 1 / dt")
+        require(
+            trains.fits(
+                2 * self.target_spikes, *map(self._steps, ("target_onset", "train_duration", "min_interval"))
+            ),
+            f"no target trains exist with task.target_spikes={self.target_spikes}: {2 * self.target_spikes} spikes "
+            f"task.min_interval={self.min_interval:g} apart do not fit between task.target_onset="
+            f"{self.target_onset:g} and task.train_duration={self.train_duration:g}",
+        )
+
+    def _steps(self, name: str) -> int:
+        return whole_steps(f"task.{name}", getattr(self, name), self.dt)
+
+    def _shape(self) -> Shape:
+        patterns, output_bits = truth_table(self.operation, self.bits).shape
+        inputs = (patterns.bit_length() - 1) * self.bank_size
+        return Shape(patterns, self._steps("duration"), inputs, 2**output_bits, output_bits * self.outputs)
+
+    def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
+        """Each run gets trains of its own. A class is the output bits, read as a binary number."""
+        streams, shape = Streams.of(seed, runs), self._shape()
+        table = truth_table(self.operation, self.bits)
+        inputs = _banks(self._input_pairs(streams.fork("inputs"), shape), self.bank_size)
+        targets = _banks(self._target_pairs(streams.fork("targets"), shape), self.outputs)
+        return Task(
+            inputs=torch.from_numpy(inputs),
+            targets=torch.from_numpy(targets),
+            labels=torch.from_numpy(table @ 2 ** np.arange(table.shape[1])[::-1]),
+            runs=runs,
+            seed=seed,
+            dt=self.dt,
+            presentations=self.presentations,
+            tau_c=self.tau_c,
+        )
+
+    def _input_pairs(self, streams: Streams, shape: Shape) -> np.ndarray:
+        steps, gap = self._steps("train_duration"), self._steps("min_interval")
+        run, neuron, t = trains.walk(streams, shape.inputs, steps, self.input_rate * self.dt, gap).nonzero()
+        value = streams.fork("coin").pick(run, t * shape.inputs + neuron) < 0.5
+        pairs = np.zeros((len(streams), 2, shape.steps, shape.inputs), bool)
+        pairs[run, value.astype(int), t, neuron] = True
+        return pairs
+
+    def _target_pairs(self, streams: Streams, shape: Shape) -> np.ndarray:
+        count = 2 * self.target_spikes
+        steps = trains.conditioned_walk(
+            streams,
+            shape.outputs,
+            self._steps("train_duration"),
+            self.target_rate * self.dt,
+            self._steps("min_interval"),
+            count,
+            self._steps("target_onset"),
+        )
+        steps = np.take_along_axis(steps, trains.shuffled(streams.fork("coin"), shape.outputs, count), -1)
+        return trains.from_steps(np.stack(np.split(steps, 2, -1), 1), shape.steps)
+
+
+def _banks(pairs: np.ndarray, bank_size: int) -> np.ndarray:
+    """From `[runs, 2, time, neurons]`, the spikes for each combination of the banks' truth values."""
+    values = binary_digits(pairs.shape[3] // bank_size).repeat(bank_size, 1).astype(bool)
+    return np.where(values[:, None, :], pairs[:, 1:], pairs[:, :1])

@@ -1,0 +1,109 @@
+"""A task is data: input spikes, a target for each class, a label for each pattern."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.checks import Bound, NonNegative, Positive, checked, require
+from spiketorch.model.network import as_spikes
+from spiketorch.streams import Runs, Streams
+
+Presentations = Annotated[int, Bound(lambda x: 1 <= x < 2**15, "from 1 to 32767")]
+TAU_C = 10.0
+
+
+class Shape(NamedTuple):
+    """The size of a task, known before it is drawn."""
+
+    patterns: int
+    steps: int
+    inputs: int
+    classes: int
+    outputs: int
+    shared_inputs: bool = False
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Task:
+    """What to learn. `inputs` and `targets` may have a first dimension of 1, if all runs share them."""
+
+    inputs: Tensor = field(repr=False)  # [runs, patterns, time, neurons], bool
+    targets: Tensor = field(repr=False)  # [runs, classes, time, neurons], bool
+    labels: Tensor = field(repr=False)  # [patterns]: each one's class
+    runs: Runs = 1
+    seed: int = 0
+    dt: float = 1.0  # ms
+    presentations: int | Tensor | None = None
+    """An epoch: so many patterns drawn with replacement; counts `[epochs, runs, patterns]`; or each once."""
+    held_out: Tensor | None = field(default=None, repr=False)  # [runs, patterns], bool: tested, never trained on
+    tau_c: float = TAU_C  # of the van Rossum distance, ms
+    tolerance: float | None = None  # ms; if given, the curve `matched` is recorded
+    rate_scale: float | Tensor = field(default=1.0, repr=False)  # multiplies the learning rate; one, or [runs]
+
+    def __post_init__(self) -> None:
+        inputs = as_spikes("inputs", self.inputs, "runs, patterns, time, neurons").cpu()
+        targets = as_spikes("targets", self.targets, "runs, classes, time, neurons").cpu()
+        labels = torch.as_tensor(self.labels).cpu()
+        runs, patterns, classes = len(Streams.of(self.seed, self.runs)), inputs.shape[1], targets.shape[1]
+        for name, spikes in (("inputs", inputs), ("targets", targets)):
+            require(len(spikes) in (1, runs), f"{name} are for {len(spikes)} runs, but runs={self.runs}")
+        require(
+            inputs.shape[2] == targets.shape[2],
+            f"inputs have {inputs.shape[2]} time steps, but targets have {targets.shape[2]}",
+        )
+        require(
+            labels.shape == (patterns,) and _within(labels, classes),
+            f"labels must be {patterns} whole numbers from 0 to {classes - 1}, one for each pattern",
+        )
+        rate_scale = torch.as_tensor(self.rate_scale, dtype=torch.float64)
+        require(
+            rate_scale.shape in ((), (runs,)) and rate_scale.isfinite().all(),
+            "rate_scale must be one finite number, or one for each run",
+        )
+        values = {
+            "inputs": inputs,
+            "targets": targets,
+            "labels": labels.long(),
+            "dt": checked("dt", self.dt, Positive),
+            "tau_c": checked("tau_c", self.tau_c, Positive),
+            "tolerance": checked("tolerance", self.tolerance, NonNegative | None),
+            "held_out": _checked_split(self.held_out, runs, patterns),
+            "presentations": _checked_presentations(self.presentations, runs, patterns),
+        }
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+        if isinstance(self.presentations, Tensor) and self.held_out is not None:
+            require(not (self.presentations * self.held_out).any(), "presentations show held-out patterns")
+
+
+def _within(values: Tensor, end: int) -> bool:
+    return not values.is_floating_point() and bool(((values.long() >= 0) & (values.long() < end)).all())
+
+
+def _checked_split(held_out: Tensor | None, runs: int, patterns: int) -> Tensor | None:
+    if held_out is None:
+        return None
+    mask = torch.as_tensor(held_out).bool().cpu().contiguous()
+    require(
+        mask.shape == (runs, patterns) and (mask.any(1) & ~mask.all(1)).all(),
+        f"held_out must be [{runs} runs, {patterns} patterns], with some but not all true in each run",
+    )
+    return mask
+
+
+def _checked_presentations(value: int | Tensor | None, runs: int, patterns: int) -> int | Tensor | None:
+    if value is None or np.ndim(value) == 0:
+        return checked("presentations", value, Presentations | None)
+    counts = torch.as_tensor(value).cpu()
+    require(
+        counts.shape[1:] == (runs, patterns) and _within(counts, 2**15),
+        f"presentations must be counts [epochs, {runs} runs, {patterns} patterns]",
+    )
+    return counts
+
+
+def streams_of(task: Task) -> Streams:
+    return Streams.of(task.seed, task.runs)

@@ -1,0 +1,69 @@
+"""Random spike trains. Times are in steps, and trains are boolean with time last."""
+
+import math
+
+import numpy as np
+
+from spiketorch.streams import Streams
+
+
+def walk(streams: Streams, trains: int, steps: int, probability: float, gap: int) -> np.ndarray:
+    """`[runs, trains, steps]`: a spike with `probability` at each step, the next at least `gap` later."""
+    spikes = np.zeros((len(streams), trains, steps), bool)
+    ready = np.zeros((len(streams), trains), int)
+    for t in range(steps):
+        fired = (streams.uniform(trains, start=t * trains) < probability) & (ready <= t)
+        ready[fired] = t + gap
+        spikes[:, :, t] = fired
+    return spikes
+
+
+def fits(count: int, first: int, steps: int, gap: int) -> bool:
+    return first + (count - 1) * gap < steps
+
+
+def spaced(streams: Streams, count: int, first: int, ends: np.ndarray, gap: int) -> np.ndarray:
+    """`[runs, trains, count]` sorted steps in `first .. ends[run, train] - 1`, at least `gap` apart.
+
+    All such sets are equally likely: they are the subsets of a shorter range, stretched by the gaps.
+    """
+    room = ends - first - (count - 1) * (gap - 1)
+    chosen = np.empty((*ends.shape, count), int)
+    draws = streams.uniform(ends.shape[1], count)
+    for i in range(count):  # Floyd's sampling without replacement
+        top = room - count + i
+        pick = (draws[..., i] * (top + 1)).astype(int)
+        chosen[..., i] = np.where((chosen[..., :i] == pick[..., None]).any(-1), top, pick)
+    return first + np.sort(chosen, -1) + np.arange(count) * (gap - 1)
+
+
+def conditioned_walk(
+    streams: Streams, trains: int, steps: int, probability: float, gap: int, count: int, first: int
+) -> np.ndarray:
+    """The steps `[runs, trains, count]` of a `walk`, given that it has `count` spikes, none before `first`.
+
+    This has the distribution of redrawing until a train qualifies, but takes one draw however rare that is.
+    A train's probability falls with the number of steps at which it could have fired and did not. Among
+    trains with `count` spikes that varies only through the last spike, whose gap the end may cut short.
+    So draw the last spike, and then the others uniformly.
+    """
+    lasts = np.arange(first + (count - 1) * gap, steps)
+    room = lasts - first - (count - 1) * (gap - 1)
+    ways = np.array([math.lgamma(n + 1) - math.lgamma(n - count + 2) for n in room])
+    log_weight = ways - np.minimum(gap, steps - lasts) * math.log1p(-probability)
+    cumulative = np.exp(log_weight - log_weight.max()).cumsum()
+    last = lasts[np.searchsorted(cumulative, streams.fork("last").uniform(trains) * cumulative[-1])]
+    earlier = spaced(streams.fork("earlier"), count - 1, first, last - gap + 1, gap)
+    return np.concatenate([earlier, last[..., None]], -1)
+
+
+def shuffled(streams: Streams, *shape: int) -> np.ndarray:
+    """`[runs, *shape]`: a random permutation along the last dimension."""
+    return streams.uniform(*shape).argsort(-1, kind="stable")
+
+
+def from_steps(steps: np.ndarray, length: int) -> np.ndarray:
+    """Steps `[..., neurons, spikes]` as spikes `[..., time, neurons]`."""
+    spikes = np.zeros((*steps.shape[:-2], length, steps.shape[-2]), bool)
+    np.put_along_axis(spikes, steps.swapaxes(-1, -2), True, axis=-2)
+    return spikes

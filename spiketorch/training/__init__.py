@@ -1,0 +1,1 @@
+"""The epoch loop and evaluation. It yields numbers and writes no file."""

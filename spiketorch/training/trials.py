@@ -1,0 +1,97 @@
+"""Where an epoch's spikes come from: the trials that the networks learn from, and those that test them.
+
+Without noise these are the same trials. Each distinct pattern is simulated once and weighted by how
+often it is shown, and one epoch's test is the next one's forward pass. With noise, each presentation
+is a trial of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.kernels.selection import Engine
+from spiketorch.model.network import Network, Simulation
+from spiketorch.tasks.noise import Noise, corrupt
+from spiketorch.tasks.task import Task, streams_of
+
+
+@dataclass(frozen=True)
+class Exam:
+    """Every pattern once."""
+
+    simulation: Simulation
+    labels: Tensor  # [runs, trials]
+    take: Callable[[int], None]  # simulate the test after so many updates
+
+
+@dataclass(frozen=True)
+class Lesson:
+    simulation: Simulation
+    labels: Tensor  # [runs, trials]
+    shown: Tensor  # [runs, trials]: how often each trial counts
+    give: Callable[[int, np.ndarray, Tensor], None]  # the epoch, and its counts on the host and on the device
+
+
+@dataclass(frozen=True)
+class Trials:
+    network: Network
+    task: Task
+    engine: Engine
+    weights: list[Tensor]
+    changed: Tensor
+
+    def _simulation(self, inputs: Tensor, changed: Tensor | None) -> Simulation:
+        return Simulation(self.network, self.engine, self.weights, inputs, changed)
+
+    def _labels(self) -> Tensor:
+        return self.task.labels.to(self.engine.device, torch.int32).repeat(self.network.runs, 1)
+
+    def _inputs(self) -> np.ndarray:
+        return self.task.inputs.expand(self.network.runs, -1, -1, -1).numpy()
+
+    def exam(self, noise: Noise | None) -> Exam:
+        if not noise:
+            clean = self._simulation(self.task.inputs, self.changed)
+            return Exam(clean, self._labels(), lambda updates: clean.run())
+        inputs, streams = self._inputs(), streams_of(self.task)
+        noisy = self._simulation(torch.zeros(inputs.shape, dtype=torch.bool), None)
+
+        def take(updates: int) -> None:
+            spikes = corrupt(inputs, noise, streams.fork("test noise", updates), self.task.dt)
+            noisy.replace_inputs(torch.from_numpy(spikes))
+            noisy.run()
+
+        return Exam(noisy, self._labels(), take)
+
+    def clean_lesson(self, exam: Exam | None) -> Lesson:
+        """The distinct patterns. Given a noise-free `exam`, its spikes serve and nothing is simulated."""
+        simulation = exam.simulation if exam else self._simulation(self.task.inputs, self.changed)
+        shown = torch.zeros_like(self._labels())
+
+        def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
+            shown.copy_(counts)
+            if not exam:
+                simulation.run()
+
+        return Lesson(simulation, self._labels(), shown, give)
+
+    def noisy_lesson(self, noise: Noise, trials: int) -> Lesson:
+        inputs, streams, runs = self._inputs(), streams_of(self.task), self.network.runs
+        simulation = self._simulation(torch.zeros(runs, trials, *inputs.shape[2:], dtype=torch.bool), None)
+        labels, shown = torch.zeros(2, runs, trials, dtype=torch.int32, device=self.engine.device)
+
+        def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
+            used = np.arange(trials) < host_counts.sum(1, keepdims=True)
+            patterns = np.zeros((runs, trials), int)
+            patterns[used] = np.tile(np.arange(inputs.shape[1]), runs).repeat(host_counts.ravel())
+            chosen = inputs[np.arange(runs)[:, None], patterns]
+            spikes = corrupt(chosen, noise, streams.fork("training noise", epoch), self.task.dt)
+            simulation.replace_inputs(torch.from_numpy(spikes))
+            labels.copy_(torch.from_numpy(self.task.labels.numpy()[patterns]), non_blocking=True)
+            shown.copy_(torch.from_numpy(used), non_blocking=True)
+            simulation.run()
+
+        return Lesson(simulation, labels, shown, give)
