@@ -1,0 +1,39 @@
+import os
+
+# Test workers share the cores, and idle threads that spin would starve each other.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+HAS_GPU = torch.cuda.is_available()
+if not HAS_GPU:
+    os.environ["TRITON_INTERPRET"] = "1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not HAS_GPU, reason="no CUDA GPU")]
+ENGINES = [
+    pytest.param(("torch", "cpu"), id="torch"),
+    pytest.param(("numba", "cpu"), id="numba"),
+    pytest.param(("triton", "cpu"), id="interpreter", marks=pytest.mark.skipif(HAS_GPU, reason="a GPU runs it")),
+    pytest.param(("torch", "cuda"), id="torch-cuda", marks=needs_gpu),
+    pytest.param(("triton", "cuda"), id="triton-cuda", marks=needs_gpu),
+]
+
+
+@pytest.fixture(params=ENGINES, scope="session")
+def engine(request):
+    """The keywords that choose each backend and device in turn."""
+    backend, device = request.param
+    if backend == "triton":
+        pytest.importorskip("triton")
+    return {"backend": backend, "device": device}
+
+
+@pytest.fixture(scope="session")
+def slow(engine):
+    """Whether the engine is Triton's interpreter, for which tests take fewer epochs and examples."""
+    return engine == {"backend": "triton", "device": "cpu"}
