@@ -6,12 +6,21 @@ import math
 import numbers
 import os
 import types
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 
 class InputError(ValueError):
     """A setting or a file that cannot be used. The message names the cause and the mend."""
+
+
+class InputWarning(UserWarning):
+    """Part of a file was left out, merged or read by a convention."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 class Bound(NamedTuple):

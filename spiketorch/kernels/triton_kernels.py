@@ -19,7 +19,7 @@ Races, which the interpreter cannot show:
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
@@ -28,7 +28,9 @@ LANES = tl.constexpr(256)
 TERMS = tl.constexpr(16)  # terms of a sum that are loaded at a time
 WARPS = 8
 
-Pointer = Int = Any  # Triton infers the types of arguments from their values
+# Triton infers the types of arguments from their values, and takes only its own classes as annotations.
+Pointer: TypeAlias = tl.tensor
+Int: TypeAlias = tl.tensor
 
 
 def _kernel(function: Callable[..., None]) -> Any:
@@ -52,7 +54,7 @@ def _flagged(changed: Pointer, flags: Int, runs: Int, run: Int) -> Any:
 
 
 @triton.jit
-def _overwrite(weights: Pointer, old: Any, new: Any, inside: Any, limit: Pointer, changed: Pointer) -> None:
+def _overwrite(weights: Pointer, old: tl.tensor, new: tl.tensor, inside: tl.tensor, limit: Pointer, changed: Pointer) -> None:
     new = tl.minimum(tl.maximum(new, -tl.load(limit)), tl.load(limit))
     tl.debug_barrier()
     tl.store(weights, new, inside)
@@ -90,8 +92,8 @@ def scan(
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     run = lane // post // patterns
     active = _flagged(changed, flags, runs, run)
+    membrane += run * 6
     if tl.max(active.to(tl.int32)) > 0:
-        membrane += run * 6
         decay, threshold = tl.load(membrane, active, 0), tl.load(membrane + 1, active, 0)
         reset, pulse_gain = tl.load(membrane + 2, active, 0), tl.load(membrane + 3, active, 0)
         current_gain, current_decay = tl.load(membrane + 4, active, 0), tl.load(membrane + 5, active, 0)
@@ -118,9 +120,9 @@ def compare(
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     trial = lane // post // classes
     active = _flagged(changed, flags, runs, trial // patterns)
+    spikes += trial * steps * post + lane % post
+    targets += trial // patterns * target_stride + lane // post % classes * steps * post + lane % post
     if tl.max(active.to(tl.int32)) > 0:
-        spikes += trial * steps * post + lane % post
-        targets += trial // patterns * target_stride + lane // post % classes * steps * post + lane % post
         factor = tl.load(fade)
         difference, total = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
         # How far each train's count now is ahead of the other's count `tolerance` steps ago.
@@ -133,9 +135,9 @@ def compare(
             desired = tl.load(targets + t * post, active, 0).to(tl.int32)
             difference = difference * factor + (actual - desired).to(tl.float64)
             total += difference * difference
-            earlier, begun = (t - tolerance) * post, active & (t >= tolerance)
-            actual_lead += actual - tl.load(targets + earlier, begun, 0).to(tl.int32)
-            desired_lead += desired - tl.load(spikes + earlier, begun, 0).to(tl.int32)
+            earlier = tl.where(active, (t - tolerance) * post, -1)
+            actual_lead += actual - tl.load(targets + earlier, earlier >= 0, 0).to(tl.int32)
+            desired_lead += desired - tl.load(spikes + earlier, earlier >= 0, 0).to(tl.int32)
             worst = tl.minimum(worst, tl.minimum(actual_lead, desired_lead))
             balance += actual - desired
         tl.store(squares + lane, total, active)
@@ -143,7 +145,7 @@ def compare(
 
 
 @triton.jit
-def _sum_neurons(values: Pointer, post: Int, inside: Any) -> Any:
+def _sum_neurons(values: Pointer, post: Int, inside: tl.tensor) -> Any:
     total = tl.zeros((LANES,), tl.float64)
     for neuron in range(post):
         total += tl.load(values + neuron, inside, 0).to(tl.float64)
@@ -151,7 +153,7 @@ def _sum_neurons(values: Pointer, post: Int, inside: Any) -> Any:
 
 
 @triton.jit
-def _store_sums(errors: Pointer, values: Any) -> None:
+def _store_sums(errors: Pointer, values: tl.tensor) -> None:
     tl.store(errors + 3 * tl.arange(0, 2), tl.sum(values, 1))
 
 

@@ -1,0 +1,62 @@
+"""Compiles each launch of an epoch for real GPUs, without one, and prints its resources as JSON.
+
+It is a program of its own, since Triton either interprets or compiles within one process.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+from triton.runtime.jit import mangle_type
+
+import spiketorch as st
+from spiketorch.kernels import triton_backend
+from spiketorch.kernels.selection import Engine
+from spiketorch.training.trainer import Trainer
+
+
+def launched(dtype):
+    """The kernels and argument types that training launches."""
+    found = {}
+
+    def record(self):
+        for kernel, _, arguments in self.launches:
+            found[kernel, tuple(map(mangle_type, arguments))] = None
+
+    triton_backend.Launches.__call__ = record
+    task = st.Logic().draw(runs=2)
+    engine = Engine(triton_backend, torch.device("cpu"), dtype)
+    Trainer(st.Architecture().draw(task), task, engine, rule=st.ReSuMe(), scaling=st.Scaling()).advance(1)
+    return found
+
+
+def resources(kernel, types, capability):
+    source = ASTSource(kernel, dict(zip(kernel.arg_names, types, strict=True)))
+    binary = triton.compile(source, GPUTarget("cuda", capability, 32), triton_backend.OPTIONS)
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
+        usage = dict(re.findall(r"(REG|STACK|LOCAL):(\d+)", subprocess.check_output(command, text=True)))
+    return {
+        "kernel": kernel.__name__,
+        "registers": int(usage["REG"]),
+        "spilled": int(usage["STACK"]) + int(usage["LOCAL"]),
+        "shared": binary.metadata.shared,
+        "forbidden": re.findall(r"\b(?:atom|red|mma|wgmma)\.\S+|tf32", binary.asm["ptx"]),
+    }
+
+
+if __name__ == "__main__":
+    rows = [
+        {"dtype": str(dtype)} | resources(kernel, types, int(sys.argv[1]))
+        for dtype in (torch.float32, torch.float64)
+        for kernel, types in launched(dtype)
+    ]
+    print(json.dumps(rows))
