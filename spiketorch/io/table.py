@@ -1,0 +1,164 @@
+"""Delimited text as people save it: finds the delimiter and the header, and has pandas parse the rest."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from spiketorch.checks import InputError, require
+from spiketorch.io import names
+from spiketorch.io.text import FileFormat, decimal_mark, is_number, to_numbers
+
+_SAMPLE = 200  # lines from which the layout is told
+_MOST_CELLS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    headers: list[str]  # 1, 2, ... if the file has none
+    cells: np.ndarray  # [rows, columns] of str, stripped
+    lines: np.ndarray  # [rows]: where each is in the file, from 1
+    delimiter: str
+    form: FileFormat
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, line {self.lines[row]}"
+
+    def column(self, role: str) -> int | None:
+        return names.find(role, self.headers, self.form, str(self.path))
+
+    def require_filled(self, column: int, rows: np.ndarray | bool = True) -> None:
+        codes, distinct = pd.factorize(self.cells[:, column])
+        missing = np.array([cell in ("", "NaN", "nan", "NA", "#N/A") for cell in distinct], bool)[codes] & rows
+        if missing.any():
+            row = int(missing.argmax())
+            raise InputError(f"{self.where(row)}: {self.headers[column]} is missing ({self.cells[row, column]!r})")
+
+    def numbers(self, columns: list[int], rows: np.ndarray) -> np.ndarray:
+        """`[rows, columns]`, all finite."""
+        codes, distinct = pd.factorize(self.cells[np.ix_(rows, columns)].ravel())
+
+        def where(index: int) -> str:
+            row, column = divmod(int((codes == index).argmax()), len(columns))
+            return f"{self.where(rows[row])}, column {self.headers[columns[column]]}"
+
+        values = to_numbers(distinct, decimal_mark(distinct, self.delimiter, self.form, where))
+        if np.isnan(values).any():
+            bad = int(np.isnan(values).argmax())
+            raise InputError(f"{where(bad)}: {distinct[bad][:40]!r} is not a finite number")
+        return values[codes].reshape(len(rows), len(columns))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip() if delimiter == " " else line
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#")
+
+
+def _sample(lines: list[str]) -> dict[int, str]:
+    filled = (index for index, line in enumerate(lines) if line.strip(' \t,;|"'))
+    return {index: lines[index] for index, _ in zip(filled, range(_SAMPLE), strict=False)}
+
+
+def event_header(lines: list[str], form: FileFormat) -> tuple[int, str] | None:
+    """The index and the delimiter of a line that names a neuron and a time column."""
+    sample = _sample(lines)
+    # A comment may describe the columns, so it is the header only if nothing else is.
+    for delimiters, commented in (("\t;,|", False), ("\t;,|", True), (" ", False), (" ", True)):
+        for index, line in sample.items():
+            for delimiter in delimiters if _is_comment(line) == commented else "":
+                cells = _split(line.lstrip("# "), delimiter)
+                if names.matching("neuron", cells, form) and any(names.has_role("time", cell) for cell in cells):
+                    return index, delimiter
+    return None
+
+
+def feature_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
+    """The index of the header of any other table, if it has one, and its delimiter."""
+    sample = _sample(lines)
+    body = [line for line in sample.values() if not _is_comment(line)] or [""]
+
+    def regularity(delimiter: str) -> tuple[int, int]:
+        width, count = Counter(len(_split(line, delimiter)) for line in body).most_common(1)[0]
+        return (count if width > 1 else 0), width
+
+    delimiter = max("\t;,|", key=lambda each: regularity(each)[0])
+    if not regularity(delimiter)[0] and regularity(" ")[0]:
+        delimiter = " "
+    rows = {index: _split(line.lstrip("# "), delimiter) for index, line in sample.items()}
+    width = Counter(sum(map(bool, _split(line, delimiter))) for line in body).most_common(1)[0][0]
+    full = {index: cells for index, cells in rows.items() if len(cells) >= width <= sum(map(bool, cells)) + 1}
+    seen = Counter((column, cell) for i, cells in full.items() for column, cell in enumerate(cells) if not _is_comment(lines[i]))
+    for index, cells in sorted(full.items(), key=lambda item: _is_comment(lines[item[0]])):
+        if any(seen[i, cells[i]] <= 1 and not is_number(cells[i]) for i in names.matching("label", cells, form)):
+            return index, delimiter
+    header = None
+    for index, cells in full.items():
+        if not any(map(is_number, cells)):
+            header = index
+        elif not _is_comment(lines[index]):
+            break
+    return header, delimiter
+
+
+def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form: FileFormat) -> Table:
+    first = 0 if header is None else header + 1
+    body = _without_comments(path, lines[first:], first, delimiter)
+    if delimiter == " ":
+        body = [line.strip() for line in body]
+    headers = [] if header is None else _split(lines[header].lstrip("# "), delimiter)
+    width = max([len(headers), *(line.count(delimiter) + 1 for line in body)])
+    require(width * len(body) <= _MOST_CELLS, f"{path} has over {_MOST_CELLS:,} cells, the limit")
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(
+                io.StringIO("\n".join(["", *body, ""])), sep=delimiter, header=None, names=range(width), dtype=object,
+                index_col=False, na_filter=False, skip_blank_lines=False, skipinitialspace=True,
+            )  # fmt: skip
+    except (ValueError, pd.errors.ParserWarning) as error:
+        cause = re.sub(r"row (\d+)", lambda match: f"line {int(match[1]) + first}", str(error).strip())
+        raise InputError(f"{path} cannot be parsed; is a quote left open? {cause}") from error
+    codes, distinct = pd.factorize(frame.to_numpy()[1:].ravel(), use_na_sentinel=False)
+    texts = [cell if isinstance(cell, str) else "" for cell in distinct]
+    codes = codes.reshape(-1, width)
+    heights = 1 + np.array([text.count("\n") for text in texts], int)[codes].sum(1)  # a quoted cell may hold lines
+    stripped = np.array([text.strip() for text in texts], object)
+    filled = (stripped != "")[codes]
+    rows = filled.any(1)
+    require(rows.any(), f"{path} has no rows of data")
+    headers = headers or [str(column + 1) for column in range(np.flatnonzero(filled.any(0))[-1] + 1)]
+    starts = first + 1 + heights.cumsum() - heights
+    table = Table(path, headers, stripped[codes[rows, : len(headers)]], starts[rows], delimiter, form)
+    surplus = filled[rows, len(headers) :].any(1)
+    require(
+        not surplus.any(),
+        f"{table.where(int(surplus.argmax()))} has more cells than the header's {len(headers)}. "
+        "Quote each cell that holds the delimiter",
+    )
+    return table
+
+
+def _without_comments(path: Path, body: list[str], first: int, delimiter: str) -> list[str]:
+    """A line such as `#3,car,1,20` is data if all rows start so, and otherwise ambiguous."""
+    marked = [index for index, line in enumerate(body) if "#" in line and _is_comment(line)]
+    doubtful = [index for index in marked if re.match(r"\s*#[^\s#]", body[index]) and delimiter in body[index].replace(" ", "")]
+    if doubtful and any(line.strip(f" {delimiter}") and not _is_comment(line) for line in body):
+        raise InputError(
+            f"{path}, line {first + doubtful[0] + 1} could be a comment or a row. "
+            "Put a space after the #, or quotes around the cell"
+        )
+    comments = set(marked) - set(doubtful)
+    return ["" if index in comments else line for index, line in enumerate(body)]

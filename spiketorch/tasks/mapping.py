@@ -1,0 +1,102 @@
+"""Spike mapping: random input patterns to prescribed output trains."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from spiketorch.checks import Count, NonNegative, Positive, require, whole_steps
+from spiketorch.io.spike_files import spikes_in
+from spiketorch.io.spikes import Spikes, on_grid
+from spiketorch.io.text import FileFormat
+from spiketorch.streams import Runs, Streams
+from spiketorch.tasks import trains
+from spiketorch.tasks.task import TAU_C, Shape, Task
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mapping(FileFormat):
+    """Pattern p belongs to class `p % classes`. An epoch shows each pattern once. Times are in ms."""
+
+    inputs: Count = 200  # input neurons
+    input_spikes: Count = 1  # of each input neuron in each pattern, uniform over the trial
+    patterns: Count | None = None  # None: one for each class
+    classes: Count = 5
+    outputs: Count = 1  # output neurons
+    duration: Positive = 200.0
+    target_spikes: Count = 3  # in each target train
+    target_onset: NonNegative = 40.0  # no target spike is earlier
+    min_interval: Positive = 10.0  # between the spikes of a target train
+    separate_classes: bool = False  # whether `min_interval` also holds between classes
+    path: str | None = None  # a file of target trains, in place of `classes` random ones
+    tolerance: NonNegative = 1.0  # a pattern is matched if each spike is this near to its target
+    scale_rate: bool = False  # divide the learning rate by inputs x target spikes x patterns
+    tau_c: Positive = TAU_C  # of the van Rossum distance
+    dt: Positive = 1.0
+
+    _section: ClassVar[str] = "task"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        steps = self._steps("duration")
+        require(self.input_spikes <= steps, f"task.input_spikes={self.input_spikes} do not fit in {steps} steps")
+        if self.path is None:
+            count = self.target_spikes * (self.classes if self.separate_classes else 1)
+            require(
+                trains.fits(count, self._steps("target_onset"), steps, self._steps("min_interval")),
+                f"no target trains exist with task.target_spikes={self.target_spikes}: {count} spikes "
+                f"task.min_interval={self.min_interval:g} apart do not fit between "
+                f"task.target_onset={self.target_onset:g} and task.duration={self.duration:g}",
+            )
+
+    def _steps(self, name: str) -> int:
+        return whole_steps(f"task.{name}", getattr(self, name), self.dt)
+
+    @cached_property
+    def _given(self) -> Spikes | None:
+        return None if self.path is None else spikes_in(self.path, self)
+
+    def _shape(self) -> Shape:
+        classes = self.classes
+        if given := self._given:
+            trials, neurons = len(given.trial_names), len(given.neuron_names)
+            require(
+                neurons == self.outputs if trials > 1 else neurons % self.outputs == 0,
+                f"{self.path} has {neurons} trains a trial, which do not fit network.outputs={self.outputs}",
+            )
+            classes = trials * neurons // self.outputs
+        return Shape(self.patterns or classes, self._steps("duration"), self.inputs, classes, self.outputs)
+
+    def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
+        """Each run gets input patterns of its own, and targets too unless `path` gives them."""
+        streams, shape = Streams.of(seed, runs), self._shape()
+        ends = np.full((len(streams), shape.patterns * shape.inputs), shape.steps)
+        steps = trains.spaced(streams.fork("inputs"), self.input_spikes, 0, ends, 1)
+        inputs = trains.from_steps(steps.reshape(len(streams), shape.patterns, shape.inputs, -1), shape.steps)
+        targets = self._targets(streams.fork("targets"), shape)
+        target_spikes = max(1, targets[0].sum() / (shape.classes * shape.outputs))
+        return Task(
+            inputs=torch.from_numpy(inputs),
+            targets=torch.from_numpy(targets),
+            labels=torch.arange(shape.patterns) % shape.classes,
+            runs=runs,
+            seed=seed,
+            dt=self.dt,
+            tau_c=self.tau_c,
+            tolerance=self.tolerance,
+            rate_scale=1 / (shape.inputs * target_spikes * shape.patterns) if self.scale_rate else 1.0,
+        )
+
+    def _targets(self, streams: Streams, shape: Shape) -> np.ndarray:
+        if self._given:
+            grid = on_grid(self._given, self.dt, 0.0, shape.steps).swapaxes(1, 2)
+            return grid.reshape(1, shape.classes, shape.outputs, shape.steps).swapaxes(2, 3).copy()
+        together = shape.classes if self.separate_classes else 1
+        ends = np.full((len(streams), shape.outputs * shape.classes // together), shape.steps)
+        first, gap = self._steps("target_onset"), self._steps("min_interval")
+        steps = trains.spaced(streams, together * self.target_spikes, first, ends, gap)
+        steps = np.take_along_axis(steps, trains.shuffled(streams.fork("classes"), *steps.shape[1:]), -1)
+        steps = steps.reshape(len(streams), shape.outputs, shape.classes, self.target_spikes)
+        return trains.from_steps(steps.swapaxes(1, 2), shape.steps)
