@@ -131,9 +131,9 @@ def _refuse_stray(spikes: Spikes, dt: float, start: float | None, duration: floa
     )
 
 
-def on_grid(spikes: Spikes, dt: float, start: float, steps: int, padding: int = 0) -> np.ndarray:
-    """Boolean `[trials, steps + padding, neurons]`. Spikes that are lost on the way are reported."""
-    shape = len(spikes.trial_names), steps + padding, len(spikes.neuron_names)
+def on_grid(spikes: Spikes, dt: float, start: float, steps: int) -> np.ndarray:
+    """Boolean `[trials, steps, neurons]`. Spikes that are lost on the way are reported."""
+    shape = len(spikes.trial_names), steps, len(spikes.neuron_names)
     require(
         math.prod(shape) <= MOST_BINS,
         f"{spikes._source}: {' x '.join(map(str, shape))} trials, steps and neurons are over {MOST_BINS:,} bins",

@@ -88,11 +88,14 @@ def _score_run(
             distances[other] = 0
         for neuron in range(post):
             actual = _actual(spikes, run, pattern, neuron, scratch)
+            to_silence = -1.0  # many classes may want this neuron silent: one walk serves them all
             for other in range(classes):
                 desired = _desired(starts, targets, run, other * post + neuron)
-                distances[other] += _distance(
-                    actual, desired, series.shape[1] - 1, row(series, 0), row(series, 1)
-                )
+                distance = to_silence
+                if desired[1] or to_silence < 0:
+                    distance = _distance(actual, desired, series.shape[1] - 1, row(series, 0), row(series, 1))
+                    to_silence = to_silence if desired[1] else distance
+                distances[other] += distance
                 if other == label:
                     mistimed |= _mistimed(actual, desired, tolerance)
         for other in range(classes):

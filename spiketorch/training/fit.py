@@ -72,6 +72,11 @@ def evaluate(
     network: Network, task: Task, *, noise: Noise | None = None, backend: str = "auto", device: str = "auto"
 ) -> dict[str, np.ndarray]:
     """Test without training: `ste`, `le` and the task's other measures, each `[runs]`."""
-    engine = select_engine(backend, device, str(network.weights[0].dtype).removeprefix("torch."))
-    trainer = Trainer(network, task, engine, rule=ReSuMe(), scaling=Scaling(), test_noise=noise)
+    trainer = examined(network, task, noise, backend, device)
     return trainer.metrics(trainer.scores.errors.cpu().numpy())
+
+
+def examined(network: Network, task: Task, noise: Noise | None, backend: str, device: str) -> Trainer:
+    """A trainer that has tested the network as it is, in the precision of its weights."""
+    engine = select_engine(backend, device, str(network.weights[0].dtype).removeprefix("torch."))
+    return Trainer(network, task, engine, rule=ReSuMe(), scaling=Scaling(), test_noise=noise)

@@ -154,5 +154,10 @@ def _check_fit(network: Network, task: Task, record: Sequence[int]) -> None:
         ("ms a step", network.dt, task.dt),
     ):
         require(own == needed, f"the network has {own} {what}, but the task has {needed}")
+    for weights in network.weights:
+        require(
+            max(weights.max(), -weights.min()) <= network.weight_limit * (1 + 1e-6),
+            f"the network has weights beyond its weight_limit={network.weight_limit:g}",
+        )
     for run in record:
         require(checked("record", run, Index) < network.runs, f"record={run} must be below runs={network.runs}")
