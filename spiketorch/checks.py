@@ -7,8 +7,10 @@ import numbers
 import os
 import types
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -52,6 +54,17 @@ def validate(settings: Any, section: str = "") -> None:
         name = f"{section}.{field.name}".lstrip(".")
         value = checked(name, getattr(settings, field.name), annotations(type(settings))[field.name])
         object.__setattr__(settings, field.name, value)
+
+
+def build(cls: type[T], section: str, values: Mapping[str, Any]) -> T:
+    """A dataclass of settings, or an error that names the one that is unknown or missing."""
+    fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+    prefix = f"{section}.".lstrip(".")
+    for name in values:
+        require(name in fields, f"{prefix}{name} is not a setting. Choose from {', '.join(fields)}")
+    for name, field in fields.items():
+        require(name in values or field.default is not field.default_factory, f"{prefix}{name}=... must be given")
+    return cls(**values)
 
 
 def checked(name: str, value: Any, kind: Any) -> Any:

@@ -55,6 +55,15 @@ def select_device(device: str, backend: str) -> torch.device:
     return torch.device("cuda", int(index) if index else torch.cuda.current_device())
 
 
+def use_threads(engine: Engine, count: int) -> None:
+    """For this whole process. torch and numba get the same number, so that they can share one pool."""
+    if engine.backend.NAME == "numba":
+        import numba
+
+        numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
+    torch.set_num_threads(count)
+
+
 def _numba(dtype: torch.dtype) -> Backend:
     from spiketorch.kernels import numba_backend, numba_jit
 

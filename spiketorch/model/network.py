@@ -1,7 +1,7 @@
 """A batch of feed-forward networks, and its simulation step by step or trial by trial."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -70,13 +70,19 @@ class Network:
         """The number of neurons in each layer, from the inputs to the outputs."""
         return (self.weights[0].shape[1], *(layer.shape[2] for layer in self.weights))
 
+    def select(self, runs: Sequence[int]) -> "Network":
+        """The networks of some runs."""
+        require(len(runs) and all(0 <= run < self.runs for run in runs), f"runs={runs} must be from 0 to {self.runs - 1}")
+        neuron = [self.neuron[run] for run in runs] if isinstance(self.neuron, Sequence) else self.neuron
+        return replace(self, weights=[layer[list(runs)] for layer in self.weights], neuron=neuron)
+
     def simulate(self, inputs: Tensor, *, backend: str = "auto", device: str = "auto") -> list[Tensor]:
         """The spikes of each layer after the inputs, from rest. All are `[runs, patterns, time, neurons]`.
 
         The first dimension of `inputs` may be 1, to show all runs the same patterns.
         """
         inputs = _checked_inputs(self, inputs, "runs, patterns, time, neurons")
-        engine = select_engine(backend, device, str(self.weights[0].dtype).removeprefix("torch."))
+        engine = engine_for(self, backend, device)
         simulation = Simulation(self, engine, stored_weights(self, engine), inputs)
         simulation.run()
         return simulation.spikes()
@@ -139,6 +145,11 @@ def _checked_inputs(network: Network, values: Tensor, dimensions: str) -> Tensor
     return inputs
 
 
+def engine_for(network: Network, backend: str, device: str) -> Engine:
+    """An engine with the precision of the network's weights."""
+    return select_engine(backend, device, str(network.weights[0].dtype).removeprefix("torch."))
+
+
 def stored_weights(network: Network, engine: Engine) -> list[Tensor]:
     return [engine.backend.store_weights(w.detach().to(engine.device, engine.dtype)) for w in network.weights]
 
@@ -182,9 +193,12 @@ class Simulation:
         for kernel in self._kernels:
             kernel()
 
-    def spikes(self, runs: slice = slice(None), patterns: slice = slice(None)) -> list[Tensor]:
+    def spikes(self) -> list[Tensor]:
         """Each layer's spikes, on the CPU."""
-        return [
-            self._backend.load_spikes(layer.spikes[runs, patterns].cpu(), layer.steps, layer.weights.shape[2])
-            for layer in self.layers
-        ]
+        return [self._backend.load_spikes(each.spikes.cpu(), each.steps, each.weights.shape[2]) for each in self.layers]
+
+    def trials(self, run: int, patterns: list[int]) -> list[Tensor]:
+        """The inputs and each layer's spikes in some trials of one run, on the CPU."""
+        first = self.layers[0]
+        stored = [(first.source, first.weights.shape[1]), *((each.spikes, each.weights.shape[2]) for each in self.layers)]
+        return [self._backend.load_spikes(s[run % len(s), patterns].cpu(), first.steps, size) for s, size in stored]

@@ -105,5 +105,14 @@ def _checked_presentations(value: int | Tensor | None, runs: int, patterns: int)
     return counts
 
 
+def example(task: Task, run: int) -> tuple[list[int], Tensor, Tensor]:
+    """Up to four patterns, of different classes where that is possible, with one run's inputs and targets for them."""
+    labels = task.labels.tolist()
+    firsts = [labels.index(label) for label in dict.fromkeys(labels)]
+    patterns = sorted(list(dict.fromkeys([*firsts, *range(len(labels))]))[:4])
+    inputs, targets = (spikes[run % len(spikes)] for spikes in (task.inputs, task.targets))
+    return patterns, inputs[patterns], targets[task.labels[patterns]]
+
+
 def streams_of(task: Task) -> Streams:
     return Streams.of(task.seed, task.runs)

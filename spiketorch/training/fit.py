@@ -7,10 +7,10 @@ import numpy as np
 from tqdm import tqdm
 
 from spiketorch.checks import Index, checked
-from spiketorch.kernels.selection import select_engine
+from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.learning.rules import ReSuMe, Rule
 from spiketorch.learning.scaling import Scaling
-from spiketorch.model.network import Network
+from spiketorch.model.network import Network, engine_for
 from spiketorch.per_run import PerRun
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Task
@@ -72,11 +72,10 @@ def evaluate(
     network: Network, task: Task, *, noise: Noise | None = None, backend: str = "auto", device: str = "auto"
 ) -> dict[str, np.ndarray]:
     """Test without training: `ste`, `le` and the task's other measures, each `[runs]`."""
-    trainer = examined(network, task, noise, backend, device)
+    trainer = examined(network, task, engine_for(network, backend, device), noise)
     return trainer.metrics(trainer.scores.errors.cpu().numpy())
 
 
-def examined(network: Network, task: Task, noise: Noise | None, backend: str, device: str) -> Trainer:
-    """A trainer that has tested the network as it is, in the precision of its weights."""
-    engine = select_engine(backend, device, str(network.weights[0].dtype).removeprefix("torch."))
+def examined(network: Network, task: Task, engine: Engine, noise: Noise | None = None) -> Trainer:
+    """A trainer that has tested the network as it is."""
     return Trainer(network, task, engine, rule=ReSuMe(), scaling=Scaling(), test_noise=noise)

@@ -13,7 +13,7 @@ from spiketorch.io.spike_files import trials_in
 from spiketorch.io.spikes import Spikes
 from spiketorch.io.text import FileFormat
 from spiketorch.kernels.protocol import TIE
-from spiketorch.model.network import Network
+from spiketorch.model.network import Network, engine_for
 from spiketorch.tasks.classification import LabelledTask
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.task import Task
@@ -31,6 +31,8 @@ class Prediction:
     agreement: np.ndarray = field(repr=False)  # the share of all runs that voted for that label
     true_labels: tuple[str, ...] | None = field(repr=False)  # if the data has them
     spikes: Tensor | None = field(repr=False)  # of the outputs, if asked for: [runs, trials, time, neurons]
+    backend: str
+    device: str
 
 
 def decisions(distances: np.ndarray) -> np.ndarray:
@@ -64,6 +66,7 @@ def vote(
     form = FileFormat(**options)
     trials = data if isinstance(data, Spikes) else trials_in(data, form, encoder.input_names if encoder.fields else ())
     batch = max(1, _BATCH_BINS // (network.runs * len(encoder.clock) * sum(network.sizes)))
+    engine = engine_for(network, backend, device)
     labels: list[str] = []
     agreement, outputs = [], []
     for inputs in encoder.encode(trials, batch):
@@ -71,7 +74,7 @@ def vote(
         task = Task(
             inputs=torch.from_numpy(inputs), targets=targets, labels=unknown, runs=network.runs, dt=encoder.dt, tau_c=tau_c
         )
-        trainer = examined(network, task, None, backend, device)
+        trainer = examined(network, task, engine)
         distances = trainer.scores.distances.cpu().numpy()
         votes = (decisions(distances)[..., None] == np.arange(len(encoder.class_names))).sum(0)
         most = votes.max(1)
@@ -86,4 +89,6 @@ def vote(
         agreement=np.concatenate(agreement),
         true_labels=trials.labels,
         spikes=torch.cat(outputs, 1) if spikes else None,
+        backend=engine.backend.NAME,
+        device=str(engine.device),
     )

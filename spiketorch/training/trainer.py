@@ -58,7 +58,11 @@ class Trainer:
             self._lesson = trials.clean_lesson(None if test_noise else self.exam)
         self._updates = self._bind_updates(rule, scaling)
         self.scores, self._score = self._bind_score()
-        self.exam.take(epoch)
+        self.test(epoch)
+
+    def test(self, draw: int) -> None:
+        """Write `scores` for the present weights. `draw` numbers the test noise, if there is any."""
+        self.exam.take(draw)
         self._score()
 
     def _bind_updates(self, rule: PerRun[Rule], scaling: PerRun[Scaling]) -> list[Kernel]:
@@ -116,8 +120,7 @@ class Trainer:
             for update in self._updates:
                 update()
             self.epoch += 1
-            self.exam.take(self.epoch)
-            self._score()
+            self.test(self.epoch)
             row_errors.copy_(self.scores.errors)
             if recording:
                 torch.index_select(output, 0, self._record, out=recorded[row])

@@ -1,0 +1,2 @@
+hidden: []
+bank_size: 10

@@ -1,0 +1,2 @@
+# The paper's two rates, swapped so that they form an interval: the defaults.
+{}

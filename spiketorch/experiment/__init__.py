@@ -1,0 +1,1 @@
+"""From settings to a run folder: validation, checkpoints, ranks and results. Hydra stops here."""

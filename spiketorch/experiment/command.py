@@ -1,0 +1,114 @@
+"""What the commands share: start-up, signals, one-line errors, and `name=value` arguments."""
+
+import contextlib
+import dataclasses
+import gc
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, TypeVar, get_args
+
+import yaml
+
+from spiketorch.checks import InputError, InputWarning, annotations, build, require
+
+T = TypeVar("T")
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Failure(Exception):
+    """Something outside the user's settings went wrong, and the message says what."""
+
+
+class Stopped(SystemExit):
+    """A signal ended the command, which saved what it had."""
+
+
+def launch(main: Callable[[], None]) -> None:
+    # Importing torch makes a million objects that all stay alive. Not scanning them saves a third of a second
+    # here, and as much at exit. `settled` turns the collector back on.
+    gc.disable()
+    # Idle threads spin briefly and then sleep. Spinning for long would starve a second job on the same cores.
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    for number in _STOP_SIGNALS:
+        signal.signal(number, _leave)
+    with reporting():
+        main()
+    gc.freeze()
+
+
+def settled() -> None:
+    """Call this once the imports are done."""
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
+
+
+def _leave(number: int, _: Any) -> NoReturn:
+    """Files are replaced atomically, so leaving at once loses nothing. An exception could be swallowed by an import."""
+    os.write(2, b"Interrupted.\n")
+    os._exit(128 + number)
+
+
+@contextlib.contextmanager
+def deferred_signals() -> Iterator[list[int]]:
+    """Ctrl-C and SIGTERM only add their number to this list."""
+    received: list[int] = []
+    previous = {number: signal.signal(number, lambda n, _: received.append(n)) for number in _STOP_SIGNALS}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[None]:
+    """Print a warning as a note, and end on a foreseeable error with one line."""
+    with warnings.catch_warnings(action="default", category=InputWarning):
+        warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        try:
+            yield
+        except BrokenPipeError:
+            os._exit(128 + 13)
+        except OSError as error:
+            _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+        except (InputError, Failure) as error:
+            _fail(str(error), 2 if isinstance(error, InputError) else 1)
+        except (MemoryError, RuntimeError) as error:
+            if not isinstance(error, MemoryError) and not any(x in str(error) for x in ("out of memory", "allocate memory")):
+                raise
+            _fail("out of memory. Lower runs, the layer sizes or the trial length", 1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print("Error:", " ".join(line.strip() for line in message.splitlines()), file=sys.stderr)
+    raise SystemExit(status)
+
+
+def arguments(settings: type[T], usage: str | None, first: str | None = None) -> T:
+    """A dataclass from the command line. Text needs no quotes. A bare argument sets the field `first`."""
+    fields = {field.name: field for field in dataclasses.fields(settings)}  # type: ignore[arg-type]
+    if {"-h", "--help"} & set(sys.argv):
+        defaults = (f"{name}={'' if f.default in (None, dataclasses.MISSING) else f.default}" for name, f in fields.items())
+        print(f"{usage}\nSettings and their defaults:", *defaults, sep="\n  ")
+        raise SystemExit(0)
+    values = {}
+    for argument in sys.argv[1:]:
+        name, equals, text = argument.partition("=")
+        if first and not equals:
+            name, text = first, argument
+        require(equals or first, f"{argument} must have the form name=value. See --help")
+        values[name] = _value(name, text, annotations(settings).get(name))
+    return build(settings, "", values)
+
+
+def _value(name: str, text: str, kind: Any) -> Any:
+    if kind is str or get_args(kind) == (str, type(None)):
+        return text[1:-1] if len(text) > 1 and text[0] == text[-1] in "'\"" else text
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        raise InputError(f"{name}={text} cannot be read") from error

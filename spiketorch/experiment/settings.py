@@ -1,0 +1,215 @@
+"""From nested settings to validated objects. The dataclasses are the one home of each default."""
+
+import dataclasses
+import inspect
+import itertools
+import math
+import pkgutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from spiketorch.checks import Count, Index, InputError, NonNegative, build, checked, require, validate, whole_steps
+from spiketorch.kernels.selection import BackendName, DtypeName
+from spiketorch.learning import rules
+from spiketorch.learning.scaling import Scaling
+from spiketorch.model.neuron import LIF, discretize
+from spiketorch.tasks.classification import Classification
+from spiketorch.tasks.logic import Logic
+from spiketorch.tasks.mapping import Mapping
+from spiketorch.tasks.noise import Noise
+from spiketorch.training.architecture import Architecture
+
+Settings = dict[str, Any]
+TaskSpec = Logic | Mapping | Classification
+
+FORMAT_VERSION = 1  # of every file in a run folder
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
+
+_TASKS: dict[str, type[TaskSpec]] = {"logic": Logic, "mapping": Mapping, "classification": Classification}
+_RULES = {"resume": rules.ReSuMe, "inst": rules.INST, "filt": rules.FILT, "span": rules.SPAN}
+_LAYER_SIZES = ("bank_size", "outputs")  # fields of a task that are set under `network`; null is the task's default
+_SWEPT = ("rule", "neuron", "scaling")
+_MOST_CELLS = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch:
+    """What training and reproducing share."""
+
+    runs: Count = 100
+    epochs: Index = 2000
+    seed: Index = 0
+    backend: BackendName = "auto"
+    device: str = "auto"
+    dtype: DtypeName = "float32"
+    threads: Count | None = None  # None: the cores that torch would use, divided between the ranks
+
+    def __post_init__(self) -> None:
+        validate(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(Batch):
+    out: str = ""
+    resume: bool = False
+    checkpoint_seconds: NonNegative = 60.0
+    record: tuple[Index, ...] = ()  # runs whose output spikes are kept for each epoch
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseSettings:
+    train: Noise = dataclasses.field(default_factory=Noise)
+    test: Noise = dataclasses.field(default_factory=Noise)
+    probe_jitter: tuple[NonNegative, ...] = ()  # ms: the trained networks are tested at each of these
+    probe_repeats: Count = 25  # tests at each
+
+    def __post_init__(self) -> None:
+        validate(self, "noise")
+
+
+class Cell(NamedTuple):
+    values: tuple[float, ...]  # of the swept settings
+    rule: rules.Rule
+    neuron: LIF
+    scaling: Scaling
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """One batch: `run.runs` seeds for each cell. Network k is seed `k % run.runs` of cell `k // run.runs`."""
+
+    settings: Settings
+    run: RunSettings
+    task: TaskSpec
+    architecture: Architecture
+    noise: NoiseSettings
+    swept: tuple[str, ...]
+    cells: tuple[Cell, ...]
+
+    @property
+    def networks(self) -> int:
+        return self.run.runs * len(self.cells)
+
+
+def _defaults_of(cls: type, *without: str) -> Settings:
+    plain = (field for field in dataclasses.fields(cls) if field.default is not dataclasses.MISSING)
+    return {f.name: list(f.default) if isinstance(f.default, tuple) else f.default for f in plain if f.name not in without}
+
+
+def defaults() -> Settings:
+    return _defaults_of(RunSettings) | {
+        "network": _defaults_of(Architecture) | dict.fromkeys(_LAYER_SIZES),
+        "neuron": _defaults_of(LIF),
+        "scaling": _defaults_of(Scaling),
+        "noise": {"train": _defaults_of(Noise), "test": _defaults_of(Noise)} | _defaults_of(NoiseSettings),
+    }
+
+
+def default_groups() -> dict[str, dict[str, Settings]]:
+    built_in = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in _RULES.items()}
+    return {
+        "task": {name: {"name": name} | _defaults_of(cls, *_LAYER_SIZES, "spikes") for name, cls in _TASKS.items()},
+        "rule": built_in | {"custom": {"_target_": None}},
+    }
+
+
+def preset(group: str, name: str) -> Settings:
+    names = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+    require(name in names, f"{group}={name} must be one of {', '.join(names)}")
+    return yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))
+
+
+def section(settings: Settings, name: str) -> Settings:
+    values = settings.get(name.rpartition(".")[2], {})
+    require(isinstance(values, dict), f"{name}={values} must be a group of settings")
+    return dict(values)
+
+
+def make_plan(given: Settings) -> Plan:
+    settings = dict(given)
+    require_version(settings.pop("format_version", FORMAT_VERSION), "the settings file")
+    groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEPT)}
+    run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in groups})
+    network, noise = groups["network"], groups["noise"]
+    sizes = {name: value for name in _LAYER_SIZES if (value := network.pop(name, None)) is not None}
+    task = _task(groups["task"], sizes)
+    settings["network"] = network | {name: getattr(task, name, None) for name in _LAYER_SIZES}
+    for name in ("train", "test"):
+        noise[name] = _noise(f"noise.{name}", section(noise, f"noise.{name}"))
+    swept, cells = _grid(groups)
+    plan = Plan(
+        settings=settings,
+        run=dataclasses.replace(run, record=tuple(sorted(set(run.record)))),
+        task=task,
+        architecture=build(Architecture, "network", network),
+        noise=build(NoiseSettings, "noise", noise),
+        swept=swept,
+        cells=cells,
+    )
+    whole_steps("network.delay_step", plan.architecture.delay_step, task.dt)
+    for cell in cells:
+        discretize(cell.neuron, task.dt)
+    require(max(run.record, default=0) < plan.networks, f"record={list(run.record)} must be below runs={plan.networks}")
+    return plan
+
+
+def require_version(version: Any, what: object) -> None:
+    require(isinstance(version, int) and version >= 1, f"{what} has no valid format_version")
+    require(
+        version <= FORMAT_VERSION,
+        f"{what} has format version {version}, newer than this spiketorch reads ({FORMAT_VERSION}). Upgrade spiketorch",
+    )
+
+
+def _task(values: Settings, sizes: Settings) -> TaskSpec:
+    name = values.pop("name", "logic")
+    require(isinstance(name, str) and name in _TASKS, f"task.name={name} must be one of {', '.join(_TASKS)}")
+    for size in _LAYER_SIZES:
+        require(size not in values, f"task.{size} is set as network.{size}")
+        checked(f"network.{size}", sizes.get(size), Count | None)
+    require(name == "logic" or "bank_size" not in sizes, f"network.bank_size applies to task=logic, not to task={name}")
+    return build(_TASKS[name], "task", values | sizes)
+
+
+def _noise(name: str, values: Settings) -> Noise:
+    try:
+        return build(Noise, "noise", values)
+    except InputError as error:
+        raise InputError(str(error).replace("noise", name, 1)) from error
+
+
+def _grid(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...]]:
+    axes = {(g, name): values for g in _SWEPT for name, values in groups[g].items() if isinstance(values, list)}
+    for (group, name), values in axes.items():
+        checked(f"{group}.{name}", values, tuple[float, ...])
+        require(0 < len(set(values)) == len(values), f"{group}.{name}={values} must list one or more different values")
+    size = math.prod(map(len, axes.values()))
+    require(size <= _MOST_CELLS, f"the sweep has {size:,} cells; the limit is {_MOST_CELLS:,}")
+    cells = []
+    for values in itertools.product(*axes.values()):
+        own = {group: dict(groups[group]) for group in _SWEPT}
+        for (group, name), value in zip(axes, values, strict=True):
+            own[group][name] = value
+        cells.append(Cell(values, _rule(own["rule"]), build(LIF, "neuron", own["neuron"]), build(Scaling, "scaling", own["scaling"])))
+    return tuple(".".join(axis) for axis in axes), tuple(cells)
+
+
+def _rule(values: Settings) -> rules.Rule:
+    """Only a class with a window is ever called, whatever `_target_` names."""
+    target = values.pop("_target_", "spiketorch.ReSuMe")
+    require(isinstance(target, str), "rule=custom needs rule._target_=your_module.YourRule")
+    try:
+        cls = pkgutil.resolve_name(target)
+        require(inspect.isclass(cls) and hasattr(cls, "window"), f"rule._target_={target} must be a class with window(lag)")
+        return cls(**values)
+    except InputError:
+        raise
+    except Exception as error:  # a user's own code
+        raise InputError(
+            f"rule._target_={target} cannot be built: {type(error).__name__}: {error}. "
+            "A rule of your own starts from rule=custom, and takes its arguments as +rule.name=value"
+        ) from error

@@ -1,0 +1,58 @@
+"""Label trials with trained networks:  python -m spiketorch.predict model=RUN_FOLDER data=FILE
+
+The labels go to the CSV file `out`, by default RUN_FOLDER/predictions/FILE.csv. `spikes=true` writes
+the output spikes beside it. The other settings settle what FILE leaves open.
+"""
+
+import dataclasses
+import itertools
+from pathlib import Path
+
+from spiketorch.checks import require
+from spiketorch.experiment.command import arguments, launch, settled
+from spiketorch.io.text import FileFormat
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Settings(FileFormat):
+    model: str
+    data: str
+    out: str | None = None
+    spikes: bool = False
+    backend: str = "auto"
+    device: str = "auto"
+
+
+def _main() -> None:
+    options = dataclasses.asdict(arguments(_Settings, __doc__))
+    from spiketorch.experiment import folder
+    from spiketorch.experiment.stored import load_run
+    from spiketorch.report.tables import as_csv
+
+    settled()
+    run, data, given = load_run(options.pop("model")), Path(options.pop("data")), options.pop("out")
+    defaults = (run.folder / "predictions" / f"{data.stem}{f'_{n}' * (n > 1)}.csv" for n in itertools.count(1))
+    out = Path(given).expanduser() if given else next(path for path in defaults if not path.exists())
+    out = out if out.suffix and not out.is_dir() else out / "predictions.csv"
+    spike_file = out.with_name(f"{out.stem}_spikes.csv")
+    for path in (out, spike_file)[: 1 + options["spikes"]]:
+        require(not path.exists(), f"{path} exists, and is not overwritten. Choose another out")
+
+    found = run.classify(data, **options)
+    table = {"trial": found.trial_names, "predicted": found.labels, "agreement": found.agreement.round(6).tolist()}
+    table |= {"true_label": found.true_labels} if found.true_labels else {}
+    folder.write(out, as_csv(list(table), zip(*table.values(), strict=True)))
+    print(f"Labelled {len(found.labels)} trials by the vote of {run.network.runs} networks ({found.backend} on {found.device}): {out}")
+    if found.true_labels:
+        correct = sum(ours == given for ours, given in zip(found.labels, found.true_labels, strict=True))
+        print(f"{correct} agree with the file's labels. For trials that were trained on, that is no test.")
+    if found.spikes is not None:
+        start, dt = float(run.arrays["encoder_start"]), run.network.dt
+        events = (event for part in found.spikes.nonzero().split(10_000) for event in part.tolist())
+        rows = ((k, found.trial_names[trial], neuron, round(start + step * dt, 9)) for k, trial, step, neuron in events)
+        folder.write(spike_file, as_csv(["run", "trial", "neuron", "time_ms"], rows))
+        print(f"Output spikes: {spike_file}")
+
+
+if __name__ == "__main__":
+    launch(_main)

@@ -1,0 +1,62 @@
+"""What TensorBoard shows of a run. A step is an epoch, counted from 0."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from spiketorch.report import events
+from spiketorch.report.statistics import Arrays, measures, sweep_cells
+
+_TAGS = {"train_accuracy": "train/accuracy", "test_accuracy": "test/accuracy"}
+_INKS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
+_RASTER_ROWS, _RASTER_COLUMNS = 40, 400  # at most, for a layer and for a trial
+
+
+class Board:
+    def __init__(self, folder: Path, epoch: int, settings: str) -> None:
+        self._folder = folder
+        self._file = events.EventFile(folder, purge_step=epoch)
+        self._file.write([(epoch, [events.verbatim("settings", settings)])])
+
+    def add_epochs(self, first: int, curves: Arrays) -> None:
+        means = {_TAGS.get(name, f"test/{name}"): each.mean(1).tolist() for name, each in measures(curves).items()}
+        rows = (dict(zip(means, row, strict=True)) for row in zip(*means.values(), strict=True))
+        self._file.write(enumerate(map(events.scalars, rows), first))
+
+    def add_snapshot(self, curves: Arrays, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
+        """The spread over runs at the last epoch of `curves`, the histograms of `sample`, and a raster."""
+        spreads = {f"spread/{name}": curves[name][-1] for name in ("ste", "le")}
+        rates = {f"{tag}/mean": float(each.mean()) for tag, each in sample.items() if tag.startswith("rates/")}
+        values = [events.histogram(tag, each) for tag, each in (spreads | dict(sample)).items()]
+        values += [*events.scalars(rates), events.image("raster", _raster(rasters))]
+        self._file.write([(len(curves["ste"]) - 1, values)])
+
+    def add_picture(self, tag: str, step: int, png: bytes) -> None:
+        self._file.write([(step, [events.image(tag, png)])])
+
+    def add_sweep(self, arrays: Arrays) -> None:
+        """A TensorBoard run for each cell, which fills the HParams view."""
+        from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+
+        for number, (values, estimates) in enumerate(sweep_cells(arrays)):
+            name = f"cell_{number:03}"
+            final = events.scalars({f"final/{measure}": each.mean for measure, each in estimates.items()})
+            file = events.EventFile(self._folder / name, purge_step=0)
+            file.write([(0, hparams_pb(values, trial_id=name).value), (len(arrays["ste"]) - 1, final)])
+
+
+def _raster(layers: Sequence[np.ndarray]) -> bytes:
+    """A PNG with the patterns side by side and, from the top, the inputs, each layer and the targets."""
+    bands = []
+    for spikes, ink in zip(layers, _INKS[[0, *[1] * (len(layers) - 3), 2, 3]], strict=True):
+        starts = np.arange(0, spikes.shape[1], -(-spikes.shape[1] // _RASTER_COLUMNS))
+        shown = np.logical_or.reduceat(spikes[:, :, :_RASTER_ROWS], starts, 1).transpose(2, 0, 1)
+        pixels = np.where(shown[..., None], ink, np.uint8(255))
+        framed = np.pad(pixels, ((0, 1), (0, 0), (0, 2), (0, 0)), constant_values=215)
+        bands.append(framed.reshape(len(framed), -1, 3))
+    png = io.BytesIO()
+    Image.fromarray(np.concatenate(bands).repeat(6, 0).repeat(2, 1)).save(png, "PNG", compress_level=1)
+    return png.getvalue()

@@ -1,0 +1,108 @@
+"""Figures that set conditions side by side: cells of a sweep, parts of a series, classes, and the paper's networks."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from spiketorch.report.statistics import Arrays, headline, mean_and_error, outcomes
+from spiketorch.report.style import BLUE, COLOURS, LABELS, MARKERS, band, clip_top, panels, setting_label
+
+_MOST_MAPS = 12
+
+
+def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label: str | None = None) -> None:
+    """Means and standard errors of `[points, runs]`."""
+    order = np.argsort(x)
+    mean, error = mean_and_error(values[order])
+    style = index % len(COLOURS)
+    axes.errorbar(x[order], mean, np.nan_to_num(error), color=COLOURS[style], marker=MARKERS[style], markersize=4, capsize=2, label=label)
+    if x.min() > 0 and x.max() / x.min() >= 20:
+        axes.set_xscale("log")
+
+
+def against(name: str, x: np.ndarray, values: Mapping[str, np.ndarray]) -> Figure:
+    """A panel for each measure `[points, runs]`, against one setting."""
+    figure, axes = panels(1, len(values), (4.4 * len(values), 3.5))
+    figure.suptitle(f"Mean of {next(iter(values.values())).shape[1]} runs, with its standard error", fontsize=11)
+    for each, (measure, points) in zip(axes[0], values.items(), strict=True):
+        _points(each, x, points)
+        each.set(xlabel=setting_label(name), ylabel=LABELS[measure], ylim=(0, None))
+    return figure
+
+
+def sweep(arrays: Arrays) -> Figure:
+    """A curve for one swept setting. For more, heat maps of the first two, in a row for each value of the rest."""
+    names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]
+    by_run = outcomes(arrays)
+    shown = {name: by_run[name].reshape(len(values), -1) for name in ("ste", headline(arrays))}
+    if len(names) == 1:
+        return against(names[0], values[:, 0], shown)
+    ticks, places = zip(*(np.unique(column, return_inverse=True) for column in values.T), strict=True)
+    rest = list(itertools.islice(np.ndindex(*map(len, ticks[2:])), _MOST_MAPS))
+    figure, axes = panels(len(rest), 2, (11, 4.3 * len(rest)))
+    figure.suptitle(f"Mean of {shown['ste'].shape[1]} runs in each cell", fontsize=11)
+    for column, (measure, cells) in zip(axes.T, shown.items(), strict=True):
+        grid = np.full([len(each) for each in ticks], np.nan)
+        grid[places] = cells.mean(1)
+        # Logarithmic above 1 for STE, since a few cells that diverge would flatten the rest.
+        scale = {"norm": "asinh", "cmap": "viridis_r"} if measure == "ste" else {"vmax": 1, "cmap": "viridis"}
+        for each, index in zip(column, rest, strict=True):
+            picture = each.imshow(grid[:, :, *index], origin="lower", aspect="auto", vmin=0, **{"vmax": grid.max() or 1} | scale)
+            each.set_yticks(range(len(ticks[0])), [f"{value:g}" for value in ticks[0]])
+            each.set_xticks(range(len(ticks[1])), [f"{value:g}" for value in ticks[1]])
+            title = ", ".join(f"{name}={tick[i]:g}" for name, tick, i in zip(names[2:], ticks[2:], index, strict=True))
+            each.set(ylabel=setting_label(names[0]), xlabel=setting_label(names[1]), title=title)
+            figure.colorbar(picture, label=LABELS[measure], format="%g")
+    return figure
+
+
+def capacity(loads: np.ndarray, best: np.ndarray, last: np.ndarray, level: float) -> Figure:
+    figure, axes = panels(1, 1, (5.6, 3.9))
+    _points(axes[0, 0], loads, best, 0, "at the best epoch")
+    _points(axes[0, 0], loads, last, 1, "over the last epochs")
+    axes[0, 0].axhline(level, color="0.4", linestyle=":", label="criterion")
+    axes[0, 0].set(xlabel="Load (patterns per synapse)", ylabel=LABELS["matched"], ylim=(0, 1.03))
+    axes[0, 0].set_title(f"Mean of {best.shape[1]} runs, with its standard error", fontsize=11)
+    axes[0, 0].legend(frameon=False)
+    return figure
+
+
+def robustness(jitters: np.ndarray, errors: Mapping[str, np.ndarray]) -> Figure:
+    """LE `[runs, jitters]` of each named training."""
+    figure, axes = panels(1, 1, (5.6, 3.9))
+    for index, (label, values) in enumerate(errors.items()):
+        _points(axes[0, 0], jitters, values.T, index, label)
+    axes[0, 0].set(xlabel="Test jitter, standard deviation (ms)", ylabel=LABELS["le"], ylim=(0, None))
+    axes[0, 0].set_title(f"Mean of {len(values)} runs, with its standard error", fontsize=11)
+    axes[0, 0].legend(frameon=False)
+    return figure
+
+
+def confusion(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
+    """`counts[true, decided]`, with a last column for ties."""
+    shares = counts / counts.sum(1, keepdims=True)
+    side = min(14, 4.2 + 0.3 * len(counts))
+    figure, axes = panels(1, 1, (side + 1, side))
+    each, names = axes[0, 0], [name if len(name) <= 24 else name[:23] + "…" for name in class_names]
+    figure.colorbar(each.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="Share of the class's test trials", shrink=0.7)
+    each.set_xticks(range(len(names) + 1), [*names, "(tie)"], rotation=45, ha="right", rotation_mode="anchor", parse_math=False)
+    each.set_yticks(range(len(names)), names, parse_math=False)
+    each.set(xlabel="Decision", ylabel="True class")
+    for (row, column), share in np.ndenumerate(shares if len(names) <= 20 else shares[:0]):
+        each.text(column, row, f"{share:.2f}", ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black")
+    return figure
+
+
+def paper_curves(ste: Mapping[str, np.ndarray], le: Mapping[str, np.ndarray], title: str) -> Figure:
+    """The paper's figure of mean curves: a column for each operation."""
+    figure, axes = panels(2, len(ste), (8.5, 5.4), sharex=True)
+    figure.suptitle(title, fontsize=11)
+    for (upper, lower), operation in zip(axes.T, ste, strict=True):
+        clip_top(upper, 10, band(upper, ste[operation], BLUE).max())
+        band(lower, le[operation], BLUE)
+        upper.set(title=operation.upper(), ylabel=LABELS["ste"])
+        lower.set(xlabel="Epoch", ylabel=LABELS["le"], ylim=(0, 4.05))
+    return figure

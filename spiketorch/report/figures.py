@@ -1,0 +1,106 @@
+"""Figures of one training: its curves, a network's spikes, and a network's course over the epochs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from spiketorch.checks import require
+from spiketorch.model.network import Network
+from spiketorch.report.statistics import Arrays, headline, measures
+from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, VERMILION, band, clip_top, panels
+from spiketorch.tasks.task import Task, example
+
+_EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
+
+
+def plot_curves(curves: Arrays) -> Figure:
+    """The mean over runs of STE, LE and the task's own measure, with standard errors."""
+    shown, last = measures(curves), headline(curves)
+    figure, axes = panels(1, 3, (11, 3.4), layout=None)  # fixed margins halve the time to draw
+    figure.subplots_adjust(left=0.06, right=0.98, bottom=0.15, top=0.85, wspace=0.27)
+    figure.suptitle(f"Mean of {shown['ste'].shape[1]} runs, with its standard error", fontsize=11)
+    for each, name in zip(axes[0], ("ste", "le", last), strict=True):
+        mean = band(each, shown[name], BLUE, "test")
+        each.set(xlabel="Epoch", ylabel=LABELS[name], ylim=(0, 1.02 if name == last else None))
+        if name == "ste" and len(mean) > 2 * _EARLY and mean.max() > 2 * (level := max(mean[0], mean[_EARLY:].max())) > 0:
+            clip_top(each, 1.5 * level, mean.max())
+    if "train_accuracy" in shown:
+        band(axes[0, 2], shown["train_accuracy"], VERMILION, "training")
+        axes[0, 2].set_ylabel("Accuracy")
+        axes[0, 2].legend(frameon=False, loc="lower right")
+    return figure
+
+
+def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
+    """One run's input, hidden, output and target spikes, for up to four patterns."""
+    require(0 <= run < network.runs, f"run={run} must be from 0 to {network.runs - 1}")
+    patterns, inputs, targets = example(task, run)
+    layers = network.select([run]).simulate(inputs[None])
+    return raster([each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)], patterns, task.dt)
+
+
+def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float) -> Figure:
+    """`layers` are `[patterns, time, neurons]`: the inputs, each layer, and the targets."""
+    names = ["Input", *(f"Hidden {index + 1}" for index in range(len(layers) - 3)), "Output"]
+    heights = [min(max(layer.shape[2], 5), 24) for layer in layers[:-1]]
+    tops = np.cumsum([0, *heights]) + 2 * np.arange(len(heights) + 1)
+    size = 1.5 + 2.4 * max(3, len(patterns)), 1.6 + 0.075 * tops[-1]
+    figure, axes = panels(1, len(patterns), size, layout=None, sharey=True)
+    figure.subplots_adjust(left=1.15 / size[0], right=0.985, bottom=0.55 / size[1], top=1 - 0.65 / size[1], wspace=0.12)
+    inks = [("black", 1.0), *[(BLUE, 1.0)] * (len(layers) - 3), (VERMILION, 1.3), (GREEN + "60", 5.0)]
+    for column, each in enumerate(axes[0]):
+        for index in reversed(range(len(layers))):  # the targets lie behind the outputs
+            row, (colour, width) = min(index, len(heights) - 1), inks[index]
+            step, neuron = layers[index][column].nonzero()
+            pitch = heights[row] / layers[index].shape[2]
+            middle, half = tops[row] + (neuron + 0.5) * pitch, max(0.15, pitch * (0.5 if width > 2 else 0.38))
+            ends = np.stack([middle - half, middle + half, middle * np.nan], 1).ravel()
+            each.plot(step.repeat(3) * dt, ends, color=colour, linewidth=width, solid_capstyle="butt")
+        for top in tops[1:-1]:
+            each.axhline(top - 1, color="0.8", linewidth=0.6)
+        each.set(xlim=(-dt, layers[0].shape[1] * dt), ylim=(tops[-1] - 1, -1), xlabel="Time (ms)")
+        each.set_title(f"Pattern {patterns[column]}", fontsize=10, y=1)
+        each.locator_params("x", nbins=4)
+        each.tick_params(left=False)
+    ticks = [f"{name}\n{layer.shape[2]} neuron{'s' * (layer.shape[2] > 1)}" for name, layer in zip(names, layers, strict=False)]
+    axes[0, 0].set_yticks(tops[:-1] + np.array(heights) / 2, ticks)
+    keys = [Line2D([], [], color=c, marker="|", markersize=11, markeredgewidth=w, linestyle="") for c, w in inks[-2:]]
+    figure.legend(keys, ["output spike", "target spike"], loc="upper right", ncols=2, frameon=False)
+    return figure
+
+
+def single_network(
+    ste: np.ndarray, le: np.ndarray, outputs: np.ndarray, targets: np.ndarray, labels: np.ndarray, dt: float, title: str
+) -> Figure:
+    """The paper's figure of one network. `outputs` is `[epochs, patterns, time, neurons]`; its first neuron is drawn."""
+    epochs = np.arange(len(ste))
+    first, last = len(ste) * 3 // 8, max(len(ste) * 3 // 4, len(ste) * 3 // 8 + 1)  # 750 to 1500 of 2000
+    figure = Figure((9, 8), layout="constrained")
+    axes = figure.subplot_mosaic("ab;cd;ee", height_ratios=[1, 0.8, 1.8])
+    figure.suptitle(title, fontsize=11)
+    for whole, enlarged, name, curve in (("a", "b", "STE", ste), ("c", "d", "LE (patterns)", le)):
+        for panel, part in ((whole, slice(None)), (enlarged, slice(first, last + 1))):
+            axes[panel].plot(epochs[part], curve[part], color=BLUE, linewidth=0.7, clip_on=panel == "a", zorder=3)
+            axes[panel].set(ylabel=name, ylim=(0, max(1, 1.05 * curve[part].max())))
+            axes[panel].locator_params("y", integer=name != "STE")
+        axes[whole].axvspan(first, last, color="0.92", linewidth=0)
+    if ste.max() > 20 > np.median(ste):
+        clip_top(axes["a"], 20, ste.max())
+    for index, label in enumerate(np.unique(labels)[: len(COLOURS)]):
+        epoch, step = outputs[first : last + 1, labels == label, :, 0].any(1).nonzero()
+        axes["e"].plot(
+            first + epoch, step * dt, "os^Dv<"[index], color=COLOURS[index], markersize=3.5, markerfacecolor="none",
+            markeredgewidth=0.4, label=f"output, class {label}", rasterized=True,
+        )  # fmt: skip
+        times = np.flatnonzero(targets[label, :, 0]) * dt
+        style = ("-", "--", ":", "-.")[index % 4]
+        axes["e"].hlines(times, first, last, "black", style, linewidth=0.7, zorder=3, label=f"target, class {label}")
+    axes["e"].set(ylabel="Spike time (ms)", ylim=(0, outputs.shape[2] * dt))
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, markerscale=2)
+    for panel, each in axes.items():
+        each.set(xlabel="Epoch", xlim=(0, max(1, len(ste) - 1)) if panel in "ac" else (first, last))
+        each.set_title(f"({panel})", loc="left", fontsize=10)
+        each.spines[["top", "right"]].set_visible(False)
+    return figure
