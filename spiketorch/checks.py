@@ -44,7 +44,7 @@ def require(condition: object, message: str) -> None:
 
 
 @functools.cache
-def annotations(cls: type) -> dict[str, Any]:
+def annotations(cls: Any) -> dict[str, Any]:
     return get_type_hints(cls, include_extras=True)
 
 
@@ -52,7 +52,7 @@ def validate(settings: Any, section: str = "") -> None:
     """Check each field of a frozen dataclass, and store it as its annotated type."""
     for field in dataclasses.fields(settings):
         name = f"{section}.{field.name}".lstrip(".")
-        value = checked(name, getattr(settings, field.name), annotations(type(settings))[field.name])
+        value = checked(name, getattr(settings, field.name), annotations(settings.__class__)[field.name])
         object.__setattr__(settings, field.name, value)
 
 

@@ -1,7 +1,7 @@
 """Parameters that are given once for all runs, or once for each."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from spiketorch.checks import require
 
 T = TypeVar("T")
-PerRun = T | Sequence[T]
+PerRun: TypeAlias = T | Sequence[T]
 
 
 def distinct(name: str, values: PerRun[T], runs: int) -> tuple[list[T], Tensor]:

@@ -42,7 +42,8 @@ def _main() -> None:
     table = {"trial": found.trial_names, "predicted": found.labels, "agreement": found.agreement.round(6).tolist()}
     table |= {"true_label": found.true_labels} if found.true_labels else {}
     folder.write(out, as_csv(list(table), zip(*table.values(), strict=True)))
-    print(f"Labelled {len(found.labels)} trials by the vote of {run.network.runs} networks ({found.backend} on {found.device}): {out}")
+    voters = f"{run.network.runs} networks ({found.backend} on {found.device})"
+    print(f"Labelled {len(found.labels)} trials by the vote of {voters}: {out}")
     if found.true_labels:
         correct = sum(ours == given for ours, given in zip(found.labels, found.true_labels, strict=True))
         print(f"{correct} agree with the file's labels. For trials that were trained on, that is no test.")

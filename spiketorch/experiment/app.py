@@ -39,7 +39,9 @@ def main() -> None:
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
         raise InputError(_explanation(error)) from error
     except OSError as error:  # Hydra makes the folder, and reads the settings files
-        raise InputError(f"out={error.filename} cannot be made: {error.strerror}" if error.filename else str(error)) from error
+        raise InputError(
+            f"out={error.filename} cannot be made: {error.strerror}" if error.filename else str(error)
+        ) from error
     except ValueError as error:
         if isinstance(error, InputError) or not _raised_by_hydra(error):
             raise
@@ -75,7 +77,9 @@ def _explanation(error: BaseException) -> str:
         return f"{match[1]} is not a setting of this experiment. {hint}"
     if isinstance(error, UnicodeError):
         return f"a settings file is not UTF-8: {text}"
-    return f"the settings cannot be read: {text}" + (f": {error.__cause__}" if error.__cause__ and "\n" not in text else "")
+    return f"the settings cannot be read: {text}" + (
+        f": {error.__cause__}" if error.__cause__ and "\n" not in text else ""
+    )
 
 
 def _job(config: DictConfig) -> None:

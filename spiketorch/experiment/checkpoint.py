@@ -64,13 +64,15 @@ class Checkpoint:
             raise
         except Exception as error:  # a damaged archive can fail in any way
             cause = f"{type(error).__name__}: {str(error).partition('.')[0][:120]}"
-            raise InputError(f"{path} is damaged, or is no checkpoint ({cause}). Restore it, or choose another out") from error
+            raise InputError(
+                f"{path} is damaged, or is no checkpoint ({cause}). Restore it, or choose another out"
+            ) from error
 
     def require_match(self, plan: Plan) -> None:
         require_same(self.settings, plan.settings, plan.run.out)
         require(
             self.data_checksum == data_checksum(plan),
-            f"task.path={getattr(plan.task, 'path', None)} differs from the data that the run in {plan.run.out} began with",
+            f"the file in task.path differs from the one that the run in {plan.run.out} began with",
         )
         require(
             self.epoch <= plan.run.epochs,
@@ -85,7 +87,7 @@ def data_checksum(plan: Plan) -> int:
 
 def _flat(settings: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in settings.items():
-        yield from _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else [(f"{prefix}{name}", value)]
+        yield from (_flat(value, f"{prefix}{name}.") if isinstance(value, dict) else [(f"{prefix}{name}", value)])
 
 
 def require_same(stored: Settings, given: Settings, folder: object, *free: str) -> None:

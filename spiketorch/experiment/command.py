@@ -8,7 +8,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn, TypeVar, get_args
+from typing import Any, NoReturn, TypeVar, cast, get_args
 
 import yaml
 
@@ -78,7 +78,9 @@ def reporting() -> Iterator[None]:
         except (InputError, Failure) as error:
             _fail(str(error), 2 if isinstance(error, InputError) else 1)
         except (MemoryError, RuntimeError) as error:
-            if not isinstance(error, MemoryError) and not any(x in str(error) for x in ("out of memory", "allocate memory")):
+            if not isinstance(error, MemoryError) and not any(
+                x in str(error) for x in ("out of memory", "allocate memory")
+            ):
                 raise
             _fail("out of memory. Lower runs, the layer sizes or the trial length", 1)
 
@@ -92,7 +94,9 @@ def arguments(settings: type[T], usage: str | None, first: str | None = None) ->
     """A dataclass from the command line. Text needs no quotes. A bare argument sets the field `first`."""
     fields = {field.name: field for field in dataclasses.fields(settings)}  # type: ignore[arg-type]
     if {"-h", "--help"} & set(sys.argv):
-        defaults = (f"{name}={'' if f.default in (None, dataclasses.MISSING) else f.default}" for name, f in fields.items())
+        defaults = (
+            f"{name}={'' if f.default in (None, dataclasses.MISSING) else f.default}" for name, f in fields.items()
+        )
         print(f"{usage}\nSettings and their defaults:", *defaults, sep="\n  ")
         raise SystemExit(0)
     values = {}
@@ -101,7 +105,7 @@ def arguments(settings: type[T], usage: str | None, first: str | None = None) ->
         if first and not equals:
             name, text = first, argument
         require(equals or first, f"{argument} must have the form name=value. See --help")
-        values[name] = _value(name, text, annotations(settings).get(name))
+        values[name] = _value(name, text, annotations(cast(type, settings)).get(name))
     return build(settings, "", values)
 
 

@@ -30,7 +30,9 @@ def start_engine(batch: Batch, team: Team) -> Engine:
     return engine
 
 
-def make_trainer(plan: Plan, engine: Engine, share: range, weights: list[Tensor] | None = None, epoch: int = 0) -> Trainer:
+def make_trainer(
+    plan: Plan, engine: Engine, share: range, weights: list[Tensor] | None = None, epoch: int = 0
+) -> Trainer:
     cells = [plan.cells[run // plan.run.runs] for run in share]
     task = plan.task.draw(np.arange(share.start, share.stop) % plan.run.runs, plan.run.seed)
     network = plan.architecture.draw(task, [cell.neuron for cell in cells])
@@ -72,11 +74,14 @@ def run_job(plan: Plan, team: Team) -> Settings:
         no_epochs, initial, recorder = team.join(trainer.advance(0), 1), _weights(trainer, team), None
         if team.leads:
             print(
-                f"{f'Resuming at epoch {epoch}' if saved else 'Training'}: {plan.networks} networks, backend {facts['backend']} "
-                f"on {facts['device']}, {plan.run.dtype}" + (f", {team.size} ranks" if team.size > 1 else ""),
+                f"{f'Resuming at epoch {epoch}' if saved else 'Training'}: {plan.networks} networks, "
+                f"backend {facts['backend']} on {facts['device']}, {plan.run.dtype}"
+                + (f", {team.size} ranks" if team.size > 1 else ""),
                 flush=True,
             )
-            recorder = Recorder(plan, saved.curves if saved else no_epochs, initial, saved.train_seconds if saved else 0)
+            recorder = Recorder(
+                plan, saved.curves if saved else no_epochs, initial, saved.train_seconds if saved else 0
+            )
             stack.enter_context(recorder.progress)
         saved = weights = None  # a long run needs their memory
         del initial
@@ -100,7 +105,9 @@ def _weights(trainer: Trainer, team: Team) -> dict[str, np.ndarray]:
     return team.join({f"weights_{index}": layer.numpy() for index, layer in enumerate(trainer.network.weights)})
 
 
-def _train(plan: Plan, trainer: Trainer, team: Team, recorder: Recorder | None, signals: list[int]) -> dict[str, np.ndarray]:
+def _train(
+    plan: Plan, trainer: Trainer, team: Team, recorder: Recorder | None, signals: list[int]
+) -> dict[str, np.ndarray]:
     """Returns the final weights, once they are saved. The length of the blocks changes no result."""
     epochs, share = plan.run.epochs, team.share(plan.networks)
     interval, pace, stop = max(1, epochs // _SNAPSHOTS), 1, 0
@@ -116,7 +123,9 @@ def _train(plan: Plan, trainer: Trainer, team: Team, recorder: Recorder | None, 
             if recorder:
                 recorder.add_snapshot(sample, results.rasters(trainer))
         pace = max(1, min(4 * pace, trainer.longest_block, int(block * _BLOCK_SECONDS / seconds)))
-        paces, stops, dues = zip(*team.exchange((pace, max(signals, default=0), bool(recorder and recorder.save_is_due))), strict=True)
+        paces, stops, dues = zip(
+            *team.exchange((pace, max(signals, default=0), bool(recorder and recorder.save_is_due))), strict=True
+        )
         pace, stop = min(paces), max(stops)
         if any(dues) and trainer.epoch < epochs and not stop:
             weights = _weights(trainer, team)
@@ -128,6 +137,9 @@ def _train(plan: Plan, trainer: Trainer, team: Team, recorder: Recorder | None, 
         recorder.progress.close()
     if stop := max(team.exchange(max(signals, default=0))):  # no rank leaves before the checkpoint is written
         if recorder:
-            print(f"Stopped and saved at epoch {trainer.epoch}. Continue with resume=true out={plan.run.out}", file=sys.stderr)
+            print(
+                f"Stopped and saved at epoch {trainer.epoch}. Continue with resume=true out={plan.run.out}",
+                file=sys.stderr,
+            )
         raise Stopped(128 + stop)
     return weights

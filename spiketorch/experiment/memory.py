@@ -10,6 +10,7 @@ import torch
 
 from spiketorch.checks import require
 from spiketorch.experiment.settings import Plan
+from spiketorch.kernels.torch_backend import BATCH_NUMBERS
 
 _LIBRARIES = 600_000_000  # bytes that a process takes before it trains
 _CGROUP_LIMITS = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))
@@ -32,8 +33,10 @@ def _needs(plan: Plan, runs: int, backend: str) -> tuple[dict[str, int], int]:
         "triton": cells * ((1 + real) * sum(sizes[1:]) + real * shape.outputs),
         "torch": 2 * cells * sum(sizes[1:]) + 8 * target_bins,
     }[backend]
-    # The torch backend works on at least one whole run at a time, and numba on a few trials for each thread.
-    scratch = arrivals * real * (3 * trials * network.delays if backend == "torch" else 16) * max(sizes)
+    scratch = 16 * real * arrivals * max(sizes)  # numba works on a few trials for each thread
+    if backend == "torch":  # which works on batches of one run or more
+        one_run = trials * arrivals * max(pre + post * network.delays for pre, post in pairwise(sizes))
+        scratch = 4 * real * max(one_run, min(BATCH_NUMBERS, runs * one_run))
     tables = 8 * arrivals * (8 * len(plan.cells) + (runs if plan.swept else 0))
     scores = 8 * runs * shape.patterns * shape.classes * (1 + shape.outputs * (backend == "triton"))
     device = real * weights + input_bins + target_bins + spikes + scratch + tables + scores
@@ -81,6 +84,6 @@ def require_room(plan: Plan, device: torch.device, ranks: int = 1, local_ranks: 
     for place, needed, room, remedy in places:
         require(
             needed <= room,
-            f"runs={plan.run.runs} and epochs={plan.run.epochs} need about {Decimal(needed) / 10**9:,.1f} GB of {place}, "
-            f"but {room / 1e9:,.1f} GB are available. Lower {remedy}",
+            f"runs={plan.run.runs} and epochs={plan.run.epochs} need about {Decimal(needed) / 10**9:,.1f} GB "
+            f"of {place}, but {room / 1e9:,.1f} GB are available. Lower {remedy}",
         )

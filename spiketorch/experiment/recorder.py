@@ -41,13 +41,17 @@ class Recorder:
             self.save(weights)
         folder.write_config(self._out, plan.settings)
         self._board = Board(self._out / "tensorboard", self._history.epochs, folder.as_yaml(plan.settings))
-        self.progress = tqdm(total=plan.run.epochs, initial=self._history.epochs, unit="epoch", disable=None, leave=False)
+        self.progress = tqdm(
+            total=plan.run.epochs, initial=self._history.epochs, unit="epoch", disable=None, leave=False
+        )
 
     def add(self, block: Curves, seconds: float) -> None:
         self._board.add_epochs(self._history.epochs, block)
         self._history.append(block)
         self._seconds += seconds
-        self.progress.set_postfix_str(f"STE {block['ste'][-1].mean():.3f}, LE {block['le'][-1].mean():.3f}", refresh=False)
+        self.progress.set_postfix_str(
+            f"STE {block['ste'][-1].mean():.3f}, LE {block['le'][-1].mean():.3f}", refresh=False
+        )
         self.progress.update(len(block["ste"]))
 
     def add_snapshot(self, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
@@ -70,7 +74,9 @@ class Recorder:
     def finish(self, others: Arrays, facts: Settings) -> Settings:
         """The summary comes last, since it marks the run as complete."""
         arrays, out = self._history.curves | dict(others), self._out
-        summary = results.summarise(arrays) | facts | {"train_seconds": self._seconds, "versions": results.versions()}
+        summary: Settings = (
+            results.summarise(arrays) | facts | {"train_seconds": self._seconds, "versions": results.versions()}
+        )
         folder.write_results(out, arrays)
         folder.write_figures(out / "figures", arrays)
         if "sweep" in summary and summary["epochs"]:
@@ -79,6 +85,8 @@ class Recorder:
         if "confusion" in summary:
             rows = ([name, *counts] for name, counts in zip(summary["classes"], summary["confusion"], strict=True))
             folder.write(out / "confusion.csv", as_csv(["true class", *summary["classes"], "(tie)"], rows))
-            self._board.add_picture("confusion", max(0, summary["epochs"] - 1), (out / "figures/confusion.png").read_bytes())
+            self._board.add_picture(
+                "confusion", max(0, summary["epochs"] - 1), (out / "figures/confusion.png").read_bytes()
+            )
         folder.write_summary(out, summary)
         return summary

@@ -32,7 +32,9 @@ def sample(trainer: Trainer, share: range) -> dict[str, np.ndarray]:
     runs, layers = slice(max(0, SAMPLED_RUNS - share.start)), trainer.exam.simulation.layers
     arrays = {f"weights/layer_{index}": layer.weights[runs].cpu().numpy() for index, layer in enumerate(layers)}
     for index, layer in enumerate(layers[:-1]):
-        arrays[f"rates/hidden_{index}"] = layer.spike_counts[runs].cpu().numpy().mean(1) / (layer.steps * trainer.task.dt)
+        arrays[f"rates/hidden_{index}"] = layer.spike_counts[runs].cpu().numpy().mean(1) / (
+            layer.steps * trainer.task.dt
+        )
     return arrays
 
 
@@ -124,12 +126,8 @@ def worded(summary: Settings, name: str) -> str:
 
 def table(records: list[Settings]) -> str:
     """Each measure and its standard error share a column."""
-    return as_markdown(
-        [
-            {name: worded(row, name) if f"{name}_se" in row else f"{value:g}" for name, value in row.items() if not name.endswith("_se")}
-            for row in records
-        ]
-    )  # fmt: skip
+    names = [name for name in records[0] if not name.endswith("_se")]
+    return as_markdown([{n: worded(row, n) if f"{n}_se" in row else f"{row[n]:g}" for n in names} for row in records])
 
 
 def describe(summary: Settings) -> str:
@@ -147,6 +145,10 @@ def describe(summary: Settings) -> str:
         lines.append(table(summary["probe"]))
     if epochs and (cells := summary.get("sweep")):
         best = sorted(cells, key=lambda cell: (cell["le"], cell["ste"]))[:10]
-        lines.append("Cells of the sweep:" if len(best) == len(cells) else f"The best 10 of {len(cells)} cells (all are in table.csv):")
+        lines.append(
+            "Cells of the sweep:"
+            if len(best) == len(cells)
+            else f"The best 10 of {len(cells)} cells (all are in table.csv):"
+        )
         lines.append(table(cells if len(best) == len(cells) else best))
     return "\n".join(lines)

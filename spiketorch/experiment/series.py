@@ -33,7 +33,10 @@ def run_experiment(settings: Settings) -> None:
         name, values = _listed(settings)
         plans = [make_plan(_part(settings, name, value)) for value in values] if name else [make_plan(settings)]
         for plan in plans:
-            require(not (name and plan.swept), f"{name} and {', '.join(plan.swept)} cannot both be lists. Use --multirun for one")
+            require(
+                not (name and plan.swept),
+                f"{name} and {', '.join(plan.swept)} cannot both be lists. Use --multirun for one",
+            )
             require_room(plan, team.device(plan.run.device, plan.run.backend), team.size, team.local_size)
         report = _run_series(settings, name, values, plans, team) if name else run_job(plans[0], team)
     if team.leads:
@@ -44,8 +47,12 @@ def run_experiment(settings: Settings) -> None:
 
 def _listed(settings: Settings) -> tuple[str, list[Any]]:
     noise = section(settings, "noise")
-    groups = {"task": section(settings, "task")} | {name: section(noise, name) for name in ("noise.train", "noise.test")}
-    lists = {f"{g}.{name}": value for g, group in groups.items() for name, value in group.items() if isinstance(value, list)}
+    groups = {"task": section(settings, "task")} | {
+        name: section(noise, name) for name in ("noise.train", "noise.test")
+    }
+    lists = {
+        f"{g}.{name}": value for g, group in groups.items() for name, value in group.items() if isinstance(value, list)
+    }
     lists.pop("task.ignore_columns", None)
     require(len(lists) <= 1, f"{' and '.join(lists)} cannot both be lists. Use --multirun for one")
     name, values = next(iter(lists.items()), ("", [0]))
@@ -78,8 +85,13 @@ def _run_series(settings: Settings, name: str, values: list[Any], plans: list[Pl
                 stored = folder.read_config(out)
                 require(_listed(stored)[0] == name, f"out={out} holds a run that is no series over {name}")
                 require_same(stored, settings, out, name)
-                require(set(_listed(stored)[1]) <= set(values), f"{name}={values} leaves out parts of the series in {out}")
-                require(stored["epochs"] <= settings["epochs"], f"epochs={settings['epochs']} is fewer than the series in {out} has")
+                require(
+                    set(_listed(stored)[1]) <= set(values), f"{name}={values} leaves out parts of the series in {out}"
+                )
+                require(
+                    stored["epochs"] <= settings["epochs"],
+                    f"epochs={settings['epochs']} is fewer than the series in {out} has",
+                )
             folder.write_config(out, settings)
 
         team.lead(open_folder)
@@ -92,7 +104,8 @@ def _run_series(settings: Settings, name: str, values: list[Any], plans: list[Pl
 
 
 def _compare(out: Path, name: str, values: list[Any], plans: list[Plan], summaries: list[Settings]) -> str:
-    parts, extras = [], {}
+    parts = []
+    extras: dict[str, list[Any]] = {}
     for plan in plans:
         stored = folder.read_results(Path(plan.run.out))
         parts.append(outcomes(stored))
@@ -101,20 +114,32 @@ def _compare(out: Path, name: str, values: list[Any], plans: list[Plan], summari
             extras.setdefault("load", []).append(len(stored["labels"]) / stored["weights_0"][0, :, 0].size)
         if "probe_le" in stored:
             extras.setdefault("probe_le", []).append(stored["probe_le"])
-    rows = [{name: value} | columns({k: Estimate.of(v) for k, v in part.items()}) for value, part in zip(values, parts, strict=True)]
-    arrays = {"kind": "series", "series_name": name, "series_values": values} | {k: [p[k] for p in parts] for k in parts[0]}
+    rows: list[Settings] = [
+        {name: value} | columns({k: Estimate.of(v) for k, v in part.items()})
+        for value, part in zip(values, parts, strict=True)
+    ]
+    arrays: Settings = {"kind": "series", "series_name": name, "series_values": values} | {
+        k: [p[k] for p in parts] for k in parts[0]
+    }
     summary = {key: summaries[-1][key] for key in ("runs", "epochs", "backend", "device", "versions")}
     summary |= {"train_seconds": sum(each["train_seconds"] for each in summaries), "series": rows}
     report = [results.table(rows)]
     if "load" in extras and name in ("task.patterns", "task.classes"):
         arrays |= {"load": extras["load"], "criterion": CRITERION}
-        for key, measure, words in (("capacity", "matched_best", "at the best epoch"), ("capacity_sustained", "matched", "over the last epochs")):
+        for key, measure, words in (
+            ("capacity", "matched_best", "at the best epoch"),
+            ("capacity_sustained", "matched", "over the last epochs"),
+        ):
             learned = [load for load, row in zip(extras["load"], rows, strict=True) if row[measure] > CRITERION]
             summary[key] = max(learned, default=0.0)
-            report.append(f"Highest load with over {CRITERION:.0%} matched {words}: {summary[key]:g} patterns per synapse")
+            report.append(
+                f"Highest load with over {CRITERION:.0%} matched {words}: {summary[key]:g} patterns per synapse"
+            )
     if "probe_le" in extras:
         arrays |= {"probe_le": extras["probe_le"], "probe_jitter": plans[0].noise.probe_jitter}
-        summary["probe"] = [{name: value} | test for value, each in zip(values, summaries, strict=True) for test in each["probe"]]
+        summary["probe"] = [
+            {name: value} | test for value, each in zip(values, summaries, strict=True) for test in each["probe"]
+        ]
         report.append(results.table(summary["probe"]))
     plain = {key: np.asarray(value) for key, value in arrays.items()}
     folder.write_results(out, plain)

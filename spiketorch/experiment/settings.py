@@ -97,7 +97,9 @@ class Plan:
 
 def _defaults_of(cls: type, *without: str) -> Settings:
     plain = (field for field in dataclasses.fields(cls) if field.default is not dataclasses.MISSING)
-    return {f.name: list(f.default) if isinstance(f.default, tuple) else f.default for f in plain if f.name not in without}
+    return {
+        f.name: list(f.default) if isinstance(f.default, tuple) else f.default for f in plain if f.name not in without
+    }
 
 
 def defaults() -> Settings:
@@ -184,9 +186,9 @@ def _noise(name: str, values: Settings) -> Noise:
 
 def _grid(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...]]:
     axes = {(g, name): values for g in _SWEPT for name, values in groups[g].items() if isinstance(values, list)}
-    for (group, name), values in axes.items():
-        checked(f"{group}.{name}", values, tuple[float, ...])
-        require(0 < len(set(values)) == len(values), f"{group}.{name}={values} must list one or more different values")
+    for (group, name), axis in axes.items():
+        checked(f"{group}.{name}", axis, tuple[float, ...])
+        require(0 < len(set(axis)) == len(axis), f"{group}.{name}={axis} must list one or more different values")
     size = math.prod(map(len, axes.values()))
     require(size <= _MOST_CELLS, f"the sweep has {size:,} cells; the limit is {_MOST_CELLS:,}")
     cells = []
@@ -194,7 +196,14 @@ def _grid(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...
         own = {group: dict(groups[group]) for group in _SWEPT}
         for (group, name), value in zip(axes, values, strict=True):
             own[group][name] = value
-        cells.append(Cell(values, _rule(own["rule"]), build(LIF, "neuron", own["neuron"]), build(Scaling, "scaling", own["scaling"])))
+        cells.append(
+            Cell(
+                values,
+                _rule(own["rule"]),
+                build(LIF, "neuron", own["neuron"]),
+                build(Scaling, "scaling", own["scaling"]),
+            )
+        )
     return tuple(".".join(axis) for axis in axes), tuple(cells)
 
 
@@ -204,7 +213,9 @@ def _rule(values: Settings) -> rules.Rule:
     require(isinstance(target, str), "rule=custom needs rule._target_=your_module.YourRule")
     try:
         cls = pkgutil.resolve_name(target)
-        require(inspect.isclass(cls) and hasattr(cls, "window"), f"rule._target_={target} must be a class with window(lag)")
+        require(
+            inspect.isclass(cls) and hasattr(cls, "window"), f"rule._target_={target} must be a class with window(lag)"
+        )
         return cls(**values)
     except InputError:
         raise

@@ -27,7 +27,9 @@ class Run:
 
     def classify(self, data: str | Path | Spikes, **options: Any) -> Prediction:
         """Label new trials. The options are those of `spiketorch.classify`."""
-        require("encoder_clock" in self.arrays, f"{self.folder} holds no classifier. Train one with +experiment=classify")
+        require(
+            "encoder_clock" in self.arrays, f"{self.folder} holds no classifier. Train one with +experiment=classify"
+        )
         targets, tau_c = torch.from_numpy(self.arrays["targets"]), float(self.arrays["tau_c"])
         return vote(self.network, Encoder.from_arrays(self.arrays), targets, tau_c, data, **options)
 
@@ -35,7 +37,9 @@ class Run:
 def load_run(path: str | Path) -> Run:
     place = Path(path).expanduser()
     arrays = folder.read_results(place)
-    require("weights_0" in arrays, f"{place} holds a {arrays.get('kind')} and no networks. Name the folder of one training")
+    require(
+        "weights_0" in arrays, f"{place} holds a {arrays.get('kind')} and no networks. Name the folder of one training"
+    )
     names = [each.name for each in dataclasses.fields(LIF)]
     rows, index = np.unique(arrays["neuron"], axis=0, return_inverse=True)
     neurons = [LIF(**dict(zip(names, row, strict=False))) for row in rows]

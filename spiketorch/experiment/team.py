@@ -85,7 +85,9 @@ def _watching() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise Failure("a rank was lost or cannot be reached. Continue from the last checkpoint with resume=true") from error
+        raise Failure(
+            "a rank was lost or cannot be reached. Continue from the last checkpoint with resume=true"
+        ) from error
 
 
 @contextlib.contextmanager

@@ -35,7 +35,9 @@ def from_npz(path: Path, form: FileFormat) -> Spikes:
         with np.load(path, allow_pickle=False) as file:
             keys = list(file)
             found = [names.find(role, keys, form, str(path)) for role in ("time", "neuron", "trial", "label")]
-            times, neurons, trials, labels = (None if index is None else np.asarray(file[keys[index]]) for index in found)
+            times, neurons, trials, labels = (
+                None if index is None else np.asarray(file[keys[index]]) for index in found
+            )
     except InputError:
         raise
     except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:

@@ -11,11 +11,7 @@ from spiketorch.io.text import FileFormat
 
 MILLISECONDS = {"s": 1000.0, "ms": 1.0, "us": 0.001}
 
-_UNITS = {
-    "s": "s|secs?|seconds?",
-    "ms": "ms|msecs?|millis|milliseconds?",
-    "us": "[uμ]s|[uμ]secs?|microseconds?",
-}
+_UNITS = {"s": "s|secs?|seconds?", "ms": "ms|msecs?|millis|milliseconds?", "us": "[uμ]s|[uμ]secs?|microseconds?"}
 _TIME = "(spike)?(t|times?|timestamps?)"
 _ID = "(id|ids|no|nr|num|number|index|idx|name)?"
 # The first pattern of a role wins over its second, so that an extra column does no harm.
@@ -60,7 +56,9 @@ def find(role: str, headers: Sequence[str], form: FileFormat, source: str) -> in
 def milliseconds_per_unit(header: str, form: FileFormat, source: str, hint: str = "") -> float:
     name, setting = plain(header), form._setting("time_unit")
     stated = None
-    if not re.fullmatch(_TIME, name) or re.search(r"[\W_]s\W*$", header.strip(), re.IGNORECASE):  # `time_s`, not `times`
+    if not re.fullmatch(_TIME, name) or re.search(
+        r"[\W_]s\W*$", header.strip(), re.IGNORECASE
+    ):  # `time_s`, not `times`
         stated = next((unit for unit, forms in _UNITS.items() if re.fullmatch(f"{_TIME}(in)?({forms})", name)), None)
     unit = stated or form.time_unit
     require(unit, f"{source} does not state its time unit. Set {setting} to s, ms or us{hint}")
@@ -75,7 +73,11 @@ def tidy(name: object) -> str:
 
 def _natural(name: str) -> tuple[float, list[str], str]:
     number = float(name) if re.fullmatch(r"-?\d+(\.\d+)?", name) else np.inf
-    return number, [part.zfill(30) if part.isdecimal() else part for part in re.split(r"(\d+)", name.casefold())], name
+    return (
+        number,
+        [part.zfill(30) if part.isdecimal() else part for part in re.split(r"(\d+)", name.casefold())],
+        name,
+    )
 
 
 def number_names(names: Iterable[object]) -> tuple[tuple[str, ...], np.ndarray]:

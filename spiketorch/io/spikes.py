@@ -90,14 +90,19 @@ class Spikes:
         require(t_stop is None or t_stop >= last, f"t_stop={t_stop} is before the last spike at {last:g} ms")
         span = {"units": "ms", "t_start": first, "t_stop": last if t_stop is None else t_stop}
         return [
-            [neo.SpikeTrain(t, name=name, **span) for t, name in zip(self.trains(trial), self.neuron_names, strict=True)]
+            [
+                neo.SpikeTrain(t, name=name, **span)
+                for t, name in zip(self.trains(trial), self.neuron_names, strict=True)
+            ]
             for trial in range(len(self.trial_names))
         ]
 
     def to_tensor(self, *, dt: float = 1.0, start: float | None = None, duration: float | None = None) -> Tensor:
         """Boolean `[trials, time, neurons]`. By default it spans from 0, or an earlier spike, to the last one."""
         checked("dt", dt, Positive)
-        first, steps = span(self, dt, checked("start", start, float | None), checked("duration", duration, Positive | None))
+        first, steps = span(
+            self, dt, checked("start", start, float | None), checked("duration", duration, Positive | None)
+        )
         return torch.from_numpy(on_grid(self, dt, first, steps))
 
 
@@ -106,11 +111,15 @@ def _bins(times: np.ndarray, dt: float, start: float) -> np.ndarray:
     return np.floor((times - start + np.abs(times) * 1.2e-7) / dt + 1e-9)
 
 
-def span(spikes: Spikes, dt: float, start: float | None, duration: float | None, section: str = "") -> tuple[float, int]:
+def span(
+    spikes: Spikes, dt: float, start: float | None, duration: float | None, section: str = ""
+) -> tuple[float, int]:
     """The time of the first step, and the number of steps."""
     first = min(0.0, _bins(spikes.times, dt, 0).min(initial=0) * dt) if start is None else start
     if duration is not None:
-        require(duration / dt <= MOST_STEPS, f"{section}duration={duration:g} is over {MOST_STEPS:,} steps of dt={dt:g}")
+        require(
+            duration / dt <= MOST_STEPS, f"{section}duration={duration:g} is over {MOST_STEPS:,} steps of dt={dt:g}"
+        )
     if len(spikes.times) and (start is None or duration is None):
         _refuse_stray(spikes, dt, start, duration, section)
     last = _bins(spikes.times, dt, first).max(initial=0)
@@ -142,8 +151,8 @@ def on_grid(spikes: Spikes, dt: float, start: float, steps: int) -> np.ndarray:
     inside = (bins >= 0) & (bins < steps)
     if not inside.all():
         note(
-            f"{(~inside).sum()} of {len(bins)} spikes lie outside the window from {start:g} to {start + steps * dt:g} ms "
-            f"and are left out (first: {spikes._where(int(inside.argmin()))})"
+            f"{(~inside).sum()} of {len(bins)} spikes lie outside the window from {start:g} to "
+            f"{start + steps * dt:g} ms and are left out (first: {spikes._where(int(inside.argmin()))})"
         )
     places = np.ravel_multi_index((spikes.trial[inside], bins[inside].astype(int), spikes.neuron[inside]), shape)
     _, firsts = np.unique(places, return_index=True)

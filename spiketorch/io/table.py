@@ -43,7 +43,7 @@ class Table:
 
     def numbers(self, columns: list[int], rows: np.ndarray) -> np.ndarray:
         """`[rows, columns]`, all finite."""
-        codes, distinct = pd.factorize(self.cells[np.ix_(rows, columns)].ravel())
+        codes, distinct = pd.factorize(self.cells[rows[:, None], columns].ravel())
 
         def where(index: int) -> str:
             row, column = divmod(int((codes == index).argmax()), len(columns))
@@ -101,7 +101,9 @@ def feature_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]
     rows = {index: _split(line.lstrip("# "), delimiter) for index, line in sample.items()}
     width = Counter(sum(map(bool, _split(line, delimiter))) for line in body).most_common(1)[0][0]
     full = {index: cells for index, cells in rows.items() if len(cells) >= width <= sum(map(bool, cells)) + 1}
-    seen = Counter((column, cell) for i, cells in full.items() for column, cell in enumerate(cells) if not _is_comment(lines[i]))
+    seen = Counter(
+        (column, cell) for i, cells in full.items() for column, cell in enumerate(cells) if not _is_comment(lines[i])
+    )
     for index, cells in sorted(full.items(), key=lambda item: _is_comment(lines[item[0]])):
         if any(seen[i, cells[i]] <= 1 and not is_number(cells[i]) for i in names.matching("label", cells, form)):
             return index, delimiter
@@ -154,7 +156,9 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form
 def _without_comments(path: Path, body: list[str], first: int, delimiter: str) -> list[str]:
     """A line such as `#3,car,1,20` is data if all rows start so, and otherwise ambiguous."""
     marked = [index for index, line in enumerate(body) if "#" in line and _is_comment(line)]
-    doubtful = [index for index in marked if re.match(r"\s*#[^\s#]", body[index]) and delimiter in body[index].replace(" ", "")]
+    doubtful = [
+        index for index in marked if re.match(r"\s*#[^\s#]", body[index]) and delimiter in body[index].replace(" ", "")
+    ]
     if doubtful and any(line.strip(f" {delimiter}") and not _is_comment(line) for line in body):
         raise InputError(
             f"{path}, line {first + doubtful[0] + 1} could be a comment or a row. "

@@ -106,11 +106,7 @@ def decimal_mark(cells: Sequence[str], delimiter: str, form: FileFormat, where: 
     marked = {mark: [i for i, cell in enumerate(cells) if mark in cell and is_number(cell)] for mark in ".,"}
     if not marked[unusual]:
         return usual
-    sure = [
-        mark
-        for mark in ".,"
-        if any(re.search(rf"(\{mark}(?!\d{{3}}(\D|$))|(^\D?0?|\d{{4}})\{mark}|[.,].*\{mark})\d+([eE].*)?$", cells[i]) for i in marked[mark])
-    ]  # fmt: skip
+    sure = [mark for mark in ".," if any(_cannot_group_thousands(mark, cells[i]) for i in marked[mark])]
     example = marked[unusual][0]
     require(
         len(sure) == 1 and (len(marked[usual]) == 0 or sure == [usual] or usual in cells[example]),
@@ -118,6 +114,11 @@ def decimal_mark(cells: Sequence[str], delimiter: str, form: FileFormat, where: 
         f"Set {form._setting('decimal')} to point or comma",
     )
     return sure[0]
+
+
+def _cannot_group_thousands(mark: str, cell: str) -> bool:
+    """Other than three digits follow the mark; or a lone zero, four digits or another mark precede it."""
+    return bool(re.search(rf"(\{mark}(?!\d{{3}}(\D|$))|(^\D?0?|\d{{4}})\{mark}|[.,].*\{mark})\d+([eE].*)?$", cell))
 
 
 def to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:

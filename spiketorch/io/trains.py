@@ -30,13 +30,19 @@ def from_lines(path: Path, lines: list[str], form: FileFormat) -> Spikes:
     layout = form.layout or ("column" if header else _layout(path, lines, filled, form))
     if width := {"nest": 2, "column": 1}.get(layout):
         for number, row in filled.items():
-            require(len(row) == width, f"{path}, line {number} has {len(row)} values, not the {width} of layout={layout}")
+            require(
+                len(row) == width, f"{path}, line {number} has {len(row)} values, not the {width} of layout={layout}"
+            )
     hint = {"nest": " (NEST writes ms)", "neo": " (Neo writes s)"}.get(layout, "")
     scale = names.milliseconds_per_unit(header, form, str(path), hint)
     if layout == "nest":
         return assemble(path, values[1::2] * scale, values[::2], None, None, np.ones(len(filled), bool), at[::2])
     trains = list(rows if layout == "neo" else filled)
-    if layout == "lines" and not form.layout and any(min(filled) < n < max(filled) for n in rows.keys() - filled.keys()):
+    if (
+        layout == "lines"
+        and not form.layout
+        and any(min(filled) < n < max(filled) for n in rows.keys() - filled.keys())
+    ):
         note(f"{path}: blank lines are skipped. If they are empty trains, set {form._setting('layout')}=neo")
     return Spikes(
         times=values * scale,

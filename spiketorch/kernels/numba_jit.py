@@ -51,5 +51,5 @@ def flagged_runs(changed: np.ndarray) -> np.ndarray:
 
 
 @helper
-def portion(count: int, worker: int, workers: int) -> tuple[int, int]:
+def portion(count: int, worker: int, workers: int) -> tuple[Any, Any]:
     return count * np.int64(worker) // workers, count * (np.int64(worker) + 1) // workers

@@ -17,19 +17,7 @@ from numpy import ndarray
 
 from spiketorch.kernels.numba_jit import entry, flagged_runs, helper, portion
 from spiketorch.kernels.protocol import EDGE
-from spiketorch.kernels.simd import (
-    LANES,
-    Pointer,
-    greater,
-    load,
-    lowest,
-    overlap,
-    row,
-    shift,
-    splat,
-    store,
-    where,
-)
+from spiketorch.kernels.simd import LANES, Pointer, greater, load, lowest, overlap, row, shift, splat, store, where
 
 WORD = 32
 CHAINS = 4  # membrane vectors scanned together, to hide the latency of each one's recurrence
@@ -42,7 +30,7 @@ def pack(spikes: ndarray, words: ndarray) -> None:
         for word in range(words.shape[1]):
             for t in range(spikes.shape[1]):
                 step = shift(row(spikes, trial), t * spikes.shape[2] + word * WORD)
-                bits = 0
+                bits = np.int64(0)
                 for neuron in range(min(WORD, spikes.shape[2] - word * WORD)):
                     bits |= np.int64(step[neuron]) << neuron
                 words[trial, word, t] = bits
@@ -108,7 +96,7 @@ def _chain(index: int, drive: Pointer, spikes: Pointer, sizes: Any) -> Any:
     half_word = 2 * (pattern * words + vector // 2) * time + vector % 2
     width = min(LANES, post - vector * LANES)
     first = vector * LANES
-    return shift(drive, pattern * span + first), shift(spikes, half_word), (1 << width) - 1, pattern * post + first
+    return (shift(drive, pattern * span + first), shift(spikes, half_word), (1 << width) - 1, pattern * post + first)
 
 
 @helper
@@ -181,9 +169,7 @@ def forward(
         for worker in prange(len(drives)):
             first, last = portion(len(runs), worker, len(drives))
             for i in range(first, last):
-                _forward_run(
-                    runs[i], worker, source, weights, spikes, counts, membrane, places, steps, stride, drives
-                )
+                _forward_run(runs[i], worker, source, weights, spikes, counts, membrane, places, steps, stride, drives)
 
 
 @helper

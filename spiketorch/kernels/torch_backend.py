@@ -4,7 +4,7 @@ Spikes are boolean `[runs, patterns, time, neurons]`. On a CPU only the runs tha
 computed. Elsewhere all are, because finding those runs would make the host wait for the device.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ from spiketorch.kernels.protocol import EDGE, TIE, Goal, Kernel, Layer, Scores, 
 NAME = "torch"
 
 _TILE = 64  # arrival times per tile of the window matrix: no tensor is time x time
+BATCH_NUMBERS = 2**25  # in the largest temporaries of one batch of runs
+
+Runs = Tensor | slice
 
 
 def store_weights(weights: Tensor) -> Tensor:
@@ -50,10 +53,7 @@ def lif_step(
 def forward(layer: Layer) -> Kernel:
     has_current = bool(layer.membrane[:, 4].any())
 
-    def kernel() -> None:
-        runs = _select(layer.changed.any(0))
-        if runs is None:
-            return
+    def simulate(runs: Runs) -> None:
         drive = _delayed_drive(_take(layer.source, runs), layer.weights[runs], layer.spacing)
         # Runs come last, so that each step is a few operations on long contiguous rows.
         drive = drive.permute(3, 2, 1, 0).contiguous()  # [time, patterns, post, runs]
@@ -68,7 +68,7 @@ def forward(layer: Layer) -> Kernel:
         layer.spikes[runs] = spikes.permute(3, 1, 0, 2)
         layer.spike_counts[runs] = spikes.sum(0, dtype=torch.int32).permute(2, 0, 1)
 
-    return kernel
+    return lambda: _in_batches(simulate, layer.changed.any(0), layer)
 
 
 def _delayed_drive(source: Tensor, weights: Tensor, spacing: int) -> Tensor:
@@ -95,10 +95,7 @@ def trace(trains: Tensor, fade: float) -> Tensor:
 def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
     target_traces = trace(goal.targets.mT.contiguous(), scores.fade)
 
-    def kernel() -> None:
-        runs = _select(layer.changed.any(0))
-        if runs is None:
-            return
+    def judge(runs: Runs) -> None:
         spikes, labels = layer.spikes[runs].mT.contiguous(), goal.labels[runs].long()
         traces = trace(spikes, scores.fade)
         each_class = _take(target_traces, runs).unbind(1)
@@ -112,7 +109,7 @@ def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
         scores.distances[runs] = distances
         scores.errors[runs] = torch.stack([(errors * ~held_out).sum(1), (errors * held_out).sum(1)], 1)
 
-    return kernel
+    return lambda: _in_batches(judge, layer.changed.any(0), layer)
 
 
 def _mistimed(actual: Tensor, desired: Tensor, tolerance: int) -> Tensor:
@@ -131,15 +128,9 @@ def learn(layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
     index = torch.arange(span, device=device)[:, None] - torch.arange(_TILE, device=device)
     matrix = window.table[:, index.clamp(0, lags - 1)] * ((index >= 0) & (index < lags))
 
-    def kernel() -> None:
-        desired = _desired(goal, slice(None))
-        missed = (desired != layer.spikes).flatten(2).any(2) & (update.shown > 0)
-        update.changed.logical_or_(missed.any(1))
-        runs = _select(missed.any(1))
-        if runs is None:
-            return
+    def change_weights(runs: Runs) -> None:
         weights = layer.weights[runs]
-        error = (_numbers(desired[runs], weights) - _numbers(layer.spikes[runs], weights)).mT
+        error = (_numbers(_desired(goal, runs), weights) - _numbers(layer.spikes[runs], weights)).mT
         error = error * (update.shown[runs] * window.gain[runs, None])[..., None, None]
         padded = pad(error, (-window.first_lag, tiles * _TILE + window.first_lag + lags - 1 - layer.steps))
         # credit[run, pattern, post, u] is the weight change that a spike earns by arriving at step u.
@@ -152,6 +143,11 @@ def learn(layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
         weights = weights + change.mT.reshape(weights.shape)
         layer.weights[runs] = weights.clamp(-update.limit, update.limit)
 
+    def kernel() -> None:
+        missed = (_desired(goal, slice(None)) != layer.spikes).flatten(2).any(2) & (update.shown > 0)
+        update.changed.logical_or_(missed.any(1))
+        _in_batches(change_weights, missed.any(1), layer)
+
     return kernel
 
 
@@ -162,27 +158,30 @@ def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
         spikes = (layer.spike_counts * update.shown[..., None]).sum(1)
         trials = update.shown.sum(1, keepdim=True)
         too_few, too_many = spikes < fewest * trials - EDGE, spikes > most * trials + EDGE
+        factors = 1 + torch.where(too_few, step, torch.where(too_many, -step, 0))
+
+        def rescale(runs: Runs) -> None:
+            weights, factor = layer.weights[runs], factors[runs, None, :, None].to(layer.weights.dtype)
+            scaled = torch.where(weights > 0, weights * factor, weights / factor)
+            layer.weights[runs] = scaled.clamp(-update.limit, update.limit)
+
         update.changed.logical_or_((too_few | too_many).any(1))
-        runs = _select((too_few | too_many).any(1))
-        if runs is None:
-            return
-        weights = layer.weights[runs]
-        factor = 1 + torch.where(too_few, step, torch.where(too_many, -step, 0))
-        factor = factor[runs, None, :, None].to(weights.dtype)
-        scaled = torch.where(weights > 0, weights * factor, weights / factor)
-        layer.weights[runs] = scaled.clamp(-update.limit, update.limit)
+        _in_batches(rescale, (too_few | too_many).any(1), layer)
 
     return kernel
 
 
-def _select(needed: Tensor) -> Tensor | slice | None:
-    """An index that covers the runs in the mask, or None if there are none."""
-    if needed.device.type != "cpu" or needed.all():
-        return slice(None)
-    return needed.nonzero()[:, 0] if needed.any() else None
+def _in_batches(action: Callable[[Runs], None], needed: Tensor, layer: Layer) -> None:
+    """Cover the runs in the mask, so many at a time that the temporaries stay bounded."""
+    runs, pre, post, delays = layer.weights.shape
+    per_run = layer.spikes.shape[1] * layer.steps * (pre + post * delays) + pre * post * delays
+    size = max(1, BATCH_NUMBERS // per_run)
+    chosen = needed.nonzero()[:, 0] if needed.device.type == "cpu" and not needed.all() else None
+    for first in range(0, runs if chosen is None else len(chosen), size):
+        action(slice(first, first + size) if chosen is None else chosen[first : first + size])
 
 
-def _take(tensor: Tensor, runs: Tensor | slice) -> Tensor:
+def _take(tensor: Tensor, runs: Runs) -> Tensor:
     return tensor if len(tensor) == 1 else tensor[runs]
 
 
@@ -190,7 +189,7 @@ def _numbers(spikes: Tensor, like: Tensor) -> Tensor:
     return spikes.view(torch.uint8).to(like.dtype)  # several times faster than from bool
 
 
-def _desired(goal: Goal, runs: Tensor | slice) -> Tensor:
+def _desired(goal: Goal, runs: Runs) -> Tensor:
     """Each pattern's own target: `[runs, patterns, time, post]`."""
     labels = goal.labels[runs]
     targets = _take(goal.targets, runs).expand(len(labels), -1, -1, -1)

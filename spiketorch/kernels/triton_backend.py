@@ -1,5 +1,6 @@
 """The GPU backend: lays tensors out for `triton_kernels`, and binds them to launches."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +24,8 @@ class Launch(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-class Launches(NamedTuple):
+@dataclass(frozen=True)
+class Launches:
     """A `Kernel` made of launches."""
 
     device: torch.device

@@ -54,7 +54,9 @@ def _flagged(changed: Pointer, flags: Int, runs: Int, run: Int) -> Any:
 
 
 @triton.jit
-def _overwrite(weights: Pointer, old: tl.tensor, new: tl.tensor, inside: tl.tensor, limit: Pointer, changed: Pointer) -> None:
+def _overwrite(
+    weights: Pointer, old: tl.tensor, new: tl.tensor, inside: tl.tensor, limit: Pointer, changed: Pointer
+) -> None:
     new = tl.minimum(tl.maximum(new, -tl.load(limit)), tl.load(limit))
     tl.debug_barrier()
     tl.store(weights, new, inside)

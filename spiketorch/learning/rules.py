@@ -44,8 +44,7 @@ class INST:
     def __post_init__(self) -> None:
         validate(self, "rule")
         require(
-            self.tau_synapse < self.tau,
-            f"rule.tau_synapse={self.tau_synapse:g} must be below rule.tau={self.tau:g}",
+            self.tau_synapse < self.tau, f"rule.tau_synapse={self.tau_synapse:g} must be below rule.tau={self.tau:g}"
         )
 
     def window(self, lag: Tensor) -> Tensor:

@@ -72,7 +72,9 @@ class Network:
 
     def select(self, runs: Sequence[int]) -> "Network":
         """The networks of some runs."""
-        require(len(runs) and all(0 <= run < self.runs for run in runs), f"runs={runs} must be from 0 to {self.runs - 1}")
+        require(
+            len(runs) and all(0 <= run < self.runs for run in runs), f"runs={runs} must be from 0 to {self.runs - 1}"
+        )
         neuron = [self.neuron[run] for run in runs] if isinstance(self.neuron, Sequence) else self.neuron
         return replace(self, weights=[layer[list(runs)] for layer in self.weights], neuron=neuron)
 
@@ -87,9 +89,7 @@ class Network:
         simulation.run()
         return simulation.spikes()
 
-    def step(
-        self, inputs: Tensor, state: Sequence[LayerState] | None = None
-    ) -> tuple[list[Tensor], list[LayerState]]:
+    def step(self, inputs: Tensor, state: Sequence[LayerState] | None = None) -> tuple[list[Tensor], list[LayerState]]:
         """Advance by `dt`, given this step's input spikes `[runs, patterns, neurons]`.
 
         Returns each layer's spikes and its new state. `state=None` is rest; a given state is not changed.
@@ -200,5 +200,8 @@ class Simulation:
     def trials(self, run: int, patterns: list[int]) -> list[Tensor]:
         """The inputs and each layer's spikes in some trials of one run, on the CPU."""
         first = self.layers[0]
-        stored = [(first.source, first.weights.shape[1]), *((each.spikes, each.weights.shape[2]) for each in self.layers)]
+        stored = [
+            (first.source, first.weights.shape[1]),
+            *((each.spikes, each.weights.shape[2]) for each in self.layers),
+        ]
         return [self._backend.load_spikes(s[run % len(s), patterns].cpu(), first.steps, size) for s, size in stored]

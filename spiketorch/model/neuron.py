@@ -31,8 +31,7 @@ class LIF:
         validate(self, "neuron")
         for name, value in (("reset", self.reset), ("rest", self.rest)):
             require(
-                value < self.threshold,
-                f"neuron.{name}={value:g} must be below neuron.threshold={self.threshold:g}",
+                value < self.threshold, f"neuron.{name}={value:g} must be below neuron.threshold={self.threshold:g}"
             )
 
 

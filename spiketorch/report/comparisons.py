@@ -18,7 +18,16 @@ def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label
     order = np.argsort(x)
     mean, error = mean_and_error(values[order])
     style = index % len(COLOURS)
-    axes.errorbar(x[order], mean, np.nan_to_num(error), color=COLOURS[style], marker=MARKERS[style], markersize=4, capsize=2, label=label)
+    axes.errorbar(
+        x[order],
+        mean,
+        np.nan_to_num(error),
+        color=COLOURS[style],
+        marker=MARKERS[style],
+        markersize=4,
+        capsize=2,
+        label=label,
+    )
     if x.min() > 0 and x.max() / x.min() >= 20:
         axes.set_xscale("log")
 
@@ -50,12 +59,15 @@ def sweep(arrays: Arrays) -> Figure:
         # Logarithmic above 1 for STE, since a few cells that diverge would flatten the rest.
         scale = {"norm": "asinh", "cmap": "viridis_r"} if measure == "ste" else {"vmax": 1, "cmap": "viridis"}
         for each, index in zip(column, rest, strict=True):
-            picture = each.imshow(grid[:, :, *index], origin="lower", aspect="auto", vmin=0, **{"vmax": grid.max() or 1} | scale)
+            picture = each.imshow(
+                grid[:, :, *index], origin="lower", aspect="auto", vmin=0, **{"vmax": grid.max() or 1} | scale
+            )
             each.set_yticks(range(len(ticks[0])), [f"{value:g}" for value in ticks[0]])
             each.set_xticks(range(len(ticks[1])), [f"{value:g}" for value in ticks[1]])
             title = ", ".join(f"{name}={tick[i]:g}" for name, tick, i in zip(names[2:], ticks[2:], index, strict=True))
             each.set(ylabel=setting_label(names[0]), xlabel=setting_label(names[1]), title=title)
-            figure.colorbar(picture, label=LABELS[measure], format="%g")
+            marks = [0, 1, 3, 10, 30, 100, 1e3, 1e4] if measure == "ste" and grid.max() > 3 else None
+            figure.colorbar(picture, label=LABELS[measure], format="%g", ticks=marks)
     return figure
 
 
@@ -85,14 +97,20 @@ def confusion(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
     """`counts[true, decided]`, with a last column for ties."""
     shares = counts / counts.sum(1, keepdims=True)
     side = min(14, 4.2 + 0.3 * len(counts))
-    figure, axes = panels(1, 1, (side + 1, side))
+    figure, axes = panels(1, 1, (side + 1, side - 0.7))
     each, names = axes[0, 0], [name if len(name) <= 24 else name[:23] + "…" for name in class_names]
-    figure.colorbar(each.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="Share of the class's test trials", shrink=0.7)
-    each.set_xticks(range(len(names) + 1), [*names, "(tie)"], rotation=45, ha="right", rotation_mode="anchor", parse_math=False)
+    figure.colorbar(
+        each.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="Share of the class's test trials", shrink=0.7
+    )
+    each.set_xticks(
+        range(len(names) + 1), [*names, "(tie)"], rotation=45, ha="right", rotation_mode="anchor", parse_math=False
+    )
     each.set_yticks(range(len(names)), names, parse_math=False)
     each.set(xlabel="Decision", ylabel="True class")
     for (row, column), share in np.ndenumerate(shares if len(names) <= 20 else shares[:0]):
-        each.text(column, row, f"{share:.2f}", ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black")
+        each.text(
+            column, row, f"{share:.2f}", ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black"
+        )
     return figure
 
 

@@ -57,7 +57,9 @@ def histogram(tag: str, values: np.ndarray) -> Summary.Value:
 
 def image(tag: str, png: bytes) -> Summary.Value:
     width, height = int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
-    return Summary.Value(tag=tag, image=Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png))
+    return Summary.Value(
+        tag=tag, image=Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png)
+    )
 
 
 def verbatim(tag: str, text: str) -> Summary.Value:

@@ -19,12 +19,16 @@ def plot_curves(curves: Arrays) -> Figure:
     """The mean over runs of STE, LE and the task's own measure, with standard errors."""
     shown, last = measures(curves), headline(curves)
     figure, axes = panels(1, 3, (11, 3.4), layout=None)  # fixed margins halve the time to draw
-    figure.subplots_adjust(left=0.06, right=0.98, bottom=0.15, top=0.85, wspace=0.27)
+    figure.subplots_adjust(left=0.075, right=0.98, bottom=0.15, top=0.85, wspace=0.3)
     figure.suptitle(f"Mean of {shown['ste'].shape[1]} runs, with its standard error", fontsize=11)
     for each, name in zip(axes[0], ("ste", "le", last), strict=True):
         mean = band(each, shown[name], BLUE, "test")
         each.set(xlabel="Epoch", ylabel=LABELS[name], ylim=(0, 1.02 if name == last else None))
-        if name == "ste" and len(mean) > 2 * _EARLY and mean.max() > 2 * (level := max(mean[0], mean[_EARLY:].max())) > 0:
+        if (
+            name == "ste"
+            and len(mean) > 2 * _EARLY
+            and mean.max() > 2 * (level := max(mean[0], mean[_EARLY:].max())) > 0
+        ):
             clip_top(each, 1.5 * level, mean.max())
     if "train_accuracy" in shown:
         band(axes[0, 2], shown["train_accuracy"], VERMILION, "training")
@@ -64,19 +68,31 @@ def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float) -> 
         each.set_title(f"Pattern {patterns[column]}", fontsize=10, y=1)
         each.locator_params("x", nbins=4)
         each.tick_params(left=False)
-    ticks = [f"{name}\n{layer.shape[2]} neuron{'s' * (layer.shape[2] > 1)}" for name, layer in zip(names, layers, strict=False)]
+    ticks = [
+        f"{name}\n{layer.shape[2]} neuron{'s' * (layer.shape[2] > 1)}"
+        for name, layer in zip(names, layers, strict=False)
+    ]
     axes[0, 0].set_yticks(tops[:-1] + np.array(heights) / 2, ticks)
     keys = [Line2D([], [], color=c, marker="|", markersize=11, markeredgewidth=w, linestyle="") for c, w in inks[-2:]]
     figure.legend(keys, ["output spike", "target spike"], loc="upper right", ncols=2, frameon=False)
     return figure
 
 
+def _enlarged(ste: np.ndarray) -> tuple[int, int]:
+    """The paper's epochs 750 to 1500 of 2000 or, if nothing changes there, the epochs of learning before them."""
+    first, last = len(ste) * 3 // 8, len(ste) * 3 // 4
+    changes = np.flatnonzero(np.diff(ste[: last + 1]))
+    if len(changes) and changes[-1] < first:
+        first, last = 0, changes[-1] * 5 // 4 + 1
+    return first, max(last, first + 1)
+
+
 def single_network(
     ste: np.ndarray, le: np.ndarray, outputs: np.ndarray, targets: np.ndarray, labels: np.ndarray, dt: float, title: str
 ) -> Figure:
-    """The paper's figure of one network. `outputs` is `[epochs, patterns, time, neurons]`; its first neuron is drawn."""
+    """The paper's figure of one network, for the first neuron of `outputs`, `[epochs, patterns, time, neurons]`."""
     epochs = np.arange(len(ste))
-    first, last = len(ste) * 3 // 8, max(len(ste) * 3 // 4, len(ste) * 3 // 8 + 1)  # 750 to 1500 of 2000
+    first, last = _enlarged(ste)
     figure = Figure((9, 8), layout="constrained")
     axes = figure.subplot_mosaic("ab;cd;ee", height_ratios=[1, 0.8, 1.8])
     figure.suptitle(title, fontsize=11)
@@ -89,14 +105,14 @@ def single_network(
     if ste.max() > 20 > np.median(ste):
         clip_top(axes["a"], 20, ste.max())
     for index, label in enumerate(np.unique(labels)[: len(COLOURS)]):
-        epoch, step = outputs[first : last + 1, labels == label, :, 0].any(1).nonzero()
+        epoch, step = np.nonzero(outputs[first : last + 1, ..., 0][:, labels == label].any(1))
         axes["e"].plot(
             first + epoch, step * dt, "os^Dv<"[index], color=COLOURS[index], markersize=3.5, markerfacecolor="none",
             markeredgewidth=0.4, label=f"output, class {label}", rasterized=True,
         )  # fmt: skip
         times = np.flatnonzero(targets[label, :, 0]) * dt
-        style = ("-", "--", ":", "-.")[index % 4]
-        axes["e"].hlines(times, first, last, "black", style, linewidth=0.7, zorder=3, label=f"target, class {label}")
+        dashes = (0, (5, 2 * index))
+        axes["e"].hlines(times, first, last, "black", dashes, linewidth=0.7, zorder=3, label=f"target, class {label}")
     axes["e"].set(ylabel="Spike time (ms)", ylim=(0, outputs.shape[2] * dt))
     figure.legend(loc="outside lower center", ncols=4, frameon=False, markerscale=2)
     for panel, each in axes.items():

@@ -54,7 +54,11 @@ def headline(curves: Arrays) -> str:
 
 def columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:
     """`name` and `name_se` for each estimate, as JSON and CSV take them."""
-    pairs = ((name + suffix, value) for name, both in estimates.items() for suffix, value in zip(("", "_se"), both, strict=True))
+    pairs = (
+        (name + suffix, value)
+        for name, both in estimates.items()
+        for suffix, value in zip(("", "_se"), both, strict=True)
+    )
     return {name: None if np.isnan(value) else value for name, value in pairs}
 
 

@@ -178,7 +178,9 @@ def _rate_scales(inputs: np.ndarray, held_out: np.ndarray, bin_steps: int) -> np
 def _nearest_centroid(values: np.ndarray, labels: np.ndarray, test: np.ndarray) -> float:
     """The test accuracy on values that are z-scored by the training trials."""
     deviation = values[~test].std(0)
-    scores = (values - values[~test].mean(0)) / np.where(deviation > 1e-12 * np.abs(values[~test]).max(0), deviation, np.inf)
+    scores = (values - values[~test].mean(0)) / np.where(
+        deviation > 1e-12 * np.abs(values[~test]).max(0), deviation, np.inf
+    )
     centroids = (scores[~test & (labels == label)].mean(0) for label in range(labels.max() + 1))
     distances = [np.square(scores[test] - centroid).sum(1) for centroid in centroids]
     return float((np.argmin(distances, 0) == labels[test]).mean())

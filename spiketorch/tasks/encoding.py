@@ -1,7 +1,7 @@
 """From labelled trials to input spikes. A trained classifier keeps its encoder, to read new trials alike."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,7 +71,7 @@ class Encoder:
                 f"{data._where(spike)}: the model does not know the neuron {data.neuron_names[data.neuron[spike]]!r}. "
                 f"Its neurons are named {self.input_names[0]!r} to {self.input_names[-1]!r}"
             )
-        renamed = Spikes(**vars(data) | {"neuron": places, "neuron_names": self.input_names})
+        renamed = replace(data, neuron=places, neuron_names=self.input_names)
         return on_grid(renamed, self.dt, self.start, self.steps)
 
     def _latencies(self, values: np.ndarray, run: int) -> tuple[np.ndarray, ...]:

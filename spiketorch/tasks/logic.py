@@ -46,9 +46,7 @@ class Logic:
         require(self.input_rate * self.dt <= 1, f"task.input_rate={self.input_rate:g} must be at most 1 / dt")
         require(self.target_rate * self.dt < 1, f"task.target_rate={self.target_rate:g} must be below 1 / dt")
         require(
-            trains.fits(
-                2 * self.target_spikes, *map(self._steps, ("target_onset", "train_duration", "min_interval"))
-            ),
+            trains.fits(2 * self.target_spikes, *map(self._steps, ("target_onset", "train_duration", "min_interval"))),
             f"no target trains exist with task.target_spikes={self.target_spikes}: {2 * self.target_spikes} spikes "
             f"task.min_interval={self.min_interval:g} apart do not fit between task.target_onset="
             f"{self.target_onset:g} and task.train_duration={self.train_duration:g}",

@@ -14,7 +14,7 @@ from spiketorch.model.network import Network, engine_for
 from spiketorch.per_run import PerRun
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Task
-from spiketorch.training.history import History
+from spiketorch.training.history import complete
 from spiketorch.training.trainer import Curves, Trainer
 
 
@@ -57,15 +57,9 @@ def fit(
         test_noise=test_noise,
         record=record,
     )
-    history = History(epochs, trainer.advance(0))
     with tqdm(total=epochs, unit="epoch", disable=None, delay=2, leave=False) as progress:
-        while trainer.epoch < epochs:
-            block = min(trainer.longest_block, epochs - trainer.epoch)
-            history.append(trainer.advance(block))
-            progress.update(block)
-    return Result(
-        network=trainer.network, curves=history.curves, backend=engine.backend.NAME, device=str(engine.device)
-    )
+        curves = complete(trainer, epochs, progress.update)
+    return Result(network=trainer.network, curves=curves, backend=engine.backend.NAME, device=str(engine.device))
 
 
 def evaluate(

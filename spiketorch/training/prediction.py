@@ -72,7 +72,12 @@ def vote(
     for inputs in encoder.encode(trials, batch):
         unknown = torch.zeros(inputs.shape[1], dtype=torch.int64)
         task = Task(
-            inputs=torch.from_numpy(inputs), targets=targets, labels=unknown, runs=network.runs, dt=encoder.dt, tau_c=tau_c
+            inputs=torch.from_numpy(inputs),
+            targets=targets,
+            labels=unknown,
+            runs=network.runs,
+            dt=encoder.dt,
+            tau_c=tau_c,
         )
         trainer = examined(network, task, engine)
         distances = trainer.scores.distances.cpu().numpy()

@@ -34,11 +34,13 @@ SCALINGS = [st.Scaling(), st.Scaling(rate_min=0.3, rate_max=0.1, factor=0.2), st
 
 def check(engine, *, sizes, steps, delays, spacing, dt, patterns, classes, runs, shared, seed, epochs=2):
     random = np.random.default_rng(seed)
-    rules, neurons, scalings = ([pool[i] for i in random.integers(len(pool), size=runs)] for pool in (RULES, NEURONS, SCALINGS))
+    rules, neurons, scalings = (
+        [pool[i] for i in random.integers(len(pool), size=runs)] for pool in (RULES, NEURONS, SCALINGS)
+    )
     sets = 1 if shared else runs
     inputs = random.random((sets, patterns, steps, sizes[0])) < 0.2
     targets = random.random((sets, classes, steps, sizes[-1])) < 0.08
-    labels, counts = random.integers(classes, size=patterns), random.integers(3, size=(epochs, runs, patterns))
+    labels, counts = (random.integers(classes, size=patterns), random.integers(3, size=(epochs, runs, patterns)))
     limit = 2.9
     weights = [
         (random.uniform(-4, 12, (runs, pre, post, delays)) / (pre * delays)).clip(-limit / 1.01, limit / 1.01)
