@@ -3,6 +3,7 @@
 # Their PSP is 4 w (exp(-s/10) - exp(-s/5)) and ours 2 w (...), so weights and the rate are twice theirs.
 defaults:
   - override /task: mapping
+  - override /network: direct
   - override /rule: filt
 
 runs: 20
@@ -15,7 +16,6 @@ task:
   scale_rate: true
   dt: 0.1
 network:
-  hidden: []
   delays: 1
   delay_step: ${task.dt}
   initial_min: 0

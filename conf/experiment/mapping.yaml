@@ -2,10 +2,9 @@
 # Random input patterns to prescribed output trains.
 defaults:
   - override /task: mapping
+  - override /network: direct
   - override /rule: filt
 
 epochs: 500
-network:
-  hidden: []
 rule:
   learning_rate: 0.01

@@ -1,9 +1,12 @@
 # @package _global_
+defaults:
+  - override /network: hidden80
+
 task:
+  presentations: null # each pattern once, so that the hidden layer settles for good
   operation: parity
   bits: 4
 network:
-  hidden: [80]
   outputs: 3
 rule:
   learning_rate: 0.002

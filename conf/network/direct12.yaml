@@ -1,1 +1,2 @@
+# 2 x 6 inputs and no hidden layer.
 hidden: []

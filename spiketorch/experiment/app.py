@@ -22,8 +22,8 @@ from spiketorch.experiment.command import reporting
 from spiketorch.experiment.series import run_experiment
 from spiketorch.experiment.settings import CONF, default_groups, defaults
 
-# Hydra would read 0110 as a number, and stumble over spaces, brackets and accents in a path.
-_TEXT = re.compile(r"(\+*(?:out|task\.(?:operation|path|label_column)))=(?!['\"]|null$)(.*)", re.DOTALL)
+# Hydra would read 0110 as a number and true as a boolean, and stumble over spaces, brackets and accents in a path.
+_TEXT = re.compile(r"(\+*(?:out|experiment|task\.(?:operation|path|label_column)))=(?!['\"]|null$)(.*)", re.DOTALL)
 
 
 def main() -> None:

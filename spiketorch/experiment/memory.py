@@ -44,7 +44,7 @@ def _needs(plan: Plan, runs: int, backend: str) -> tuple[dict[str, int], int]:
     recorded = len(run.record) * shape.patterns * shape.steps * shape.outputs
     host = {
         "runs or network.hidden": (12 + 2 * real) * weights,
-        "runs, the trial's length or the number of patterns": (
+        "runs, the layer sizes, the trial's length or the number of patterns": (
             input_bins * (3 if noisy else 1) // 2 + 2 * target_bins + runs * (2000 + 16 * presentations)
         ),
         "runs or epochs": run.epochs * plan.networks * row,

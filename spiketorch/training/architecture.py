@@ -30,6 +30,10 @@ class Architecture:
             f"network.initial_min={self.initial_min:g} and network.initial_max={self.initial_max:g} must be "
             f"in this order, and within plus or minus network.weight_limit={self.weight_limit:g}",
         )
+        require(
+            not self.hidden or self.initial_max > 0,
+            f"network.initial_max={self.initial_max:g} must be above 0, or the hidden neurons can never fire",
+        )
 
     def draw(self, task: Task, neuron: PerRun[LIF] | None = None) -> Network:
         """A network for each of the task's runs, with weights from the task's seed."""

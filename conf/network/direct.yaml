@@ -1,0 +1,2 @@
+# No hidden layer, for any task.
+hidden: []
