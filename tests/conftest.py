@@ -1,4 +1,6 @@
+import importlib
 import os
+import sys
 
 # Test workers share the cores, and idle threads that spin would starve each other.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
@@ -6,6 +8,8 @@ os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from spiketorch.experiment.command import reporting
 
 HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:
@@ -37,3 +41,23 @@ def engine(request):
 def slow(engine):
     """Whether the engine is Triton's interpreter, for which tests take fewer epochs and examples."""
     return engine == {"backend": "triton", "device": "cpu"}
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Runs `python -m spiketorch.NAME` within this process, in an empty folder. Returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments, status=0):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        code = 0
+        try:
+            with reporting():
+                importlib.import_module(f"spiketorch.{name}")._main()
+        except SystemExit as end:
+            code = end.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return err if status else out
+
+    return run

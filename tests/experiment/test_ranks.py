@@ -1,0 +1,67 @@
+import socket
+import sys
+
+import psutil
+import pytest
+
+from tests import folders, samples
+from tests.experiment.test_resume import saved_epoch
+
+TORCHRUN = (sys.executable, "-m", "torch.distributed.run")
+
+
+@pytest.fixture
+def loopback(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return "--master-addr=127.0.0.1", f"--master-port={free.getsockname()[1]}"
+
+
+def test_three_ranks_on_two_nodes_equal_one_process(command, loopback, tmp_path):
+    data = samples.write_features(tmp_path / "f.csv")
+    job = (
+        "+experiment=classify",
+        f"task.path={data}",
+        "runs=2",
+        "epochs=20",
+        "rule.tau=[20,25]",
+        "record=[0,3]",
+        "device=cpu",
+    )
+
+    def node(rank, processes):
+        place = ("--nnodes=2", f"--node-rank={rank}", f"--nproc-per-node={processes}", *loopback)
+        return *TORCHRUN, *place, "-m", "spiketorch.train", *job, f"out={tmp_path}/team"
+
+    with folders.started(*node(1, 1)) as second:
+        assert "3 ranks" in folders.finished(*node(0, 2))
+        assert second.wait(60) == 0
+    command("train", *job, "out=alone")
+    folders.assert_same_run("team", "alone")
+
+
+def test_a_lost_rank_ends_the_job_which_resumes_with_fewer(command, loopback, tmp_path):
+    job = ("runs=5", "scaling=printed", "checkpoint_seconds=0", "resume=true", "device=cpu")
+    launch = (*TORCHRUN, "--nproc-per-node=2", *loopback, "-m", "spiketorch.train")
+    with folders.started(*launch, *job, "epochs=500000", f"out={tmp_path}/team") as process:
+        folders.wait_for(lambda: saved_epoch("team") > 0, process)
+        next(rank for rank in psutil.Process(process.pid).children() if rank.environ()["RANK"] == "1").kill()
+        process.communicate(timeout=100)
+    assert process.returncode != 0
+    epochs = saved_epoch("team") + 400
+    for out in ("team", "alone"):
+        command("train", *job, f"epochs={epochs}", f"out={out}")
+    folders.assert_same_run("team", "alone")
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_launcher_runs_each_job_of_a_multirun(command, tmp_path, launcher):
+    pytest.importorskip(f"hydra_plugins.hydra_{launcher.partition('_')[0]}_launcher")
+    job = ("runs=2", "epochs=30", "device=cpu")
+    folders.finished(
+        *folders.TRAIN, "-m", f"hydra/launcher={launcher}", *job, "task.operation=0110,true", f"out={tmp_path}/jobs"
+    )
+    command("train", *job, "task.operation=true", "out=alone")
+    folders.assert_same_run("jobs/1", "alone")
+    assert folders.arrays("jobs/0")["labels"].tolist() == [0, 1, 1, 0]

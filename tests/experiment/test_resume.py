@@ -1,0 +1,104 @@
+import random
+import resource
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from tests import folders
+
+JOB = ("runs=20", "scaling=printed", "checkpoint_seconds=0", "record=[3]", "resume=true", "device=cpu")
+
+
+def saved_epoch(folder):
+    path = Path(folder, "checkpoint.pt")
+    return torch.load(path, weights_only=True)["epoch"] if path.exists() else -1
+
+
+def test_more_epochs_extend_a_finished_run(command):
+    noisy = (*JOB, "noise.train.jitter=1", "noise.test.add=0.01")
+    for epochs in (0, 30, 75):
+        command("train", *noisy, f"epochs={epochs}", "out=parts")
+    command("train", *noisy, "epochs=75", "out=whole")
+    folders.assert_same_run("parts", "whole")
+    assert "already complete" in command("train", *noisy, "epochs=75", "out=parts")
+
+
+def test_a_series_takes_further_values(command):
+    for values in ("[2]", "[2,3]"):
+        command("train", "runs=2", "epochs=3", f"task.target_spikes={values}", "resume=true", "out=run")
+    assert [row["task.target_spikes"] for row in folders.summary("run")["series"]] == [2, 3]
+
+
+def test_a_checkpoint_resumes_on_another_backend(command):
+    for out, epochs, backend in (("mixed", 50, "numba"), ("mixed", 60, "torch"), ("plain", 60, "numba")):
+        command("train", *JOB, "dtype=float64", f"epochs={epochs}", f"backend={backend}", f"out={out}")
+    np.testing.assert_allclose(folders.arrays("mixed")["ste"], folders.arrays("plain")["ste"], atol=1e-9)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_and_meanwhile_the_folder_is_locked(command, tmp_path, number):
+    with folders.started(*folders.TRAIN, *JOB, "epochs=200000", "record=[]", f"out={tmp_path}/cut") as process:
+        folders.wait_for(lambda: saved_epoch("cut") > 0, process)
+        assert folders.board("cut").Scalars("test/ste")  # live, while it trains
+        process.send_signal(signal.SIGSTOP)
+        assert "another process" in command("train", *JOB, "out=cut", status=2)
+        process.send_signal(signal.SIGCONT)
+        process.send_signal(number)
+        output, _ = process.communicate(timeout=60)
+    assert process.returncode == 128 + number
+    assert f"saved at epoch {saved_epoch('cut')}" in output and "Traceback" not in output
+    epochs = saved_epoch("cut") + 20
+    for out in ("cut", "whole"):
+        command("train", *JOB, "record=[]", f"epochs={epochs}", f"out={out}")
+    folders.assert_same_run("cut", "whole")
+
+
+def test_kill_9_at_random_moments_loses_nothing(command, tmp_path):
+    moments = random.Random(0)
+    for _ in range(10):
+        with folders.started(*folders.TRAIN, *JOB, "epochs=5000", f"out={tmp_path}/cut") as process:
+            process.stdout.readline()  # it has loaded, and is about to write
+            time.sleep(moments.uniform(0, 0.3))
+    for out in ("cut", "whole"):
+        command("train", *JOB, "epochs=5000", f"out={out}")
+    folders.assert_same_run("cut", "whole")
+
+
+@pytest.mark.parametrize("room", [1000, 400_000])
+def test_a_write_that_fails_loses_nothing(command, tmp_path, room):
+    """A limit on the size of files stands for a full disk: before the first checkpoint, and at a later one."""
+    command("train", *JOB, "epochs=300", "out=whole")
+    output = folders.finished(
+        *folders.TRAIN, *JOB, "epochs=300", f"out={tmp_path}/cut", status=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+    )  # fmt: skip
+    assert "checkpoint.pt cannot be written: File too large" in output and "Traceback" not in output
+    command("train", *JOB, "epochs=300", "out=cut")
+    folders.assert_same_run("cut", "whole")
+
+
+def test_a_checkpoint_that_does_not_fit_is_named_and_left_alone(command):
+    command("train", *JOB, "epochs=5", "out=run")
+    path = Path("run/checkpoint.pt")
+    sound = path.read_bytes()
+
+    def refusal(*changes):
+        before = path.read_bytes()
+        message = command("train", *JOB, "epochs=9", "out=run", *changes, status=2)
+        assert path.read_bytes() == before
+        return message
+
+    assert "rule.tau=5 (it has 4.0)" in refusal("rule.tau=5")
+    assert "fewer than the 5" in refusal("epochs=4")
+    torch.save(torch.load(path, weights_only=True) | {"format_version": 99}, path)
+    assert "format version 99, newer" in refusal()
+    middle = len(sound) // 2
+    for damaged in (b"", sound[:middle], sound[:middle] + b"flipped" + sound[middle + 7 :]):
+        path.write_bytes(damaged)
+        assert "checkpoint.pt is damaged" in refusal()
+    torch.save({"format_version": 1, "code": Path()}, path)
+    assert "UnpicklingError" in refusal()

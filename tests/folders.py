@@ -1,0 +1,66 @@
+"""Starting the commands as users do, and reading what they leave."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+ROOT = Path(__file__).parents[1]
+TRAIN = [sys.executable, "-m", "spiketorch.train"]
+
+
+@contextlib.contextmanager
+def started(*command, **options):
+    """A process in the checkout, which is ended with the block."""
+    options = {"cwd": ROOT, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} | options
+    with subprocess.Popen(list(map(str, command)), start_new_session=True, **options) as process:
+        try:
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def finished(*command, status=0, **options):
+    with started(*command, **options) as process:
+        output, _ = process.communicate(timeout=300)
+    assert process.returncode == status, output
+    return output
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert process.poll() is None, process.stdout.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def arrays(folder):
+    with np.load(Path(folder, "results.npz")) as file:
+        return dict(file)
+
+
+def summary(folder):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def board(folder):
+    return EventAccumulator(str(Path(folder, "tensorboard")), size_guidance={"scalars": 0}).Reload()
+
+
+def assert_same_run(first, second):
+    """Every array bit for bit, and TensorBoard's curves with each epoch once."""
+    np.testing.assert_equal(arrays(first), arrays(second))
+    ours, theirs = (
+        [(point.step, point.value) for point in board(each).Scalars("test/ste")] for each in (first, second)
+    )
+    assert ours == theirs
+    assert [step for step, _ in ours] == list(range(summary(first)["epochs"]))

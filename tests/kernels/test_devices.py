@@ -1,0 +1,70 @@
+"""Epochs on meta tensors, which hold no values: reading one on the host raises an error."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import spiketorch as st
+from spiketorch.kernels import torch_backend
+from spiketorch.kernels.selection import Engine
+from spiketorch.training.trainer import Trainer
+
+
+class Watch(TorchDispatchMode):
+    """Collects the operations that would be launches, and those that mix devices."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches, self.mixed = [], []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        devices = {x.device.type for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim}
+        if len(devices) > 1 and operation is not torch.ops.aten.copy_.default:
+            self.mixed.append(operation)
+        if "meta" in devices and not operation.is_view and "empty" not in str(operation):
+            self.launches.append(operation)
+        return result
+
+
+class Lenient(TorchDispatchMode):
+    """Setting up may wait for the device, to check its arguments. Here each such check passes."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
+            return True
+        return operation(*args, **(kwargs or {}))
+
+
+def watched(backend, epochs, **options):
+    task = st.Logic().draw(runs=3)
+    with Lenient():
+        engine = Engine(backend, torch.device("meta"), torch.float32)
+        trainer = Trainer(st.Architecture().draw(task), task, engine, rule=st.ReSuMe(), scaling=st.Scaling(), **options)
+    with Watch() as watch:
+        errors, _ = trainer._run_epochs(np.ones((epochs, 3, 4), np.int32))
+    assert errors.is_meta and len(errors) == epochs
+    return watch
+
+
+@pytest.mark.parametrize("options", [{}, {"train_noise": st.Noise(jitter=1), "record": [1]}], ids=["plain", "noisy"])
+def test_a_torch_epoch_stays_on_its_device_and_never_waits(options):
+    watch = watched(torch_backend, 1, **options)
+    assert watch.mixed == []
+    assert len(watch.launches) > 2 * 120
+
+
+def test_a_triton_epoch_takes_twelve_launches_and_never_waits(monkeypatch):
+    pytest.importorskip("triton")
+    from spiketorch.kernels import triton_backend
+
+    kernels, counts = [], []
+    monkeypatch.setattr(triton_backend.Launches, "__call__", lambda self: kernels.extend(self.launches))
+    for epochs in (1, 2):
+        kernels.clear()
+        watch = watched(triton_backend, epochs)
+        counts.append(len(kernels) + len(watch.launches))
+        assert watch.mixed == []
+    assert counts[1] - counts[0] == 12

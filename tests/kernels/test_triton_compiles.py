@@ -1,0 +1,18 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("capability", [75, 80, 90, 120])
+def test_each_launch_compiles_to_a_cubin_without_spills_atomics_or_tf32(capability, tmp_path):
+    pytest.importorskip("triton")
+    environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.kernels.compile_triton", str(capability)]
+    kernels = json.loads(subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2]))
+
+    assert len({(each["kernel"], each["dtype"]) for each in kernels}) == 7 * 2
+    assert [each for each in kernels if each["registers"] > 160 or each["spilled"] or each["forbidden"]] == []
