@@ -76,12 +76,17 @@ def _sample(lines: list[str]) -> dict[int, str]:
 def event_header(lines: list[str], form: FileFormat) -> tuple[int, str] | None:
     """The index and the delimiter of a line that names a neuron and a time column."""
     sample = _sample(lines)
-    # A comment may describe the columns, so it is the header only if nothing else is.
+    # A comment may describe the columns, so it is the header only if nothing else is, and if numbers follow it.
+    below = next((line for line in sample.values() if not _is_comment(line)), "")
     for delimiters, commented in (("\t;,|", False), ("\t;,|", True), (" ", False), (" ", True)):
         for index, line in sample.items():
             for delimiter in delimiters if _is_comment(line) == commented else "":
                 cells = _split(line.lstrip("# "), delimiter)
-                if names.matching("neuron", cells, form) and any(names.has_role("time", cell) for cell in cells):
+                times = [column for column, cell in enumerate(cells) if names.has_role("time", cell)]
+                if commented:
+                    row = _split(below.expandtabs(1) if delimiter == " " else below, delimiter)
+                    times = [i for i in times if len(row) >= len(cells) and (is_number(row[i]) or not row[i])]
+                if times and names.matching("neuron", cells, form):
                     return index, delimiter
     return None
 
@@ -120,7 +125,7 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form
     first = 0 if header is None else header + 1
     body = _without_comments(path, lines[first:], first, delimiter)
     if delimiter == " ":
-        body = [line.strip() for line in body]
+        body = [line.expandtabs(1).strip() for line in body]
     headers = [] if header is None else _split(lines[header].lstrip("# "), delimiter)
     width = max([len(headers), *(line.count(delimiter) + 1 for line in body)])
     require(width * len(body) <= _MOST_CELLS, f"{path} has over {_MOST_CELLS:,} cells, the limit")

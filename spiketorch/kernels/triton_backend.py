@@ -15,7 +15,8 @@ __all__ = ["NAME", "forward", "learn", "load_spikes", "scale", "score", "store_s
 
 NAME = "triton"
 # Without fused multiply-adds the membrane rounds as it does on the other backends.
-OPTIONS = {"num_warps": kernels.WARPS, "num_stages": 1, "enable_fp_fusion": False}
+# Without `maxnreg`, ptxas spills a few values to keep some kernels at 32 registers.
+OPTIONS = {"num_warps": kernels.WARPS, "num_stages": 1, "enable_fp_fusion": False, "maxnreg": 168}
 
 
 class Launch(NamedTuple):
