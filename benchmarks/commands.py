@@ -1,0 +1,111 @@
+"""Whole commands, each in a process of its own: start-up, memory, sweeps, and growth with the size of a job."""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import spiketorch as st
+from benchmarks.measures import Row, medians
+from spiketorch.experiment.settings import preset
+
+# Linux starts a child's peak at its parent's size, so a small process in between does the measuring.
+_METER = (
+    "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); "
+    "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak of resident memory
+    train_seconds: float = 0.0
+
+
+def python(*arguments: str, **environment: str) -> Usage:
+    began = time.perf_counter()
+    peak = subprocess.check_output(
+        [sys.executable, "-Sc", _METER, sys.executable, *arguments], env=os.environ | environment
+    )
+    return Usage(time.perf_counter() - began, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6)
+
+
+def command(options: Namespace, name: str, *settings: str, **environment: str) -> Usage:
+    with tempfile.TemporaryDirectory() as out:
+        usage = python("-m", f"spiketorch.{name}", *settings, f"device={options.device}", f"out={out}", **environment)
+        return usage._replace(train_seconds=json.loads(Path(out, "summary.json").read_text())["train_seconds"])
+
+
+def commands(options: Namespace) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as empty:
+        first = command(options, "train", "+experiment=xor", NUMBA_CACHE_DIR=empty, TRITON_CACHE_DIR=empty)
+    command(options, "train", "+experiment=xor")
+    importing, xor, paper = medians(
+        options.repeats,
+        lambda: python("-c", "import torch").seconds,
+        lambda: command(options, "train", "+experiment=xor").seconds,
+        lambda: command(options, "reproduce").seconds,
+    )
+    yield Row("train +experiment=xor", f"{xor:.2f} s, import torch {importing:.2f} s", xor / importing, at_most=3)
+    yield Row("reproduce", f"{paper:.1f} s, import torch {importing:.2f} s", paper / importing, at_most=20)
+    yield Row("first compile", f"the first command takes {first.seconds:.1f} s", first.seconds - xor, " s", at_most=30)
+    yield Row("peak memory", "of that first command", first.megabytes, " MB", at_most=1000)
+    large = command(options, "train", "+experiment=xor", "runs=10000")
+    yield Row(
+        "peak memory, 10,000 runs", f"training takes {large.train_seconds:.0f} s", large.megabytes, " MB", at_most=4000
+    )
+
+
+def sweep(options: Namespace) -> Iterator[Row]:
+    """Both sides run in this process, so the cells are not charged for starting Python."""
+    grid = preset("experiment", "sweep")
+    rules = [
+        st.ReSuMe(**dict(zip(grid["rule"], cell, strict=True))) for cell in itertools.product(*grid["rule"].values())
+    ]
+
+    def seconds(cells: list[st.ReSuMe]) -> float:
+        began, task = time.perf_counter(), st.Logic().draw([*range(grid["runs"])] * len(cells))
+        each_run = [rule for rule in cells for _ in range(grid["runs"])]
+        st.fit(st.Architecture().draw(task), task, rule=each_run, device=options.device)
+        return time.perf_counter() - began
+
+    seconds(rules[:1])
+    batch, singly = medians(options.repeats, lambda: seconds(rules), lambda: sum(seconds([rule]) for rule in rules))
+    yield Row(
+        f"{len(rules)} cells of {grid['runs']} seeds",
+        f"{batch:.1f} s, one by one {singly:.1f} s",
+        batch / singly,
+        at_most=1,
+    )
+
+
+def growth(options: Namespace) -> Iterator[Row]:
+    """Under `printed` nothing settles. Memory is counted above that of a job with one run."""
+
+    def job(*settings: str) -> Usage:
+        return command(options, "train", "scaling=printed", "runs=1000", "epochs=200", *settings)
+
+    floor, base = job("runs=1").megabytes, sorted(job() for _ in range(3))[1]
+    yield Row(
+        "1000 runs, 200 epochs", f"{base.train_seconds:.2f} s, {base.megabytes - floor:.0f} MB above {floor:.0f} MB"
+    )
+    for what, settings in {
+        "runs": ["runs=10000"],
+        "epochs": ["epochs=2000"],
+        "hidden neurons": ["network.hidden=[200]"],
+        "trial length": ["task.duration=1200", "task.train_duration=1000", "task.target_spikes=30"],
+    }.items():
+        usage = job(*settings)
+        # Linear is 10. One timing of each varies by about a tenth.
+        yield Row(
+            f"10x {what}: time", f"{usage.train_seconds:.1f} s", usage.train_seconds / base.train_seconds, at_most=11
+        )
+        more = usage.megabytes - floor
+        yield Row(f"10x {what}: memory", f"{more:.0f} MB", more / (base.megabytes - floor), at_most=11)

@@ -1,0 +1,50 @@
+"""Measure speed and memory side by side, and compare them with the targets:  python -m benchmarks.run"""
+
+import argparse
+import platform
+
+import torch
+
+from benchmarks import commands, training
+from spiketorch.experiment.results import versions
+from spiketorch.report.tables import as_markdown
+
+SECTIONS = {
+    "parity": training.parity,
+    "training": training.training,
+    "peers": training.peers,
+    "commands": commands.commands,
+    "sweep": commands.sweep,
+    "growth": commands.growth,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("settings", nargs="*", help=f"device=cuda, and any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument(
+        "--baseline",
+        help="a command that takes RATE_MIN RATE_MAX RUNS, trains XOR for 2000 epochs, and first prints its seconds",
+    )
+    options = parser.parse_intermixed_args()
+    options.device = next((each[7:] for each in options.settings if each.startswith("device=")), "cpu")
+    names = [each for each in options.settings if not each.startswith("device=")] or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"{', '.join(unknown)} is none of {', '.join(SECTIONS)}")
+    if options.device != "cpu" and not torch.cuda.is_available():
+        parser.error(f"device={options.device}, but torch finds no CUDA GPU")
+
+    missed = []
+    for name in names:
+        rows = list(SECTIONS[name](options))
+        print(f"## {name}\n\n{as_markdown([row.cells() for row in rows])}\n", flush=True)
+        missed += [row.what for row in rows if row.missed]
+    hardware = platform.machine() if options.device == "cpu" else torch.cuda.get_device_name(options.device)
+    print(f"{hardware}, {torch.get_num_threads()} threads;", ", ".join(map(" ".join, versions().items())))
+    if missed:
+        raise SystemExit(f"Targets missed: {'; '.join(missed)}")
+
+
+if __name__ == "__main__":
+    main()
