@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,25 +87,28 @@ def sweep(options: Namespace) -> Iterator[Row]:
 
 
 def growth(options: Namespace) -> Iterator[Row]:
-    """Under `printed` nothing settles. Memory is counted above that of a job with one run."""
+    """Under `printed` nothing settles. The targets leave a tenth for the scatter of single measurements.
 
-    def job(*settings: str) -> Usage:
-        return command(options, "train", "scaling=printed", "runs=1000", "epochs=200", *settings)
+    The libraries take far more memory than a small job, and would hide its growth in a plain ratio. So the
+    step from 5 to 10 times the size is compared with the slope from 1 to 5 times.
+    """
 
-    floor, base = job("runs=1").megabytes, sorted(job() for _ in range(3))[1]
-    yield Row(
-        "1000 runs, 200 epochs", f"{base.train_seconds:.2f} s, {base.megabytes - floor:.0f} MB above {floor:.0f} MB"
-    )
-    for what, settings in {
-        "runs": ["runs=10000"],
-        "epochs": ["epochs=2000"],
-        "hidden neurons": ["network.hidden=[200]"],
-        "trial length": ["task.duration=1200", "task.train_duration=1000", "task.target_spikes=30"],
-    }.items():
-        usage = job(*settings)
-        # Linear is 10. One timing of each varies by about a tenth.
+    def job(settings: str) -> Usage:
+        return command(options, "train", "scaling=printed", "runs=1000", "epochs=200", *settings.split())
+
+    base = sorted(job("") for _ in range(3))[1]
+    yield Row("1000 runs, 200 epochs", f"{base.train_seconds:.2f} s, {base.megabytes:.0f} MB")
+    sizes: dict[str, Callable[[int], str]] = {
+        "runs": lambda n: f"runs={1000 * n}",
+        "epochs": lambda n: f"epochs={200 * n}",
+        "hidden neurons": lambda n: f"network.hidden={20 * n}",
+        "trial length": lambda n: f"task.duration={120 * n} task.train_duration={100 * n} task.target_spikes={3 * n}",
+    }
+    for what, settings in sizes.items():
+        half, full = job(settings(5)), job(settings(10))
         yield Row(
-            f"10x {what}: time", f"{usage.train_seconds:.1f} s", usage.train_seconds / base.train_seconds, at_most=11
+            f"10x {what}: time", f"{full.train_seconds:.1f} s", full.train_seconds / base.train_seconds, at_most=11
         )
-        more = usage.megabytes - floor
-        yield Row(f"10x {what}: memory", f"{more:.0f} MB", more / (base.megabytes - floor), at_most=11)
+        linear = half.megabytes + (half.megabytes - base.megabytes) * 5 / 4
+        measured = f"{full.megabytes:.0f} MB, linear growth {linear:.0f} MB"
+        yield Row(f"10x {what}: memory", measured, full.megabytes / linear, at_most=1.1)
