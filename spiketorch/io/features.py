@@ -95,15 +95,11 @@ def _trial_names(table: Table, used: list[int | None]) -> tuple[str, ...]:
 
 def _scikit_learn_table(path: Path, lines: list[str], form: FileFormat) -> Table | None:
     """scikit-learn's files start with the numbers of rows and of features, and the names of the classes."""
-    first = next((index for index, line in enumerate(lines) if re.match(r"\W*\d", line) and line[0] != "#"), 0)
-    start = re.fullmatch(r'\s*"?(\d+)"?\s*([,;\t])\s*"?(\d+)"?\s*\2(.+)', lines[first])
+    # The first line with a number in its first cell, below any titles.
+    first = next((index for index, line in enumerate(lines) if re.match(r'[\s"]*[-+.\d]+["\s]*[,;\t].*\w', line)), 0)
+    start = re.fullmatch(r'\s*"?(\d+)"? *([,;\t]) *"?(\d+)"? *\2(.+)', lines[first])
     classes = [name.strip(' "') for name in start[4].split(start[2]) if name.strip(' "')] if start else []
-    if (
-        not start
-        or len(classes) < 2
-        or any(map(is_number, classes))
-        or any(line.strip() and line[0] != "#" for line in lines[:first])
-    ):
+    if not start or len(classes) < 2 or any(map(is_number, classes)) or first + 1 == len(lines):
         return None
     table = parse(path, [""] * (first + 1) + lines[first + 1 :], None, start[2], form)
     indices = [names.tidy(cell) for cell in table.cells[:, -1]]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar
 import numpy as np
 import torch
 
-from spiketorch.checks import Bound, Count, Fraction, InputError, Positive, require
+from spiketorch.checks import Bound, Count, Fraction, InputError, Positive, note, require
 from spiketorch.io.names import number_names
 from spiketorch.io.spike_files import trials_in
 from spiketorch.io.spikes import Spikes, span
@@ -68,6 +68,10 @@ class Classification(FileFormat):
             raise InputError(f"{source} has no labels: it needs trial and label columns, or task.label_column")
         class_names, labels = number_names(data.labels)
         require(len(class_names) > 1, f"{source} has only the class {class_names[0]!r}, and needs two or more")
+        spellings: dict[str, str] = {}
+        for name in class_names:
+            if (other := spellings.setdefault(name.casefold(), name)) != name:
+                note(f"{source}: the labels {other!r} and {name!r} differ only in case, and count as two classes")
         lone = np.bincount(labels)[labels] < 2
         require(
             not lone.any(),

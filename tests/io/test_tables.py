@@ -65,8 +65,9 @@ def test_features_read_the_same_however_they_are_saved(tmp_path, style):
     assert rows == [([-1.25, 7], "b, c"), ([0.5, 12], "café"), ([3, 1000.5], "café")]
 
 
-def test_scikit_learns_first_line_names_the_classes(tmp_path):
-    (tmp_path / "f.csv").write_text("3,2,oak,elm\n1.5,2,0\n3,4,1\n5,6,0\n")
+@pytest.mark.parametrize("title", ["", "# a comment\n", "2024 survey, trees\n\n"])
+def test_scikit_learns_first_line_names_the_classes(tmp_path, title):
+    (tmp_path / "f.csv").write_text(title + "3,2,oak,elm\n1.5,2,0\n3,4,1\n5,6,0\n")
     table = trials_in(tmp_path / "f.csv", text.FileFormat())
     assert (table.labels, table.values.tolist()) == (("oak", "elm", "oak"), [[1.5, 2], [3, 4], [5, 6]])
 
