@@ -20,7 +20,8 @@ from spiketorch.tasks.task import Shape, Task
 if TYPE_CHECKING:
     from spiketorch.io.features import Features
 
-_LATENCY_SPAN = 20.0  # ms: the default duration of the latency code
+# A long latency code resolves values more finely. Each run encodes its own copy, so large tables get a short one.
+_LONG_CODE, _SHORT_CODE, _LARGE_TABLE = 80.0, 20.0, 20_000  # ms, ms, values
 _CLOCK_NEURONS = 20
 _RATE_BIN = 20.0  # ms
 
@@ -92,7 +93,8 @@ class Classification(FileFormat):
     def _window(self) -> tuple[float, int]:
         if isinstance(self._data, Spikes):
             return span(self._data, self.dt, self.start, self.duration, "task.")
-        return 0.0, self._steps(self.duration or _LATENCY_SPAN)
+        default = _SHORT_CODE if self._data.values.size > _LARGE_TABLE else _LONG_CODE
+        return 0.0, self._steps(self.duration or default)
 
     def _shape(self) -> Shape:
         data, steps = self._data, self._window[1] + self._steps(self.tail)
