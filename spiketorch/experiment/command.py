@@ -31,7 +31,7 @@ def launch(main: Callable[[], None]) -> None:
     # here, and as much at exit. `settled` turns the collector back on.
     gc.disable()
     # Idle threads spin briefly and then sleep. Spinning for long would starve a second job on the same cores.
-    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    os.environ.setdefault("GOMP_SPINCOUNT", "2000")
     for number in _STOP_SIGNALS:
         signal.signal(number, _leave)
     with reporting():
