@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Literal
 
 from spiketorch.checks import require, validate
-from spiketorch.experiment.command import arguments, launch, settled
+from spiketorch.experiment.arguments import arguments
+from spiketorch.experiment.command import launch, settled
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,8 @@ import itertools
 from pathlib import Path
 
 from spiketorch.checks import require
-from spiketorch.experiment.command import arguments, launch, settled
+from spiketorch.experiment.arguments import arguments
+from spiketorch.experiment.command import launch, settled
 from spiketorch.io.text import FileFormat
 
 

@@ -3,7 +3,8 @@
 `scaling` is ordered, printed or low. `extra=false` leaves out the runs beyond the table.
 """
 
-from spiketorch.experiment.command import arguments, launch
+from spiketorch.experiment.arguments import arguments
+from spiketorch.experiment.command import launch
 
 
 def _main() -> None:

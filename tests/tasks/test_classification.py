@@ -1,6 +1,7 @@
 import dataclasses
 
 import numpy as np
+import pytest
 import torch
 
 import spiketorch as st
@@ -32,6 +33,7 @@ def test_shuffled_labels_are_tested_at_chance():
     assert trained(st.Classification(spikes=shuffled).draw(runs=10)).curves["test_accuracy"][-1].mean() < 0.5
 
 
+@pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
 def test_test_trials_have_no_part_in_training():
     spikes = samples.timed_trials()
     task = st.Classification(spikes=spikes, duration=100).draw(runs=1)

@@ -1,0 +1,39 @@
+"""`name=value` arguments, for the commands that have too few settings to need Hydra."""
+
+import dataclasses
+import sys
+from typing import Any, TypeVar, get_args
+
+import yaml
+
+from spiketorch.checks import InputError, annotations, build, require
+
+T = TypeVar("T")
+
+
+def arguments(settings: type[T], usage: str | None, first: str | None = None) -> T:
+    """A dataclass from the command line. Text needs no quotes. A bare argument sets the field `first`."""
+    fields = {field.name: field for field in dataclasses.fields(settings)}  # type: ignore[arg-type]
+    if {"-h", "--help"} & set(sys.argv):
+        defaults = (
+            f"{name}={'' if f.default in (None, dataclasses.MISSING) else f.default}" for name, f in fields.items()
+        )
+        print(f"{usage}\nSettings and their defaults:", *defaults, sep="\n  ")
+        raise SystemExit(0)
+    values = {}
+    for argument in sys.argv[1:]:
+        name, equals, text = argument.partition("=")
+        if first and not equals:
+            name, text = first, argument
+        require(equals or first, f"{argument} must have the form name=value. See --help")
+        values[name] = _value(name, text, annotations(settings).get(name))
+    return build(settings, "", values)
+
+
+def _value(name: str, text: str, kind: Any) -> Any:
+    if kind is str or get_args(kind) == (str, type(None)):
+        return text[1:-1] if len(text) > 1 and text[0] == text[-1] in "'\"" else text
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        raise InputError(f"{name}={text} cannot be read") from error
