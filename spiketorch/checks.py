@@ -43,16 +43,14 @@ def require(condition: object, message: str) -> None:
         raise InputError(message)
 
 
-@functools.cache
-def annotations(cls: Any) -> dict[str, Any]:
-    return get_type_hints(cls, include_extras=True)
+annotations: Callable[[Any], dict[str, Any]] = functools.cache(lambda cls: get_type_hints(cls, include_extras=True))
 
 
 def validate(settings: Any, section: str = "") -> None:
     """Check each field of a frozen dataclass, and store it as its annotated type."""
     for field in dataclasses.fields(settings):
         name = f"{section}.{field.name}".lstrip(".")
-        value = checked(name, getattr(settings, field.name), annotations(settings.__class__)[field.name])
+        value = checked(name, getattr(settings, field.name), annotations(type(settings))[field.name])
         object.__setattr__(settings, field.name, value)
 
 
