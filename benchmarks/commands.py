@@ -1,6 +1,5 @@
-"""Whole commands, each in a process of its own: start-up, memory, sweeps, and growth with the size of a job."""
+"""Whole commands, each in a process of its own: start-up, memory, and growth with the size of a job."""
 
-import itertools
 import json
 import os
 import subprocess
@@ -12,9 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import spiketorch as st
 from benchmarks.measures import Row, medians
-from spiketorch.experiment.settings import preset
 
 # Linux starts a child's peak at its parent's size, so a small process in between does the measuring.
 _METER = (
@@ -60,29 +57,6 @@ def commands(options: Namespace) -> Iterator[Row]:
     large = command(options, "train", "+experiment=xor", "runs=10000")
     yield Row(
         "peak memory, 10,000 runs", f"training takes {large.train_seconds:.0f} s", large.megabytes, " MB", at_most=4000
-    )
-
-
-def sweep(options: Namespace) -> Iterator[Row]:
-    """Both sides run in this process, so the cells are not charged for starting Python."""
-    grid = preset("experiment", "sweep")
-    rules = [
-        st.ReSuMe(**dict(zip(grid["rule"], cell, strict=True))) for cell in itertools.product(*grid["rule"].values())
-    ]
-
-    def seconds(cells: list[st.ReSuMe]) -> float:
-        began, task = time.perf_counter(), st.Logic().draw([*range(grid["runs"])] * len(cells))
-        each_run = [rule for rule in cells for _ in range(grid["runs"])]
-        st.fit(st.Architecture().draw(task), task, rule=each_run, device=options.device)
-        return time.perf_counter() - began
-
-    seconds(rules[:1])
-    batch, singly = medians(options.repeats, lambda: seconds(rules), lambda: sum(seconds([rule]) for rule in rules))
-    yield Row(
-        f"{len(rules)} cells of {grid['runs']} seeds",
-        f"{batch:.1f} s, one by one {singly:.1f} s",
-        batch / singly,
-        at_most=1,
     )
 
 

@@ -14,7 +14,7 @@ SECTIONS = {
     "training": training.training,
     "peers": training.peers,
     "commands": commands.commands,
-    "sweep": commands.sweep,
+    "sweep": training.sweep,
     "growth": commands.growth,
 }
 

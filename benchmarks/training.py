@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import itertools
 import shlex
 import subprocess
 import time
@@ -79,3 +80,26 @@ def peers(options: Namespace) -> Iterator[Row]:
             yield Row(
                 "snnTorch against backend=torch, ordered", f"ours {plain:.1f} s", snntorch / plain, at_least=target
             )
+
+
+def sweep(options: Namespace) -> Iterator[Row]:
+    """Both sides run in this process, so the cells are not charged for starting Python."""
+    grid = preset("experiment", "sweep")
+    rules = [
+        st.ReSuMe(**dict(zip(grid["rule"], cell, strict=True))) for cell in itertools.product(*grid["rule"].values())
+    ]
+
+    def seconds(cells: list[st.ReSuMe]) -> float:
+        began, task = time.perf_counter(), st.Logic().draw([*range(grid["runs"])] * len(cells))
+        each_run = [rule for rule in cells for _ in range(grid["runs"])]
+        st.fit(st.Architecture().draw(task), task, rule=each_run, device=options.device)
+        return time.perf_counter() - began
+
+    seconds(rules[:1])
+    batch, singly = medians(options.repeats, lambda: seconds(rules), lambda: sum(seconds([rule]) for rule in rules))
+    yield Row(
+        f"{len(rules)} cells of {grid['runs']} seeds",
+        f"{batch:.1f} s, one by one {singly:.1f} s",
+        batch / singly,
+        at_most=1,
+    )

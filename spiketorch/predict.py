@@ -36,7 +36,7 @@ def _main() -> None:
     out = Path(given).expanduser() if given else next(path for path in defaults if not path.exists())
     out = out if out.suffix and not out.is_dir() else out / "predictions.csv"
     spike_file = out.with_name(f"{out.stem}_spikes.csv")
-    for path in (out, spike_file)[: 1 + options["spikes"]]:
+    for path in [out, spike_file] if options["spikes"] else [out]:
         require(not path.exists(), f"{path} exists, and is not overwritten. Choose another out")
 
     found = run.classify(data, **options)

@@ -1,6 +1,7 @@
 """Starting the commands as users do, and reading what they leave."""
 
 import contextlib
+import csv
 import json
 import os
 import signal
@@ -10,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 ROOT = Path(__file__).parents[1]
@@ -50,6 +52,15 @@ def arrays(folder):
 
 def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text())
+
+
+def rows(path):
+    return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))
+
+
+def saved_epoch(folder):
+    path = Path(folder, "checkpoint.pt")
+    return torch.load(path, weights_only=True)["epoch"] if path.exists() else -1
 
 
 def board(folder):

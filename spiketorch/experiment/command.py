@@ -18,10 +18,6 @@ class Failure(Exception):
     """Something outside the user's settings went wrong, and the message says what."""
 
 
-class Stopped(SystemExit):
-    """A signal ended the command, which saved what it had."""
-
-
 def launch(main: Callable[[], None]) -> None:
     # Importing torch makes a million objects that all stay alive. Not scanning them saves a third of a second
     # here, and as much at exit. `settled` turns the collector back on.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from spiketorch.experiment import folder, results
 from spiketorch.experiment.checkpoint import Checkpoint
-from spiketorch.experiment.command import Stopped, deferred_signals, settled
+from spiketorch.experiment.command import deferred_signals, settled
 from spiketorch.experiment.recorder import Recorder, find_checkpoint
 from spiketorch.experiment.settings import Batch, Plan, Settings
 from spiketorch.experiment.team import Team
@@ -33,7 +33,7 @@ def start_engine(batch: Batch, team: Team) -> Engine:
 def make_trainer(
     plan: Plan, engine: Engine, share: range, weights: list[Tensor] | None = None, epoch: int = 0
 ) -> Trainer:
-    cells = [plan.cells[run // plan.run.runs] for run in share]
+    cells = plan.cells_of(share)
     task = plan.task.draw(np.arange(share.start, share.stop) % plan.run.runs, plan.run.seed)
     network = plan.architecture.draw(task, [cell.neuron for cell in cells])
     if weights is not None:
@@ -141,5 +141,5 @@ def _train(
                 f"Stopped and saved at epoch {trainer.epoch}. Continue with resume=true out={plan.run.out}",
                 file=sys.stderr,
             )
-        raise Stopped(128 + stop)
+        raise SystemExit(128 + stop)
     return weights

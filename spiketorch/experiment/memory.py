@@ -13,6 +13,7 @@ from spiketorch.experiment.settings import Plan
 from spiketorch.kernels.torch_backend import BATCH_NUMBERS
 
 _LIBRARIES = 600_000_000  # bytes that a process takes before it trains
+_TRIALS = "runs, the layer sizes, the trial's length or the number of patterns"
 _CGROUP_LIMITS = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))
 
 
@@ -44,9 +45,7 @@ def _needs(plan: Plan, runs: int, backend: str) -> tuple[dict[str, int], int]:
     recorded = len(run.record) * shape.patterns * shape.steps * shape.outputs
     host = {
         "runs or network.hidden": (12 + 2 * real) * weights,
-        "runs, the layer sizes, the trial's length or the number of patterns": (
-            input_bins * (3 if noisy else 1) // 2 + 2 * target_bins + runs * (2000 + 16 * presentations)
-        ),
+        _TRIALS: input_bins * (3 if noisy else 1) // 2 + 2 * target_bins + runs * (2000 + 16 * presentations),
         "runs or epochs": run.epochs * plan.networks * row,
         "epochs or record": run.epochs * recorded * 2,
     }
@@ -70,8 +69,7 @@ def estimate(plan: Plan, device: torch.device, ranks: int = 1, local_ranks: int 
     """Bytes on this machine, by what would lower them, and bytes on each GPU."""
     backend = plan.run.backend if plan.run.backend != "auto" else "numba" if device.type == "cpu" else "triton"
     host, on_device = _needs(plan, -(-plan.networks // ranks), backend)
-    _, trials, *_ = host
-    host[trials] += _LIBRARIES + on_device * (device.type == "cpu")
+    host[_TRIALS] += _LIBRARIES + on_device * (device.type == "cpu")
     shares = {remedy: size * (1 if "epochs" in remedy else local_ranks) for remedy, size in host.items()}
     return shares, on_device * (device.type != "cpu")
 

@@ -41,8 +41,7 @@ def sample(trainer: Trainer, share: range) -> dict[str, np.ndarray]:
 def collect(plan: Plan, trainer: Trainer, team: Team, share: range) -> dict[str, np.ndarray]:
     """On rank 0, all arrays but the curves and the weights."""
     task = trainer.task
-    neurons = [dataclasses.astuple(plan.cells[run // plan.run.runs].neuron) for run in share]
-    by_run = {"neuron": np.array(neurons)}
+    by_run = {"neuron": np.array([dataclasses.astuple(cell.neuron) for cell in plan.cells_of(share)])}
     common = {
         "kind": "run",
         "labels": task.labels.numpy(),
@@ -83,16 +82,16 @@ def _test_results(trainer: Trainer, task: LabelledTask) -> dict[str, np.ndarray]
 
 def _probe(plan: Plan, trained: Trainer) -> np.ndarray:
     """The mean LE `[runs, jitters]` of the trained networks."""
-    network, columns = trained.network, []
+    network, means = trained.network, []
     for jitter in plan.noise.probe_jitter:
         noise = dataclasses.replace(plan.noise.test, jitter=jitter)
         tester = examined(network, trained.task, trained.engine, noise)
         errors = []
         for draw in range(plan.noise.probe_repeats):
             tester.test(draw)
-            errors.append(tester.metrics(tester.scores.errors.cpu().numpy())["le"])
-        columns.append(np.mean(errors, 0))
-    return np.stack(columns, 1)
+            errors.append(tester.measures()["le"])
+        means.append(np.mean(errors, 0))
+    return np.stack(means, 1)
 
 
 def versions() -> dict[str, str]:

@@ -94,6 +94,9 @@ class Plan:
     def networks(self) -> int:
         return self.run.runs * len(self.cells)
 
+    def cells_of(self, networks: range) -> list[Cell]:
+        return [self.cells[network // self.run.runs] for network in networks]
+
 
 def _defaults_of(cls: type, *without: str) -> Settings:
     plain = (field for field in dataclasses.fields(cls) if field.default is not dataclasses.MISSING)

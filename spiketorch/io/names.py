@@ -56,9 +56,8 @@ def find(role: str, headers: Sequence[str], form: FileFormat, source: str) -> in
 def milliseconds_per_unit(header: str, form: FileFormat, source: str, hint: str = "") -> float:
     name, setting = plain(header), form._setting("time_unit")
     stated = None
-    if not re.fullmatch(_TIME, name) or re.search(
-        r"[\W_]s\W*$", header.strip(), re.IGNORECASE
-    ):  # `time_s`, not `times`
+    # `time_s` states a unit, and `times` does not.
+    if not re.fullmatch(_TIME, name) or re.search(r"[\W_]s\W*$", header.strip(), re.IGNORECASE):
         stated = next((unit for unit, forms in _UNITS.items() if re.fullmatch(f"{_TIME}(in)?({forms})", name)), None)
     unit = stated or form.time_unit
     require(unit, f"{source} does not state its time unit. Set {setting} to s, ms or us{hint}")

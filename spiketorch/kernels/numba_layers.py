@@ -96,7 +96,7 @@ def _chain(index: int, drive: Pointer, spikes: Pointer, sizes: Any) -> Any:
     half_word = 2 * (pattern * words + vector // 2) * time + vector % 2
     width = min(LANES, post - vector * LANES)
     first = vector * LANES
-    return (shift(drive, pattern * span + first), shift(spikes, half_word), (1 << width) - 1, pattern * post + first)
+    return shift(drive, pattern * span + first), shift(spikes, half_word), (1 << width) - 1, pattern * post + first
 
 
 @helper

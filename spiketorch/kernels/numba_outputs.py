@@ -168,7 +168,7 @@ def _learn_run(
 ) -> bool:  # fmt: skip
     _, patterns, source_words, time = source.shape
     _, pre, length = weights.shape
-    line, credit, change, place = (row(lines, worker), row(credits, worker), row(changes, worker), row(places, 0))
+    line, credit, change, place = row(lines, worker), row(credits, worker), row(changes, worker), row(places, 0)
     window = row(tables, run), tables.shape[1] - LANES, last_lag, offsets[run]
     learned = False
     for pattern in range(patterns):

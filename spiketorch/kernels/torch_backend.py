@@ -144,9 +144,9 @@ def learn(layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
         layer.weights[runs] = weights.clamp(-update.limit, update.limit)
 
     def kernel() -> None:
-        missed = (_desired(goal, slice(None)) != layer.spikes).flatten(2).any(2) & (update.shown > 0)
-        update.changed.logical_or_(missed.any(1))
-        _in_batches(change_weights, missed.any(1), layer)
+        missed = ((_desired(goal, slice(None)) != layer.spikes).flatten(2).any(2) & (update.shown > 0)).any(1)
+        update.changed.logical_or_(missed)
+        _in_batches(change_weights, missed, layer)
 
     return kernel
 
@@ -165,8 +165,9 @@ def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
             scaled = torch.where(weights > 0, weights * factor, weights / factor)
             layer.weights[runs] = scaled.clamp(-update.limit, update.limit)
 
-        update.changed.logical_or_((too_few | too_many).any(1))
-        _in_batches(rescale, (too_few | too_many).any(1), layer)
+        outside = (too_few | too_many).any(1)
+        update.changed.logical_or_(outside)
+        _in_batches(rescale, outside, layer)
 
     return kernel
 

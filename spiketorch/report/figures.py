@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from spiketorch.checks import require
 from spiketorch.model.network import Network
 from spiketorch.report.statistics import Arrays, headline, measures
-from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, VERMILION, band, clip_top, panels
+from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, band, clip_top, panels
 from spiketorch.tasks.task import Task, example
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
@@ -107,7 +107,7 @@ def single_network(
     for index, label in enumerate(np.unique(labels)[: len(COLOURS)]):
         epoch, step = np.nonzero(outputs[first : last + 1, ..., 0][:, labels == label].any(1))
         axes["e"].plot(
-            first + epoch, step * dt, "os^Dv<"[index], color=COLOURS[index], markersize=3.5, markerfacecolor="none",
+            first + epoch, step * dt, MARKERS[index], color=COLOURS[index], markersize=3.5, markerfacecolor="none",
             markeredgewidth=0.4, label=f"output, class {label}", rasterized=True,
         )  # fmt: skip
         times = np.flatnonzero(targets[label, :, 0]) * dt

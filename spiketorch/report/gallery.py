@@ -21,9 +21,9 @@ def _run(arrays: Arrays) -> Gallery:
         figures.raster(numbered(arrays, "raster"), arrays["raster_patterns"].tolist(), float(arrays["dt"])),
     )
     if "confusion" in arrays:
-        yield ("confusion", comparisons.confusion(arrays["confusion"].sum(0), arrays["encoder_class_names"].tolist()))
+        yield "confusion", comparisons.confusion(arrays["confusion"].sum(0), arrays["encoder_class_names"].tolist())
     if "probe_le" in arrays:
-        yield ("jitter", comparisons.robustness(arrays["probe_jitter"], {"trained networks": arrays["probe_le"]}))
+        yield "jitter", comparisons.robustness(arrays["probe_jitter"], {"trained networks": arrays["probe_le"]})
     if not len(arrays["ste"]):
         return
     yield "learning_curves", figures.plot_curves(arrays)
@@ -51,7 +51,7 @@ def _series(arrays: Arrays) -> Gallery:
         )
     if "load" in arrays:
         level = float(arrays["criterion"])
-        yield ("capacity", comparisons.capacity(arrays["load"], arrays["matched_best"], arrays["matched"], level))
+        yield "capacity", comparisons.capacity(arrays["load"], arrays["matched_best"], arrays["matched"], level)
     if "probe_le" in arrays:
         errors = {f"{name}={value:g}": each for value, each in zip(values, arrays["probe_le"], strict=True)}
         yield "jitter", comparisons.robustness(arrays["probe_jitter"], errors)

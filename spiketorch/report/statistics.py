@@ -49,7 +49,7 @@ def outcomes(curves: Arrays) -> dict[str, np.ndarray]:
 
 def headline(curves: Arrays) -> str:
     """The measure by which a task is judged."""
-    return next(name for name in ("test_accuracy", "matched", "solved") if name in curves or name == "solved")
+    return next((name for name in ("test_accuracy", "matched") if name in curves), "solved")
 
 
 def columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:

@@ -66,8 +66,7 @@ def evaluate(
     network: Network, task: Task, *, noise: Noise | None = None, backend: str = "auto", device: str = "auto"
 ) -> dict[str, np.ndarray]:
     """Test without training: `ste`, `le` and the task's other measures, each `[runs]`."""
-    trainer = examined(network, task, engine_for(network, backend, device), noise)
-    return trainer.metrics(trainer.scores.errors.cpu().numpy())
+    return examined(network, task, engine_for(network, backend, device), noise).measures()
 
 
 def examined(network: Network, task: Task, engine: Engine, noise: Noise | None = None) -> Trainer:

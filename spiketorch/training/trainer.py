@@ -65,6 +65,10 @@ class Trainer:
         self.exam.take(draw)
         self._score()
 
+    def measures(self) -> Curves:
+        """Those of the last test, each `[runs]`."""
+        return self._metrics(self.scores.errors.cpu().numpy())
+
     def _bind_updates(self, rule: PerRun[Rule], scaling: PerRun[Scaling]) -> list[Kernel]:
         backend, lesson, task, runs = self.engine.backend, self._lesson, self.task, self._network.runs
         *hidden, output = lesson.simulation.layers
@@ -128,13 +132,13 @@ class Trainer:
 
     def _curves(self, counts: np.ndarray, errors: np.ndarray, recorded: Tensor) -> Curves:
         task = self.task
-        curves = self.metrics(errors)
+        curves = self._metrics(errors)
         if task.presentations is not None and task.held_out is None:
             curves["presentations"] = counts.astype(np.int16)
         spikes = self.engine.backend.load_spikes(recorded, *task.targets.shape[2:])
         return curves | {"output_spikes": spikes.numpy()}
 
-    def metrics(self, errors: np.ndarray) -> Curves:
+    def _metrics(self, errors: np.ndarray) -> Curves:
         """From the sums of `Scores.errors`, over the held-out patterns if there are any, or else all."""
         task, trained = self.task, self._schedule.trained
         split = task.held_out is not None

@@ -1,4 +1,3 @@
-import csv
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +7,6 @@ import spiketorch as st
 from tests import folders, samples
 
 CLASSIFY = ("train", "+experiment=classify", "runs=5", "epochs=60", "out=model")
-
-
-def rows(path):
-    return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))
 
 
 @pytest.mark.parametrize("write", [samples.write_events, samples.write_features])
@@ -24,10 +19,10 @@ def test_a_stored_model_labels_new_trials_without_its_training_file(command, wri
     assert summary["test_accuracy"] > 0.9 and summary["chance"] == pytest.approx(1 / 3)
     assert np.trace(summary["confusion"]) / np.sum(summary["confusion"]) == pytest.approx(summary["test_accuracy"])
     assert folders.board("model").Scalars("test/accuracy")[-1].value == pytest.approx(summary["test_accuracy"])
-    assert [row["predicted"] for row in rows("model/predictions/new.csv")] == ["'=1+1", "café", "$x^$"]
+    assert [row["predicted"] for row in folders.rows("model/predictions/new.csv")] == ["'=1+1", "café", "$x^$"]
     found = st.load_run("model").classify("new.csv", spikes=True)
     assert found.labels == samples.CLASSES
-    assert len(rows("model/predictions/new_spikes.csv")) == found.spikes.sum() > 0
+    assert len(folders.rows("model/predictions/new_spikes.csv")) == found.spikes.sum() > 0
 
 
 def test_neurons_are_matched_by_name_and_unknown_ones_refused(command):
@@ -36,7 +31,7 @@ def test_neurons_are_matched_by_name_and_unknown_ones_refused(command):
     lines = [f"{time / 1000:.4f}\t{neuron}\n" for neuron in range(11, 0, -1) for time in trial[neuron]]
     Path("one.tsv").write_text("Time (s)\tNeuron\n" + "".join(lines))
     command("predict", "model=model", "data=one.tsv", "out=labels.csv")
-    assert rows("labels.csv")[0]["predicted"] == "café"
+    assert folders.rows("labels.csv")[0]["predicted"] == "café"
     assert "is not overwritten" in command("predict", "model=model", "data=one.tsv", "out=labels.csv", status=2)
 
     Path("other.csv").write_text("neuron,time_ms\n3,10\n12,20\n")

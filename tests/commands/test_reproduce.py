@@ -1,4 +1,3 @@
-import csv
 from pathlib import Path
 
 import pytest
@@ -13,10 +12,7 @@ def test_the_table_and_the_figures_come_from_the_sixteen_trainings(command):
     network, scaling = st.Architecture(hidden=(12,)).draw(task), st.Scaling(rate_min=0.3, rate_max=0.1)
     ste = st.fit(network, task, epochs=220, scaling=scaling).curves["ste"]
 
-    rows = {
-        (row["network"], row["operation"]): row
-        for row in csv.DictReader(Path("paper/table.csv").read_text().splitlines())
-    }
+    rows = {(row["network"], row["operation"]): row for row in folders.rows("paper/table.csv")}
     assert len(rows) == 16
     values = [float(rows["hidden12", "and"][name]) for name in ("ste_mid", "ste", "paper_ste")]
     assert values == pytest.approx([ste[10:110].mean(), ste[120:].mean(), 5.52])

@@ -1,4 +1,3 @@
-import csv
 import itertools
 from pathlib import Path
 
@@ -67,7 +66,7 @@ def test_the_stored_settings_repeat_the_run(command):
 def test_each_cell_of_a_sweep_equals_its_separate_run(command):
     axes = {"rule.tau": [2, 9], "neuron.threshold": [-56, -55], "scaling.factor": [0.05, 0.1]}
     command("train", *SMALL, *(f"{name}={values}" for name, values in axes.items()))
-    ste, rows = folders.arrays("run")["ste"], list(csv.DictReader(Path("run/table.csv").read_text().splitlines()))
+    ste, rows = folders.arrays("run")["ste"], folders.rows("run/table.csv")
 
     task = st.Logic().draw(runs=3)
     for cell, (tau, threshold, factor) in enumerate(itertools.product(*axes.values())):

@@ -5,7 +5,6 @@ import psutil
 import pytest
 
 from tests import folders, samples
-from tests.experiment.test_resume import saved_epoch
 
 TORCHRUN = (sys.executable, "-m", "torch.distributed.run")
 
@@ -45,11 +44,11 @@ def test_a_lost_rank_ends_the_job_which_resumes_with_fewer(command, loopback, tm
     job = ("runs=5", "scaling=printed", "checkpoint_seconds=0", "resume=true", "device=cpu")
     launch = (*TORCHRUN, "--nproc-per-node=2", *loopback, "-m", "spiketorch.train")
     with folders.started(*launch, *job, "epochs=500000", f"out={tmp_path}/team") as process:
-        folders.wait_for(lambda: saved_epoch("team") > 0, process)
+        folders.wait_for(lambda: folders.saved_epoch("team") > 0, process)
         next(rank for rank in psutil.Process(process.pid).children() if rank.environ()["RANK"] == "1").kill()
         process.communicate(timeout=100)
     assert process.returncode != 0
-    epochs = saved_epoch("team") + 400
+    epochs = folders.saved_epoch("team") + 400
     for out in ("team", "alone"):
         command("train", *job, f"epochs={epochs}", f"out={out}")
     folders.assert_same_run("team", "alone")

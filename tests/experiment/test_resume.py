@@ -13,11 +13,6 @@ from tests import folders
 JOB = ("runs=20", "scaling=printed", "checkpoint_seconds=0", "record=[3]", "resume=true", "device=cpu")
 
 
-def saved_epoch(folder):
-    path = Path(folder, "checkpoint.pt")
-    return torch.load(path, weights_only=True)["epoch"] if path.exists() else -1
-
-
 def test_more_epochs_extend_a_finished_run(command):
     noisy = (*JOB, "noise.train.jitter=1", "noise.test.add=0.01")
     for epochs in (0, 30, 75):
@@ -42,7 +37,7 @@ def test_a_checkpoint_resumes_on_another_backend(command):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_meanwhile_the_folder_is_locked(command, tmp_path, number):
     with folders.started(*folders.TRAIN, *JOB, "epochs=200000", "record=[]", f"out={tmp_path}/cut") as process:
-        folders.wait_for(lambda: saved_epoch("cut") > 0, process)
+        folders.wait_for(lambda: folders.saved_epoch("cut") > 0, process)
         assert folders.board("cut").Scalars("test/ste")  # live, while it trains
         process.send_signal(signal.SIGSTOP)
         assert "another process" in command("train", *JOB, "out=cut", status=2)
@@ -50,8 +45,8 @@ def test_a_signal_saves_and_meanwhile_the_folder_is_locked(command, tmp_path, nu
         process.send_signal(number)
         output, _ = process.communicate(timeout=60)
     assert process.returncode == 128 + number
-    assert f"saved at epoch {saved_epoch('cut')}" in output and "Traceback" not in output
-    epochs = saved_epoch("cut") + 20
+    assert f"saved at epoch {folders.saved_epoch('cut')}" in output and "Traceback" not in output
+    epochs = folders.saved_epoch("cut") + 20
     for out in ("cut", "whole"):
         command("train", *JOB, "record=[]", f"epochs={epochs}", f"out={out}")
     folders.assert_same_run("cut", "whole")
