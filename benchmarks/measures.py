@@ -1,5 +1,6 @@
 """A line of the report, and how timings are taken."""
 
+import math
 import statistics
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,7 +18,8 @@ class Row(NamedTuple):
     def missed(self) -> bool:
         if self.value is None:
             return False
-        return self.value > self.at_most if self.at_most is not None else self.value < (self.at_least or 0)
+        # Written so that NaN misses.
+        return not (self.at_least or 0) <= self.value <= (math.inf if self.at_most is None else self.at_most)
 
     def cells(self) -> dict[str, str]:
         bounds = (("<=", self.at_most), (">=", self.at_least))

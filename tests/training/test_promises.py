@@ -64,8 +64,6 @@ def test_seeds_share_no_run():
 
 @pytest.mark.parametrize("case", ["logic", "noise"])
 def test_backends_agree_in_double_precision(engine, slow, case):
-    if slow and case == "noise":
-        pytest.skip("noise is drawn on the host, and ten trials an epoch are slow to interpret")
     options = {"runs": 1 if slow else 4, "epochs": 2 if slow else 100, "dtype": "float64"}
     assert_same(train(case, **options, **engine), train(case, **options, backend="numba"), tolerance=1e-9)
 
