@@ -38,7 +38,7 @@ def against(name: str, x: np.ndarray, values: Mapping[str, np.ndarray]) -> Figur
     figure.suptitle(f"Mean of {next(iter(values.values())).shape[1]} runs, with its standard error", fontsize=11)
     for each, (measure, points) in zip(axes[0], values.items(), strict=True):
         _points(each, x, points)
-        each.set(xlabel=setting_label(name), ylabel=LABELS[measure], ylim=(0, None))
+        each.set(xlabel=setting_label(name), ylabel=LABELS[measure], ylim=(0, 1.03 * each.get_ylim()[1]))
     return figure
 
 
