@@ -15,6 +15,7 @@ lint: $(VENV)/.test
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 test-peers: $(PEERS)/.ready
 	$(PEERS)/bin/python -m pytest tests/model/test_other_simulators.py $(ARGS)

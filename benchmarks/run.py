@@ -6,7 +6,7 @@ import platform
 import torch
 
 from benchmarks import commands, training
-from spiketorch.experiment.results import versions
+from spiketorch.jobs.publishing import versions
 from spiketorch.report.tables import as_markdown
 
 SECTIONS = {

@@ -11,10 +11,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
 
 T = TypeVar("T")
+Settings = dict[str, Any]  # nested, as in a settings file
 
 
 class InputError(ValueError):
     """A setting or a file that cannot be used. The message names the cause and the mend."""
+
+
+class Failure(Exception):
+    """Something outside the user's settings went wrong, and the message says what."""
 
 
 class InputWarning(UserWarning):

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from spiketorch.checks import require, validate
-from spiketorch.experiment.arguments import arguments
-from spiketorch.experiment.command import launch, settled
+from spiketorch.checks import validate
+from spiketorch.cli.arguments import arguments
+from spiketorch.cli.exits import launch, settled
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,13 +24,16 @@ class _Settings:
 
 def _main() -> None:
     settings = arguments(_Settings, __doc__, first="run")
-    from spiketorch.experiment import folder
+    from spiketorch.paper.figures import reproduction_gallery
+    from spiketorch.report.gallery import gallery, rendered
+    from spiketorch.store.run_folder import RunFolder, write_all
 
     settled()
-    run = Path(settings.run).expanduser()
-    arrays = folder.read_results(run)
-    require("kind" in arrays, f"{run / folder.RESULTS} was not written by spiketorch")
-    print(*folder.write_figures(Path(settings.out or run / "figures").expanduser(), arrays, settings.format), sep="\n")
+    folder = RunFolder(Path(settings.run).expanduser())
+    arrays = folder.read_results()
+    figures = (reproduction_gallery if arrays["kind"] == "reproduction" else gallery)(arrays)
+    out = Path(settings.out or folder.path / "figures").expanduser()
+    print(*write_all(out, rendered(figures, settings.format)), sep="\n")
 
 
 if __name__ == "__main__":

@@ -9,8 +9,8 @@ import itertools
 from pathlib import Path
 
 from spiketorch.checks import require
-from spiketorch.experiment.arguments import arguments
-from spiketorch.experiment.command import launch, settled
+from spiketorch.cli.arguments import arguments
+from spiketorch.cli.exits import launch, settled
 from spiketorch.io.text import FileFormat
 
 
@@ -26,9 +26,9 @@ class _Settings(FileFormat):
 
 def _main() -> None:
     options = dataclasses.asdict(arguments(_Settings, __doc__))
-    from spiketorch.experiment import folder
-    from spiketorch.experiment.stored import load_run
     from spiketorch.report.tables import as_csv
+    from spiketorch.store.loading import load_run
+    from spiketorch.store.run_folder import write
 
     settled()
     run, data, given = load_run(options.pop("model")), Path(options.pop("data")), options.pop("out")
@@ -42,7 +42,7 @@ def _main() -> None:
     found = run.classify(data, **options)
     table = {"trial": found.trial_names, "predicted": found.labels, "agreement": found.agreement.round(6).tolist()}
     table |= {"true_label": found.true_labels} if found.true_labels else {}
-    folder.write(out, as_csv(list(table), zip(*table.values(), strict=True)))
+    write(out, as_csv([table, *zip(*table.values(), strict=True)]))
     voters = f"{run.network.runs} networks ({found.backend} on {found.device})"
     print(f"Labelled {len(found.labels)} trials by the vote of {voters}: {out}")
     if found.true_labels:
@@ -52,7 +52,7 @@ def _main() -> None:
         start, dt = float(run.arrays["encoder_start"]), run.network.dt
         events = (event for part in found.spikes.nonzero().split(10_000) for event in part.tolist())
         rows = ((k, found.trial_names[trial], neuron, round(start + step * dt, 9)) for k, trial, step, neuron in events)
-        folder.write(spike_file, as_csv(["run", "trial", "neuron", "time_ms"], rows))
+        write(spike_file, as_csv(itertools.chain([("run", "trial", "neuron", "time_ms")], rows)))
         print(f"Output spikes: {spike_file}")
 
 

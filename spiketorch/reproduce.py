@@ -3,13 +3,14 @@
 `scaling` is ordered, printed or low. `extra=false` leaves out the runs beyond the table.
 """
 
-from spiketorch.experiment.arguments import arguments
-from spiketorch.experiment.command import launch
+from spiketorch.cli.arguments import arguments
+from spiketorch.cli.exits import launch, settled
 
 
 def _main() -> None:
-    from spiketorch.experiment.reproduction import Reproduction, reproduce
+    from spiketorch.paper.reproduction import Reproduction, reproduce
 
+    settled()
     reproduce(arguments(Reproduction, __doc__))
 
 

@@ -1,12 +1,12 @@
 """Train a batch of networks: `python -m spiketorch.train +experiment=xor`. `--help` lists the settings."""
 
-from spiketorch.experiment.command import launch
+from spiketorch.cli.exits import launch
 
 
 def _main() -> None:
-    from spiketorch.experiment import app
+    from spiketorch.cli import hydra_app
 
-    app.main()
+    hydra_app.main()
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from spiketorch.experiment.command import reporting
+from spiketorch.cli.exits import reporting
 
 HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:

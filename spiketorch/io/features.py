@@ -10,7 +10,7 @@ import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
-from spiketorch.io.table import Table, feature_header, parse
+from spiketorch.io.delimited import Table, feature_header, parse
 from spiketorch.io.text import FileFormat, is_number
 
 

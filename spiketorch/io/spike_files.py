@@ -22,7 +22,7 @@ def read_spikes(path: str | Path, **options: Any) -> Spikes:
 
 
 def spikes_in(path: str | Path, form: FileFormat) -> Spikes:
-    from spiketorch.io.trains import from_lines  # the readers load pandas, which most commands never need
+    from spiketorch.io.bare_numbers import from_lines  # the readers load pandas, which most commands never need
 
     file = checked_file(path)
     require(form.layout != "features", f"{form._setting('layout')}=features is no layout for spikes")
@@ -43,14 +43,14 @@ def trials_in(path: str | Path, form: FileFormat, features: Sequence[str] | None
 
 def _events(file: Path, form: FileFormat) -> Spikes | list[str]:
     """The spikes of a file that names its columns, or else its lines."""
-    from spiketorch.io import events, table
+    from spiketorch.io import delimited, spike_rows
 
     if file.suffix.lower() == ".npz":
-        return events.from_npz(file, form)
+        return spike_rows.from_npz(file, form)
     lines = read_lines(file, form)
-    header = table.event_header(lines, form) if form.layout in (None, "events", "nest") else None
+    header = delimited.event_header(lines, form) if form.layout in (None, "events", "nest") else None
     if header:
-        return events.from_table(table.parse(file, lines, *header, form))
+        return spike_rows.from_table(delimited.parse(file, lines, *header, form))
     if form.layout == "events":
         raise InputError(f"{file} has no header with a neuron and a time column, such as neuron,time_ms")
     return lines

@@ -19,6 +19,9 @@ TIE = 1e-9
 EDGE = 1e-6
 """A spike count this near to a bound of the scaling lies on the bound."""
 
+BATCH_NUMBERS = 2**25
+"""A backend whose temporaries grow with the batch takes it in parts, of about so many numbers."""
+
 
 class Membrane(NamedTuple):
     """The coefficients of one LIF step, with voltages in mV above rest.

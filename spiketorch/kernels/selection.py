@@ -8,9 +8,9 @@ from typing import Literal
 import torch
 
 from spiketorch.checks import InputError, checked, require
-from spiketorch.kernels import torch_backend
 from spiketorch.kernels.probe import probe
 from spiketorch.kernels.protocol import Backend
+from spiketorch.kernels.torch import backend as torch_backend
 
 BackendName = Literal["auto", "torch", "numba", "triton"]
 DtypeName = Literal["float32", "float64"]
@@ -65,19 +65,19 @@ def use_threads(engine: Engine, count: int) -> None:
 
 
 def _numba(dtype: torch.dtype) -> Backend:
-    from spiketorch.kernels import numba_backend, numba_jit
+    from spiketorch.kernels.numba import backend, jit
 
     threads = torch.get_num_threads()
-    with numba_jit.announcing():
-        probe(numba_backend, torch.device("cpu"), dtype)
+    with jit.announcing():
+        probe(backend, torch.device("cpu"), dtype)
     torch.set_num_threads(threads)  # starting numba's pool resets the OpenMP setting that torch shares
-    return numba_backend
+    return backend
 
 
 def _triton(device: torch.device, dtype: torch.dtype) -> Backend:
     if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("it needs a CUDA GPU, or TRITON_INTERPRET=1 on a CPU")
-    from spiketorch.kernels import triton_backend
+    from spiketorch.kernels.triton import backend as triton_backend
 
     expected = probe(torch_backend, device, dtype)
     for name, value in probe(triton_backend, device, dtype).items():

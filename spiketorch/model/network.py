@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import Positive, checked, require, whole_steps
-from spiketorch.kernels import torch_backend
+from spiketorch.kernels.equations import lif_step, transmit
 from spiketorch.kernels.protocol import Layer
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.neuron import LIF, discretize
@@ -98,12 +98,10 @@ class Network:
         membrane, spacing = _membranes(self).to(self.weights[0]).T[..., None, None].unbind(), _spacing(self)
         spikes, states = [], []
         for weights, layer in zip(self.weights, state or self._at_rest(source.shape[1]), strict=True):
-            fired, above_rest, current = torch_backend.lif_step(
-                layer.above_rest, layer.current, layer.buffer[:, :, 0], membrane
-            )
+            fired, above_rest, current = lif_step(layer.above_rest, layer.current, layer.buffer[:, :, 0], membrane)
             assert current is not None
             buffer = torch.nn.functional.pad(layer.buffer[:, :, 1:], (0, 0, 0, 1))
-            buffer[:, :, spacing - 1 :: spacing] += torch_backend.transmit(source, weights).permute(0, 3, 1, 2)
+            buffer[:, :, spacing - 1 :: spacing] += transmit(source, weights).permute(0, 3, 1, 2)
             states.append(LayerState(above_rest, current, buffer, layer.rest))
             spikes.append(source := fired)
         return spikes, states

@@ -1,1 +1,1 @@
-"""TensorBoard, figures and tables. They read results and know nothing of training."""
+"""TensorBoard, figures and tables. They read results, and know nothing of training."""

@@ -1,5 +1,6 @@
 """What TensorBoard shows of a run. A step is an epoch, counted from 0."""
 
+import functools
 import io
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,32 +8,35 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from spiketorch.report import events
-from spiketorch.report.statistics import Arrays, measures, sweep_cells
+from spiketorch.report import event_files as events
+from spiketorch.statistics import Arrays, measures, sweep_cells
 
-_TAGS = {"train_accuracy": "train/accuracy", "test_accuracy": "test/accuracy"}
 _INKS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
 _RASTER_ROWS, _RASTER_COLUMNS = 40, 400  # at most, for a layer and for a trial
 
 
 class Board:
     def __init__(self, folder: Path, epoch: int, settings: str) -> None:
-        self._folder = folder
-        self._file = events.EventFile(folder, purge_step=epoch)
-        self._file.write([(epoch, [events.verbatim("settings", settings)])])
+        self._folder, self._epoch, self._settings = folder, epoch, settings
+
+    @functools.cached_property
+    def _file(self) -> events.EventFile:
+        file = events.EventFile(self._folder, purge_step=self._epoch)
+        file.write([(self._epoch, [events.verbatim("settings", self._settings)])])
+        return file
 
     def add_epochs(self, first: int, curves: Arrays) -> None:
-        means = {_TAGS.get(name, f"test/{name}"): each.mean(1).tolist() for name, each in measures(curves).items()}
+        means = {_tag(name): each.mean(1).tolist() for name, each in measures(curves).items()}
         rows = (dict(zip(means, row, strict=True)) for row in zip(*means.values(), strict=True))
         self._file.write(enumerate(map(events.scalars, rows), first))
 
-    def add_snapshot(self, curves: Arrays, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
+    def add_snapshot(self, step: int, curves: Arrays, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
         """The spread over runs at the last epoch of `curves`, the histograms of `sample`, and a raster."""
         spreads = {f"spread/{name}": curves[name][-1] for name in ("ste", "le")}
         rates = {f"{tag}/mean": float(each.mean()) for tag, each in sample.items() if tag.startswith("rates/")}
         values = [events.histogram(tag, each) for tag, each in (spreads | dict(sample)).items()]
         values += [*events.scalars(rates), events.image("raster", _raster(rasters))]
-        self._file.write([(len(curves["ste"]) - 1, values)])
+        self._file.write([(step, values)])
 
     def add_picture(self, tag: str, step: int, png: bytes) -> None:
         self._file.write([(step, [events.image(tag, png)])])
@@ -41,11 +45,15 @@ class Board:
         """A TensorBoard run for each cell, which fills the HParams view."""
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
-        for number, (values, estimates) in enumerate(sweep_cells(arrays)):
+        for number, (values, estimates) in enumerate(sweep_cells(arrays) if len(arrays["le"]) else ()):
             name = f"cell_{number:03}"
             final = events.scalars({f"final/{measure}": each.mean for measure, each in estimates.items()})
             file = events.EventFile(self._folder / name, purge_step=0)
             file.write([(0, hparams_pb(values, trial_id=name).value), (len(arrays["ste"]) - 1, final)])
+
+
+def _tag(measure: str) -> str:
+    return measure.replace("_", "/", 1) if measure.startswith(("train_", "test_")) else f"test/{measure}"
 
 
 def _raster(layers: Sequence[np.ndarray]) -> bytes:

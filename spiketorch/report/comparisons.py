@@ -1,4 +1,4 @@
-"""Figures that set conditions side by side: cells of a sweep, parts of a series, classes, and the paper's networks."""
+"""Figures that set conditions side by side: cells of a sweep, parts of a series, and classes."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spiketorch.report.statistics import Arrays, headline, mean_and_error, outcomes
-from spiketorch.report.style import BLUE, COLOURS, LABELS, MARKERS, band, clip_top, panels, setting_label
+from spiketorch.report.style import COLOURS, LABELS, MARKERS, panels, setting_label
+from spiketorch.statistics import Arrays, headline, mean_and_error, outcomes
 
 _MOST_MAPS = 12
 
@@ -38,7 +38,7 @@ def against(name: str, x: np.ndarray, values: Mapping[str, np.ndarray]) -> Figur
     figure.suptitle(f"Mean of {next(iter(values.values())).shape[1]} runs, with its standard error", fontsize=11)
     for each, (measure, points) in zip(axes[0], values.items(), strict=True):
         _points(each, x, points)
-        each.set(xlabel=setting_label(name), ylabel=LABELS[measure], ylim=(0, 1.03 * each.get_ylim()[1]))
+        each.set(xlabel=setting_label(name), ylabel=LABELS.get(measure, measure), ylim=(0, 1.03 * each.get_ylim()[1]))
     return figure
 
 
@@ -67,7 +67,7 @@ def sweep(arrays: Arrays) -> Figure:
             title = ", ".join(f"{name}={tick[i]:g}" for name, tick, i in zip(names[2:], ticks[2:], index, strict=True))
             each.set(ylabel=setting_label(names[0]), xlabel=setting_label(names[1]), title=title)
             marks = [0, 1, 3, 10, 30, 100, 1e3, 1e4] if measure == "ste" and grid.max() > 3 else None
-            figure.colorbar(picture, label=LABELS[measure], format="%g", ticks=marks)
+            figure.colorbar(picture, label=LABELS.get(measure, measure), format="%g", ticks=marks)
     return figure
 
 
@@ -111,16 +111,4 @@ def confusion(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
         each.text(
             column, row, f"{share:.2f}", ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black"
         )
-    return figure
-
-
-def paper_curves(ste: Mapping[str, np.ndarray], le: Mapping[str, np.ndarray], title: str) -> Figure:
-    """The paper's figure of mean curves: a column for each operation."""
-    figure, axes = panels(2, len(ste), (8.5, 5.4), sharex=True)
-    figure.suptitle(title, fontsize=11)
-    for (upper, lower), operation in zip(axes.T, ste, strict=True):
-        clip_top(upper, 10, band(upper, ste[operation], BLUE).max())
-        band(lower, le[operation], BLUE)
-        upper.set(title=operation.upper(), ylabel=LABELS["ste"])
-        lower.set(xlabel="Epoch", ylabel=LABELS["le"], ylim=(0, 4.05))
     return figure

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 
 from spiketorch.checks import require
 from spiketorch.model.network import Network
-from spiketorch.report.statistics import Arrays, headline, measures
 from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, band, clip_top, panels
+from spiketorch.statistics import Arrays, headline, measures
 from spiketorch.tasks.task import Task, example
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
@@ -23,7 +23,7 @@ def plot_curves(curves: Arrays) -> Figure:
     figure.suptitle(f"Mean of {shown['ste'].shape[1]} runs, with its standard error", fontsize=11)
     for each, name in zip(axes[0], ("ste", "le", last), strict=True):
         mean = band(each, shown[name], BLUE, "test")
-        each.set(xlabel="Epoch", ylabel=LABELS[name], ylim=(0, 1.02 if name == last else None))
+        each.set(xlabel="Epoch", ylabel=LABELS.get(name, name), ylim=(0, 1.02 if name == last else None))
         if (
             name == "ste"
             and len(mean) > 2 * _EARLY

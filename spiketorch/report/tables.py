@@ -2,9 +2,12 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+from spiketorch.statistics import Estimate
 
 
 def _inert(cell: Any) -> Any:
@@ -13,21 +16,31 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def as_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
+def as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_inert, header))
-    writer.writerows(map(_inert, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     content = text.getvalue()
     return content.encode("ascii" if content.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 
-def records_as_csv(records: Sequence[Mapping[str, Any]]) -> bytes:
-    return as_csv(list(records[0]), (record.values() for record in records))
+def as_rows(records: Sequence[Mapping[str, Any]]) -> list[list[Any]]:
+    return [list(records[0]), *(list(record.values()) for record in records)]
 
 
 def as_markdown(records: Sequence[Mapping[str, Any]]) -> str:
-    rows = [list(records[0]), *([str(cell) for cell in record.values()] for record in records)]
+    rows = [list(map(str, row)) for row in as_rows(records)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+
+
+def with_errors(records: Sequence[Mapping[str, Any]]) -> str:
+    """As Markdown, in which each measure and its standard error share a column."""
+
+    def cell(row: Mapping[str, Any], name: str) -> str:
+        error = row.get(f"{name}_se")
+        return (
+            str(Estimate(row[name], math.nan if error is None else error)) if f"{name}_se" in row else f"{row[name]:g}"
+        )
+
+    return as_markdown([{name: cell(row, name) for name in row if not name.endswith("_se")} for row in records])

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 import torch
@@ -13,9 +13,12 @@ from spiketorch.io.names import number_names
 from spiketorch.io.spike_files import trials_in
 from spiketorch.io.spikes import Spikes, span
 from spiketorch.io.text import FileFormat
+from spiketorch.kernels.protocol import TIE
+from spiketorch.statistics import Arrays, Estimate
 from spiketorch.streams import Runs, Streams
 from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.task import Shape, Task
+from spiketorch.tasks.findings import Findings
+from spiketorch.tasks.task import Shape, Task, TaskSpec
 
 if TYPE_CHECKING:
     from spiketorch.io.features import Features
@@ -32,9 +35,39 @@ class LabelledTask(Task):
     trial_names: tuple[str, ...] = field(repr=False)
     baseline: np.ndarray = field(repr=False)  # [runs]: the test accuracy of the nearest centroid
 
+    def _arrays(self, distances: np.ndarray, runs: range) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, _ = super()._arrays(distances, runs)
+        shared |= self.encoder.to_arrays() | {"targets": self.targets.numpy(), "trial_names": self.trial_names}
+        held_out, classes = np.asarray(self.held_out), self.targets.shape[1]
+        run, trial = held_out.nonzero()
+        confusion = np.zeros((len(runs), classes, classes + 1), int)
+        np.add.at(confusion, (run, self.labels.numpy()[trial], decisions(distances)[run, trial]), 1)
+        ranges = {"encoder_low": self.encoder.low, "encoder_high": self.encoder.high}
+        return shared, ranges | {"held_out": held_out, "confusion": confusion, "baseline_accuracy": self.baseline}
+
+    def _findings(self, arrays: Arrays) -> Findings:
+        counts, classes, baseline = arrays["confusion"].sum(0), self.encoder.class_names, arrays["baseline_accuracy"]
+        chance = counts.sum(1).max() / counts.sum()
+        sides = (("test", arrays["test_accuracy"]), ("training", arrays["train_accuracy"]))
+        accuracies = ", ".join(f"{side} {Estimate.of(curve[-1])}" for side, curve in sides if len(curve))
+        rows = ([name, *row] for name, row in zip(classes, counts.tolist(), strict=True))
+        return Findings(
+            scores={"baseline_accuracy": baseline},
+            summary={"chance": chance, "classes": list(classes), "confusion": counts.tolist()},
+            tables={"confusion": [["true class", *classes, "(tie)"], *rows]},
+            figures=("confusion",),
+            lines=(f"Accuracy: {accuracies}", f"Nearest centroid {Estimate.of(baseline)}, chance {chance:.3f}"),
+        )
+
+
+def decisions(distances: np.ndarray) -> np.ndarray:
+    """The strictly nearest class along the last dimension, or -1."""
+    nearest, second = np.moveaxis(np.sort(distances, -1)[..., :2], -1, 0)
+    return np.where(nearest < second * (1 - TIE), distances.argmin(-1), -1)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Classification(FileFormat):
+class Classification(FileFormat, TaskSpec):
     """Each class has `outputs` neurons. In its trials they take turns to fire a regular train; else they are silent.
 
     Each run has its own stratified split. An epoch shows each training trial once. Times are in ms.

@@ -1,19 +1,26 @@
 """Boolean functions on spike trains (Grüning & Sporea 2012)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
 from spiketorch.checks import Count, Fraction, NonNegative, Positive, require, validate, whole_steps
 from spiketorch.streams import Runs, Streams
-from spiketorch.tasks import trains
-from spiketorch.tasks.task import TAU_C, Presentations, Shape, Task
+from spiketorch.tasks import random_trains
+from spiketorch.tasks.task import TAU_C, Presentations, Shape, Task, TaskSpec
 from spiketorch.tasks.truth import binary_digits, truth_table
 
 
+class LogicTask(Task):
+    def _arrays(self, distances: np.ndarray, runs: range) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super()._arrays(distances, runs)
+        return shared, by_run | {"inputs": self.inputs.numpy()}
+
+
 @dataclass(frozen=True, kw_only=True)
-class Logic:
+class Logic(TaskSpec):
     """Each neuron of each input and output bit has a train for FALSE and one for TRUE.
 
     A pair is one random train whose spikes are shared out by a fair coin. Times are in ms.
@@ -46,7 +53,9 @@ class Logic:
         require(self.input_rate * self.dt <= 1, f"task.input_rate={self.input_rate:g} must be at most 1 / dt")
         require(self.target_rate * self.dt < 1, f"task.target_rate={self.target_rate:g} must be below 1 / dt")
         require(
-            trains.fits(2 * self.target_spikes, *map(self._steps, ("target_onset", "train_duration", "min_interval"))),
+            random_trains.fits(
+                2 * self.target_spikes, *map(self._steps, ("target_onset", "train_duration", "min_interval"))
+            ),
             f"no target trains exist with task.target_spikes={self.target_spikes}: {2 * self.target_spikes} spikes "
             f"task.min_interval={self.min_interval:g} apart do not fit between task.target_onset="
             f"{self.target_onset:g} and task.train_duration={self.train_duration:g}",
@@ -58,7 +67,8 @@ class Logic:
     def _shape(self) -> Shape:
         patterns, output_bits = truth_table(self.operation, self.bits).shape
         inputs = (patterns.bit_length() - 1) * self.bank_size
-        return Shape(patterns, self._steps("duration"), inputs, 2**output_bits, output_bits * self.outputs)
+        steps, outputs = self._steps("duration"), output_bits * self.outputs
+        return Shape(patterns, steps, inputs, 2**output_bits, outputs, presentations=self.presentations)
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Each run gets trains of its own. A class is the output bits, read as a binary number."""
@@ -66,7 +76,7 @@ class Logic:
         table = truth_table(self.operation, self.bits)
         inputs = _banks(self._input_pairs(streams.fork("inputs"), shape), self.bank_size)
         targets = _banks(self._target_pairs(streams.fork("targets"), shape), self.outputs)
-        return Task(
+        return LogicTask(
             inputs=torch.from_numpy(inputs),
             targets=torch.from_numpy(targets),
             labels=torch.from_numpy(table @ 2 ** np.arange(table.shape[1])[::-1]),
@@ -79,7 +89,7 @@ class Logic:
 
     def _input_pairs(self, streams: Streams, shape: Shape) -> np.ndarray:
         steps, gap = self._steps("train_duration"), self._steps("min_interval")
-        run, neuron, t = trains.walk(streams, shape.inputs, steps, self.input_rate * self.dt, gap).nonzero()
+        run, neuron, t = random_trains.walk(streams, shape.inputs, steps, self.input_rate * self.dt, gap).nonzero()
         value = streams.fork("coin").pick(run, t * shape.inputs + neuron) < 0.5
         pairs = np.zeros((len(streams), 2, shape.steps, shape.inputs), bool)
         pairs[run, value.astype(int), t, neuron] = True
@@ -87,7 +97,7 @@ class Logic:
 
     def _target_pairs(self, streams: Streams, shape: Shape) -> np.ndarray:
         count = 2 * self.target_spikes
-        steps = trains.conditioned_walk(
+        steps = random_trains.conditioned_walk(
             streams,
             shape.outputs,
             self._steps("train_duration"),
@@ -96,8 +106,8 @@ class Logic:
             count,
             self._steps("target_onset"),
         )
-        steps = np.take_along_axis(steps, trains.shuffled(streams.fork("coin"), shape.outputs, count), -1)
-        return trains.from_steps(np.stack(np.split(steps, 2, -1), 1), shape.steps)
+        steps = np.take_along_axis(steps, random_trains.shuffled(streams.fork("coin"), shape.outputs, count), -1)
+        return random_trains.from_steps(np.stack(np.split(steps, 2, -1), 1), shape.steps)
 
 
 def _banks(pairs: np.ndarray, bank_size: int) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Spike mapping: random input patterns to prescribed output trains."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -11,13 +12,24 @@ from spiketorch.checks import Count, NonNegative, Positive, require, whole_steps
 from spiketorch.io.spike_files import spikes_in
 from spiketorch.io.spikes import Spikes, on_grid
 from spiketorch.io.text import FileFormat
+from spiketorch.statistics import Arrays, outcomes
 from spiketorch.streams import Runs, Streams
-from spiketorch.tasks import trains
-from spiketorch.tasks.task import TAU_C, Shape, Task
+from spiketorch.tasks import random_trains
+from spiketorch.tasks.findings import Findings
+from spiketorch.tasks.task import TAU_C, Shape, Task, TaskSpec
+
+CRITERION = 0.9  # the share of matched patterns above which a load counts as learned
+
+
+class MappingTask(Task):
+    def _arrays(self, distances: np.ndarray, runs: range) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super()._arrays(distances, runs)
+        run, *places = np.unravel_index(np.flatnonzero(self.inputs.numpy()), self.inputs.shape)
+        return shared, by_run | {"input_spikes": np.stack([run + runs.start, *places], 1).astype(np.int32)}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mapping(FileFormat):
+class Mapping(FileFormat, TaskSpec):
     """Pattern p belongs to class `p % classes`. An epoch shows each pattern once. Times are in ms."""
 
     inputs: Count = 200  # input neurons
@@ -45,7 +57,7 @@ class Mapping(FileFormat):
         if self.path is None:
             count = self.target_spikes * (self.classes if self.separate_classes else 1)
             require(
-                trains.fits(count, self._steps("target_onset"), steps, self._steps("min_interval")),
+                random_trains.fits(count, self._steps("target_onset"), steps, self._steps("min_interval")),
                 f"no target trains exist with task.target_spikes={self.target_spikes}: {count} spikes "
                 f"task.min_interval={self.min_interval:g} apart do not fit between "
                 f"task.target_onset={self.target_onset:g} and task.duration={self.duration:g}",
@@ -73,11 +85,11 @@ class Mapping(FileFormat):
         """Each run gets input patterns of its own, and targets too unless `path` gives them."""
         streams, shape = Streams.of(seed, runs), self._shape()
         ends = np.full((len(streams), shape.patterns * shape.inputs), shape.steps)
-        steps = trains.spaced(streams.fork("inputs"), self.input_spikes, 0, ends, 1)
-        inputs = trains.from_steps(steps.reshape(len(streams), shape.patterns, shape.inputs, -1), shape.steps)
+        steps = random_trains.spaced(streams.fork("inputs"), self.input_spikes, 0, ends, 1)
+        inputs = random_trains.from_steps(steps.reshape(len(streams), shape.patterns, shape.inputs, -1), shape.steps)
         targets = self._targets(streams.fork("targets"), shape)
         target_spikes = max(1, targets[0].sum() / (shape.classes * shape.outputs))
-        return Task(
+        return MappingTask(
             inputs=torch.from_numpy(inputs),
             targets=torch.from_numpy(targets),
             labels=torch.arange(shape.patterns) % shape.classes,
@@ -89,6 +101,29 @@ class Mapping(FileFormat):
             rate_scale=1 / (shape.inputs * target_spikes * shape.patterns) if self.scale_rate else 1.0,
         )
 
+    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Findings:
+        """The memory capacity, if the series raises the load."""
+        loads, best, last = [], [], []
+        for part in parts:
+            if not len(matched := part["matched"]):
+                return Findings()
+            loads.append(len(part["labels"]) / part["weights_0"][0, :, 0].size)
+            best.append(matched[matched.mean(1).argmax()])
+            last.append(outcomes(part)["matched"])
+        found = Findings(scores={"matched_best": np.array(best)})
+        if setting not in ("task.patterns", "task.classes"):
+            return found
+        for name, shares, when in (
+            ("capacity", best, "at the best epoch"),
+            ("capacity_sustained", last, "over the last epochs"),
+        ):
+            load = max(
+                (load for load, share in zip(loads, shares, strict=True) if share.mean() > CRITERION), default=0.0
+            )
+            line = f"Highest load with over {CRITERION:.0%} matched {when}: {load:g} patterns per synapse"
+            found |= Findings(summary={name: load}, lines=(line,))
+        return found | Findings(arrays={"load": loads, "criterion": CRITERION}, figures=("capacity",))
+
     def _targets(self, streams: Streams, shape: Shape) -> np.ndarray:
         if self._given:
             grid = on_grid(self._given, self.dt, 0.0, shape.steps).swapaxes(1, 2)
@@ -96,7 +131,7 @@ class Mapping(FileFormat):
         together = shape.classes if self.separate_classes else 1
         ends = np.full((len(streams), shape.outputs * shape.classes // together), shape.steps)
         first, gap = self._steps("target_onset"), self._steps("min_interval")
-        steps = trains.spaced(streams, together * self.target_spikes, first, ends, gap)
-        steps = np.take_along_axis(steps, trains.shuffled(streams.fork("classes"), *steps.shape[1:]), -1)
+        steps = random_trains.spaced(streams, together * self.target_spikes, first, ends, gap)
+        steps = np.take_along_axis(steps, random_trains.shuffled(streams.fork("classes"), *steps.shape[1:]), -1)
         steps = steps.reshape(len(streams), shape.outputs, shape.classes, self.target_spikes)
-        return trains.from_steps(steps.swapaxes(1, 2), shape.steps)
+        return random_trains.from_steps(steps.swapaxes(1, 2), shape.steps)

@@ -1,7 +1,8 @@
 """A task is data: input spikes, a target for each class, a label for each pattern."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from spiketorch.checks import Bound, NonNegative, Positive, checked, require
 from spiketorch.model.network import as_spikes
+from spiketorch.statistics import AVERAGED, TAIL, Arrays, Estimate, outcomes
 from spiketorch.streams import Runs, Streams
+from spiketorch.tasks.findings import Findings
 
 Presentations = Annotated[int, Bound(lambda x: 1 <= x < 2**15, "from 1 to 32767")]
 TAU_C = 10.0
@@ -24,11 +27,24 @@ class Shape(NamedTuple):
     classes: int
     outputs: int
     shared_inputs: bool = False
+    presentations: int | None = None
+
+
+class Tally(NamedTuple):
+    """A test's sums over some patterns, each `[..., runs]`: their number, and those of `Scores.errors`."""
+
+    patterns: np.ndarray
+    distance: np.ndarray
+    wrong: np.ndarray
+    mistimed: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
-    """What to learn. `inputs` and `targets` may have a first dimension of 1, if all runs share them."""
+    """What to learn. `inputs` and `targets` may have a first dimension of 1, if all runs share them.
+
+    A kind of task says what it adds to the results by extending `_measures`, `_arrays` and `_findings`.
+    """
 
     inputs: Tensor = field(repr=False)  # [runs, patterns, time, neurons], bool
     targets: Tensor = field(repr=False)  # [runs, classes, time, neurons], bool
@@ -77,6 +93,49 @@ class Task:
             object.__setattr__(self, name, value)
         if isinstance(self.presentations, Tensor) and self.held_out is not None:
             require(not (self.presentations * self.held_out).any(), "presentations show held-out patterns")
+
+    def _measures(self, trained: Tally, tested: Tally) -> dict[str, np.ndarray]:
+        """The curves, with the headline last. `tested` covers the held-out patterns if there are any, or else all."""
+        curves = {"ste": tested.distance * self.dt / self.tau_c, "le": tested.wrong.astype(np.int32)}
+        if self.tolerance is not None:
+            curves["matched"] = 1 - tested.mistimed / tested.patterns
+        if self.held_out is not None:
+            curves["train_accuracy"] = 1 - trained.wrong / trained.patterns
+            curves["test_accuracy"] = 1 - tested.wrong / tested.patterns
+        return curves
+
+    def _arrays(self, distances: np.ndarray, runs: range) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """What to store: the arrays that all runs share, and those with a part for each of these `runs` of the job.
+
+        `distances` are the last test's, `[runs, patterns, classes]`.
+        """
+        shared = {"labels": self.labels.numpy(), "dt": self.dt, "tau_c": self.tau_c}
+        return shared, {"targets": self.targets.expand(len(runs), -1, -1, -1).numpy()}
+
+    def _findings(self, arrays: Arrays) -> Findings:
+        """From the curves and the arrays of all the job's runs."""
+        epochs, runs = arrays["le"].shape
+        if not epochs:
+            return Findings()
+        means = (f"{AVERAGED.get(name, name)} {Estimate.of(each)}" for name, each in outcomes(arrays).items())
+        solved = f"At the end, {(arrays['le'][-1] == 0).sum()} of {runs} networks have LE 0."
+        return Findings(lines=(f"Last {min(epochs, TAIL)} epochs: {', '.join(means)}", solved))
+
+
+class TaskSpec:
+    """The settings of a kind of task, as a frozen dataclass."""
+
+    dt: float
+
+    def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
+        raise NotImplementedError
+
+    def _shape(self) -> Shape:
+        raise NotImplementedError
+
+    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Findings:
+        """What it adds to a series over `setting`, from the results of each part."""
+        return Findings()
 
 
 def _within(values: Tensor, end: int) -> bool:

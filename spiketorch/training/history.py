@@ -8,16 +8,16 @@ from spiketorch.training.trainer import Curves, Trainer
 
 
 class History:
-    def __init__(self, epochs: int, first_block: Curves) -> None:
-        """`first_block` may have no epochs: it gives the names, shapes and types."""
-        self._arrays = {name: np.empty((epochs, *block.shape[1:]), block.dtype) for name, block in first_block.items()}
-        self.epochs = 0
-        self.append(first_block)
+    def __init__(self, epochs: int) -> None:
+        self._room, self.epochs = epochs, 0
+        self._arrays: Curves = {}
 
     def append(self, block: Curves) -> None:
-        end = self.epochs + len(block["ste"])
-        for name, array in self._arrays.items():
-            array[self.epochs : end] = block[name]
+        end = self.epochs + len(block["le"])
+        for name, rows in block.items():
+            if name not in self._arrays:
+                self._arrays[name] = np.empty((self._room, *rows.shape[1:]), rows.dtype)
+            self._arrays[name][self.epochs : end] = rows
         self.epochs = end
 
     @property
@@ -27,7 +27,8 @@ class History:
 
 def complete(trainer: Trainer, epochs: int, progress: Callable[[int], object]) -> Curves:
     """Train a new `trainer` to the end. `progress` is told the epochs of each block."""
-    history = History(epochs, trainer.advance(0))
+    history = History(epochs)
+    history.append(trainer.advance(0))
     while trainer.epoch < epochs:
         block = min(trainer.longest_block, epochs - trainer.epoch)
         history.append(trainer.advance(block))

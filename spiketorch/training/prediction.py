@@ -12,9 +12,8 @@ from spiketorch.checks import require
 from spiketorch.io.spike_files import trials_in
 from spiketorch.io.spikes import Spikes
 from spiketorch.io.text import FileFormat
-from spiketorch.kernels.protocol import TIE
 from spiketorch.model.network import Network, engine_for
-from spiketorch.tasks.classification import LabelledTask
+from spiketorch.tasks.classification import LabelledTask, decisions
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.task import Task
 from spiketorch.training.fit import examined
@@ -33,12 +32,6 @@ class Prediction:
     spikes: Tensor | None = field(repr=False)  # of the outputs, if asked for: [runs, trials, time, neurons]
     backend: str
     device: str
-
-
-def decisions(distances: np.ndarray) -> np.ndarray:
-    """The strictly nearest class along the last dimension, or -1."""
-    nearest, second = np.moveaxis(np.sort(distances, -1)[..., :2], -1, 0)
-    return np.where(nearest < second * (1 - TIE), distances.argmin(-1), -1)
 
 
 def classify(network: Network, task: Task, data: str | Path | Spikes, **options: Any) -> Prediction:

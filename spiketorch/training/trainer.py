@@ -13,13 +13,13 @@ from spiketorch.kernels.protocol import Goal, Kernel, Scores, Update
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.rules import Rule
 from spiketorch.learning.scaling import Scaling, scaling_bounds
-from spiketorch.learning.table import tabulate_window
+from spiketorch.learning.windows import tabulate_window
 from spiketorch.model.network import Network, stored_weights
 from spiketorch.per_run import PerRun
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import Task, streams_of
+from spiketorch.tasks.task import Tally, Task, streams_of
+from spiketorch.training.lessons import Trials
 from spiketorch.training.schedule import Schedule
-from spiketorch.training.trials import Trials
 
 Curves = dict[str, np.ndarray]
 """Arrays `[epochs, runs, ...]` by name. Row e is the test after update e."""
@@ -139,18 +139,11 @@ class Trainer:
         return curves | {"output_spikes": spikes.numpy()}
 
     def _metrics(self, errors: np.ndarray) -> Curves:
-        """From the sums of `Scores.errors`, over the held-out patterns if there are any, or else all."""
-        task, trained = self.task, self._schedule.trained
-        split = task.held_out is not None
-        tested = (~trained if split else trained).sum(1)
-        distance, wrong, mistimed = np.moveaxis(errors[..., int(split), :], -1, 0)
-        curves = {"ste": distance * task.dt / task.tau_c, "le": wrong.astype(np.int32)}
-        if task.tolerance is not None:
-            curves["matched"] = 1 - mistimed / tested
-        if split:
-            curves["train_accuracy"] = 1 - errors[..., 0, 1] / trained.sum(1)
-            curves["test_accuracy"] = 1 - wrong / tested
-        return curves
+        trained = self._schedule.trained
+        tallies = [
+            Tally(mask.sum(1), *np.moveaxis(errors[..., i, :], -1, 0)) for i, mask in enumerate((trained, ~trained))
+        ]
+        return self.task._measures(tallies[0], tallies[self.task.held_out is not None])
 
 
 def _check_fit(network: Network, task: Task, record: Sequence[int]) -> None:

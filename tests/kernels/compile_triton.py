@@ -16,8 +16,8 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 import spiketorch as st
-from spiketorch.kernels import triton_backend
 from spiketorch.kernels.selection import Engine
+from spiketorch.kernels.triton import backend as triton_backend
 from spiketorch.training.trainer import Trainer
 
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import spiketorch as st
-from spiketorch.kernels import torch_backend
 from spiketorch.kernels.selection import select_engine, use_threads
+from spiketorch.kernels.torch import backend as torch_backend
 from tests import samples
 
 PRINTED = st.Scaling(rate_min=0.3, rate_max=0.1)

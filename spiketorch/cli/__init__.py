@@ -1,0 +1,1 @@
+"""Hydra, arguments and exit codes. Hydra stops here."""

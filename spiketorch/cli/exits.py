@@ -1,0 +1,65 @@
+"""How a command starts and ends: on a signal, or with a one-line error."""
+
+import contextlib
+import gc
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+from spiketorch.checks import Failure, InputError, InputWarning
+from spiketorch.jobs.signals import STOP_SIGNALS
+
+
+def launch(main: Callable[[], None]) -> None:
+    # Importing torch makes a million objects that all stay alive. Not scanning them saves a third of a second
+    # here, and as much at exit. `settled` turns the collector back on.
+    gc.disable()
+    # Idle threads spin briefly and then sleep. Spinning for long would starve a second job on the same cores.
+    os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+    for number in STOP_SIGNALS:
+        signal.signal(number, _leave)
+    with reporting():
+        main()
+    gc.freeze()
+
+
+def settled() -> None:
+    """Call this once the imports are done."""
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
+
+
+def _leave(number: int, _: Any) -> NoReturn:
+    """Files are replaced atomically, so leaving at once loses nothing. An exception could be swallowed by an import."""
+    os.write(2, b"Interrupted.\n")
+    os._exit(128 + number)
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[None]:
+    """Print a warning as a note, and end on a foreseeable error with one line."""
+    with warnings.catch_warnings(action="default", category=InputWarning):
+        warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        try:
+            yield
+        except BrokenPipeError:
+            os._exit(128 + 13)
+        except OSError as error:
+            _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+        except (InputError, Failure) as error:
+            _fail(str(error), 2 if isinstance(error, InputError) else 1)
+        except (MemoryError, RuntimeError) as error:
+            if not isinstance(error, MemoryError) and not any(
+                x in str(error) for x in ("out of memory", "allocate memory")
+            ):
+                raise
+            _fail("out of memory. Lower runs, the layer sizes or the trial length", 1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print("Error:", " ".join(line.strip() for line in message.splitlines()), file=sys.stderr)
+    raise SystemExit(status)

@@ -1,0 +1,103 @@
+"""The Hydra application behind `python -m spiketorch.train`."""
+
+import contextlib
+import os
+import re
+import sys
+import time
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+import yaml
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from spiketorch.checks import InputError
+from spiketorch.cli.exits import reporting, settled
+from spiketorch.jobs.defaults import CONF, default_groups, defaults
+from spiketorch.jobs.series import run_experiment
+
+# Hydra would read 0110 as a number and true as a boolean, and stumble over spaces, brackets and accents in a path.
+_TEXT = re.compile(r"(\+*(?:out|experiment|task\.(?:operation|path|label_column)))=(?!['\"]|null$)(.*)", re.DOTALL)
+
+
+def main() -> None:
+    store = ConfigStore.instance()
+    store.store("base", defaults())
+    for group, options in default_groups().items():
+        for name, node in options.items():
+            store.store(name, node, group=group)
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and they can be worded here
+    sys.argv[1:] = _protected(sys.argv[1:])
+    try:
+        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
+        raise InputError(_explanation(error)) from error
+    except OSError as error:  # Hydra makes the folder, and reads the settings files
+        raise InputError(
+            f"out={error.filename} cannot be made: {error.strerror}" if error.filename else str(error)
+        ) from error
+    except ValueError as error:
+        if isinstance(error, InputError) or not _raised_by_hydra(error):
+            raise
+        raise InputError(_explanation(error)) from error
+
+
+def _raised_by_hydra(error: BaseException) -> bool:
+    frame = error.__traceback__
+    while frame and frame.tb_next:
+        frame = frame.tb_next
+    return bool(frame and frame.tb_frame.f_globals["__name__"].startswith(("hydra", "omegaconf")))
+
+
+def _protected(arguments: list[str]) -> list[str]:
+    several = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    result = []
+    for previous, argument in zip(["", *arguments], arguments, strict=False):
+        if match := _TEXT.fullmatch(argument):
+            parts = match[2].split(",") if several and match[1] != "out" else [match[2]]
+            parts = [os.path.expanduser(part) for part in parts]
+            quoted = (re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), part) for part in parts)
+            argument = f"{match[1]}=" + ",".join(f"'{part}'" for part in quoted)
+        elif previous in ("--config-path", "-cp"):  # Hydra would look for it beside this module
+            argument = os.path.abspath(argument)
+        result.append(argument)
+    return result
+
+
+def _explanation(error: BaseException) -> str:
+    text = re.split(r"Config search path|See https?://|\n\s+full_key", str(error))[0].strip()
+    if match := re.match(r"Could not override '([^']*)'", text):
+        hint = "Write +experiment=NAME" if match[1] == "experiment" else "--help lists the settings"
+        return f"{match[1]} is not a setting of this experiment. {hint}"
+    if isinstance(error, UnicodeError):
+        return f"a settings file is not UTF-8: {text}"
+    return f"the settings cannot be read: {text}" + (
+        f": {error.__cause__}" if error.__cause__ and "\n" not in text else ""
+    )
+
+
+def _job(config: DictConfig) -> None:
+    began, state = time.time(), HydraConfig.get()
+    folder = Path(state.runtime.output_dir)
+    fresh = folder.stat().st_ctime > began - 1
+    # In a multirun an error must reach Hydra, which then goes on with the other jobs.
+    with reporting() if state.mode == RunMode.RUN else contextlib.nullcontext():
+        try:
+            try:
+                settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+            except OmegaConfBaseException as error:
+                raise InputError(f"{error.full_key} cannot be resolved: {str(error).splitlines()[0]}") from error
+            if settings.get("out") == "":
+                raise InputError("out must name a folder")
+            settled()
+            run_experiment(settings | {"out": str(folder)})
+        finally:
+            if fresh and folder != Path.cwd():
+                with contextlib.suppress(OSError):
+                    folder.rmdir()  # Hydra made it, and this only works while it is empty

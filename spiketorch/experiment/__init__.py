@@ -1,1 +1,0 @@
-"""From settings to a run folder: validation, checkpoints, ranks and results. Hydra stops here."""

@@ -1,0 +1,103 @@
+"""Text files of bare numbers: one train a line, one train in a column, and NEST 2's pairs of id and time."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from spiketorch.checks import InputError, note, require
+from spiketorch.io import names
+from spiketorch.io.spike_rows import assemble
+from spiketorch.io.spikes import Spikes
+from spiketorch.io.text import FileFormat, decimal_mark, is_number, to_numbers
+
+Rows = dict[int, list[str]]  # the cells of each line, by its number from 1
+
+
+def from_lines(path: Path, lines: list[str], form: FileFormat) -> Spikes:
+    rows = {n: line.replace(";", " ").split() for n, line in enumerate(lines, 1) if not line.lstrip().startswith("#")}
+    header = _take_titles(path, rows, form)
+    rows = _split_at_commas(path, rows, form)
+    filled = {number: cells for number, cells in rows.items() if cells}
+    require(filled, f"{path} holds no spikes")
+    cells = [cell for row in filled.values() for cell in row]
+    at = np.array(list(filled)).repeat([len(row) for row in filled.values()])
+    values = to_numbers(cells, decimal_mark(cells, " ", form, lambda index: f"{path}, line {at[index]}"))
+    if np.isnan(values).any():
+        bad = np.isnan(values).argmax()
+        raise InputError(f"{path}, line {at[bad]}: {cells[bad][:40]!r} is not a finite number")
+
+    layout = form.layout or ("column" if header else _layout(path, lines, filled, form))
+    if width := {"nest": 2, "column": 1}.get(layout):
+        for number, row in filled.items():
+            require(
+                len(row) == width, f"{path}, line {number} has {len(row)} values, not the {width} of layout={layout}"
+            )
+    hint = {"nest": " (NEST writes ms)", "neo": " (Neo writes s)"}.get(layout, "")
+    scale = names.milliseconds_per_unit(header, form, str(path), hint)
+    if layout == "nest":
+        return assemble(path, values[1::2] * scale, values[::2], None, None, np.ones(len(filled), bool), at[::2])
+    trains = list(rows if layout == "neo" else filled)
+    if (
+        layout == "lines"
+        and not form.layout
+        and any(min(filled) < n < max(filled) for n in rows.keys() - filled.keys())
+    ):
+        note(f"{path}: blank lines are skipped. If they are empty trains, set {form._setting('layout')}=neo")
+    return Spikes(
+        times=values * scale,
+        trial=np.zeros_like(at),
+        neuron=np.zeros_like(at) if layout == "column" else np.searchsorted(trains, at),
+        trial_names=("0",),
+        neuron_names=tuple(map(str, range(1 if layout == "column" else len(trains)))),
+        _source=str(path),
+        _lines=at,
+    )
+
+
+def _take_titles(path: Path, rows: Rows, form: FileFormat) -> str:
+    """Remove the words above the numbers. Returns the header of a single time column, if that is one."""
+    header = ""
+    for number, cells in list(rows.items()):
+        if cells and (is_number(cells[0]) or re.match(r"[-+]?(nan|inf)\b", cells[0], re.IGNORECASE)):
+            break
+        if cells:
+            header = " ".join(cells) if names.has_role("time", " ".join(cells)) else ""
+            require(
+                header or form.layout,
+                f"{path}, line {number} is neither spike times nor a header with a neuron and a time column. "
+                f"If it is a title, start it with # or set {form._setting('layout')}",
+            )
+            del rows[number]
+    return header
+
+
+def _split_at_commas(path: Path, rows: Rows, form: FileFormat) -> Rows:
+    with_comma = [(number, cell) for number, cells in rows.items() for cell in cells if "," in cell]
+    if not with_comma or form.decimal == "comma":
+        return rows
+    if form.decimal == "point" or any(re.search(r",.*,|,$|\..*,|,.*\.", cell) for _, cell in with_comma):
+        return {number: " ".join(cells).replace(",", " ").split() for number, cells in rows.items()}
+    require(
+        any(len(cells) > 1 for cells in rows.values()),
+        f"{path}, line {with_comma[0][0]}: {with_comma[0][1]} could be one number or two. "
+        f"Set {form._setting('decimal')} to comma or point",
+    )
+    return rows
+
+
+def _layout(path: Path, lines: list[str], filled: Rows, form: FileFormat) -> str:
+    if path.suffix.lower() == ".gdf":
+        return "nest"
+    setting, widths = form._setting("layout"), {len(cells) for cells in filled.values()}
+    require(
+        widths != {2} or not all(cells[0].isdecimal() for cells in filled.values()),
+        f"{path} could hold a neuron and a time on each line ({setting}=nest), or a train ({setting}=lines)",
+    )
+    if all(lines[number - 1].endswith("\t") for number in filled):
+        return "neo"
+    require(
+        widths != {1} or len(filled) == 1,
+        f"{path} could be one train ({setting}=column), or a train of one spike on each line ({setting}=lines)",
+    )
+    return "lines"

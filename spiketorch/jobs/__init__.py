@@ -1,0 +1,1 @@
+"""A validated Plan, and running it."""

@@ -1,0 +1,48 @@
+"""The settings that a command starts from. The dataclasses are the one home of each default."""
+
+import dataclasses
+from pathlib import Path
+
+import yaml
+
+from spiketorch.checks import Settings, require
+from spiketorch.jobs.plan import LAYER_SIZES, TASKS, NoiseSettings, RunSettings
+from spiketorch.learning import rules
+from spiketorch.learning.scaling import Scaling
+from spiketorch.model.neuron import LIF
+from spiketorch.tasks.noise import Noise
+from spiketorch.training.architecture import Architecture
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
+_RULES = {"resume": rules.ReSuMe, "inst": rules.INST, "filt": rules.FILT, "span": rules.SPAN}
+
+
+def _defaults_of(cls: type, *without: str) -> Settings:
+    plain = (field for field in dataclasses.fields(cls) if field.default is not dataclasses.MISSING)
+    return {
+        f.name: list(f.default) if isinstance(f.default, tuple) else f.default for f in plain if f.name not in without
+    }
+
+
+def defaults() -> Settings:
+    return _defaults_of(RunSettings) | {
+        "network": _defaults_of(Architecture) | dict.fromkeys(LAYER_SIZES),
+        "neuron": _defaults_of(LIF),
+        "scaling": _defaults_of(Scaling),
+        "noise": {"train": _defaults_of(Noise), "test": _defaults_of(Noise)} | _defaults_of(NoiseSettings),
+    }
+
+
+def default_groups() -> dict[str, dict[str, Settings]]:
+    built_in = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in _RULES.items()}
+    return {
+        "task": {name: {"name": name} | _defaults_of(cls, *LAYER_SIZES, "spikes") for name, cls in TASKS.items()},
+        "rule": built_in | {"custom": {"_target_": None}},
+    }
+
+
+def preset(group: str, name: str) -> Settings:
+    names = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+    require(name in names, f"{group}={name} must be one of {', '.join(names)}")
+    return yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))

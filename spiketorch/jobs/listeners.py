@@ -1,0 +1,62 @@
+"""What follows a job block by block on rank 0: its curves and checkpoints, TensorBoard, and the progress bar."""
+
+import dataclasses
+
+import torch
+from tqdm import tqdm
+
+from spiketorch.jobs.blocks import Block
+from spiketorch.jobs.plan import Plan
+from spiketorch.jobs.resuming import data_checksum
+from spiketorch.report.board import Board
+from spiketorch.statistics import AVERAGED, numbered
+from spiketorch.store.checkpoint import Checkpoint
+from spiketorch.store.run_folder import CHECKPOINT, RunFolder, as_yaml
+from spiketorch.training.history import History
+
+
+class Checkpoints:
+    """Keeps the curves, and saves them with each state."""
+
+    def __init__(self, folder: RunFolder, plan: Plan, saved: Checkpoint | None) -> None:
+        self._folder, self.history = folder, History(plan.run.epochs)
+        self.seconds = saved.train_seconds if saved else 0.0
+        self._blank = Checkpoint(
+            settings=plan.settings, data_checksum=data_checksum(plan.task), weights=[], curves={}, train_seconds=0
+        )
+        if saved:
+            self.history.append(saved.curves)
+
+    def add(self, block: Block) -> None:
+        self.history.append(block.curves)
+        self.seconds += block.seconds
+        if block.state:
+            weights = list(map(torch.from_numpy, numbered(block.state, "weights")))
+            checkpoint = dataclasses.replace(
+                self._blank, weights=weights, curves=self.history.curves, train_seconds=self.seconds
+            )
+            checkpoint.save(self._folder.path / CHECKPOINT)
+            self._folder.write_config(checkpoint.settings)
+
+
+class Dashboard:
+    """It writes nothing before the first block, and so before the first checkpoint."""
+
+    def __init__(self, folder: RunFolder, plan: Plan, epoch: int) -> None:
+        self.board, self._epoch = Board(folder.path / "tensorboard", epoch, as_yaml(plan.settings)), epoch
+
+    def add(self, block: Block) -> None:
+        self.board.add_epochs(self._epoch, block.curves)
+        self._epoch += len(block.curves["le"])
+        if block.snapshot:
+            self.board.add_snapshot(self._epoch - 1, block.curves, *block.snapshot)
+
+
+class Progress:
+    def __init__(self, epoch: int, epochs: int) -> None:
+        self.bar = tqdm(total=epochs, initial=epoch, unit="epoch", disable=None, leave=False)
+
+    def add(self, block: Block) -> None:
+        last = ((name, curve[-1]) for name, curve in block.curves.items() if curve.ndim == 2 and len(curve))
+        self.bar.set_postfix_str(", ".join(f"{AVERAGED.get(name, name)} {row.mean():.3f}" for name, row in last), False)
+        self.bar.update(len(block.curves["le"]))

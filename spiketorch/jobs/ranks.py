@@ -1,0 +1,100 @@
+"""The ranks that `torchrun` starts. They train separate runs, and rank 0 alone reads and writes the run folder."""
+
+import contextlib
+import datetime
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as distributed
+
+from spiketorch.checks import Failure, InputError, require
+from spiketorch.kernels.selection import select_device
+
+T = TypeVar("T")
+_PATIENCE = datetime.timedelta(minutes=10)  # for a rank that neither answers nor closes its connection
+
+
+@dataclass(frozen=True)
+class Ranks:
+    rank: int = 0
+    size: int = 1
+    local_rank: int = 0
+    local_size: int = 1
+
+    def on_leader(self, action: Callable[[], T]) -> T | None:
+        """Rank 0 acts, and the others go on."""
+        return None if self.rank else action()
+
+    def share(self, runs: int) -> range:
+        require(runs >= self.size, f"runs={runs} cannot be divided between {self.size} ranks")
+        return range(-(-runs * self.rank // self.size), -(-runs * (self.rank + 1) // self.size))
+
+    def device(self, device: str, backend: str) -> torch.device:
+        chosen = select_device(device, backend)
+        if chosen.type == "cuda" and self.size > 1 and ":" not in device:
+            return torch.device("cuda", self.local_rank % torch.cuda.device_count())
+        return chosen
+
+    def threads(self, wanted: int | None) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        # torchrun tells torch to use one thread, whatever the number of cores.
+        return min(cores, wanted or (max(1, cores // self.local_size) if self.size > 1 else torch.get_num_threads()))
+
+    def exchange(self, value: T) -> list[T]:
+        """Each rank's value."""
+        values = [value] * self.size
+        if self.size > 1:
+            with _watching():
+                distributed.all_gather_object(values, value)
+        return values
+
+    def lead(self, action: Callable[[], T]) -> T:
+        """Rank 0 acts, and every rank gets its result or its complaint."""
+        try:
+            outcome: Any = self.on_leader(action)
+        except InputError as error:
+            outcome = error
+        if self.size > 1:
+            box = [outcome]
+            with _watching():
+                distributed.broadcast_object_list(box)
+            outcome = box[0]
+        if isinstance(outcome, InputError):
+            raise outcome
+        return outcome
+
+    def join(self, arrays: dict[str, np.ndarray], axis: int = 0) -> dict[str, np.ndarray]:
+        """On rank 0, the arrays of all ranks joined along their dimension of runs."""
+        if self.size == 1:
+            return arrays
+        parts: list[Any] = [None] * self.size
+        with _watching():
+            distributed.gather_object(arrays, None if self.rank else parts)
+        return {} if self.rank else {name: np.concatenate([part[name] for part in parts], axis) for name in arrays}
+
+
+@contextlib.contextmanager
+def _watching() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise Failure(
+            "a rank was lost or cannot be reached. Continue from the last checkpoint with resume=true"
+        ) from error
+
+
+@contextlib.contextmanager
+def assemble() -> Iterator[Ranks]:
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "LOCAL_WORLD_SIZE" not in os.environ:
+        yield Ranks()
+        return
+    with _watching():
+        distributed.init_process_group("gloo", timeout=_PATIENCE)  # only host arrays pass between ranks
+    try:
+        yield Ranks(*(int(os.environ[name]) for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")))
+    finally:
+        distributed.destroy_process_group()

@@ -1,0 +1,118 @@
+"""An experiment is one batch or, if a setting of the task or the noise is a list, a series of them.
+
+Such a setting changes the shape of the trials, so its values cannot share a batch as a sweep's do.
+Each gets a run folder of its own, inside one that compares them.
+"""
+
+import contextlib
+import copy
+import functools
+import os
+import shlex
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spiketorch.checks import Settings, checked, require
+from spiketorch.jobs.batch import run_batch
+from spiketorch.jobs.memory import require_room
+from spiketorch.jobs.plan import Plan, make_plan, section
+from spiketorch.jobs.publishing import write_findings
+from spiketorch.jobs.ranks import Ranks, assemble
+from spiketorch.jobs.resuming import is_begun, require_same
+from spiketorch.report.tables import as_rows, with_errors
+from spiketorch.statistics import Estimate, columns, outcomes
+from spiketorch.store.run_folder import RunFolder
+from spiketorch.tasks.findings import Findings
+
+
+def run_experiment(settings: Settings) -> None:
+    with assemble() as ranks:
+        out = Path(ranks.lead(lambda: settings["out"]))  # a default folder has the time of each rank's start
+        settings = settings | {"out": str(out)}
+        name, values = _listed(settings)
+        plans = [make_plan(_part(settings, name, value)) for value in values] if name else [make_plan(settings)]
+        for plan in plans:
+            require(
+                not (name and plan.swept),
+                f"{name} and {', '.join(plan.swept)} cannot both be lists. Use --multirun for one",
+            )
+            require_room(plan, ranks.device(plan.run.device, plan.run.backend), ranks.size, ranks.local_size)
+        summary = _run_series(settings, plans, ranks) if name else run_batch(plans[0], ranks)
+    shown = shlex.quote(os.path.relpath(out) if out.is_relative_to(Path.cwd()) else str(out))
+    report = [*(summary or {}).get("report", ()), f"Results: {shown}", f"Curves:  tensorboard --logdir {shown}"]
+    ranks.on_leader(lambda: print(*report, sep="\n"))
+
+
+def _listed(settings: Settings) -> tuple[str, list[Any]]:
+    noise = section(settings, "noise")
+    groups = {"task": section(settings, "task")} | {
+        name: section(noise, name) for name in ("noise.train", "noise.test")
+    }
+    lists = {
+        f"{g}.{name}": value for g, group in groups.items() for name, value in group.items() if isinstance(value, list)
+    }
+    lists.pop("task.ignore_columns", None)
+    require(len(lists) <= 1, f"{' and '.join(lists)} cannot both be lists. Use --multirun for one")
+    name, values = next(iter(lists.items()), ("", [0]))
+    require(
+        values and all(isinstance(value, int | float) for value in values) and len(set(values)) == len(values),
+        f"{name}={values} must be one value, or a list of different numbers. For other lists use --multirun",
+    )
+    checked(name, values, tuple[float, ...])
+    return name, values
+
+
+def _part(settings: Settings, name: str, value: float) -> Settings:
+    part = group = copy.deepcopy(settings)
+    *parents, key = name.split(".")
+    for parent in parents:
+        group = group[parent]
+    group[key] = value
+    return part | {"out": str(Path(settings["out"], f"{key}_{value:.12g}"))}
+
+
+def _run_series(settings: Settings, plans: list[Plan], ranks: Ranks) -> Settings | None:
+    folder, (name, values), summaries = RunFolder(Path(settings["out"])), _listed(settings), []
+    with contextlib.ExitStack() as stack:
+        ranks.lead(lambda: stack.enter_context(folder.claimed()))
+        ranks.lead(lambda: _begin(folder, settings))
+        for value, plan in zip(values, plans, strict=True):
+            ranks.on_leader(functools.partial(print, f"{name}={value:g}", end="  ", flush=True))
+            summaries.append(run_batch(plan, ranks) or {})
+        return ranks.on_leader(lambda: _compare(folder, name, values, plans, summaries))
+
+
+def _begin(folder: RunFolder, settings: Settings) -> None:
+    if is_begun(folder, settings.get("resume", False)):
+        stored, out, (name, values) = folder.read_config(), folder.path, _listed(settings)
+        require(_listed(stored)[0] == name, f"out={out} holds a run that is no series over {name}")
+        require_same(stored, settings, out, name)
+        require(set(_listed(stored)[1]) <= set(values), f"{name}={values} leaves out parts of the series in {out}")
+        require(
+            stored["epochs"] <= settings["epochs"], f"epochs={settings['epochs']} is fewer than the series in {out} has"
+        )
+    folder.write_config(settings)
+
+
+def _compare(folder: RunFolder, name: str, values: list[Any], plans: list[Plan], summaries: list[Settings]) -> Settings:
+    parts = [RunFolder(Path(plan.run.out)) for plan in plans]  # read one at a time, since each may be large
+    each = [outcomes(part.read_results()) for part in parts]
+    scores = {measure: np.array([part[measure] for part in each]) for measure in each[0]}
+    found = Findings(scores=scores, figures=("series",) if scores else ())
+    found |= plans[0].task._compare(name, map(RunFolder.read_results, parts))
+    if jitters := plans[0].noise.probe_jitter:
+        tests = [{name: value} | test for value, part in zip(values, summaries, strict=True) for test in part["probe"]]
+        errors = {"probe_le": [part.read_results()["probe_le"] for part in parts], "probe_jitter": jitters}
+        found |= Findings(arrays=errors, summary={"probe": tests}, figures=("jitter",), lines=(with_errors(tests),))
+    rows = [
+        {name: value} | columns({k: Estimate.of(v[i]) for k, v in found.scores.items()})
+        for i, value in enumerate(values)
+    ]
+    arrays = {"kind": "series", "series_name": name, "series_values": values, "measures": list(scores)} | found.scores
+    write_findings(folder, arrays, found | Findings(tables={"table": as_rows(rows)}))
+    summary = {key: summaries[-1][key] for key in ("runs", "epochs", "backend", "device", "versions")} | found.summary
+    summary |= {"train_seconds": sum(part["train_seconds"] for part in summaries), "series": rows}
+    folder.write_summary(summary := summary | {"report": [with_errors(rows), *found.lines]})
+    return summary

@@ -1,0 +1,1 @@
+"""The readable definition of each kernel, for any device."""

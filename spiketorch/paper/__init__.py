@@ -1,0 +1,1 @@
+"""All that only the results of Grüning & Sporea 2012 need."""

@@ -1,0 +1,74 @@
+"""Measures across runs: their means and standard errors."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+Arrays = Mapping[str, np.ndarray]
+TAIL = 100  # the last epochs, over which errors are averaged
+AVERAGED = {"ste": "STE", "le": "LE", "solved": "solved", "matched": "matched"}  # over them, as in the paper
+
+
+class Estimate(NamedTuple):
+    mean: float
+    error: float  # NaN for a single run
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Estimate":
+        """From one value for each run."""
+        return cls(*map(float, mean_and_error(values)))
+
+    def __str__(self) -> str:
+        return f"{self.mean:.3f}" + ("" if np.isnan(self.error) else f" +- {self.error:.3f}")
+
+
+def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Across the last dimension."""
+    mean, runs = values.mean(-1, dtype=float), values.shape[-1]
+    return mean, values.std(-1, ddof=1, dtype=float) / np.sqrt(runs) if runs > 1 else mean * np.nan
+
+
+def numbered(arrays: Arrays, prefix: str) -> list[np.ndarray]:
+    """The arrays `prefix_0`, `prefix_1` and so on."""
+    return [arrays[name] for index in range(len(arrays)) if (name := f"{prefix}_{index}") in arrays]
+
+
+def measures(curves: Arrays) -> dict[str, np.ndarray]:
+    """The curves `[epochs, runs]` that are reported. Among other arrays, `measures` names them."""
+    names = curves["measures"].tolist() if "measures" in curves else [n for n in curves if np.ndim(curves[n]) == 2]
+    errors = {name: curves[name] for name in ("ste", "le")}
+    return errors | {"solved": curves["le"] == 0} | {name: curves[name] for name in names}
+
+
+def outcomes(curves: Arrays) -> dict[str, np.ndarray]:
+    """One value for each run: the errors over the last epochs, and each other measure of the final networks."""
+    shown = measures(curves).items()
+    return {name: each[-TAIL:].mean(0) if name in AVERAGED else each[-1] for name, each in shown if len(each)}
+
+
+def headline(curves: Arrays) -> str:
+    """The measure by which a task is judged: the last that it gives."""
+    return list(measures(curves))[-1]
+
+
+def columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:
+    """`name` and `name_se` for each estimate, as JSON and CSV take them."""
+    pairs = (
+        (name + suffix, value)
+        for name, both in estimates.items()
+        for suffix, value in zip(("", "_se"), both, strict=True)
+    )
+    return {name: None if np.isnan(value) else value for name, value in pairs}
+
+
+def sweep_cells(arrays: Arrays) -> list[tuple[dict[str, float], dict[str, Estimate]]]:
+    """The swept values and the outcomes of each cell. The runs of a cell are adjacent."""
+    if "sweep_names" not in arrays:
+        return []
+    names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]
+    by_cell = {name: each.reshape(len(values), -1) for name, each in outcomes(arrays).items()}
+    return [
+        (dict(zip(names, row.tolist(), strict=True)), {name: Estimate.of(each[cell]) for name, each in by_cell.items()})
+        for cell, row in enumerate(values)
+    ]

@@ -1,0 +1,63 @@
+"""All that a resume needs. Random numbers are addressed by epoch, so there is no generator to save."""
+
+import json
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.checks import InputError, Settings
+from spiketorch.store.run_folder import replacing
+from spiketorch.store.versions import FORMAT_VERSION, require_version
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checkpoint:
+    settings: Settings
+    data_checksum: int
+    weights: list[Tensor]
+    curves: dict[str, np.ndarray]
+    train_seconds: float
+
+    @property
+    def epoch(self) -> int:
+        return len(self.curves["ste"])
+
+    def save(self, path: Path) -> None:
+        content = {
+            "format_version": FORMAT_VERSION,
+            "epoch": self.epoch,
+            "settings": json.loads(json.dumps(self.settings)),
+            "data_checksum": self.data_checksum,
+            "weights": self.weights,
+            "curves": {name: torch.from_numpy(curve) for name, curve in self.curves.items()},
+            "train_seconds": self.train_seconds,
+        }
+        with replacing(path) as file:
+            torch.save(content, file)
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if damaged := archive.testzip():  # torch.load checks no checksum
+                    raise ValueError(f"wrong checksum in {damaged}")
+            content = torch.load(path, map_location="cpu", weights_only=True)
+            require_version(content["format_version"], path)
+            return cls(
+                settings=dict(content["settings"]),
+                data_checksum=content["data_checksum"],
+                weights=list(content["weights"]),
+                curves={name: curve.numpy() for name, curve in content["curves"].items()},
+                train_seconds=float(content["train_seconds"]),
+            )
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # a damaged archive can fail in any way
+            cause = f"{type(error).__name__}: {str(error).partition('.')[0][:120]}"
+            raise InputError(
+                f"{path} is damaged, or is no checkpoint ({cause}). Restore it, or choose another out"
+            ) from error

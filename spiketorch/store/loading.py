@@ -1,0 +1,51 @@
+"""A run folder, opened from Python. No code that its settings name is imported or run."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from spiketorch.checks import require
+from spiketorch.io.spikes import Spikes
+from spiketorch.model.network import Network
+from spiketorch.model.neuron import LIF
+from spiketorch.statistics import numbered
+from spiketorch.store.run_folder import RunFolder
+from spiketorch.tasks.encoding import Encoder
+from spiketorch.training.prediction import Prediction, vote
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Run:
+    folder: Path
+    network: Network  # trained
+    arrays: dict[str, np.ndarray] = field(repr=False)  # all of results.npz, with the curves
+    summary: dict[str, Any] = field(repr=False)
+
+    def classify(self, data: str | Path | Spikes, **options: Any) -> Prediction:
+        """Label new trials. The options are those of `spiketorch.classify`."""
+        require(
+            "encoder_clock" in self.arrays, f"{self.folder} holds no classifier. Train one with +experiment=classify"
+        )
+        targets, tau_c = torch.from_numpy(self.arrays["targets"]), float(self.arrays["tau_c"])
+        return vote(self.network, Encoder.from_arrays(self.arrays), targets, tau_c, data, **options)
+
+
+def load_run(path: str | Path) -> Run:
+    place = Path(path).expanduser()
+    arrays = RunFolder(place).read_results()
+    require(
+        "weights_0" in arrays, f"{place} holds a {arrays.get('kind')} and no networks. Name the folder of one training"
+    )
+    names = [each.name for each in dataclasses.fields(LIF)]
+    rows, index = np.unique(arrays["neuron"], axis=0, return_inverse=True)
+    neurons = [LIF(**dict(zip(names, row, strict=False))) for row in rows]
+    network = Network(
+        [torch.from_numpy(weights) for weights in numbered(arrays, "weights")],
+        neuron=neurons[0] if len(neurons) == 1 else [neurons[i] for i in index.ravel()],
+        **{name: float(arrays[name]) for name in ("dt", "delay_step", "weight_limit")},
+    )
+    return Run(folder=place, network=network, arrays=arrays, summary=RunFolder(place).read_summary())

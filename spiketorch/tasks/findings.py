@@ -1,0 +1,21 @@
+"""What a task adds to the results of a training."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    scores: dict[str, np.ndarray] = field(default_factory=dict)  # [..., runs]: summarised by mean and standard error
+    summary: dict[str, Any] = field(default_factory=dict)  # further entries of summary.json
+    arrays: dict[str, Any] = field(default_factory=dict)  # of results.npz
+    tables: dict[str, Sequence[Sequence[Any]]] = field(default_factory=dict)  # CSV files; the header is row 0
+    figures: tuple[str, ...] = ()  # by their names in the gallery
+    lines: tuple[str, ...] = ()  # printed at the end
+
+    def __or__(self, other: "Findings") -> "Findings":
+        pairs = ((each.name, getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
+        return Findings(**{name: a | b if isinstance(a, dict) else a + b for name, a, b in pairs})
