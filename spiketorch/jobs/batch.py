@@ -16,7 +16,7 @@ from spiketorch.jobs.plan import Batch, Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.jobs.resuming import find_checkpoint, summary_if_complete
 from spiketorch.jobs.signals import deferred_signals
-from spiketorch.kernels.selection import Engine, select_engine, use_threads
+from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import RunFolder
 from spiketorch.training.trainer import Trainer
@@ -51,7 +51,7 @@ def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
 
 def start_engine(batch: Batch, ranks: Ranks) -> Engine:
     engine = select_engine(batch.backend, str(ranks.device(batch.device, batch.backend)), batch.dtype)
-    use_threads(engine, ranks.threads(batch.threads))
+    torch.set_num_threads(ranks.threads(batch.threads))
     return engine
 
 

@@ -1,4 +1,4 @@
-"""A tiny case that goes through every kernel of a backend. It also makes the backend compile."""
+"""A tiny case that goes through every kernel of a backend."""
 
 import torch
 from torch import Tensor

@@ -8,9 +8,12 @@ from typing import Literal
 import torch
 
 from spiketorch.checks import InputError, checked, require
+from spiketorch.kernels import (
+    threads,  # noqa: F401  (it watches for a fork, whichever backend runs)
+    torch as torch_backend,
+)
 from spiketorch.kernels.probe import probe
 from spiketorch.kernels.protocol import Backend
-from spiketorch.kernels.torch import backend as torch_backend
 
 BackendName = Literal["auto", "torch", "numba", "triton"]
 DtypeName = Literal["float32", "float64"]
@@ -28,7 +31,9 @@ def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "flo
     precision = getattr(torch, checked("dtype", dtype, DtypeName))
     place = select_device(device, backend)
     if backend == "numba" or (backend == "auto" and place.type == "cpu"):
-        return Engine(_numba(precision), place, precision)
+        from spiketorch.kernels import numba as numba_backend
+
+        return Engine(numba_backend, place, precision)
     if backend != "torch":
         try:
             return Engine(_triton(place, precision), place, precision)
@@ -55,29 +60,10 @@ def select_device(device: str, backend: str) -> torch.device:
     return torch.device("cuda", int(index) if index else torch.cuda.current_device())
 
 
-def use_threads(engine: Engine, count: int) -> None:
-    """For this whole process. torch and numba get the same number, so that they can share one pool."""
-    if engine.backend.NAME == "numba":
-        import numba
-
-        numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
-    torch.set_num_threads(count)
-
-
-def _numba(dtype: torch.dtype) -> Backend:
-    from spiketorch.kernels.numba import backend, jit
-
-    threads = torch.get_num_threads()
-    with jit.announcing():
-        probe(backend, torch.device("cpu"), dtype)
-    torch.set_num_threads(threads)  # starting numba's pool resets the OpenMP setting that torch shares
-    return backend
-
-
 def _triton(device: torch.device, dtype: torch.dtype) -> Backend:
     if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("it needs a CUDA GPU, or TRITON_INTERPRET=1 on a CPU")
-    from spiketorch.kernels.triton import backend as triton_backend
+    from spiketorch.kernels import triton as triton_backend
 
     expected = probe(torch_backend, device, dtype)
     for name, value in probe(triton_backend, device, dtype).items():

@@ -16,8 +16,8 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 import spiketorch as st
+from spiketorch.kernels import triton as triton_backend
 from spiketorch.kernels.selection import Engine
-from spiketorch.kernels.triton import backend as triton_backend
 from spiketorch.training.trainer import Trainer
 
 
@@ -29,7 +29,7 @@ def launched(dtype):
         for kernel, _, arguments in self.launches:
             found[kernel, tuple(map(mangle_type, arguments))] = None
 
-    triton_backend.Launches.__call__ = record
+    triton_backend.jit.Launches.__call__ = record
     task = st.Logic().draw(runs=2)
     engine = Engine(triton_backend, torch.device("cpu"), dtype)
     Trainer(st.Architecture().draw(task), task, engine, rule=st.ReSuMe(), scaling=st.Scaling()).advance(1)
@@ -38,7 +38,7 @@ def launched(dtype):
 
 def resources(kernel, types, capability):
     source = ASTSource(kernel, dict(zip(kernel.arg_names, types, strict=True)))
-    binary = triton.compile(source, GPUTarget("cuda", capability, 32), triton_backend.OPTIONS)
+    binary = triton.compile(source, GPUTarget("cuda", capability, 32), triton_backend.jit.OPTIONS)
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])
         file.flush()

@@ -7,8 +7,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import spiketorch as st
+from spiketorch.kernels import torch as torch_backend
 from spiketorch.kernels.selection import Engine
-from spiketorch.kernels.torch import backend as torch_backend
 from spiketorch.training.trainer import Trainer
 
 
@@ -58,10 +58,10 @@ def test_a_torch_epoch_stays_on_its_device_and_never_waits(options):
 
 def test_a_triton_epoch_takes_twelve_launches_and_never_waits(monkeypatch):
     pytest.importorskip("triton")
-    from spiketorch.kernels.triton import backend as triton_backend
+    from spiketorch.kernels import triton as triton_backend
 
     kernels, counts = [], []
-    monkeypatch.setattr(triton_backend.Launches, "__call__", lambda self: kernels.extend(self.launches))
+    monkeypatch.setattr(triton_backend.jit.Launches, "__call__", lambda self: kernels.extend(self.launches))
     for epochs in (1, 2):
         kernels.clear()
         watch = watched(triton_backend, epochs)

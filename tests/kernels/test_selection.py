@@ -30,13 +30,13 @@ def test_auto_picks_triton_on_a_gpu(on_gpu):
     ("fault", "words"), [("missing", "triton"), ("compiler", "no C compiler"), ("wrong", "scaled weights differ")]
 )
 def test_a_broken_triton_is_replaced_aloud_or_refused(on_gpu, monkeypatch, capsys, fault, words):
-    from spiketorch.kernels.triton import backend as triton_backend
+    from spiketorch.kernels import triton as triton_backend
 
     def fail(*_):
         raise RuntimeError("no C compiler")
 
     if fault == "missing":
-        monkeypatch.delattr(spiketorch.kernels.triton, "backend")
+        monkeypatch.delattr(spiketorch.kernels, "triton")
         monkeypatch.setitem(sys.modules, triton_backend.__name__, None)
     else:
         monkeypatch.setattr(triton_backend, "scale", fail if fault == "compiler" else lambda *_: lambda: None)

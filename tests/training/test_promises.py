@@ -5,8 +5,7 @@ import pytest
 import torch
 
 import spiketorch as st
-from spiketorch.kernels.selection import select_engine, use_threads
-from spiketorch.kernels.torch import backend as torch_backend
+from spiketorch.kernels import torch as torch_backend
 from tests import samples
 
 PRINTED = st.Scaling(rate_min=0.3, rate_max=0.1)
@@ -49,11 +48,11 @@ def test_a_run_does_not_depend_on_the_number_of_epochs():
 
 
 def test_a_run_does_not_depend_on_the_threads():
-    engine, before, results = select_engine("numba"), torch.get_num_threads(), []
+    before, results = torch.get_num_threads(), []
     for threads in (1, 2):
-        use_threads(engine, threads)
+        torch.set_num_threads(threads)
         results.append(train("logic", 7, backend="numba"))
-    use_threads(engine, before)
+    torch.set_num_threads(before)
     assert_same(*results)
 
 
@@ -70,7 +69,7 @@ def test_backends_agree_in_double_precision(engine, slow, case):
 
 def test_the_torch_backend_gives_the_same_in_small_batches(monkeypatch):
     whole = train("logic", 5, 20, backend="torch", dtype="float64")
-    monkeypatch.setattr(torch_backend, "BATCH_NUMBERS", 250_000)
+    monkeypatch.setattr(torch_backend.layers, "BATCH_NUMBERS", 250_000)
     assert_same(train("logic", 5, 20, backend="torch", dtype="float64"), whole, tolerance=1e-9)
 
 

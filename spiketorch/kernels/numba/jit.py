@@ -1,55 +1,165 @@
-"""How the CPU kernels are compiled, cached and spread over threads."""
+"""How the CPU kernels are compiled, cached and spread over threads.
 
+A kernel is a C function of a block of arguments, a worker's number and the number of workers. One small
+threaded function calls them all through their address. That compiles several times faster than a threaded
+loop in each kernel, and a kernel still runs where threads cannot be had.
+"""
+
+import ctypes
+import functools
+import hashlib
+import struct
 import sys
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+import torch
+from llvmlite import ir
+from numba import types
 from numba.core import event
+from numba.extending import intrinsic
+from torch import Tensor
+
+from spiketorch.kernels.numba.simd import LANES, NATIVE
+from spiketorch.kernels.threads import thread_count
 
 # Helpers are only ever called from compiled code; leaving out their wrappers shortens the compile.
-helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, _nrt=False)
 
-
-def entry(function: Callable[..., Any]) -> Any:
-    """Compile a threaded kernel on first use, with a cache on disk if any folder can hold one."""
-    try:
-        return numba.njit(parallel=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:
-        return numba.njit(parallel=True, error_model="numpy")(function)
+_HERE = Path(__file__).parent
+_SOURCES = b"".join(path.read_bytes() for path in (*sorted(_HERE.glob("*.py")), _HERE.parent / "protocol.py"))
+_DIGEST = hashlib.sha256(_SOURCES + bytes([NATIVE])).hexdigest()[:12]
+_ALONE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
+_POOL = threading.Lock()  # numba's workqueue layer aborts the process if two threads enter it
 
 
 class _Announcer(event.Listener):
     said = False
 
     def on_start(self, _: Any) -> None:
-        if not self.said:
+        if not _Announcer.said:
             print("Compiling the CPU kernels (once; it takes some seconds) ...", file=sys.stderr, flush=True)
-            self.said = True
+            _Announcer.said = True
 
     def on_end(self, _: Any) -> None:
         pass
 
 
-def announcing() -> Any:
-    """A context in which a compile, but not a load from the cache, is announced."""
-    return event.install_listener("numba:run_pass", _Announcer())
+def _compiled(decorator: Any, signature: Any, function: Callable[..., None], **options: Any) -> Any:
+    """With a cache on disk, if any folder can hold one.
+
+    numba watches only the function's own file, and names its cache after the function. So the name gets a
+    digest of all that a kernel can be built from.
+    """
+    function.__qualname__ = f"{function.__name__}_{_DIGEST}"
+    with event.install_listener("numba:run_pass", _Announcer()):
+        try:
+            return decorator(signature, cache=True, error_model="numpy", **options)(function)
+        except (RuntimeError, OSError):
+            return decorator(signature, error_model="numpy", **options)(function)
+
+
+def _numba_type(kind: Any) -> Any:
+    if isinstance(kind, tuple):
+        return types.BaseTuple.from_types(list(map(_numba_type, kind[1:])), kind[0])
+    if kind in (int, float):
+        return types.int64 if kind is int else types.float64
+    element = getattr(types, "uint8" if kind is torch.bool else str(kind).removeprefix("torch."))
+    return types.Tuple((types.CPointer(element), types.int64))
+
+
+@functools.cache
+def _kernel(function: Callable[..., None], kind: tuple[Any, ...]) -> Any:
+    signature = types.void(types.CPointer(_numba_type(kind)), types.int64, types.int64)
+    return _compiled(numba.cfunc, signature, function, _nrt=False)
+
+
+@intrinsic
+def _call(_: Any, address: Any, block: Any, worker: Any, workers: Any) -> Any:
+    def code(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 3)
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return types.void(*[types.int64] * 4), code
+
+
+def _each_worker(address: int, block: int, workers: int) -> None:
+    for worker in numba.prange(workers):
+        _call(address, block, worker, workers)
+
+
+@functools.cache
+def _pool() -> Callable[[int, int, int], None]:
+    threads = torch.get_num_threads()
+    spread = _compiled(numba.njit, types.void(*[types.int64] * 3), _each_worker, parallel=True, nogil=True)
+    spread(0, 0, 0)
+    torch.set_num_threads(threads)  # starting numba's pool resets the OpenMP setting that torch shares
+    return spread
+
+
+def workers() -> int:
+    """The threads that a kernel bound now will use: torch's number, which numba follows."""
+    count = min(thread_count(), numba.config.NUMBA_NUM_THREADS)
+    if count > 1:
+        _pool()
+        numba.set_num_threads(count)
+    return count
+
+
+def scratch(dtype: torch.dtype, *shape: int) -> Tensor:
+    """An aligned buffer for each worker. Its last size is rounded up to whole vectors."""
+    return torch.zeros(workers(), *shape[:-1], round_up(shape[-1], LANES), dtype=dtype)
+
+
+def round_up(size: int, unit: int) -> int:
+    return -(-size // unit) * unit
+
+
+class Launch:
+    """A kernel, bound to named tuples of numbers and tensors. It reaches a tensor's rows by `simd.row`."""
+
+    def __init__(self, function: Callable[..., None], arguments: Any, only_if: Tensor | None = None) -> None:
+        self._tensors: list[Tensor] = []  # kept alive
+        self._words: list[int] = []
+        self._function = _kernel(function, self._pack(arguments))
+        self._block, self._flags = np.array(self._words, np.int64), None if only_if is None else only_if.numpy()
+        self._call = self._function.address, self._block.ctypes.data, workers()
+
+    def _pack(self, value: Any) -> Any:
+        """Lay `value` out as the compiled code will read it, in words of 8 bytes. Returns its kind."""
+        if isinstance(value, int):
+            self._words.append(value)
+            return int
+        if isinstance(value, float):
+            self._words += struct.unpack("q", struct.pack("d", value))
+            return float
+        if isinstance(value, tuple):
+            return type(value), *map(self._pack, value)
+        self._tensors.append(tensor := torch.as_tensor(value))
+        self._words += tensor.data_ptr(), tensor.stride(0) if tensor.shape[0] > 1 else 0
+        return tensor.dtype
+
+    def __call__(self, *leading: int) -> None:
+        """`leading` replaces the first arguments, which must be whole numbers."""
+        if self._flags is not None and not np.count_nonzero(self._flags):
+            return
+        if leading:
+            self._block[: len(leading)] = leading
+        address, block, count = self._call
+        if count > 1 and _POOL.acquire(blocking=False):
+            try:
+                _pool()(address, block, count)
+            finally:
+                _POOL.release()
+        else:
+            for worker in range(count):
+                _ALONE(address)(block, worker, count)
 
 
 @helper
-def flagged_runs(changed: np.ndarray) -> np.ndarray:
-    """The runs with a flag in `changed[:, run]`. Threads divide these, not all runs, to stay balanced."""
-    runs, count = np.empty(changed.shape[1], np.int64), 0
-    for run in range(changed.shape[1]):
-        flag = False
-        for layer in range(changed.shape[0]):
-            flag |= changed[layer, run]
-        runs[count] = run
-        count += flag
-    return runs[:count]
-
-
-@helper
-def portion(count: int, worker: int, workers: int) -> tuple[Any, Any]:
-    return count * np.int64(worker) // workers, count * (np.int64(worker) + 1) // workers
+def portion(count: int, worker: int, workers: int) -> tuple[int, int]:
+    return count * worker // workers, count * (worker + 1) // workers

@@ -1,4 +1,4 @@
-"""CPU kernels that simulate a layer and scale its weights.
+"""Simulating a layer, and scaling its weights.
 
 Memory layout, for one run:
 - Spikes are bits, `[patterns, words, time]`, 32 neurons a word. One vector comparison finds the busy
@@ -9,55 +9,167 @@ Memory layout, for one run:
   `places` groups the steps by their remainder, which keeps that row contiguous.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
-from numpy import ndarray
+import torch
+from torch import Tensor
 
-from spiketorch.kernels.numba.jit import entry, flagged_runs, helper, portion
+from spiketorch.kernels.numba.jit import Launch, helper, portion, round_up, scratch
 from spiketorch.kernels.numba.simd import (
     LANES,
+    NATIVE,
     Pointer,
+    Rows,
     greater,
+    lane,
     load,
+    load_native,
     lowest,
+    ones,
     overlap,
     row,
     shift,
     splat,
+    splat_native,
     store,
     where,
 )
-from spiketorch.kernels.protocol import EDGE
+from spiketorch.kernels.numba.vectors import clip, fill
+from spiketorch.kernels.protocol import EDGE, Kernel, Layer, Update
 
 WORD = 32
-CHAINS = 4  # membrane vectors scanned together, to hide the latency of each one's recurrence
+_CHAINS = 4  # membrane vectors scanned together, to hide the latency of each one's recurrence
+_SHORT = 4 * LANES  # rows up to this length are summed over a step's spikes before they join the drive
 
 
-@entry
-def pack(spikes: ndarray, words: ndarray) -> None:
-    """Bytes `[trials, time, neurons]` into zeroed bits `[trials, words, time]`."""
-    for trial in prange(len(spikes)):
-        for word in range(words.shape[1]):
-            for t in range(spikes.shape[1]):
-                step = shift(row(spikes, trial), t * spikes.shape[2] + word * WORD)
-                bits = np.int64(0)
-                for neuron in range(min(WORD, spikes.shape[2] - word * WORD)):
-                    bits |= np.int64(step[neuron]) << neuron
-                words[trial, word, t] = bits
+def stride_of(post: int) -> int:
+    """Floats from one delay to the next. Wide layers pad to half vectors, so that stores stay aligned."""
+    return post if post <= 6 else round_up(post, LANES // 2)
+
+
+def length_of(weights: Tensor) -> int:
+    return round_up(weights.shape[3] * stride_of(weights.shape[2]), LANES)
+
+
+def store_weights(weights: Tensor) -> Tensor:
+    (runs, pre, post, _), length = weights.shape, length_of(weights)
+    memory = weights.new_zeros(runs, pre, length)
+    return memory.as_strided(weights.shape, (pre * length, length, 1, stride_of(post))).copy_(weights)
+
+
+def store_spikes(spikes: Tensor) -> Tensor:
+    *batch, steps, neurons = spikes.shape
+    words = torch.zeros(*batch, -(-neurons // WORD), round_up(steps, LANES), dtype=torch.int32)
+    flat, bits = spikes.flatten(0, 1).numpy(), words.flatten(0, 1).numpy().view(np.uint32)
+    for first in range(0, len(flat), size := max(1, 2**22 // flat[0].size)):
+        step, neuron = np.divmod(np.flatnonzero(flat[first : first + size]).astype(np.uint32), np.uint32(neurons))
+        trial, t = np.divmod(step, np.uint32(steps))
+        places = (trial * bits.shape[1] + neuron // WORD) * bits.shape[2] + t
+        np.add.at(bits[first:].reshape(-1), places, np.uint32(1) << neuron % WORD)
+    return words
+
+
+def load_spikes(stored: Tensor, steps: int, neurons: int) -> Tensor:
+    octets = stored[..., :steps].mT.numpy().copy().view(np.uint8)
+    return torch.from_numpy(np.unpackbits(octets, axis=-1, count=neurons, bitorder="little").view(bool))
+
+
+def arrival_places(steps: int, delays: int, spacing: int, stride: int) -> tuple[np.ndarray, int]:
+    """Where each arrival step lies in a trial's drive, and the size of that drive."""
+    rows = -(-steps // spacing) + delays
+    later, phase = np.divmod(np.arange(steps + delays * spacing), spacing)
+    return (phase * rows + later) * stride, round_up(spacing * rows * stride + LANES, LANES)
+
+
+class Wiring(NamedTuple):
+    """The sizes of a layer."""
+
+    runs: int
+    patterns: int
+    steps: int
+    time: int  # the steps, padded
+    pre: int
+    post: int
+    delays: int
+    spacing: int
+    stride: int
+    length: int
+    span: int  # of a trial's drive
+
+
+def wiring(layer: Layer) -> tuple[Wiring, np.ndarray]:
+    """And the `arrival_places`."""
+    (runs, pre, post, delays), (_, patterns, _, time) = layer.weights.shape, layer.spikes.shape
+    places, span = arrival_places(layer.steps, delays, layer.spacing, stride_of(post))
+    sizes = pre, post, delays, layer.spacing, stride_of(post), length_of(layer.weights), span
+    return Wiring(runs, patterns, layer.steps, time, *sizes), places
 
 
 @helper
-def clear(buffer: Pointer, size: int) -> None:
-    for i in range(0, size, LANES):
-        store(buffer, i, splat(buffer, 0))
+def flagged(changed: Rows, flags: int, run: int) -> bool:
+    found = 0
+    for flag in range(flags):
+        found |= row(changed, flag)[run]
+    return found != 0
 
 
 @helper
-def clip(value: Any, limit: float) -> Any:
-    high, low = splat(value, limit), splat(value, -limit)
-    return where(greater(value, high), high, where(greater(low, value), low, value))
+def flagged_portion(changed: Rows, flags: int, runs: int, worker: int, workers: int) -> tuple[int, int]:
+    """A range of runs. Threads divide those with a flag, not all, to stay balanced."""
+    count = seen = first = last = 0
+    for run in range(runs):
+        count += flagged(changed, flags, run)
+    begin, end = portion(count, worker, workers)
+    for run in range(runs):
+        seen += flagged(changed, flags, run)
+        first, last = first + (seen <= begin), last + (seen <= end)
+    return first, last
+
+
+class _Forward(NamedTuple):
+    n: Wiring
+    places: Rows
+    changed: Rows
+    flags: int
+    source: Rows
+    weights: Rows
+    spikes: Rows  # viewed as the masks of one register
+    counts: Rows
+    membrane: Rows
+    group: int  # patterns that are scanned together
+    drives: Rows  # scratch: one for each pattern of a group
+
+
+def forward(layer: Layer) -> Kernel:
+    n, places = wiring(layer)
+    group = _CHAINS // math.gcd(-(-n.post // NATIVE), _CHAINS)
+    arguments = _Forward(
+        n, places, layer.changed, len(layer.changed), layer.source.view(torch.uint32), layer.weights,
+        layer.spikes.view(torch.uint16 if NATIVE == 16 else torch.uint8), layer.spike_counts, layer.membrane, group,
+        scratch(layer.weights.dtype, group, n.span),
+    )  # fmt: skip
+    return Launch(_forward, arguments, only_if=layer.changed)
+
+
+def _forward(arguments: Pointer, worker: int, workers: int) -> None:
+    a = arguments[0]
+    n, drive, words = a.n, row(a.drives, worker), -(-a.n.pre // WORD)
+    begin, end = flagged_portion(a.changed, a.flags, n.runs, worker, workers)
+    for run in range(begin, end):
+        for first in range(0, n.patterns if flagged(a.changed, a.flags, run) else 0, a.group):
+            size = min(a.group, n.patterns - first)
+            for member in range(size):
+                own = shift(drive, member * n.span)
+                fill(own, n.span, 0.0)
+                for word in range(words):
+                    source = shift(row(a.source, run), ((first + member) * words + word) * n.time)
+                    weights = shift(row(a.weights, run), word * WORD * n.length)
+                    _deliver(source, n.time, weights, n.length, shift(own, n.stride), row(a.places, 0))
+            spikes = shift(row(a.spikes, run), first * -(-n.post // WORD) * n.time * (WORD // NATIVE))
+            counts, sizes = shift(row(a.counts, run), first * n.post), (n.post, n.time, n.span)
+            _scan(drive, size, sizes, row(a.places, 0), n.steps, row(a.membrane, run), spikes, counts)
 
 
 @helper
@@ -69,7 +181,7 @@ def _deliver(words: Pointer, time: int, weights: Pointer, length: int, drive: Po
             t = start + lowest(busy)
             busy &= busy - 1
             arrivals = shift(drive, places[t])
-            if length <= 4 * LANES:  # short rows: sum a step's spikes in a register, then store once
+            if length <= _SHORT:
                 for i in range(0, length, LANES):
                     bits, total = np.int64(words[t]), splat(drive, 0)
                     while bits:
@@ -86,146 +198,121 @@ def _deliver(words: Pointer, time: int, weights: Pointer, length: int, drive: Po
 
 
 @helper
+def coefficients(m: Pointer) -> Any:
+    """The fields of `protocol.Membrane`, each in all lanes of a register."""
+    like = splat_native(m, 0)
+    return (
+        splat(like, m[0]),
+        splat(like, m[1]),
+        splat(like, m[2]),
+        splat(like, m[3]),
+        splat(like, m[4]),
+        splat(like, m[5]),
+    )
+
+
+@helper
 def _lif_step(state: Any, chain: Any, t: int, place: int, membrane: Any, has_current: bool) -> Any:
-    """One step of `protocol.Membrane` for 16 neurons."""
+    """One step of `protocol.Membrane` for a register of neurons."""
     voltage, current, count = state
     drive, spikes, lanes, _ = chain
     decay, threshold, reset, pulse_gain, current_gain, current_decay = membrane
-    arrivals = load(drive, place)
+    arrivals = load_native(drive, place)
     if has_current:
         arrivals, current = current * current_gain + arrivals * pulse_gain, current * current_decay + arrivals
     voltage = voltage * decay + arrivals
     fired = greater(voltage, threshold)
-    spikes[2 * t] = fired & lanes
-    return where(fired, reset, voltage), current, where(fired, count + splat(count, 1), count)
+    spikes[WORD // NATIVE * t] = fired & lanes
+    return where(fired, reset, voltage), current, count + where(fired, splat(count, 1), splat(count, 0))
 
 
 @helper
 def _chain(index: int, drive: Pointer, spikes: Pointer, sizes: Any) -> Any:
-    """Where the `index`-th vector of neurons of a group of patterns reads and writes."""
-    post, span, words, time = sizes
-    pattern, vector = divmod(index, -(-post // LANES))
-    half_word = 2 * (pattern * words + vector // 2) * time + vector % 2
-    width = min(LANES, post - vector * LANES)
-    first = vector * LANES
-    return shift(drive, pattern * span + first), shift(spikes, half_word), (1 << width) - 1, pattern * post + first
+    """Where the `index`-th register of neurons of a group of patterns reads and writes, and its lanes."""
+    post, time, span = sizes
+    registers = (post + NATIVE - 1) // NATIVE
+    pattern, first = index // registers, index % registers * NATIVE
+    mask = (pattern * ((post + WORD - 1) // WORD) + first // WORD) * time * (WORD // NATIVE) + first % WORD // NATIVE
+    lanes = (1 << min(NATIVE, post - first)) - 1
+    return shift(drive, pattern * span + first), shift(spikes, mask), lanes, pattern * post + first
 
 
 @helper
-def _write_counts(state: Any, chain: Any, counts: Pointer, spare: Pointer) -> None:
-    store(spare, 0, state[2])
-    for lane in range(lowest(chain[2] + 1)):
-        counts[chain[3] + lane] = spare[lane]
+def _write_counts(state: Any, chain: Any, counts: Pointer) -> None:
+    for i in range(ones(chain[2])):
+        counts[chain[3] + i] = lane(state[2], i)
 
 
 @helper
 def _scan(
-    drive: Pointer, spikes: Pointer, counts: Pointer, spare: Pointer, chains: int,
-    sizes: Any, places: Pointer, steps: int, m: Pointer,
-) -> None:  # fmt: skip
-    membrane = splat(m, m[0]), splat(m, m[1]), splat(m, m[2]), splat(m, m[3]), splat(m, m[4]), splat(m, m[5])
-    has_current = m[4] != 0
-    for first in range(0, chains, CHAINS):
+    drive: Pointer, patterns: int, sizes: Any, places: Pointer, steps: int, m: Pointer, spikes: Pointer, counts: Pointer
+) -> None:
+    membrane, zero, last = coefficients(m), splat_native(m, 0), patterns * -(-sizes[0] // NATIVE) - 1
+    for i in range(0, last + 1, _CHAINS):
         # Past the last chain, it is scanned again: that writes the same values.
-        a = _chain(first, drive, spikes, sizes)
-        b = _chain(min(first + 1, chains - 1), drive, spikes, sizes)
-        c = _chain(min(first + 2, chains - 1), drive, spikes, sizes)
-        d = _chain(min(first + 3, chains - 1), drive, spikes, sizes)
-        state_a = state_b = state_c = state_d = (splat(m, 0), splat(m, 0), splat(m, 0))
+        a, b = _chain(i, drive, spikes, sizes), _chain(min(i + 1, last), drive, spikes, sizes)
+        c, d = _chain(min(i + 2, last), drive, spikes, sizes), _chain(min(i + 3, last), drive, spikes, sizes)
+        of_a = of_b = of_c = of_d = (zero, zero, zero)
+        has_current = m[4] != 0
         for t in range(steps):
             place = places[t]
-            state_a = _lif_step(state_a, a, t, place, membrane, has_current)
-            state_b = _lif_step(state_b, b, t, place, membrane, has_current)
-            state_c = _lif_step(state_c, c, t, place, membrane, has_current)
-            state_d = _lif_step(state_d, d, t, place, membrane, has_current)
-        _write_counts(state_a, a, counts, spare)
-        _write_counts(state_b, b, counts, spare)
-        _write_counts(state_c, c, counts, spare)
-        _write_counts(state_d, d, counts, spare)
+            of_a = _lif_step(of_a, a, t, place, membrane, has_current)
+            of_b = _lif_step(of_b, b, t, place, membrane, has_current)
+            of_c = _lif_step(of_c, c, t, place, membrane, has_current)
+            of_d = _lif_step(of_d, d, t, place, membrane, has_current)
+        _write_counts(of_a, a, counts)
+        _write_counts(of_b, b, counts)
+        _write_counts(of_c, c, counts)
+        _write_counts(of_d, d, counts)
 
 
-@helper
-def _forward_run(
-    run: int, worker: int, source: ndarray, weights: ndarray, spikes: ndarray, counts: ndarray,
-    membrane: ndarray, places: ndarray, steps: int, stride: int, drives: ndarray,
-) -> None:  # fmt: skip
-    _, patterns, source_words, time = source.shape
-    length, post, words = weights.shape[2], counts.shape[2], spikes.shape[2]
-    group, span = drives.shape[1] - 1, drives.shape[2]
-    drive = row(drives, worker)
-    for first in range(0, patterns, group):
-        size = min(group, patterns - first)
-        for member in range(size):
-            clear(shift(drive, member * span), span)
-            for word in range(source_words):
-                _deliver(
-                    shift(row(source, run), ((first + member) * source_words + word) * time), time,
-                    shift(row(weights, run), word * WORD * length), length,
-                    shift(drive, member * span + stride), row(places, 0),
-                )  # fmt: skip
-        _scan(
-            drive, shift(row(spikes, run), 2 * first * words * time), shift(row(counts, run), first * post),
-            shift(drive, group * span), size * -(-post // LANES), (post, span, words, time),
-            row(places, 0), steps, row(membrane, run),
-        )  # fmt: skip
+class _Scale(NamedTuple):
+    n: Wiring
+    changed: Rows
+    weights: Rows
+    counts: Rows
+    shown: Rows
+    bounds: Rows
+    limit: float
+    factors: Rows  # scratch
 
 
-@entry
-def forward(
-    changed: ndarray, source: ndarray, weights: ndarray, spikes: ndarray, counts: ndarray,
-    membrane: ndarray, places: ndarray, steps: int, stride: int, drives: ndarray,
-) -> None:  # fmt: skip
-    """`spikes` is viewed as half words. `drives` is `[workers, patterns in a group + 1 spare, span]`."""
-    runs = flagged_runs(changed)
-    if len(runs):
-        for worker in prange(len(drives)):
-            first, last = portion(len(runs), worker, len(drives))
-            for i in range(first, last):
-                _forward_run(runs[i], worker, source, weights, spikes, counts, membrane, places, steps, stride, drives)
+def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
+    n, weights = wiring(layer)[0], layer.weights
+    factors = scratch(weights.dtype, 2 * n.length)
+    return Launch(
+        _scale, _Scale(n, update.changed, weights, layer.spike_counts, update.shown, bounds, update.limit, factors)
+    )
 
 
-@helper
-def _scale_run(
-    weights: Pointer, pre: int, length: int, counts: Pointer, post: int, shown: Pointer, patterns: int,
-    bounds: Pointer, delays: int, stride: int, limit: float, factors: Pointer,
-) -> bool:  # fmt: skip
-    trials, scaled = 0, False
-    for pattern in range(patterns):
-        trials += shown[pattern]
-    fewest, most = bounds[0] * trials - EDGE, bounds[1] * trials + EDGE
-    for neuron in range(post):
-        spikes = 0
-        for pattern in range(patterns):
-            spikes += shown[pattern] * counts[pattern * post + neuron]
-        if spikes < fewest or spikes > most:
-            if not scaled:
-                for i in range(0, 2 * length, LANES):
-                    store(factors, i, splat(factors, 1))
-                scaled = True
-            factor = 1 + (bounds[2] if spikes < fewest else -bounds[2])
-            for delay in range(delays):
-                factors[delay * stride + neuron] = factor
-                factors[length + delay * stride + neuron] = 1 / factor
-    if scaled:
-        for i in range(0, length, LANES):
-            excitatory, inhibitory = load(factors, i), load(factors, length + i)
-            for source in range(pre):
-                value = load(weights, source * length + i)
-                value = value * where(greater(value, splat(value, 0)), excitatory, inhibitory)
-                store(weights, source * length + i, clip(value, limit))
-    return scaled
-
-
-@entry
-def scale(
-    changed: ndarray, weights: ndarray, counts: ndarray, shown: ndarray, bounds: ndarray,
-    delays: int, stride: int, limit: float, factors: ndarray,
-) -> None:  # fmt: skip
-    for worker in prange(len(factors)):
-        first, last = portion(len(weights), worker, len(factors))
-        for run in range(first, last):
-            if _scale_run(
-                row(weights, run), weights.shape[1], weights.shape[2], row(counts, run), counts.shape[2],
-                row(shown, run), shown.shape[1], row(bounds, run), delays, stride, limit, row(factors, worker),
-            ):  # fmt: skip
-                changed[run] = True
+def _scale(arguments: Pointer, worker: int, workers: int) -> None:
+    a = arguments[0]
+    n, factors = a.n, row(a.factors, worker)
+    begin, end = portion(n.runs, worker, workers)
+    for run in range(begin, end):
+        weights, counts, shown, bounds = row(a.weights, run), row(a.counts, run), row(a.shown, run), row(a.bounds, run)
+        trials, scaled = 0, False
+        for pattern in range(n.patterns):
+            trials += shown[pattern]
+        fewest, most = bounds[0] * trials - EDGE, bounds[1] * trials + EDGE
+        for neuron in range(n.post):
+            spikes = 0
+            for pattern in range(n.patterns):
+                spikes += shown[pattern] * counts[pattern * n.post + neuron]
+            if spikes < fewest or spikes > most:
+                if not scaled:
+                    fill(factors, 2 * n.length, 1.0)
+                    row(a.changed, run)[0] = scaled = True
+                factor = 1 + (bounds[2] if spikes < fewest else -bounds[2])
+                for delay in range(n.delays):
+                    factors[delay * n.stride + neuron] = factor
+                    factors[n.length + delay * n.stride + neuron] = 1 / factor
+        for i in range(0, n.length * scaled, LANES):
+            excitatory, inhibitory = load(factors, i), load(factors, n.length + i)
+            for place in range(i, n.pre * n.length, n.length):
+                value = load(weights, place)
+                store(
+                    weights,
+                    place,
+                    clip(value * where(greater(value, splat(value, 0)), excitatory, inhibitory), a.limit),
+                )

@@ -1,4 +1,4 @@
-"""CPU kernels that compare an output layer with its targets: the distances and the windowed update.
+"""Comparing an output layer with its targets: the distances and the windowed update.
 
 Output trains are sparse, so both walk sorted lists of steps and cost nothing where trains agree.
 Target list `(run * classes + class) * post + neuron` is `steps[starts[list] : starts[list + 1]]`.
@@ -6,26 +6,62 @@ Spikes and weights are laid out as in `layers`; the update's `credit` is laid ou
 drive, which makes the update the transpose of delivering spikes.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
-from numpy import ndarray
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
-from spiketorch.kernels.numba.jit import entry, flagged_runs, helper, portion
-from spiketorch.kernels.numba.layers import WORD, clear, clip
-from spiketorch.kernels.numba.simd import LANES, Pointer, load, lowest, overlap, row, shift, splat, store
-from spiketorch.kernels.protocol import TIE
+from spiketorch.kernels.numba.jit import Launch, helper, portion, scratch
+from spiketorch.kernels.numba.layers import WORD, Wiring, flagged, flagged_portion, store_weights, wiring
+from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, lowest, overlap, row, shift, splat, store
+from spiketorch.kernels.numba.vectors import clip, fill
+from spiketorch.kernels.protocol import TIE, Goal, Kernel, Layer, Scores, Update, Window
 
 _NEVER = 1 << 30
 
 
+class Targets(NamedTuple):
+    classes: int
+    starts: Rows
+    steps: Rows
+
+
+def target_lists(targets: Tensor) -> Targets:
+    trains = targets.mT.flatten(1, 2).numpy()
+    counts = trains.sum(2)
+    ends = counts.cumsum().reshape(counts.shape)
+    starts = np.concatenate([ends - counts, ends[:, -1:]], axis=1)
+    return Targets(targets.shape[1], np.ascontiguousarray(starts), np.ascontiguousarray(trains.nonzero()[2]))
+
+
+def fade_series(fade: float, steps: int) -> np.ndarray:
+    """Row 0 is fade ** n, and row 1 the sum of the first n of their squares."""
+    fades = fade ** np.arange(steps + 1)
+    return np.stack([fades, np.concatenate([[0], np.cumsum(fades[:-1] ** 2)])])
+
+
+class Table(NamedTuple):
+    """A `Window`, from its last lag to its first."""
+
+    values: Rows
+    lags: int
+    last_lag: int
+    offsets: Rows
+    gains: Rows
+
+
+def reversed_table(window: Window) -> Table:
+    lags = window.table.shape[1]
+    return Table(pad(window.table.flip(1), (0, LANES)), lags, window.first_lag + lags - 1, window.offset, window.gain)
+
+
 @helper
-def _actual(spikes: ndarray, run: int, pattern: int, neuron: int, steps: Pointer) -> Any:
+def _actual(spikes: Pointer, n: Wiring, pattern: int, neuron: int, steps: Pointer) -> Any:
     """One neuron's spikes as a list, (pointer, length), written to `steps`."""
-    time, count = spikes.shape[3], 0
-    words = shift(row(spikes, run), (pattern * spikes.shape[2] + neuron // WORD) * time)
-    for start in range(0, time, LANES):
+    words, count = shift(spikes, (pattern * -(-n.post // WORD) + neuron // WORD) * n.time), 0
+    for start in range(0, n.time, LANES):
         fired = overlap(load(words, start), splat(words, 1 << neuron % WORD))
         while fired:
             steps[count] = start + lowest(fired)
@@ -35,9 +71,9 @@ def _actual(spikes: ndarray, run: int, pattern: int, neuron: int, steps: Pointer
 
 
 @helper
-def _desired(starts: ndarray, steps: ndarray, run: int, index: int) -> Any:
-    bounds = shift(row(starts, run), index)
-    return shift(row(steps, 0), bounds[0]), bounds[1] - bounds[0]
+def desired_list(targets: Targets, run: int, index: int) -> Any:
+    bounds = shift(row(targets.starts, run), index)
+    return shift(row(targets.steps, 0), bounds[0]), bounds[1] - bounds[0]
 
 
 @helper
@@ -63,83 +99,97 @@ def _distance(actual: Any, desired: Any, steps: int, fades: Pointer, energies: P
 
 
 @helper
-def _mistimed(actual: Any, desired: Any, tolerance: int) -> bool:
-    if actual[1] != desired[1]:
-        return True
-    worst = 0
-    for i in range(actual[1]):
-        worst = max(worst, abs(actual[0][i] - desired[0][i]))
-    return worst > tolerance
+def compare(actual: Any, neuron: int, post: int, label: int, run: int, judge: Any, distances: Pointer) -> bool:
+    """Add one neuron's distance to each class's target. Returns whether it misses its own class's."""
+    targets, steps, series, tolerance = judge
+    to_silence = -1.0  # many classes may want this neuron silent: one walk serves them all
+    for other in range(targets.classes):
+        desired = desired_list(targets, run, other * post + neuron)
+        distance = to_silence
+        if desired[1] or to_silence < 0:
+            distance = _distance(actual, desired, steps, row(series, 0), row(series, 1))
+            to_silence = to_silence if desired[1] else distance
+        distances[other] += distance
+    desired = desired_list(targets, run, label * post + neuron)
+    mistimed = actual[1] != desired[1]
+    for i in range(0 if mistimed else actual[1]):
+        mistimed |= abs(actual[0][i] - desired[0][i]) > tolerance
+    return mistimed
 
 
 @helper
-def _score_run(
-    run: int, spikes: ndarray, post: int, starts: ndarray, targets: ndarray, labels: ndarray, held_out: ndarray,
-    series: ndarray, tolerance: int, all_distances: ndarray, all_errors: ndarray, scratch: Pointer,
-) -> None:  # fmt: skip
-    _, patterns, classes = all_distances.shape
-    errors = row(all_errors, run)
-    for i in range(6):
-        errors[i] = 0
-    for pattern in range(patterns):
-        distances = shift(row(all_distances, run), pattern * classes)
-        label, wrong, mistimed = row(labels, run)[pattern], False, False
-        for other in range(classes):
-            distances[other] = 0
-        for neuron in range(post):
-            actual = _actual(spikes, run, pattern, neuron, scratch)
-            to_silence = -1.0  # many classes may want this neuron silent: one walk serves them all
-            for other in range(classes):
-                desired = _desired(starts, targets, run, other * post + neuron)
-                distance = to_silence
-                if desired[1] or to_silence < 0:
-                    distance = _distance(actual, desired, series.shape[1] - 1, row(series, 0), row(series, 1))
-                    to_silence = to_silence if desired[1] else distance
-                distances[other] += distance
-                if other == label:
-                    mistimed |= _mistimed(actual, desired, tolerance)
-        for other in range(classes):
-            wrong |= (other != label) & (distances[label] >= distances[other] * (1 - TIE))
-        sums = shift(errors, 3 * row(held_out, run)[pattern])
-        sums[0] += distances[label]
-        sums[1] += wrong
-        sums[2] += mistimed
+def tally(distances: Pointer, classes: int, label: int, mistimed: bool, sums: Pointer) -> None:
+    """Add one pattern to the three sums of `Scores.errors`."""
+    wrong = False
+    for other in range(classes):
+        wrong |= (other != label) & (distances[label] >= distances[other] * (1 - TIE))
+    sums[0] += distances[label]
+    sums[1] += wrong
+    sums[2] += mistimed
 
 
-@entry
-def score(
-    changed: ndarray, spikes: ndarray, post: int, starts: ndarray, targets: ndarray, labels: ndarray,
-    held_out: ndarray, series: ndarray, tolerance: int, distances: ndarray, errors: ndarray, scratch: ndarray,
-) -> None:  # fmt: skip
-    """`series[0, n]` is fade ** n, and `series[1, n]` the sum of the first n of their squares."""
-    runs = flagged_runs(changed)
-    if len(runs):
-        for worker in prange(len(scratch)):
-            first, last = portion(len(runs), worker, len(scratch))
-            for i in range(first, last):
-                _score_run(
-                    runs[i], spikes, post, starts, targets, labels, held_out, series, tolerance,
-                    distances, errors, row(scratch, worker),
-                )  # fmt: skip
+class _Score(NamedTuple):
+    n: Wiring
+    changed: Rows
+    flags: int
+    spikes: Rows
+    targets: Targets
+    labels: Rows
+    held_out: Rows
+    series: Rows
+    tolerance: int
+    distances: Rows
+    errors: Rows
+    lists: Rows  # scratch
+
+
+def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
+    arguments = _Score(
+        wiring(layer)[0], layer.changed, len(layer.changed), layer.spikes.view(torch.uint32), target_lists(goal.targets),
+        goal.labels, scores.held_out, fade_series(scores.fade, layer.steps), scores.tolerance, scores.distances,
+        scores.errors, scratch(torch.int64, layer.steps),
+    )  # fmt: skip
+    return Launch(_score, arguments, only_if=layer.changed)
+
+
+def _score(arguments: Pointer, worker: int, workers: int) -> None:
+    a = arguments[0]
+    n, classes, judge = a.n, a.targets.classes, (a.targets, a.n.steps, a.series, a.tolerance)
+    begin, end = flagged_portion(a.changed, a.flags, n.runs, worker, workers)
+    for run in range(begin, end):
+        if flagged(a.changed, a.flags, run):
+            errors = row(a.errors, run)
+            for i in range(6):
+                errors[i] = 0
+            for pattern in range(n.patterns):
+                distances, label = (
+                    shift(row(a.distances, run), pattern * classes),
+                    np.int64(row(a.labels, run)[pattern]),
+                )
+                mistimed = False
+                for other in range(classes):
+                    distances[other] = 0
+                for neuron in range(n.post):
+                    actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
+                    mistimed |= compare(actual, neuron, n.post, label, run, judge, distances)
+                tally(distances, classes, label, mistimed, shift(errors, 3 * row(a.held_out, run)[pattern]))
 
 
 @helper
-def _correlate(actual: Any, desired: Any, window: Any, weight: float, line: Pointer, arrivals: int) -> bool:
+def correlate(actual: Any, desired: Any, table: Table, run: int, times: int, line: Pointer, arrivals: int) -> bool:
     """Write the credit of one neuron for each arrival step to `line`, unless its trains agree."""
-    reversed_table, lags, last_lag, offset = window
+    values, weight = row(table.values, run), times * row(table.gains, run)[0]
     i = j = 0
     missed = False
     while i < actual[1] or j < desired[1]:
         t, error, i, j = _next_error(actual, desired, i, j)
         if error:
             if not missed:
-                base = splat(line, offset * weight * (desired[1] - actual[1]))
-                for u in range(0, arrivals + LANES, LANES):
-                    store(line, u, base)
+                fill(line, arrivals + LANES, row(table.offsets, run)[0] * weight * (desired[1] - actual[1]))
                 missed = True
-            earliest = t - last_lag
-            for u in range(max(0, earliest), min(arrivals, earliest + lags), LANES):
-                store(line, u, load(line, u) + splat(line, error * weight) * load(reversed_table, u - earliest))
+            earliest = t - table.last_lag
+            for u in range(max(0, earliest), min(arrivals, earliest + table.lags), LANES):
+                store(line, u, load(line, u) + splat(line, error * weight) * load(values, u - earliest))
     return missed
 
 
@@ -159,60 +209,69 @@ def _collect(words: Pointer, time: int, change: Pointer, length: int, credit: Po
                     store(change, place, load(change, place) + earned)
 
 
+class _Learn(NamedTuple):
+    n: Wiring
+    places: Rows
+    changed: Rows
+    source: Rows
+    weights: Rows
+    spikes: Rows
+    targets: Targets
+    labels: Rows
+    shown: Rows
+    table: Table
+    limit: float
+    real: Rows  # 1 for the weights of a row, and 0 for its padding
+    lists: Rows  # scratch from here on
+    lines: Rows
+    credits: Rows
+    changes: Rows
+
+
+def learn(layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
+    (n, places), dtype = wiring(layer), layer.weights.dtype
+    arguments = _Learn(
+        n, places, update.changed, layer.source.view(torch.uint32), layer.weights, layer.spikes.view(torch.uint32),
+        target_lists(goal.targets), goal.labels, update.shown, reversed_table(window), update.limit,
+        store_weights(torch.ones_like(layer.weights[:1, :1])), scratch(torch.int64, n.steps),
+        *(scratch(dtype, size) for size in (len(places) + 2 * LANES, n.span, n.pre * n.length)),
+    )  # fmt: skip
+    return Launch(_learn, arguments)
+
+
 @helper
-def _learn_run(
-    run: int, worker: int, source: ndarray, weights: ndarray, spikes: ndarray, post: int, starts: ndarray,
-    targets: ndarray, labels: ndarray, shown: ndarray, tables: ndarray, last_lag: int, offsets: ndarray,
-    gains: ndarray, limit: float, places: ndarray, stride: int, real: ndarray,
-    lists: ndarray, lines: ndarray, credits: ndarray, changes: ndarray,
-) -> bool:  # fmt: skip
-    _, patterns, source_words, time = source.shape
-    _, pre, length = weights.shape
-    line, credit, change, place = row(lines, worker), row(credits, worker), row(changes, worker), row(places, 0)
-    window = row(tables, run), tables.shape[1] - LANES, last_lag, offsets[run]
-    learned = False
-    for pattern in range(patterns):
-        count, label, missed = row(shown, run)[pattern], row(labels, run)[pattern], False
-        for neuron in range(post if count else 0):
-            actual = _actual(spikes, run, pattern, neuron, row(lists, worker))
-            desired = _desired(starts, targets, run, label * post + neuron)
-            if _correlate(actual, desired, window, count * gains[run], line, len(places)):
-                if not missed:
-                    clear(credit, credits.shape[1])
-                    missed = True
-                for u in range(len(places)):
-                    credit[place[u] + neuron] = line[u]
-        if missed:
-            if not learned:
-                clear(change, pre * length)
-                learned = True
-            for word in range(source_words):
-                _collect(
-                    shift(row(source, run), (pattern * source_words + word) * time), time,
-                    shift(change, word * WORD * length), length, shift(credit, stride), place,
-                )  # fmt: skip
-    if learned:
-        synapses = row(weights, run)
-        for first in range(0, pre * length, length):
-            for i in range(0, length, LANES):
-                value = load(synapses, first + i) + load(change, first + i) * load(row(real, 0), i)
-                store(synapses, first + i, clip(value, limit))
-    return learned
+def _assign_credit(a: _Learn, run: int, pattern: int, worker: int) -> bool:
+    n, places, line, credit = a.n, row(a.places, 0), row(a.lines, worker), row(a.credits, worker)
+    times, arrivals, missed = np.int64(row(a.shown, run)[pattern]), n.steps + n.delays * n.spacing, False
+    for neuron in range(n.post if times else 0):
+        actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
+        desired = desired_list(a.targets, run, row(a.labels, run)[pattern] * n.post + neuron)
+        if correlate(actual, desired, a.table, run, times, line, arrivals):
+            if not missed:
+                fill(credit, n.span, 0.0)
+                missed = True
+            for u in range(arrivals):
+                credit[places[u] + neuron] = line[u]
+    return missed
 
 
-@entry
-def learn(
-    changed: ndarray, source: ndarray, weights: ndarray, spikes: ndarray, post: int, starts: ndarray,
-    targets: ndarray, labels: ndarray, shown: ndarray, tables: ndarray, last_lag: int, offsets: ndarray,
-    gains: ndarray, limit: float, places: ndarray, stride: int, real: ndarray,
-    lists: ndarray, lines: ndarray, credits: ndarray, changes: ndarray,
-) -> None:  # fmt: skip
-    """`real` is 1 for the weights of a row and 0 for its padding. The last four arrays are scratch."""
-    for worker in prange(len(lists)):
-        first, last = portion(len(weights), worker, len(lists))
-        for run in range(first, last):
-            if _learn_run(
-                run, worker, source, weights, spikes, post, starts, targets, labels, shown, tables, last_lag,
-                offsets, gains, limit, places, stride, real, lists, lines, credits, changes,
-            ):  # fmt: skip
-                changed[run] = True
+def _learn(arguments: Pointer, worker: int, workers: int) -> None:
+    a = arguments[0]
+    n, places, words = a.n, row(a.places, 0), -(-a.n.pre // WORD)
+    credit, change = shift(row(a.credits, worker), n.stride), row(a.changes, worker)
+    begin, end = portion(n.runs, worker, workers)
+    for run in range(begin, end):
+        learned = False
+        for pattern in range(n.patterns):
+            if _assign_credit(a, run, pattern, worker):
+                if not learned:
+                    fill(change, n.pre * n.length, 0.0)
+                    row(a.changed, run)[0] = learned = True
+                for word in range(words):
+                    source = shift(row(a.source, run), (pattern * words + word) * n.time)
+                    _collect(source, n.time, shift(change, word * WORD * n.length), n.length, credit, places)
+        synapses = row(a.weights, run)
+        for first in range(0, n.pre * n.length * learned, n.length):
+            for i in range(0, n.length, LANES):
+                value = load(synapses, first + i) + load(change, first + i) * load(row(a.real, 0), i)
+                store(synapses, first + i, clip(value, a.limit))

@@ -2,32 +2,39 @@
 
 Whether numba vectorises a loop depends on alias analysis and on its version. These intrinsics emit
 LLVM vector instructions directly, and LLVM maps them to the SIMD of the CPU at hand. Nothing is
-fused or reordered, so the results do not depend on the vector width. A mask is an integer with a bit
-for each lane.
+reordered, and only `fused` fuses, so the results do not depend on the vector width. A mask is an
+integer with a bit for each lane.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+import numba
+from llvmlite import binding, ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+_FEATURES = numba.config.CPU_FEATURES
+LANES = 16  # of a vector. Rows in memory are padded to this
+NATIVE = 16 if "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES) else 8
+"""The lanes of a register, for loops that keep their state in registers."""
+
 Pointer = Any  # to the first element of a flat buffer; indexing is unchecked
+Rows = Any  # a tensor: inside a kernel, a pointer and the stride of its first dimension
+_INT = ir.IntType(64)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
 
 
 def _emit(signature: Any, body: Callable[..., Any]) -> Any:
@@ -35,33 +42,27 @@ def _emit(signature: Any, body: Callable[..., Any]) -> Any:
     return signature, lambda context, builder, _, arguments: body(builder, *arguments)
 
 
-def _lanes(builder: Any, base: Any, index: Any, context: Any, dtype: Any) -> Any:
-    return builder.bitcast(builder.gep(base, [index]), context.get_value_type(Vector(dtype)).as_pointer())
-
-
-def _repeat(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
-    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
-
-
 def _mask(builder: Any, flags: Any) -> Any:
-    return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
+    return builder.zext(builder.bitcast(flags, ir.IntType(flags.type.count)), _INT)
+
+
+def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    function = builder.module.globals.get(name) or ir.Function(
+        builder.module, ir.FunctionType(kind, [kind] * len(vectors)), name
+    )
+    return builder.call(function, vectors)
 
 
 @intrinsic
-def row(_: Any, array: Any, index: Any) -> Any:
-    """A pointer to `array[index]`, or to `array[0]` if there is only that one (runs share it)."""
+def row(_: Any, rows: Any, index: Any) -> Any:
+    """A pointer to `tensor[index]`, or to `tensor[0]` if there is only that one (runs share it)."""
 
-    def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        view = context.make_array(array)(context, builder, arguments[0])
-        shared = builder.icmp_signed("==", builder.extract_value(view.shape, 0), ir.IntType(64)(1))
-        distance = builder.mul(arguments[1], builder.extract_value(view.strides, 0))
-        distance = builder.select(shared, ir.IntType(64)(0), distance)
-        start = builder.bitcast(view.data, ir.IntType(8).as_pointer())
-        return builder.bitcast(builder.gep(start, [distance]), view.data.type)
+    def body(builder: Any, rows: Any, index: Any) -> Any:
+        return builder.gep(builder.extract_value(rows, 0), [builder.mul(index, builder.extract_value(rows, 1))])
 
-    return types.CPointer(array.dtype)(array, types.int64), code
+    return _emit(rows[0](rows, types.int64), body)
 
 
 @intrinsic
@@ -71,25 +72,64 @@ def shift(_: Any, base: Any, index: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, base: Any, index: Any) -> Any:
-    def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.load(_lanes(builder, arguments[0], arguments[1], context, base.dtype), align=4)
+def nth(_: Any, places: Any, index: Any) -> Any:
+    """`places[index]` of a pointer, or `places * index` of a stride."""
+    if isinstance(places, types.CPointer):
+        return _emit(types.int64(places, types.int64), lambda builder, base, i: builder.load(builder.gep(base, [i])))
+    return _emit(types.int64(types.int64, types.int64), lambda builder, stride, i: builder.mul(stride, i))
 
-    return Vector(base.dtype)(base, types.int64), code
+
+def _loader(lanes: int) -> Any:
+    @intrinsic
+    def load(_: Any, base: Any, index: Any) -> Any:
+        def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind = context.get_value_type(signature.return_type).as_pointer()
+            return builder.load(builder.bitcast(builder.gep(arguments[0], arguments[1:]), kind), align=4)
+
+        return Vector(base.dtype, lanes)(base, types.int64), code
+
+    return load
+
+
+load, load_native = _loader(LANES), _loader(NATIVE)
 
 
 @intrinsic
 def store(_: Any, base: Any, index: Any, value: Any) -> Any:
-    def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _lanes(builder, arguments[0], arguments[1], context, base.dtype), align=4)
+    def body(builder: Any, base: Any, index: Any, value: Any) -> None:
+        builder.store(value, builder.bitcast(builder.gep(base, [index]), value.type.as_pointer()), align=4)
 
-    return types.void(base, types.int64, Vector(base.dtype)), code
+    return _emit(types.void(base, types.int64, Vector(base.dtype, value.lanes)), body)
+
+
+def _repeater(default_lanes: int) -> Any:
+    @intrinsic
+    def splat(_: Any, like: Any, value: Any) -> Any:
+        """`value` in every lane of a vector like `like`, or like those that are loaded from that pointer."""
+        lanes = getattr(like, "lanes", default_lanes)
+
+        def body(builder: Any, _: Any, scalar: Any) -> Any:
+            empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+            first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+            return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), lanes), None))
+
+        return _emit(Vector(like.dtype, lanes)(like, like.dtype), body)
+
+    return splat
+
+
+splat, splat_native = _repeater(LANES), _repeater(NATIVE)
 
 
 @intrinsic
-def splat(_: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, in the dtype of the pointer, array or vector `like`."""
-    return _emit(Vector(like.dtype)(like, like.dtype), lambda builder, _, value: _repeat(builder, value))
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    return _emit(vector.dtype(vector, types.int64), ir.IRBuilder.extract_element)
+
+
+@intrinsic
+def ones(_: Any, mask: Any) -> Any:
+    """The number of set bits."""
+    return _emit(types.int64(types.int64), lambda builder, mask: builder.ctpop(mask))
 
 
 @intrinsic
@@ -110,10 +150,18 @@ def overlap(_: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
     def body(builder: Any, mask: Any, a: Any, b: Any) -> Any:
-        flags = builder.bitcast(builder.trunc(mask, ir.IntType(LANES)), ir.VectorType(ir.IntType(1), LANES))
+        flags = builder.bitcast(
+            builder.trunc(mask, ir.IntType(chosen.lanes)), ir.VectorType(ir.IntType(1), chosen.lanes)
+        )
         return builder.select(flags, a, b)
 
     return _emit(chosen(types.int64, chosen, chosen), body)
+
+
+@intrinsic
+def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """`left * right + addend`, rounded once where the CPU can. With a factor of 0 or 1 that changes nothing."""
+    return _emit(left(left, left, left), lambda builder, *vectors: _llvm(builder, "fmuladd", *vectors))
 
 
 @intrinsic
@@ -122,14 +170,13 @@ def lowest(_: Any, mask: Any) -> Any:
     return _emit(types.int64(types.int64), lambda builder, mask: builder.cttz(mask, ir.IntType(1)(1)))
 
 
-def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        return _emit(left(left, left), lambda builder, a, b: getattr(builder, instruction)(a, b))
+def _define(operation: Callable[..., Any], body: Callable[..., Any], operands: int) -> None:
+    def typer(a: Any, b: Any = None) -> Any:
+        return a if isinstance(a, Vector) and b in (a, None) else None
 
-    # numba compares the two signatures, annotations included, so the overload is a lambda too.
-    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Vector) else None)
+    type_callable(operation)(lambda _: (lambda a, b: typer(a, b)) if operands == 2 else (lambda a: typer(a)))
+    lower_builtin(operation, *[Vector] * operands)(lambda _, builder, __, vectors: body(builder, *vectors))
 
 
-_define(operator.add, "fadd")
-_define(operator.mul, "fmul")
+_define(operator.add, ir.IRBuilder.fadd, 2)
+_define(operator.mul, ir.IRBuilder.fmul, 2)

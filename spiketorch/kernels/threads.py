@@ -1,0 +1,22 @@
+"""How many threads the kernels may use."""
+
+import os
+
+import torch
+
+_forked = False
+
+
+def thread_count() -> int:
+    return 1 if _forked else torch.get_num_threads()
+
+
+def _after_fork() -> None:
+    """GNU OpenMP's threads do not survive a fork. torch would wait for them for ever, and numba would abort."""
+    global _forked
+    _forked = True
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
