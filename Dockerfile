@@ -1,4 +1,6 @@
-FROM pytorch/pytorch:2.13.0-cuda12.6-cudnn9-runtime
+# 13.0 covers Turing (sm_75) to Blackwell. For older cards: docker build --build-arg CUDA=12.6
+ARG CUDA=13.0
+FROM pytorch/pytorch:2.13.0-cuda${CUDA}-cudnn9-runtime
 
 # Triton builds its launcher at run time, with a C compiler and the Python headers.
 # Their versions follow the base image, whose archive drops superseded ones.

@@ -1,7 +1,10 @@
 # docker compose run --rm train +experiment=xor   (train-cpu on a machine without a GPU)
 # docker compose up tensorboard                   (then open http://127.0.0.1:6006)
 x-spiketorch: &spiketorch
-  build: .
+  build:
+    context: .
+    args:
+      - CUDA # from the environment, or else the Dockerfile's
   volumes:
     - results:/results
     - cache:/cache

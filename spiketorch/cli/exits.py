@@ -1,16 +1,19 @@
 """How a command starts and ends: on a signal, or with a one-line error."""
 
 import contextlib
+import functools
 import gc
+import io
+import multiprocessing
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from spiketorch.checks import Failure, InputError, InputWarning
-from spiketorch.jobs.signals import STOP_SIGNALS
+from spiketorch.jobs.signals import STOP_SIGNALS, stop_with
 
 
 def launch(main: Callable[[], None]) -> None:
@@ -19,6 +22,8 @@ def launch(main: Callable[[], None]) -> None:
     gc.disable()
     # Idle threads spin briefly and then sleep. Spinning for long would starve a second job on the same cores.
     os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows, a pipe cannot take every character of a label
+        sys.stdout.reconfigure(errors="backslashreplace")
     for number in STOP_SIGNALS:
         signal.signal(number, _leave)
     with reporting():
@@ -35,15 +40,42 @@ def settled() -> None:
 
 def _leave(number: int, _: Any) -> NoReturn:
     """Files are replaced atomically, so leaving at once loses nothing. An exception could be swallowed by an import."""
+    for worker in multiprocessing.active_children():  # of a launcher: those that train save first
+        worker.terminate()
     os.write(2, b"Interrupted.\n")
     os._exit(128 + number)
 
 
 @contextlib.contextmanager
+def as_one_of_many() -> Iterator[None]:
+    """A job of a multirun leaves its errors to Hydra, which goes on with the others.
+
+    In a launcher's worker, it saves and ends with the parent, where the worker would take the next job.
+    """
+    if parent := multiprocessing.parent_process():
+        stop_with(parent.pid)
+    with _notes():
+        try:
+            yield
+        except SystemExit as end:
+            if not parent:
+                raise
+            os._exit(cast(int, end.code))
+
+
+@contextlib.contextmanager
+def _notes() -> Iterator[None]:
+    """Print each warning once, as a note."""
+    say = functools.cache(lambda message: print(f"Note: {message}", file=sys.stderr))
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        warnings.showwarning = lambda message, *_, **__: say(str(message))
+        yield
+
+
+@contextlib.contextmanager
 def reporting() -> Iterator[None]:
     """Print a warning as a note, and end on a foreseeable error with one line."""
-    with warnings.catch_warnings(action="default", category=InputWarning):
-        warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+    with _notes():
         try:
             yield
         except BrokenPipeError:

@@ -18,12 +18,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from spiketorch.checks import InputError
-from spiketorch.cli.exits import reporting, settled
+from spiketorch.cli.exits import as_one_of_many, reporting, settled
 from spiketorch.jobs.defaults import CONF, default_groups, defaults
+from spiketorch.jobs.ranks import under_torchrun
 from spiketorch.jobs.series import run_experiment
 
 # Hydra would read 0110 as a number and true as a boolean, and stumble over spaces, brackets and accents in a path.
 _TEXT = re.compile(r"(\+*(?:out|experiment|task\.(?:operation|path|label_column)))=(?!['\"]|null$)(.*)", re.DOTALL)
+_TAKES_A_VALUE = re.compile(r"-c[pnd]?|-p|--(cfg|package|config-(path|name|dir)|experimental-rerun)")
 
 
 def main() -> None:
@@ -33,7 +35,7 @@ def main() -> None:
         for name, node in options.items():
             store.store(name, node, group=group)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and they can be worded here
-    sys.argv[1:] = _protected(sys.argv[1:])
+    sys.argv[1:] = _protected(_options_last(sys.argv[1:]))
     try:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
@@ -53,6 +55,19 @@ def _raised_by_hydra(error: BaseException) -> bool:
     while frame and frame.tb_next:
         frame = frame.tb_next
     return bool(frame and frame.tb_frame.f_globals["__name__"].startswith(("hydra", "omegaconf")))
+
+
+def _options_last(arguments: list[str]) -> list[str]:
+    """Hydra's parser takes the settings only as one unbroken stretch."""
+    pairs = list(zip(["", *arguments], arguments, strict=False))
+    pairs.sort(
+        key=lambda pair: (
+            pair[1].startswith("-")
+            or bool(_TAKES_A_VALUE.fullmatch(pair[0]))
+            or (pair[0] in ("-i", "--info") and "=" not in pair[1])
+        )
+    )
+    return [argument for _, argument in pairs]
 
 
 def _protected(arguments: list[str]) -> list[str]:
@@ -85,9 +100,10 @@ def _explanation(error: BaseException) -> str:
 def _job(config: DictConfig) -> None:
     began, state = time.time(), HydraConfig.get()
     folder = Path(state.runtime.output_dir)
-    fresh = folder.stat().st_ctime > began - 1
-    # In a multirun an error must reach Hydra, which then goes on with the other jobs.
-    with reporting() if state.mode == RunMode.RUN else contextlib.nullcontext():
+    fresh = folder.exists() and folder.stat().st_ctime > began - 1
+    # Ranks would lose step if one went on to the next job after an error.
+    ending = reporting if state.mode == RunMode.RUN or under_torchrun() else as_one_of_many
+    with ending(), contextlib.chdir(state.runtime.cwd):  # paths count from there, whatever hydra.job.chdir says
         try:
             try:
                 settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))

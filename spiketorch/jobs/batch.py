@@ -34,8 +34,8 @@ def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
         facts = _announce(trainer, plan.networks, ranks, bool(saved))
         listeners = ranks.on_leader(
             lambda: (
-                Checkpoints(folder, plan, saved),
                 Dashboard(folder, plan, trainer.epoch),
+                Checkpoints(folder, plan, saved),
                 Progress(trainer.epoch, epochs),
             )
         )

@@ -40,14 +40,18 @@ class Checkpoints:
 
 
 class Dashboard:
-    """It writes nothing before the first block, and so before the first checkpoint."""
+    """It must hear of a block before the checkpoint does, or a crash between the two would leave a gap.
+
+    It writes nothing for the first, empty block, since a run's first file is its checkpoint.
+    """
 
     def __init__(self, folder: RunFolder, plan: Plan, epoch: int) -> None:
         self.board, self._epoch = Board(folder.path / "tensorboard", epoch, as_yaml(plan.settings)), epoch
 
     def add(self, block: Block) -> None:
-        self.board.add_epochs(self._epoch, block.curves)
-        self._epoch += len(block.curves["le"])
+        if epochs := len(block.curves["le"]):
+            self.board.add_epochs(self._epoch, block.curves)
+            self._epoch += epochs
         if block.snapshot:
             self.board.add_snapshot(self._epoch - 1, block.curves, *block.snapshot)
 

@@ -48,8 +48,8 @@ def publish(
     task: Task,
     others: Arrays,
     facts: Settings,
-    checkpoints: Checkpoints,
     dashboard: Dashboard,
+    checkpoints: Checkpoints,
     progress: Progress,
 ) -> Settings:
     progress.bar.close()

@@ -1,5 +1,6 @@
 """The ranks that `torchrun` starts. They train separate runs, and rank 0 alone reads and writes the run folder."""
 
+import atexit
 import contextlib
 import datetime
 import os
@@ -34,10 +35,7 @@ class Ranks:
         return range(-(-runs * self.rank // self.size), -(-runs * (self.rank + 1) // self.size))
 
     def device(self, device: str, backend: str) -> torch.device:
-        chosen = select_device(device, backend)
-        if chosen.type == "cuda" and self.size > 1 and ":" not in device:
-            return torch.device("cuda", self.local_rank % torch.cuda.device_count())
-        return chosen
+        return select_device(device, backend, self.local_rank if self.size > 1 else None)
 
     def threads(self, wanted: int | None) -> int:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -87,14 +85,16 @@ def _watching() -> Iterator[None]:
         ) from error
 
 
-@contextlib.contextmanager
-def assemble() -> Iterator[Ranks]:
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "LOCAL_WORLD_SIZE" not in os.environ:
-        yield Ranks()
-        return
-    with _watching():
-        distributed.init_process_group("gloo", timeout=_PATIENCE)  # only host arrays pass between ranks
-    try:
-        yield Ranks(*(int(os.environ[name]) for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")))
-    finally:
-        distributed.destroy_process_group()
+def under_torchrun() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1 and "LOCAL_WORLD_SIZE" in os.environ
+
+
+def assemble() -> Ranks:
+    """A process joins once, for all its jobs: torch cannot make a group anew after destroying it."""
+    if not under_torchrun():
+        return Ranks()
+    if not distributed.is_initialized():
+        with _watching():
+            distributed.init_process_group("gloo", timeout=_PATIENCE)  # only host arrays pass between ranks
+        atexit.register(distributed.destroy_process_group)
+    return Ranks(*(int(os.environ[name]) for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")))

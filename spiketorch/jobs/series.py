@@ -9,6 +9,7 @@ import copy
 import functools
 import os
 import shlex
+import subprocess
 from pathlib import Path
 from typing import Any
 
@@ -28,19 +29,20 @@ from spiketorch.tasks.findings import Findings
 
 
 def run_experiment(settings: Settings) -> None:
-    with assemble() as ranks:
-        out = Path(ranks.lead(lambda: settings["out"]))  # a default folder has the time of each rank's start
-        settings = settings | {"out": str(out)}
-        name, values = _listed(settings)
-        plans = [make_plan(_part(settings, name, value)) for value in values] if name else [make_plan(settings)]
-        for plan in plans:
-            require(
-                not (name and plan.swept),
-                f"{name} and {', '.join(plan.swept)} cannot both be lists. Use --multirun for one",
-            )
-            require_room(plan, ranks.device(plan.run.device, plan.run.backend), ranks.size, ranks.local_size)
-        summary = _run_series(settings, plans, ranks) if name else run_batch(plans[0], ranks)
-    shown = shlex.quote(os.path.relpath(out) if out.is_relative_to(Path.cwd()) else str(out))
+    ranks = assemble()
+    out = Path(ranks.lead(lambda: settings["out"]))  # a default folder has the time of each rank's start
+    settings = settings | {"out": str(out)}
+    name, values = _listed(settings)
+    plans = [make_plan(_part(settings, name, value)) for value in values] if name else [make_plan(settings)]
+    for plan in plans:
+        require(
+            not (name and plan.swept),
+            f"{name} and {', '.join(plan.swept)} cannot both be lists. Use --multirun for one",
+        )
+        require_room(plan, ranks)
+    summary = _run_series(settings, plans, ranks) if name else run_batch(plans[0], ranks)
+    shown = os.path.relpath(out) if out.is_relative_to(Path.cwd()) else str(out)
+    shown = subprocess.list2cmdline([shown]) if os.name == "nt" else shlex.quote(shown)
     report = [*(summary or {}).get("report", ()), f"Results: {shown}", f"Curves:  tensorboard --logdir {shown}"]
     ranks.on_leader(lambda: print(*report, sep="\n"))
 

@@ -1,7 +1,11 @@
 """The requests to stop that a job obeys."""
 
 import contextlib
+import functools
+import os
 import signal
+import threading
+import time
 from collections.abc import Iterator
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -17,3 +21,16 @@ def deferred_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@functools.cache
+def stop_with(parent: int) -> None:
+    """From now on, the end of this process's parent counts as SIGTERM."""
+    import psutil
+
+    def watch() -> None:
+        while os.getppid() == parent and psutil.pid_exists(parent):  # on Windows the first never changes
+            time.sleep(0.1)
+        signal.raise_signal(signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -7,7 +7,7 @@ from typing import Literal
 
 import torch
 
-from spiketorch.checks import InputError, checked, require
+from spiketorch.checks import InputError, checked, note, require
 from spiketorch.kernels import (
     threads,  # noqa: F401  (it watches for a fork, whichever backend runs)
     torch as torch_backend,
@@ -45,7 +45,8 @@ def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "flo
     return Engine(torch_backend, place, precision)
 
 
-def select_device(device: str, backend: str) -> torch.device:
+def select_device(device: str, backend: str, rank: int | None = None) -> torch.device:
+    """Unless `device` has a number, the `rank` on this machine picks the GPU."""
     kind, colon, index = str(device).partition(":")
     require(
         (kind in ("auto", "cpu", "cuda") and not colon) or (kind == "cuda" and index.isdecimal()),
@@ -55,9 +56,34 @@ def select_device(device: str, backend: str) -> torch.device:
         return torch.device("cpu")
     require(backend != "numba", f"backend=numba runs on the CPU only, not on device={device}")
     require(torch.cuda.is_available(), f"device={device}, but torch finds no CUDA GPU. Use device=cpu")
-    count = torch.cuda.device_count()
-    require(int(index or 0) < count, f"device={device}, but there are only {count} GPUs")
-    return torch.device("cuda", int(index) if index else torch.cuda.current_device())
+    count, gpu = torch.cuda.device_count(), torch.device("cuda", 0)
+    require(not index or int(index) < count, f"device={device}, but there are only {count} GPUs")
+    try:
+        gpu = torch.device(
+            "cuda", int(index) if index else torch.cuda.current_device() if rank is None else rank % count
+        )
+        torch.ones(2, device=gpu).mul(2).sum().item()  # torch calls a GPU available even if it has no code for it
+    except (RuntimeError, AssertionError) as error:
+        require(kind == "auto", f"device={device} cannot be used: {_diagnosis(gpu, error)}, or use device=cpu")
+        note(f"Using the CPU, since {_diagnosis(gpu, error)}")
+        return torch.device("cpu")
+    return gpu
+
+
+def _diagnosis(gpu: torch.device, error: Exception) -> str:
+    cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+    try:
+        name, (major, minor) = torch.cuda.get_device_name(gpu), torch.cuda.get_device_capability(gpu)
+    except (RuntimeError, AssertionError):
+        return f"torch cannot reach the GPU ({cause}). Check its driver"
+    failure = f"torch {torch.__version__} cannot run on the {name}, sm_{major}{minor} ({cause})"
+    if "kernel image" not in cause and "not compatible" not in cause:
+        return f"{failure}. Free the card or check its driver"
+    build = "12.6" if (major, minor) < (7, 5) else "13.0"
+    return (
+        f"{failure}. Install a CUDA {build} build, with pip install --force-reinstall torch --index-url "
+        f"https://download.pytorch.org/whl/cu{build.replace('.', '')} or docker build --build-arg CUDA={build}"
+    )
 
 
 def _triton(device: torch.device, dtype: torch.dtype) -> Backend:

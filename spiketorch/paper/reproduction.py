@@ -63,7 +63,7 @@ def reproduce(settings: Reproduction) -> None:
     plans, ranks, folder = dict(_conditions(settings)), Ranks(), RunFolder(out)
     epochs, largest = sum(plan.run.epochs for plan in plans.values()), plans[_RECORDED]
     whole = dataclasses.replace(largest, run=dataclasses.replace(largest.run, epochs=epochs))
-    require_room(whole, ranks.device(settings.device, settings.backend))
+    require_room(whole, ranks)
     with folder.claimed():
         folder.require_unused()
         engine = start_engine(settings, ranks)

@@ -45,6 +45,7 @@ class Board:
         """A TensorBoard run for each cell, which fills the HParams view."""
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
+        self._file.write([])  # a run without epochs shows its settings
         for number, (values, estimates) in enumerate(sweep_cells(arrays) if len(arrays["le"]) else ()):
             name = f"cell_{number:03}"
             final = events.scalars({f"final/{measure}": each.mean for measure, each in estimates.items()})

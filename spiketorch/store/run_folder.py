@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_
 
 CONFIG, CHECKPOINT, RESULTS, SUMMARY = "config.yaml", "checkpoint.pt", "results.npz", "summary.json"
 _OURS = (CONFIG, CHECKPOINT, RESULTS, SUMMARY, "table.csv", "table.md", "tensorboard", "figures")
+_PATIENCE = 2.0  # seconds to wait for a process that is about to let go of a file
 # With this, `--config-path` can start from a stored config.yaml.
 _HYDRA = {
     "defaults": ["_self_", {"override hydra/hydra_logging": "none"}, {"override hydra/job_logging": "none"}],
@@ -37,7 +39,7 @@ class RunFolder:
         lock = filelock.FileLock(self.path / ".lock")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=0)
+            lock.acquire(timeout=_PATIENCE)
         except filelock.Timeout as error:
             raise InputError(f"out={self.path} is being written by another process") from error
         except OSError as error:
@@ -46,7 +48,8 @@ class RunFolder:
             yield
         finally:
             if not self.contents():
-                (self.path / ".lock").unlink(missing_ok=True)
+                with contextlib.suppress(OSError):  # Windows deletes no open file, but there the release does it
+                    (self.path / ".lock").unlink()
             lock.release()
 
     def contents(self) -> list[str]:
@@ -108,12 +111,22 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except (OSError, RuntimeError) as error:
         with contextlib.suppress(OSError):
             partial.unlink()
         cause = error if isinstance(error, OSError) else error.__context__  # torch.save hides the OSError
         raise Failure(f"{path} cannot be written: {getattr(cause, 'strerror', None) or error}") from error
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has the target open."""
+    deadline = time.monotonic() + _PATIENCE
+    while time.monotonic() < deadline:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(0.05)
+    os.replace(source, target)
 
 
 def write(path: Path, content: bytes) -> None:

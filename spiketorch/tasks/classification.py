@@ -146,7 +146,7 @@ class Classification(FileFormat, TaskSpec):
         """The feature ranges and the scale of the learning rate come from each run's training trials."""
         data, shape = self._data, self._shape()
         class_names, labels = number_names(data.labels or ())
-        held_out = _split(labels, self.test_fraction, Streams.of(seed, runs).fork("split"))
+        held_out = _split(labels, self.test_fraction, self._streams(runs, seed).fork("split"))
         ticks = np.arange(shape.steps // self._steps(self.interval)) * self._steps(self.interval)
         clock = _take_turns(ticks, min(_CLOCK_NEURONS, len(ticks)), shape.steps)
         values = np.empty((shape.patterns, 0)) if isinstance(data, Spikes) else data.values

@@ -72,7 +72,7 @@ class Logic(TaskSpec):
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Each run gets trains of its own. A class is the output bits, read as a binary number."""
-        streams, shape = Streams.of(seed, runs), self._shape()
+        streams, shape = self._streams(runs, seed), self._shape()
         table = truth_table(self.operation, self.bits)
         inputs = _banks(self._input_pairs(streams.fork("inputs"), shape), self.bank_size)
         targets = _banks(self._target_pairs(streams.fork("targets"), shape), self.outputs)

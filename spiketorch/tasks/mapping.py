@@ -83,7 +83,7 @@ class Mapping(FileFormat, TaskSpec):
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Each run gets input patterns of its own, and targets too unless `path` gives them."""
-        streams, shape = Streams.of(seed, runs), self._shape()
+        streams, shape = self._streams(runs, seed), self._shape()
         ends = np.full((len(streams), shape.patterns * shape.inputs), shape.steps)
         steps = random_trains.spaced(streams.fork("inputs"), self.input_spikes, 0, ends, 1)
         inputs = random_trains.from_steps(steps.reshape(len(streams), shape.patterns, shape.inputs, -1), shape.steps)

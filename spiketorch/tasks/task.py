@@ -8,14 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.checks import Bound, NonNegative, Positive, checked, require
+from spiketorch.checks import Bound, Count, NonNegative, Positive, checked, require
 from spiketorch.model.network import as_spikes
+from spiketorch.room import require_room
 from spiketorch.statistics import AVERAGED, TAIL, Arrays, Estimate, outcomes
 from spiketorch.streams import Runs, Streams
 from spiketorch.tasks.findings import Findings
 
 Presentations = Annotated[int, Bound(lambda x: 1 <= x < 2**15, "from 1 to 32767")]
 TAU_C = 10.0
+TRIALS = "runs, the layer sizes, the trial's length or the number of patterns"
 
 
 class Shape(NamedTuple):
@@ -28,6 +30,13 @@ class Shape(NamedTuple):
     outputs: int
     shared_inputs: bool = False
     presentations: int | None = None
+
+    def footprint(self, runs: int) -> int:
+        """Bytes to draw it."""
+        sets = 1 if self.shared_inputs else runs
+        return (
+            sets * self.steps * (self.patterns * self.inputs * 3 // 2 + 2 * self.classes * self.outputs) + 2000 * runs
+        )
 
 
 class Tally(NamedTuple):
@@ -94,6 +103,11 @@ class Task:
         if isinstance(self.presentations, Tensor) and self.held_out is not None:
             require(not (self.presentations * self.held_out).any(), "presentations show held-out patterns")
 
+    def _shape(self) -> Shape:
+        (sets, patterns, steps, inputs), (_, classes, _, outputs) = self.inputs.shape, self.targets.shape
+        draws = self.presentations if isinstance(self.presentations, int) else None
+        return Shape(patterns, steps, inputs, classes, outputs, sets == 1, draws)
+
     def _measures(self, trained: Tally, tested: Tally) -> dict[str, np.ndarray]:
         """The curves, with the headline last. `tested` covers the held-out patterns if there are any, or else all."""
         curves = {"ste": tested.distance * self.dt / self.tau_c, "le": tested.wrong.astype(np.int32)}
@@ -132,6 +146,12 @@ class TaskSpec:
 
     def _shape(self) -> Shape:
         raise NotImplementedError
+
+    def _streams(self, runs: Runs, seed: int) -> Streams:
+        """The runs' random numbers, once it is known that their trials fit in memory."""
+        count = np.size(runs) if np.ndim(runs) else checked("runs", runs, Count)
+        require_room(f"the trials of runs={count}", {TRIALS: self._shape().footprint(count)})
+        return Streams.of(seed, runs)
 
     def _compare(self, setting: str, parts: Iterable[Arrays]) -> Findings:
         """What it adds to a series over `setting`, from the results of each part."""

@@ -9,7 +9,9 @@ from spiketorch.checks import Count, Positive, require, validate
 from spiketorch.model.network import Network
 from spiketorch.model.neuron import LIF
 from spiketorch.per_run import PerRun
+from spiketorch.room import require_room
 from spiketorch.tasks.task import Task, streams_of
+from spiketorch.training.footprint import WEIGHTS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +41,8 @@ class Architecture:
         """A network for each of the task's runs, with weights from the task's seed."""
         streams = streams_of(task)
         sizes = (task.inputs.shape[3], *self.hidden, task.targets.shape[3])
+        count = len(streams) * self.delays * sum(pre * post for pre, post in pairwise(sizes))
+        require_room(f"the weights of runs={len(streams)}", {WEIGHTS: 9 * count})
         weights = []
         for layer, (pre, post) in enumerate(pairwise(sizes)):
             values = streams.fork("weights", layer).uniform(pre, post, self.delays)

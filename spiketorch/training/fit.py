@@ -14,6 +14,7 @@ from spiketorch.model.network import Network, engine_for
 from spiketorch.per_run import PerRun
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Task
+from spiketorch.training.footprint import Footprint
 from spiketorch.training.history import complete
 from spiketorch.training.trainer import Curves, Trainer
 
@@ -47,6 +48,22 @@ def fit(
     """
     checked("epochs", epochs, Index)
     engine = select_engine(backend, device, dtype)
+    needs = Footprint(
+        shape=task._shape(),
+        sizes=network.sizes,
+        delays=max(layer.shape[3] for layer in network.weights),
+        spacing=round(network.delay_step / network.dt),
+        runs=network.runs,
+        epochs=epochs,
+        rules=len(set(map(id, rule))) if isinstance(rule, Sequence) else 1,
+        recorded=len(record),
+        train_noise=bool(train_noise),
+        test_noise=bool(test_noise),
+        backend=engine.backend.NAME,
+        device=engine.device,
+        real=engine.dtype.itemsize,
+    )
+    needs.require_room(f"runs={network.runs} and epochs={epochs}", needs.on_host())
     trainer = Trainer(
         network,
         task,

@@ -64,3 +64,33 @@ def test_a_launcher_runs_each_job_of_a_multirun(command, tmp_path, launcher):
     command("train", *job, "task.operation=true", "out=alone")
     folders.assert_same_run("jobs/1", "alone")
     assert folders.arrays("jobs/0")["labels"].tolist() == [0, 1, 1, 0]
+
+
+def test_ranks_run_each_job_of_a_multirun(command, loopback, tmp_path):
+    job = ("runs=4", "epochs=20", "device=cpu")
+    folders.finished(
+        *TORCHRUN,
+        "--nproc-per-node=3",
+        *loopback,
+        "-m",
+        "spiketorch.train",
+        "-m",
+        *job,
+        "seed=0,1,2",
+        f"out={tmp_path}/jobs",
+    )
+    command("train", *job, "seed=2", "out=alone")
+    folders.assert_same_run("jobs/2", "alone")
+
+
+@pytest.mark.parametrize("end", ["terminate", "kill"])
+def test_joblibs_workers_save_and_end_with_their_parent(command, tmp_path, end):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    job = ("runs=2", "scaling=printed", "threads=1", "device=cpu", "resume=true")
+    sweep = ("-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "seed=0,1,2,3", "epochs=900000")
+    with folders.started(*folders.TRAIN, *sweep, *job, f"out={tmp_path}/jobs") as process:
+        folders.wait_for(lambda: len(list(tmp_path.glob("jobs/*/tensorboard/*"))) == 2, process)
+        getattr(process, end)()
+        process.communicate(timeout=60)  # which waits for all that share the pipe
+    assert [folders.saved_epoch(f"jobs/{seed}") > 0 for seed in range(4)] == [True, True, False, False]
+    assert "Resuming" in command("train", *job, "seed=1", f"epochs={folders.saved_epoch('jobs/1') + 1}", "out=jobs/1")

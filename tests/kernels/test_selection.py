@@ -45,3 +45,25 @@ def test_a_broken_triton_is_replaced_aloud_or_refused(on_gpu, monkeypatch, capsy
     assert words in capsys.readouterr().err
     with pytest.raises(st.InputError, match=f"backend=triton cannot be used.*{words}"):
         selection.select_engine("triton")
+
+
+@pytest.mark.parametrize(("capability", "build"), [((12, 0), "cu130"), ((6, 1), "cu126")])
+def test_a_gpu_that_torch_has_no_code_for_is_passed_over_aloud_or_refused(monkeypatch, capability, build):
+    def fail(*_, **__):
+        raise RuntimeError("CUDA error: no kernel image is available for execution on the device\nSearch for it")
+
+    card = {
+        "is_available": True,
+        "device_count": 1,
+        "current_device": 0,
+        "get_device_name": "Card 9",
+        "get_device_capability": capability,
+    }
+    for name, answer in card.items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    monkeypatch.setattr(torch, "ones", fail)
+
+    with pytest.warns(st.InputWarning, match=f"Using the CPU.*Card 9.*{build}"):
+        assert selection.select_engine().backend.NAME == "numba"
+    with pytest.raises(st.InputError, match=f"device=cuda cannot be used.*Card 9.*{build}"):
+        selection.select_engine(device="cuda")

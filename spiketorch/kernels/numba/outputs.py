@@ -145,9 +145,9 @@ class _Score(NamedTuple):
 
 def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
     arguments = _Score(
-        wiring(layer)[0], layer.changed, len(layer.changed), layer.spikes.view(torch.uint32), target_lists(goal.targets),
-        goal.labels, scores.held_out, fade_series(scores.fade, layer.steps), scores.tolerance, scores.distances,
-        scores.errors, scratch(torch.int64, layer.steps),
+        wiring(layer)[0], layer.changed, len(layer.changed), layer.spikes.view(torch.uint32),
+        target_lists(goal.targets), goal.labels, scores.held_out, fade_series(scores.fade, layer.steps),
+        scores.tolerance, scores.distances, scores.errors, scratch(torch.int64, layer.steps),
     )  # fmt: skip
     return Launch(_score, arguments, only_if=layer.changed)
 

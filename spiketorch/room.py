@@ -1,0 +1,37 @@
+"""Whether what is about to be allocated fits in memory."""
+
+import contextlib
+from decimal import Decimal
+from pathlib import Path
+
+import psutil
+
+from spiketorch.checks import require
+
+_CGROUP_LIMITS = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))
+_TRIFLE = 50_000_000  # bytes that are not worth the look
+
+
+def available() -> int:
+    """The machine's free memory, or what is left under the limit of a container or a Slurm job."""
+    own = psutil.Process().memory_info().rss
+    limits = [psutil.virtual_memory().available + own]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2])
+            for folder in (group, *group.parents):
+                for tree, name in _CGROUP_LIMITS:
+                    with contextlib.suppress(OSError, ValueError):
+                        limits.append(int(Path(f"/sys/fs/cgroup/{tree}{folder}/{name}").read_text()))
+    return min(limits) - own
+
+
+def require_room(what: str, needs: dict[str, int], room: int | None = None, place: str = "memory") -> None:
+    """`needs` are bytes, by the settings that would lower them."""
+    if (needed := sum(needs.values())) > _TRIFLE:
+        room = available() if room is None else room
+        require(
+            needed <= room,
+            f"{what} need about {Decimal(needed) / 10**9:,.1f} GB of {place}, but {room / 1e9:,.1f} GB are available. "
+            f"Lower {max(needs, key=needs.__getitem__)}",
+        )
