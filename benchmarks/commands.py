@@ -1,43 +1,20 @@
 """Whole commands, each in a process of its own: start-up, memory, and growth with the size of a job."""
 
+import contextlib
+import functools
 import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-from benchmarks.measures import Row, medians
-
-# Linux starts a child's peak at its parent's size, so a small process in between does the measuring.
-_METER = (
-    "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); "
-    "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-)
-
-
-class Usage(NamedTuple):
-    seconds: float
-    megabytes: float  # the peak of resident memory
-    train_seconds: float = 0.0
-
-
-def python(*arguments: str, **environment: str) -> Usage:
-    began = time.perf_counter()
-    peak = subprocess.check_output(
-        [sys.executable, "-Sc", _METER, sys.executable, *arguments], env=os.environ | environment
-    )
-    return Usage(time.perf_counter() - began, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6)
+from benchmarks.measures import Row, Usage, medians, python
 
 
 def command(options: Namespace, name: str, *settings: str, **environment: str) -> Usage:
     with tempfile.TemporaryDirectory() as out:
         usage = python("-m", f"spiketorch.{name}", *settings, f"device={options.device}", f"out={out}", **environment)
-        return usage._replace(train_seconds=json.loads(Path(out, "summary.json").read_text())["train_seconds"])
+        return usage._replace(summary=json.loads(Path(out, "summary.json").read_text()))
 
 
 def commands(options: Namespace) -> Iterator[Row]:
@@ -56,33 +33,60 @@ def commands(options: Namespace) -> Iterator[Row]:
     yield Row("peak memory", "of that first command", first.megabytes, " MB", at_most=1000)
     large = command(options, "train", "+experiment=xor", "runs=10000")
     yield Row(
-        "peak memory, 10,000 runs", f"training takes {large.train_seconds:.0f} s", large.megabytes, " MB", at_most=4000
+        "peak memory, 10,000 runs",
+        f"training takes {large.summary['train_seconds']:.0f} s",
+        large.megabytes,
+        " MB",
+        at_most=4000,
     )
 
 
-def growth(options: Namespace) -> Iterator[Row]:
-    """Under `printed` nothing settles. The targets leave a tenth for the scatter of single measurements.
+def first_command(options: Namespace) -> Iterator[Row]:
+    """With nothing compiled, beside the checkout that `--earlier` names."""
+
+    def seconds(checkout: str) -> float:
+        with tempfile.TemporaryDirectory() as empty, contextlib.chdir(checkout):
+            return command(options, "train", "+experiment=xor", NUMBA_CACHE_DIR=empty, TRITON_CACHE_DIR=empty).seconds
+
+    if options.earlier:
+        ours, theirs = medians(options.repeats, lambda: seconds("."), lambda: seconds(options.earlier))
+        yield Row("first command", f"{ours:.1f} s, release 0.1 {theirs:.1f} s", ours / theirs, at_most=0.6)
+
+
+_GROWING: dict[str, dict[str, Callable[[int], str]]] = {
+    "scaling=printed runs=1000 epochs=200": {  # under `printed` nothing settles
+        "runs": lambda n: f"runs={1000 * n}",
+        "epochs": lambda n: f"epochs={200 * n}",
+        "hidden neurons": lambda n: f"network.hidden={20 * n}",
+        "trial length": lambda n: f"task.duration={120 * n} task.train_duration={100 * n} task.target_spikes={3 * n}",
+    },
+    "+experiment=yinyang epochs=3": {
+        "runs": lambda n: f"runs={10 * n}",
+        "trials": lambda n: f"task.points={5000 * n} task.test_points={1000 * n}",
+        "steps": lambda n: f"task.dt={1 / n}",
+        "hidden neurons": lambda n: f"network.hidden={64 * n}",
+    },
+}
+
+
+def growth(options: Namespace, base: str) -> Iterator[Row]:
+    """The targets leave a tenth for the scatter of single measurements.
 
     The libraries take far more memory than a small job, and would hide its growth in a plain ratio. So the
     step from 5 to 10 times the size is compared with the slope from 1 to 5 times.
     """
 
-    def job(settings: str) -> Usage:
-        return command(options, "train", "scaling=printed", "runs=1000", "epochs=200", *settings.split())
+    def job(settings: str) -> tuple[float, float]:
+        usage = command(options, "train", *base.split(), *settings.split())
+        return usage.summary["train_seconds"], usage.megabytes
 
-    base = sorted(job("") for _ in range(3))[1]
-    yield Row("1000 runs, 200 epochs", f"{base.train_seconds:.2f} s, {base.megabytes:.0f} MB")
-    sizes: dict[str, Callable[[int], str]] = {
-        "runs": lambda n: f"runs={1000 * n}",
-        "epochs": lambda n: f"epochs={200 * n}",
-        "hidden neurons": lambda n: f"network.hidden={20 * n}",
-        "trial length": lambda n: f"task.duration={120 * n} task.train_duration={100 * n} task.target_spikes={3 * n}",
-    }
-    for what, settings in sizes.items():
-        half, full = job(settings(5)), job(settings(10))
-        yield Row(
-            f"10x {what}: time", f"{full.train_seconds:.1f} s", full.train_seconds / base.train_seconds, at_most=11
-        )
-        linear = half.megabytes + (half.megabytes - base.megabytes) * 5 / 4
-        measured = f"{full.megabytes:.0f} MB, linear growth {linear:.0f} MB"
-        yield Row(f"10x {what}: memory", measured, full.megabytes / linear, at_most=1.1)
+    seconds, megabytes = sorted(job("") for _ in range(3))[1]
+    yield Row(base, f"{seconds:.2f} s, {megabytes:.0f} MB")
+    for what, settings in _GROWING[base].items():
+        (_, half), (longer, full) = job(settings(5)), job(settings(10))
+        yield Row(f"10x {what}: time", f"{longer:.1f} s", longer / seconds, at_most=11)
+        linear = half + (half - megabytes) * 5 / 4
+        yield Row(f"10x {what}: memory", f"{full:.0f} MB, linear growth {linear:.0f} MB", full / linear, at_most=1.1)
+
+
+paper_growth, hidden_growth = (functools.partial(growth, base=base) for base in _GROWING)

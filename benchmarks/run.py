@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import commands, training
+from benchmarks import accuracy, commands, gradients, large_data, training
 from spiketorch.jobs.publishing import versions
 from spiketorch.report.tables import as_markdown
 
@@ -15,7 +15,15 @@ SECTIONS = {
     "peers": training.peers,
     "commands": commands.commands,
     "sweep": training.sweep,
-    "growth": commands.growth,
+    "first": commands.first_command,
+    "growth": commands.paper_growth,
+    "hidden": gradients.hidden,
+    "modules": gradients.modules,
+    "hidden_growth": commands.hidden_growth,
+    "large": large_data.large_data,
+    "exact": accuracy.exact,
+    "accuracy": accuracy.accuracy,
+    "decoding": accuracy.decoding,
 }
 
 
@@ -27,6 +35,8 @@ def main() -> None:
         "--baseline",
         help="a command that takes RATE_MIN RATE_MAX RUNS, trains XOR for 2000 epochs, and first prints its seconds",
     )
+    parser.add_argument("--data", help="a folder with the public files that docs/performance.md names")
+    parser.add_argument("--earlier", help="a checkout of release 0.1, whose first command is timed beside this one's")
     options = parser.parse_intermixed_args()
     options.device = next((each[7:] for each in options.settings if each.startswith("device=")), "cpu")
     names = [each for each in options.settings if not each.startswith("device=")] or list(SECTIONS)
@@ -38,9 +48,14 @@ def main() -> None:
     missed = []
     for name in names:
         rows = list(SECTIONS[name](options))
-        print(f"## {name}\n\n{as_markdown([row.cells() for row in rows])}\n", flush=True)
+        table = as_markdown([row.cells() for row in rows]) if rows else "Skipped: it needs --data or --earlier."
+        print(f"## {name}\n\n{table}\n", flush=True)
         missed += [row.what for row in rows if row.missed]
-    hardware = platform.machine() if options.device == "cpu" else torch.cuda.get_device_name(options.device)
+    hardware = (
+        f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}"
+        if options.device == "cpu"
+        else torch.cuda.get_device_name(options.device)
+    )
     print(f"{hardware}, {torch.get_num_threads()} threads;", ", ".join(map(" ".join, versions().items())))
     if missed:
         raise SystemExit(f"Targets missed: {'; '.join(missed)}")

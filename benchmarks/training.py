@@ -39,6 +39,21 @@ def parity(options: Namespace) -> Iterator[Row]:
     )
     gap = np.abs(fast.curves["ste"] - plain.curves["ste"]).max()
     yield Row(f"{fast.backend} on {fast.device} against torch on cpu", "largest gap in STE", gap, "", at_most=1e-9)
+    task = st.YinYang(points=96, test_points=30).draw(2)
+    network = st.Architecture(
+        hidden=(20, 9), initial_mean=(0.5,), initial_sd=(1,), weight_limit=99, readout_gain=10
+    ).draw(task)
+    fast, plain = (
+        st.fit(network, task, epochs=3, backend=backend, device=device, dtype="float64").network.weights[0]
+        for backend, device in (("auto", options.device), ("torch", "cpu"))
+    )
+    yield Row(
+        "the same for hidden-layer learning",
+        "largest gap in a weight",
+        float((fast - plain).abs().max()),
+        "",
+        at_most=1e-9,
+    )
 
 
 def training(options: Namespace) -> Iterator[Row]:
@@ -51,7 +66,7 @@ def training(options: Namespace) -> Iterator[Row]:
             what, ours = f"{runs} runs, {reading}", functools.partial(seconds, reading, runs, device=options.device)
             if options.baseline:
                 own, theirs = medians(options.repeats, ours, functools.partial(baseline, scaling, runs))
-                yield Row(what, f"{own:.2f} s, baseline {theirs:.2f} s", own / theirs, at_most=3)
+                yield Row(what, f"{own:.2f} s, baseline {theirs:.2f} s", own / theirs, at_most=1.5)
             else:
                 yield Row(what, f"{medians(options.repeats, ours)[0]:.2f} s")
 

@@ -6,6 +6,7 @@ defaults:
   - network: hidden20
   - rule: resume
   - scaling: ordered
+  - optimizer: sum
   - _self_
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
@@ -26,7 +27,7 @@ hydra:
 
       $APP_CONFIG_GROUPS
       Change any setting with name=value, such as rule.tau=8. Times are in ms and voltages in mV.
-      A list of values for the rule, the neuron or the scaling is a sweep.
+      A list of values for the rule, the neuron, the scaling, the surrogate or the optimizer is a sweep.
 
       $CONFIG
       Hydra's own options: --hydra-help

@@ -1,18 +1,23 @@
 from .checks import InputError as InputError, InputWarning as InputWarning
-from .io.spike_files import read_spikes as read_spikes
+from .io.reading import read_spikes as read_spikes
 from .io.spikes import Spikes as Spikes
+from .learning.optimizers import Adam as Adam, PlainSum as PlainSum
 from .learning.rules import FILT as FILT, INST as INST, SPAN as SPAN, ReSuMe as ReSuMe
 from .learning.scaling import Scaling as Scaling
+from .learning.surrogate import Surrogate as Surrogate
 from .model.network import Network as Network
 from .model.neuron import LIF as LIF
 from .report.figures import plot_curves as plot_curves, plot_spikes as plot_spikes
 from .store.loading import Run as Run, load_run as load_run
 from .tasks.classification import Classification as Classification
+from .tasks.decoding import Decoding as Decoding
 from .tasks.logic import Logic as Logic
 from .tasks.mapping import Mapping as Mapping
 from .tasks.noise import Noise as Noise
 from .tasks.task import Task as Task
+from .tasks.yinyang import YinYang as YinYang
 from .training.architecture import Architecture as Architecture
+from .training.decoder import decode as decode
 from .training.fit import Result as Result, evaluate as evaluate, fit as fit
 from .training.prediction import Prediction as Prediction, classify as classify
 

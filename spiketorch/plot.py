@@ -1,39 +1,50 @@
-"""Redraw the figures of a run folder:  python -m spiketorch.plot run=DIR format=pdf
+"""Look at trials before training:  python -m spiketorch.plot data=FILE
+Redraw the figures of a run folder:  python -m spiketorch.plot run=DIR format=pdf
 
-They go to DIR/figures, or to `out`.
+The figures go to the folder `out`, by default figures/FILE or DIR/figures. The other settings settle what FILE
+leaves open.
 """
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from spiketorch.checks import validate
+from spiketorch.checks import require
 from spiketorch.cli.arguments import arguments
 from spiketorch.cli.exits import launch, settled
+from spiketorch.io.options import Reading
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Settings:
-    run: str
+class _Settings(Reading):
+    run: str | None = None
+    data: str | None = None
     format: Literal["png", "pdf"] = "png"
     out: str | None = None
-
-    def __post_init__(self) -> None:
-        validate(self)
 
 
 def _main() -> None:
     settings = arguments(_Settings, __doc__, first="run")
+    require((settings.run is None) != (settings.data is None), "either data=... or run=... must be given")
+    from spiketorch.io.description import described
+    from spiketorch.io.reading import look_at
     from spiketorch.paper.figures import reproduction_gallery
     from spiketorch.report.gallery import gallery, rendered
+    from spiketorch.report.preview import preview
     from spiketorch.store.run_folder import RunFolder, write_all
 
     settled()
-    folder = RunFolder(Path(settings.run).expanduser())
-    arrays = folder.read_results()
-    figures = (reproduction_gallery if arrays["kind"] == "reproduction" else gallery)(arrays)
-    out = Path(settings.out or folder.path / "figures").expanduser()
-    print(*write_all(out, rendered(figures, settings.format)), sep="\n")
+    if settings.data is not None:
+        trials = look_at(settings.data, settings)
+        print(*described(trials), sep="\n")
+        figures, default = preview(trials), Path("figures", Path(settings.data).resolve().stem)
+    else:
+        arrays = (folder := RunFolder(Path(str(settings.run)).expanduser())).read_results()
+        figures, default = (
+            (reproduction_gallery if arrays["kind"] == "reproduction" else gallery)(arrays),
+            folder.path / "figures",
+        )
+    print(*write_all(Path(settings.out or default).expanduser(), rendered(figures, settings.format)), sep="\n")
 
 
 if __name__ == "__main__":

@@ -11,11 +11,11 @@ from pathlib import Path
 from spiketorch.checks import require
 from spiketorch.cli.arguments import arguments
 from spiketorch.cli.exits import launch, settled
-from spiketorch.io.text import FileFormat
+from spiketorch.io.options import Reading
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Settings(FileFormat):
+class _Settings(Reading):
     model: str
     data: str
     out: str | None = None

@@ -1,6 +1,6 @@
 """Measures across runs: their means and standard errors."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -34,10 +34,15 @@ def numbered(arrays: Arrays, prefix: str) -> list[np.ndarray]:
     return [arrays[name] for index in range(len(arrays)) if (name := f"{prefix}_{index}") in arrays]
 
 
+def first_runs(curves: Arrays, runs: int) -> dict[str, np.ndarray]:
+    """Without the controls that follow them. Recorded spikes have no more runs than that to begin with."""
+    return {name: curve[:, :runs] for name, curve in curves.items()}
+
+
 def measures(curves: Arrays) -> dict[str, np.ndarray]:
     """The curves `[epochs, runs]` that are reported. Among other arrays, `measures` names them."""
     names = curves["measures"].tolist() if "measures" in curves else [n for n in curves if np.ndim(curves[n]) == 2]
-    errors = {name: curves[name] for name in ("ste", "le")}
+    errors = {name: curves[name] for name in (error_name(curves), "le")}
     return errors | {"solved": curves["le"] == 0} | {name: curves[name] for name in names}
 
 
@@ -45,6 +50,11 @@ def outcomes(curves: Arrays) -> dict[str, np.ndarray]:
     """One value for each run: the errors over the last epochs, and each other measure of the final networks."""
     shown = measures(curves).items()
     return {name: each[-TAIL:].mean(0) if name in AVERAGED else each[-1] for name, each in shown if len(each)}
+
+
+def error_name(curves: Container[str]) -> str:
+    """The measure that falls as networks learn: that of target trains, or that of a class readout."""
+    return "ste" if "ste" in curves else "test_loss"
 
 
 def headline(curves: Arrays) -> str:

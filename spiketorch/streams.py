@@ -19,6 +19,13 @@ Runs = int | Sequence[int] | np.ndarray
 """How many runs, or which ones: `3` means `[0, 1, 2]`."""
 
 
+def run_numbers(runs: Runs) -> np.ndarray:
+    numbers = np.asarray(runs) if np.ndim(runs) else np.arange(checked("runs", runs, Count))
+    valid = numbers.ndim == 1 and numbers.size and numbers.dtype.kind in "iu" and numbers.min() >= 0
+    require(valid, f"runs={runs} must be a count or a list of run numbers")
+    return numbers.astype(np.int64)
+
+
 def _mix(state: np.ndarray) -> np.ndarray:
     state ^= state >> np.uint64(30)
     state *= np.uint64(0xBF58476D1CE4E5B9)
@@ -44,12 +51,7 @@ class Streams:
 
     @classmethod
     def of(cls, seed: int, runs: Runs) -> "Streams":
-        ids = np.asarray(runs) if np.ndim(runs) else np.arange(checked("runs", runs, Count))
-        require(
-            ids.ndim == 1 and ids.size and ids.dtype.kind in "iu" and ids.min() >= 0,
-            f"runs={runs} must be a count or a list of run numbers",
-        )
-        return cls(_at(_at(np.zeros(1, np.uint64), checked("seed", seed, Index)), ids))
+        return cls(_at(_at(np.zeros(1, np.uint64), checked("seed", seed, Index)), run_numbers(runs)))
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -66,6 +68,12 @@ class Streams:
         for first in range(0, len(self), rows):
             result[first : first + rows] = _unit(_at(self.keys[first : first + rows, None], positions))
         return result.reshape(len(self), *shape)
+
+    def normal(self, *shape: int) -> np.ndarray:
+        """`[runs, *shape]`, by the method of Box and Muller."""
+        values = np.sqrt(-2 * np.log1p(-self.fork("radius").uniform(*shape)))
+        values *= np.cos(2 * np.pi * self.fork("angle").uniform(*shape))
+        return values
 
     def pick(self, run: np.ndarray, position: np.ndarray) -> np.ndarray:
         """The numbers at scattered addresses."""

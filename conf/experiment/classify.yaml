@@ -1,11 +1,23 @@
 # @package _global_
-# Labelled trials from task.path. The task divides the learning rate by the size of the data.
+# Labelled trials from task.path, by a class readout without a hidden layer. Each `auto` is derived from the data.
 defaults:
-  - override /task: classification
-  - override /network: readout
-  - override /rule: span
+  - override /task: decoding
+  - override /network: classes
+  - override /rule: cross_entropy
+  - override /optimizer: adam
 
-epochs: 200
-rule:
-  learning_rate: 0.3
-  tau: 25
+epochs: auto
+network:
+  hidden: []
+  delays: auto
+  delay_step: auto
+  initial_sd: auto
+  readout_gain: auto
+  readout_time: auto
+neuron:
+  tau: auto
+  tau_synapse: auto
+optimizer:
+  learning_rate: auto
+  batch: auto
+  penalty: auto

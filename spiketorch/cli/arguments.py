@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 import yaml
 
@@ -33,7 +33,14 @@ def arguments(settings: type[T], usage: str | None, first: str | None = None) ->
 def _value(name: str, text: str, kind: Any) -> Any:
     if kind is str or get_args(kind) == (str, type(None)):
         return text[1:-1] if len(text) > 1 and text[0] == text[-1] in "'\"" else text
+    if (
+        get_origin(kind) is tuple and get_args(kind)[0] is str
+    ):  # YAML would read a header such as `on` or `010` as a value
+        text = text if text.startswith("[") else f"[{text}]"
+        loader: Any = yaml.BaseLoader
+    else:
+        loader = yaml.SafeLoader
     try:
-        return yaml.safe_load(text)
+        return yaml.load(text, loader)
     except yaml.YAMLError as error:
         raise InputError(f"{name}={text} cannot be read") from error

@@ -1,6 +1,7 @@
 """The Hydra application behind `python -m spiketorch.train`."""
 
 import contextlib
+import functools
 import os
 import re
 import sys
@@ -19,12 +20,17 @@ from omegaconf.errors import OmegaConfBaseException
 
 from spiketorch.checks import InputError
 from spiketorch.cli.exits import as_one_of_many, reporting, settled
+from spiketorch.cli.former import with_former_meaning
+from spiketorch.cli.stated import presets, stated
 from spiketorch.jobs.defaults import CONF, default_groups, defaults
 from spiketorch.jobs.ranks import under_torchrun
 from spiketorch.jobs.series import run_experiment
 
 # Hydra would read 0110 as a number and true as a boolean, and stumble over spaces, brackets and accents in a path.
-_TEXT = re.compile(r"(\+*(?:out|experiment|task\.(?:operation|path|label_column)))=(?!['\"]|null$)(.*)", re.DOTALL)
+_TEXT = re.compile(
+    r"(\+*(?:out|experiment|task\.(?:operation|(?:test_)?path|trials|(?:label|time|onset|group)_column)))=(?!['\"]|null$)(.*)",
+    re.DOTALL,
+)
 _TAKES_A_VALUE = re.compile(r"-c[pnd]?|-p|--(cfg|package|config-(path|name|dir)|experimental-rerun)")
 
 
@@ -35,7 +41,7 @@ def main() -> None:
         for name, node in options.items():
             store.store(name, node, group=group)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and they can be worded here
-    sys.argv[1:] = _protected(_options_last(sys.argv[1:]))
+    sys.argv[1:] = _protected(_options_last(with_former_meaning(sys.argv[1:])))
     try:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
@@ -112,7 +118,10 @@ def _job(config: DictConfig) -> None:
             if settings.get("out") == "":
                 raise InputError("out must name a folder")
             settled()
-            run_experiment(settings | {"out": str(folder)})
+            overrides = list(state.overrides.task)
+            folders = [Path(each.path) for each in state.runtime.config_sources if each.schema == "file"]
+            settings |= {"out": str(folder), "presets": settings.get("presets", {}) | presets(overrides)}
+            run_experiment(settings, functools.partial(stated, settings, overrides, folders))
         finally:
             if fresh and folder != Path.cwd():
                 with contextlib.suppress(OSError):

@@ -1,1 +1,1 @@
-"""Files of spikes and of features, and Neo objects, to and from spike times."""
+"""From the files that labs have to spikes in trials, or to a table of features."""

@@ -1,50 +1,82 @@
-"""Tables with a row for each trial: numeric features, and perhaps a label."""
+"""Tables with a row for each trial: features, and perhaps a label."""
 
 import dataclasses
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
-from spiketorch.io.delimited import Table, feature_header, parse
-from spiketorch.io.text import FileFormat, is_number
+from spiketorch.io.table import NO_NUMBER, Column, Table
+
+_MOST_KINDS = 30  # of a text that is a feature
+_FAR = 20  # interquartile ranges beyond the quartiles
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Features:
-    values: np.ndarray  # [trials, features]
-    feature_names: tuple[str, ...]
+    values: np.ndarray  # [trials, features]; NaN where missing
+    feature_names: tuple[str, ...]  # a text gives one of 0 and 1 for each of its values, named `column=value`
     trial_names: tuple[str, ...]  # from an id column, or else the numbers of the rows from 0
     labels: tuple[str, ...] | None
-    _table: Table
+    groups: tuple[str, ...] | None = None
+    _source: str = "features"
+    _trial_lines: np.ndarray | None = field(default=None, repr=False)
+    _choices: tuple[str, ...] = ()
 
-    def _where_trial(self, trial: int) -> str:
-        return self._table.where(trial)
+    def _trials(self, rows: np.ndarray) -> "Features":
+        texts = {
+            name: tuple(np.array(each, object)[rows])
+            for name in ("trial_names", "labels", "groups")
+            if (each := getattr(self, name))
+        }
+        lines = None if self._trial_lines is None else self._trial_lines[rows]
+        return dataclasses.replace(self, values=self.values[rows], _trial_lines=lines, **texts)  # type: ignore[arg-type]
 
 
-def read_features(path: Path, lines: list[str], form: FileFormat, wanted: Sequence[str] | None) -> Features:
-    """The `wanted` features, or else each numeric column that is neither the label nor an id."""
-    table = _scikit_learn_table(path, lines, form) or parse(path, lines, *feature_header(lines, form), form)
-    label = table.column("label")
+def read_features(table: Table, wanted: Sequence[str] | None, texts: bool) -> Features:
+    """The `wanted` features, or else each column that is neither the label nor an id. `texts` count if asked for."""
+    label, group = table.column("label") or _unheaded_label(table, wanted), table.column("group")
     require(
-        label is not None or wanted is not None,
-        f"{path} has neither the header of spike events (trial, label, neuron, time_ms) nor a label among its "
-        f"columns {', '.join(table.headers[:20])}. Name that column in {form._setting('label_column')}",
+        label or wanted is not None,
+        f"{table.source} has neither the header of spike events (trial, label, neuron, time_ms) nor a label among its "
+        f"columns {names.listing(table.headers)}. Name that column in {table.form._setting('label_column')}",
     )
-    columns = _numeric_columns(table, label) if wanted is None else _wanted_columns(table, wanted)
-    if label is not None:
-        table.require_filled(label)
+    parts = _all_features(table, [label, group], texts) if wanted is None else _wanted_features(table, wanted)
+    numeric = iter(table.numbers([column for column, kind in parts.values() if kind is None]))
+    values = np.stack(
+        [next(numeric) if kind is None else _indicator(table, column, kind) for column, kind in parts.values()], 1
+    )
+    if (gaps := np.isnan(values)).any():
+        columns = {
+            column.header: gaps[:, index] for index, (column, _) in enumerate(parts.values()) if gaps[:, index].any()
+        }
+        note(
+            f"{table.source}: {np.sum(list(columns.values()))} missing cells give no input, in "
+            f"{names.listing(list(columns))} (first: {table.place(int(gaps.any(1).argmax()))})"
+        )
     return Features(
-        values=table.numbers(columns, np.arange(len(table.cells))),
-        feature_names=tuple(table.headers[column] for column in columns),
-        trial_names=_trial_names(table, [*columns, label]),
-        labels=None if label is None else tuple(map(names.tidy, table.cells[:, label])),
-        _table=table,
+        values=_tamed(values, list(parts), table) if wanted is None and table.form.guards else values,
+        feature_names=tuple(parts),
+        trial_names=_trial_names(table, [label, group, *(column for column, _ in parts.values())]),
+        labels=table.labels(label) if label else None,
+        groups=table.labels(group) if group else None,
+        _source=table.source,
+        _trial_lines=table.lines,
     )
+
+
+def _unheaded_label(table: Table, wanted: Sequence[str] | None) -> Column | None:
+    last = table.columns[-1]
+    if table.headed or table.is_numeric(last) or any(name.partition("=")[0] == last.header for name in wanted or ()):
+        return None
+    note(
+        f"{table.source} has no header, so its last column is taken for the label. If not, set "
+        f"{table.form._setting('label_column')}"
+    )
+    return last
 
 
 def _key(header: str) -> str:
@@ -52,59 +84,92 @@ def _key(header: str) -> str:
     return re.sub(r"(?<!\d)\.|\.(?!\d)|-(?=[^\W\d])|[\s_()\[\]]", "", names.tidy(header).casefold())
 
 
-def _numeric_columns(table: Table, label: int | None) -> list[int]:
-    ignored = {names.plain(name) for name in table.form.ignore_columns}
-    unknown = ignored - set(map(names.plain, table.headers))
-    require(not unknown, f"{table.path} has no column {', '.join(unknown)} for {table.form._setting('ignore_columns')}")
-    columns, skipped = {}, []
-    for column, header in enumerate(table.headers):
-        cells = [cell for cell in table.cells[:1000, column] if cell]
-        if column == label or names.plain(header) in ignored or not any(table.cells[:, column]):
+def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> dict[str, tuple[Column, str | None]]:
+    """Each feature's column and, for a text, the value that it stands for."""
+    unknown = [name for name in table.form.ignore_columns if not names.named(name, table.headers)]
+    require(
+        not unknown, f"{table.source} has no column {', '.join(unknown)} for {table.form._setting('ignore_columns')}"
+    )
+    features, skipped, worded = {}, [], []
+    for column in table.columns:
+        if column in used or table.ignores(column) or not (column.header or any(column.coded[1])):
             continue
-        if names.has_role("row name", header) or 2 * sum(map(is_number, cells)) < len(cells):
-            skipped.append(repr(header))
-        else:
-            require(_key(header) not in columns, f"{table.path} has the column {header!r} twice")
-            columns[_key(header)] = column
-    require(columns, f"{table.path} has no column of numbers to learn from")
+        kinds = () if table.is_numeric(column) else table.names([column], NO_NUMBER - {"none", "None"})[0]
+        empty = all(cell in NO_NUMBER for cell in column.coded[1])
+        if (
+            empty
+            or names.has_role("row name", column.header)
+            or (kinds and not (texts and 1 < len(kinds) <= min(_MOST_KINDS, len(table) / 2)))
+        ):
+            skipped.append(repr(column.header))
+            continue
+        worded += [repr(column.header)] * bool(kinds)
+        for kind in kinds or [None]:
+            require(
+                (_key(column.header), kind) not in features, f"{table.source} has the column {column.header!r} twice"
+            )
+            features[_key(column.header), kind] = column
+    require(features, f"{table.source} has no column of numbers to learn from")
     if skipped:
-        note(f"{table.path}: columns of ids or text are no features: {', '.join(skipped)}")
-    return [columns[key] for key in sorted(columns)]
+        note(f"{table.source}: columns of ids or text, or without values, are no features: {', '.join(skipped)}")
+    if worded:
+        note(
+            f"{table.source}: each value of these texts is a feature: {', '.join(worded)}. "
+            f"{table.form._setting('ignore_columns')} leaves one out"
+        )
+    ordered = sorted(features.items(), key=lambda item: (item[0][0], item[0][1] or ""))
+    return {column.header + ("" if kind is None else f"={kind}"): (column, kind) for (_, kind), column in ordered}
 
 
-def _wanted_columns(table: Table, wanted: Sequence[str]) -> list[int]:
-    keys = [_key(header) for header in table.headers]
+def _wanted_features(table: Table, wanted: Sequence[str]) -> dict[str, tuple[Column, str | None]]:
+    keys, features = [_key(header) for header in table.headers], {}
     for name in wanted:
-        require(keys.count(_key(name)) == 1, f"{table.path} must have one column {name!r}, which the model needs")
-    return [keys.index(_key(name)) for name in wanted]
+        header, _, kind = (name, "", None) if _key(name) in keys else name.partition("=")
+        require(keys.count(_key(header)) == 1, f"{table.source} must have one column {header!r}, which the model needs")
+        features[name] = table.columns[keys.index(_key(header))], kind
+    for column in {column: None for column, kind in features.values() if kind}:
+        if new := set(table.names([column], NO_NUMBER)[0]) - {kind for own, kind in features.values() if own is column}:
+            note(f"{table.source}: the model was trained with no {column.header} of {names.listing(sorted(new), 5)}")
+    return features
 
 
-def _trial_names(table: Table, used: list[int | None]) -> tuple[str, ...]:
-    for column in names.matching("row name", table.headers, table.form):
+def _indicator(table: Table, column: Column, kind: str) -> np.ndarray:
+    known, index = table.names([column], NO_NUMBER - {"none", "None"})
+    return np.array([*(name == kind for name in known), np.nan])[index]
+
+
+def _tamed(values: np.ndarray, headers: Sequence[str], table: Table) -> np.ndarray:
+    """An outlier would squeeze all other values into one corner of the code. One such as -999 marks a gap."""
+    low, high = np.nanquantile(values, [0.25, 0.75], axis=0)
+    middle = np.nanmedian(values, 0)
+    spread = np.minimum(high - low, np.where((half := 3 * np.minimum(middle - low, high - middle)) > 0, half, np.inf))
+    marks = np.isin(np.abs(values), (99, 999, 999.9, 9999, 99999, 999999))
+    far = (np.abs(values - middle) > _FAR * np.where(marks, spread, 1.025 * (high - low))) & (high > low)
+    if not far.any():
+        return values
+    bulk, (row, column) = np.where(far, np.nan, values), np.argwhere(far)[0]
+    note(
+        f"{table.source}: {far.sum()} cells lie far outside the rest of their column (first: {table.place(row)}, "
+        f"{headers[column]} = {values[row, column]:g}). {(far & marks).sum()} such as -999 count as missing, and the "
+        "others "
+        f"as the column's nearest value. {table.form._setting('missing')} names marks, and "
+        f"{table.form._setting('guards')}=false keeps all as they are"
+    )
+    return np.where(far & marks, np.nan, values.clip(np.nanmin(bulk, 0), np.nanmax(bulk, 0)))
+
+
+def _trial_names(table: Table, used: Sequence[Column | None]) -> tuple[str, ...]:
+    for column in (table.columns[index] for index in names.matching("row name", table.headers, table.form)):
         first_rows: dict[str, int] = {}
-        for row, name in enumerate(map(names.tidy, table.cells[:, column]) if column not in used else ()):
-            if first_rows.setdefault(name, row) != row and names.has_role("trial", table.headers[column]):
+        for row in range(len(table) * (column not in used)):
+            name = names.tidy(column.cell(row))
+            if first_rows.setdefault(name, row) != row and names.has_role("trial", column.header):
                 raise InputError(
-                    f"{table.where(row)}: {table.headers[column]} {name} has a second row. Spike events need the "
-                    f"columns neuron and time_ms. For features, list it in {table.form._setting('ignore_columns')}"
+                    f"{table.where(row)}: {column.header} {name} has a second row. If each row is a spike, set "
+                    f"{table.form._setting('time_column')} to one of {names.listing(table.headers)}. If each is a "
+                    "trial "
+                    f"of features, list {column.header} in {table.form._setting('ignore_columns')}"
                 )
-        if len(first_rows) == len(table.cells):
+        if len(first_rows) == len(table):
             return tuple(first_rows)
-    return tuple(map(str, range(len(table.cells))))
-
-
-def _scikit_learn_table(path: Path, lines: list[str], form: FileFormat) -> Table | None:
-    """scikit-learn's files start with the numbers of rows and of features, and the names of the classes."""
-    # The first line with a number in its first cell, below any titles.
-    first = next((index for index, line in enumerate(lines) if re.match(r'[\s"]*[-+.\d]+["\s]*[,;\t].*\w', line)), 0)
-    start = re.fullmatch(r'\s*"?(\d+)"? *([,;\t]) *"?(\d+)"? *\2(.+)', lines[first])
-    classes = [name.strip(' "') for name in start[4].split(start[2]) if name.strip(' "')] if start else []
-    if not start or len(classes) < 2 or any(map(is_number, classes)) or first + 1 == len(lines):
-        return None
-    table = parse(path, [""] * (first + 1) + lines[first + 1 :], None, start[2], form)
-    indices = [names.tidy(cell) for cell in table.cells[:, -1]]
-    by_index = {str(index): name for index, name in enumerate(classes)}
-    if table.cells.shape[1] != int(start[3]) + 1 or not by_index.keys() >= set(indices):
-        return None
-    table.cells[:, -1] = [by_index[index] for index in indices]
-    return dataclasses.replace(table, headers=[*table.headers[:-1], form.label_column or "label"])
+    return tuple(map(str, range(len(table))))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from spiketorch.checks import require
-from spiketorch.io.text import FileFormat
+from spiketorch.io.options import FileFormat
 
 MILLISECONDS = {"s": 1000.0, "ms": 1.0, "us": 0.001}
 
@@ -15,11 +15,19 @@ _UNITS = {"s": "s|secs?|seconds?", "ms": "ms|msecs?|millis|milliseconds?", "us":
 _TIME = "(spike)?(t|times?|timestamps?)"
 _ID = "(id|ids|no|nr|num|number|index|idx|name)?"
 # The first pattern of a role wins over its second, so that an extra column does no harm.
+_ANY_UNIT = f"((in)?({'|'.join(_UNITS.values())}|samples?))?"
+_EVENT = "(stim|stimulus|trial|event)?"
 _ROLES = {
     "trial": (f"trials?{_ID}", f"(sample|sweep){_ID}"),
     "label": ("labels?", "(class|target|category|species|condition|stimulus|stim)(id|name|label)?|y"),
-    "neuron": (f"neurons?{_ID}", f"(unit|cell|channel|cluster|senders?){_ID}|gid|i"),
-    "time": (f"{_TIME}(in)?({'|'.join(_UNITS.values())})", _TIME),
+    "neuron": (
+        f"neurons?{_ID}",
+        f"(unit|cell|channel|cluster|senders?){_ID}|gid|i",
+        f"(spike)?(units?|clusters?|clu){_ID}",
+    ),
+    "time": (f"{_TIME}(in)?({'|'.join(_UNITS.values())})", _TIME, f"{_TIME}(in)?samples?|spikestimes?{_ANY_UNIT}"),
+    "onset": (f"{_EVENT}(onsets?|starts?|on)(times?)?{_ANY_UNIT}", f"{_EVENT}(t|times?|timestamps?){_ANY_UNIT}"),
+    "end": (f"{_EVENT}(offsets?|stops?|ends?|off)(times?)?{_ANY_UNIT}",),
     "row name": (f"trials?{_ID}", f"(sample|row|record){_ID}|id|index|idx|no|name|unnamed0|"),
 }
 
@@ -29,12 +37,36 @@ def plain(header: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", header).casefold())
 
 
-def matching(role: str, headers: Sequence[str], form: FileFormat) -> list[int]:
-    """The columns that fit a role best."""
-    ignored = {plain(name) for name in form.ignore_columns}
-    patterns = [re.escape(plain(form.label_column))] if role == "label" and form.label_column else _ROLES[role]
-    for pattern in patterns:
-        if found := [i for i, h in enumerate(map(plain, headers)) if re.fullmatch(pattern, h) and h not in ignored]:
+def _parts(path: str) -> list[str]:
+    """Of a path such as `/spikes/times` or `sNeuron(k).SpikeTimes`."""
+    return [plain(part) for part in re.split(r"[./]", re.sub(r"[({][\w:]*[)}](?=\.|$)", "", path)) if part]
+
+
+def named(name: str, headers: Sequence[str]) -> list[int]:
+    """The columns that a setting names: exactly, or but for case and punctuation, or by the end of their path."""
+    parts = _parts(name)
+    tests = (
+        name.__eq__,
+        lambda header: plain(header) == plain(name),
+        lambda header: _parts(header)[-len(parts) :] == parts,
+    )
+    return next(filter(None, ([i for i, header in enumerate(headers) if test(header)] for test in tests)), [])
+
+
+def given(role: str, form: FileFormat) -> tuple[str, ...]:
+    value = getattr(form, f"{role}_column", None) or ()
+    return (value,) if isinstance(value, str) else value
+
+
+def matching(role: str, headers: Sequence[str], form: FileFormat, paths: bool = False) -> list[int]:
+    """The columns that the settings give a role, or else those that fit it best. Of `paths`, the last part counts."""
+    if names := given(role, form):
+        return [index for name in names for index in named(name, headers)]
+    others = [*form.ignore_columns, *(name for other in ("time", "neuron", "onset") for name in given(other, form))]
+    taken = {index for name in others for index in named(name, headers)}
+    keys = [_parts(header)[-1] if paths else plain(header) for header in headers]
+    for pattern in _ROLES.get(role, ()):
+        if found := [i for i, key in enumerate(keys) if re.fullmatch(pattern, key) and i not in taken]:
             return found
     return []
 
@@ -43,31 +75,49 @@ def has_role(role: str, header: str) -> bool:
     return any(re.fullmatch(pattern, plain(header)) for pattern in _ROLES[role])
 
 
-def find(role: str, headers: Sequence[str], form: FileFormat, source: str) -> int | None:
-    found = matching(role, headers, form)
-    require(
-        len(found) <= 1,
-        f"{source}: the columns {' and '.join(repr(headers[i]) for i in found)} could each be the {role}. "
-        f"Rename one, or list it in {form._setting('ignore_columns')}",
+def listing(entries: Sequence[str], most: int = 30) -> str:
+    return ", ".join(entries[:most]) + f" and {len(entries) - most} more" * (len(entries) > most)
+
+
+def unit_named(text: str) -> str | None:
+    return next((unit for unit, forms in _UNITS.items() if re.fullmatch(forms, plain(text))), None)
+
+
+def stated_unit(header: str) -> str | None:
+    """`time_s` and `onsetMs` state a unit, and `times` and `items` do not."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", header)))
+    if len(words) > 1 and (unit := unit_named(words[-1])):
+        return unit
+    glued = not re.fullmatch(_TIME, plain(header))
+    return next(
+        (unit for unit, forms in _UNITS.items() if glued and re.fullmatch(f"{_TIME}(in)?({forms})", plain(header))),
+        None,
     )
-    return found[0] if found else None
 
 
-def milliseconds_per_unit(header: str, form: FileFormat, source: str, hint: str = "") -> float:
-    name, setting = plain(header), form._setting("time_unit")
-    stated = None
-    # `time_s` states a unit, and `times` does not.
-    if not re.fullmatch(_TIME, name) or re.search(r"[\W_]s\W*$", header.strip(), re.IGNORECASE):
-        stated = next((unit for unit, forms in _UNITS.items() if re.fullmatch(f"{_TIME}(in)?({forms})", name)), None)
+def milliseconds_per_unit(
+    header: str, form: FileFormat, source: str, hint: str = "", stated: str | None = None
+) -> float:
+    """Of spike times. `time_unit` may be meant for a table of trials, and then need not agree."""
+    stated, setting = stated or stated_unit(header), form._setting("time_unit")
+    if form.sample_rate and not stated:
+        return 1000 / form.sample_rate
     unit = stated or form.time_unit
-    require(unit, f"{source} does not state its time unit. Set {setting} to s, ms or us{hint}")
-    require(form.time_unit in (None, unit), f"{source} has the column {header!r}, but {setting}={form.time_unit}")
+    require(
+        unit,
+        f"{source} does not state its time unit. Set {setting} to s, ms or us{hint}, "
+        f"or {form._setting('sample_rate')} for times in samples",
+    )
+    if not getattr(form, "trials", None):
+        require(form.time_unit in (None, unit), f"{source} has {header!r} in {unit}, but {setting}={form.time_unit}")
+        require(not form.sample_rate, f"{source} has {header!r} in {unit}, but {form._setting('sample_rate')} is set")
     return MILLISECONDS[str(unit)]
 
 
 def tidy(name: object) -> str:
     """One spelling for a name: `3.0` is `3`, and an accent is one character."""
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", unicodedata.normalize("NFC", str(name).strip()))
+    text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", unicodedata.normalize("NFC", text.strip()))
 
 
 def _natural(name: str) -> tuple[float, list[str], str]:

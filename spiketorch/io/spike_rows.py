@@ -1,97 +1,192 @@
-"""Files with an entry for each spike: tables with a header, and `.npz` arrays."""
+"""Tables with a row for each spike, or for each train of a raster."""
 
-import zipfile
-import zlib
-from pathlib import Path
+import dataclasses
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from spiketorch.checks import InputError, require
+from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
-from spiketorch.io.delimited import Table
-from spiketorch.io.spikes import Spikes
-from spiketorch.io.text import FileFormat, require_size
+from spiketorch.io.opening import require_count
+from spiketorch.io.recording import Recording
+from spiketorch.io.table import NO_NAME, Column, Table, column_of
+
+_SAMPLE = 2_000_000  # rows in which a column that tells ids apart is sought
+_PLACES = re.compile(
+    r"(tetrode|tt|shank|probe|electrode|array|channel|area|region|site|session|day|date|block|run|recording|rec|file"
+    r"|animal|subject|mouse|rat|monkey|experiment)s?(id|no|nr|num|number|index|idx|name)?"
+)
 
 
-def from_table(table: Table) -> Spikes:
-    """A row whose neuron and time are both empty stands for a trial without spikes."""
-    trial, label, neuron, time = (table.column(role) for role in ("trial", "label", "neuron", "time"))
-    require(neuron is not None and time is not None, f"{table.path} needs a neuron column and a time column")
-    assert neuron is not None and time is not None
-    scale = names.milliseconds_per_unit(table.headers[time], table.form, str(table.path))
-    fired = (table.cells[:, [neuron, time]] != "").any(1)
-    for column, rows in ((trial, True), (label, True), (neuron, fired)):
-        if column is not None:
-            table.require_filled(column, rows)
-    times = table.numbers([time], np.flatnonzero(fired))[:, 0] * scale
-    trials, labels = (None if column is None else table.cells[:, column] for column in (trial, label))
-    return assemble(table.path, times, table.cells[fired, neuron], trials, labels, fired, table.lines)
+def holds_spikes(table: Table) -> bool:
+    """Without a neuron column, a time may also be one feature among others."""
+    form = table.form
+    if (
+        form.layout in ("features", "raster")
+        or not table.has("time")
+        or table.has("neuron")
+        or form.layout
+        or form.time_column
+    ):
+        return form.layout not in ("features", "raster") and (table.has("time") or bool(form.time_column))
+    time, trial = (names.matching(role, table.headers, form) for role in ("time", "trial"))
+    repeats = bool(trial) and len(table.columns[trial[0]].coded[1]) < len(table)
+    return repeats or len(table.columns) == 1 or "spike" in names.plain(table.headers[time[0]])
 
 
-def from_npz(path: Path, form: FileFormat) -> Spikes:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            require_size(path, sum(entry.file_size for entry in archive.infolist()))
-        with np.load(path, allow_pickle=False) as file:
-            keys = list(file)
-            found = [names.find(role, keys, form, str(path)) for role in ("time", "neuron", "trial", "label")]
-            times, neurons, trials, labels = (
-                None if index is None else np.asarray(file[keys[index]]) for index in found
-            )
-    except InputError:
-        raise
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path} is not an .npz file of plain arrays: {error}") from error
-    require(times is not None and neurons is not None, f"{path} needs the arrays i and t, but has {', '.join(keys)}")
-    assert times is not None and neurons is not None and found[0] is not None
+def from_rows(table: Table) -> Recording:
+    """A row without a time stands for a silent neuron or, without a neuron either, for a trial without spikes."""
+    time = table.column("time")
     require(
-        times.ndim == 1 and all(a is None or a.shape == times.shape for a in (neurons, trials, labels)),
-        f"{path}: each array must have one entry for each spike",
+        time,
+        f"{table.source} has no column of times. Set {table.form._setting('time_column')} to one of "
+        f"{names.listing(table.headers)}",
     )
-    require(times.dtype.kind in "fiu", f"{path}: the times must be numbers")
-    for array in (times, neurons, trials, labels):
-        if array is not None and array.dtype.kind == "f" and not np.isfinite(array).all():
-            raise InputError(f"{path}, spike {np.isfinite(array).argmin()}: a value is not a finite number")
-    scale = names.milliseconds_per_unit(keys[found[0]], form, str(path), " (a Brian2 monitor's t is in s)")
-    return assemble(path, times.astype(float) * scale, neurons, trials, labels, np.ones(len(times), bool), None)
+    assert time
+    hint = " (a Brian2 monitor's t is in s)" * (time.header == "t")
+    scale = names.milliseconds_per_unit(time.header, table.form, table.source, hint, time.unit)
+    require_count(table.source, len(table))
+    (times,) = table.numbers([time])
+    fired = ~np.isnan(times)
+    found = trains_of(table, fired, [time])
+    if not fired.all():
+        _refuse_lost_times(table, time, found, fired)
+    rows = slice(None) if fired.all() else fired
+    return with_spikes(found, table, rows, times[rows] * scale)
 
 
-def assemble(
-    path: Path,
-    times: np.ndarray,
-    neurons: np.ndarray,
-    trials: np.ndarray | None,
-    labels: np.ndarray | None,
-    fired: np.ndarray,
-    lines: np.ndarray | None,
-) -> Spikes:
-    """`trials`, `labels` and `lines` have an entry for each row, and the others for each row that `fired`."""
-    require(len(fired), f"{path} holds no spikes")
-    require(np.isfinite(times).all(), f"{path} has a time too large to represent")
-    trial_names, trial = names.number_names(["0"] * len(fired) if trials is None else trials.tolist())
-    neuron_names, neuron = names.number_names(neurons.tolist())
-    _, first_rows = np.unique(trial, return_index=True)
-    trial_labels = None
-    if labels is not None:
-        label_names, label = names.number_names(labels.tolist())
-        conflicts = np.flatnonzero(label != label[first_rows][trial])
-        if len(conflicts):
-            row, first = conflicts[0], first_rows[trial[conflicts[0]]]
-            require(trials is not None, f"{path} has several labels, but no trial column")
-            here, there = (f"spike {each}" if lines is None else f"line {lines[each]}" for each in (row, first))
-            raise InputError(
-                f"{path}, {here}: trial {trial_names[trial[row]]} has the label {label_names[label[row]]!r}, but "
-                f"{label_names[label[first]]!r} at {there}. Each trial needs one label, and a name of its own"
-            )
-        trial_labels = tuple(label_names[index] for index in label[first_rows])
-    return Spikes(
-        times=times,
-        trial=trial[fired],
+def trains_of(table: Table, fired: np.ndarray, used: Sequence[Column], each_row: bool = False) -> Recording:
+    """A recording without times, which has an entry for each row. If `each_row`, a row is a trial by default."""
+    neurons, trials = table.all_for("neuron"), table.all_for("trial")
+    neuron_names, neuron = _ids(table, neurons, fired)
+    if each_row and not trials:  # the n-th row of each neuron
+        order = np.argsort(neuron, kind="stable")
+        rank = np.empty(len(order), int)
+        rank[order] = np.arange(len(order)) - np.searchsorted(neuron[order], neuron[order])
+        trials = [column_of("row", rank)]
+    trial_names, trial = _ids(table, trials, np.True_)
+    first = np.empty(len(trial_names), int)
+    first[trial[::-1]] = np.arange(len(trial) - 1, -1, -1)
+    own_labels = trials or not getattr(table.form, "trials", None)  # or else the table of trials has them
+    own = [column for role in ("label", "group") if own_labels and table.has(role) and (column := table.column(role))]
+    chosen = [*used, *neurons, *trials, *own]
+    unused = [each for each in table.columns if not any(each is c for c in chosen) and not table.ignores(each)]
+    unused = [
+        each for each in unused if not names.named(getattr(table.form, "onset_column", None) or "\0", [each.header])
+    ]
+    for column in unused if table.form.guards else ():
+        _refuse_shared_ids(table, column, (trials, trial), (neurons, neuron))
+    for column in own:
+        _require_constant(table, column, trials, trial_names, trial, first)
+    if unused:
+        note(f"{table.source}: these columns are left out: {names.listing([repr(each.header) for each in unused])}")
+    described = dataclasses.replace(
+        table, columns=[each for each in table.columns if not any(each is c for c in (*used, *neurons))]
+    )
+    return Recording(
+        source=table.source,
+        times=np.empty(0),
         neuron=neuron,
-        trial_names=trial_names,
         neuron_names=neuron_names,
-        labels=trial_labels,
-        _source=str(path),
-        _lines=None if lines is None else lines[fired],
-        _trial_lines=None if lines is None else lines[first_rows],
+        trial=trial if trials or own else None,
+        trial_names=trial_names,
+        trials=described.taken(first) if (trials or own) and described.columns else None,
+        numbered=not neurons,
+        choices=tuple(described.headers),
     )
+
+
+def with_spikes(trains: Recording, table: Table, rows: np.ndarray | slice, times: np.ndarray) -> Recording:
+    require(np.isfinite(times).all(), f"{table.source} has a time too large to represent")
+    trial, lines = (None if each is None else each[rows] for each in (trains.trial, table.lines))
+    return dataclasses.replace(trains, times=times, neuron=trains.neuron[rows], trial=trial, lines=lines)
+
+
+def _ids(table: Table, columns: Sequence[Column], needed: np.ndarray | np.bool_) -> tuple[tuple[str, ...], np.ndarray]:
+    if not columns:
+        return ("0",), np.zeros(len(table), np.int32)
+    # NA may name a class, and so be part of a trial's name.
+    absent = NO_NAME | {"NA", "N/A", "NULL", "None"} if table.form.missing is None and len(columns) == 1 else NO_NAME
+    known, index = table.names(columns, absent)
+    if (lacking := (index < 0) & needed).any():
+        row = int(lacking.argmax())
+        column = next((each for each in columns if each.cell(row) in absent), columns[0])
+        raise InputError(f"{table.where(row)}: {column.header} is missing ({column.cell(row)!r})")
+    return known, index
+
+
+def _refuse_lost_times(table: Table, time: Column, trains: Recording, fired: np.ndarray) -> None:
+    """A missing time beside real ones of the same train is a spike that was lost, unless the settings say padding."""
+    keys = trains.neuron + (
+        0 if trains.trial is None else trains.trial.astype(np.int64) * (len(trains.neuron_names) + 1)
+    )
+    for row in np.flatnonzero(~fired & np.isin(keys, keys[fired]) & (trains.neuron >= 0)).tolist():
+        if (cell := time.cell(row)) not in (table.form.missing or ()):
+            raise InputError(
+                f"{table.where(row)}, column {time.header}: {cell!r} is not a finite number, and this train has other "
+                f"spikes. If it is padding, set {table.form._setting('missing')}=[{cell!r}]"
+            )
+
+
+def _distinct(*indices: np.ndarray) -> int:
+    keys = np.zeros(min(_SAMPLE, len(indices[0])), np.int64)
+    for index in indices:
+        part = index[:: 1 + len(index) // (_SAMPLE + 1)][: len(keys)]
+        keys = keys[: len(part)] * (int(part.max()) + 2) + part + 1
+    return len(np.unique(keys))
+
+
+def _refuse_shared_ids(
+    table: Table,
+    column: Column,
+    trials: tuple[Sequence[Column], np.ndarray],
+    neurons: tuple[Sequence[Column], np.ndarray],
+) -> None:
+    """A column that takes several values within one train may tell apart what the ids lump together."""
+    if (
+        not isinstance(column.content, tuple)
+        and column.content.dtype.kind == "f"
+        and (column.content[:1000] % 1 > 0).any()
+    ):
+        return
+    codes, distinct = column.coded
+    if any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*(e.*)?", cell) for cell in distinct[:100]):
+        return  # a measurement
+    trains, split = _distinct(trials[1], neurons[1]), _distinct(trials[1], neurons[1], codes)
+    is_place = _PLACES.fullmatch(names.plain(column.header).removeprefix("siteinfo"))
+    # A counter or a measurement differs for nearly each spike.
+    if split == trains or not (is_place or (split < 0.8 * min(_SAMPLE, len(codes)) and len(distinct) <= 200)):
+        return
+    setting, header = table.form._setting, column.header
+    trial, neuron = (",".join([header, *(each.header for each in own)]) for own, _ in (trials, neurons))
+    raise InputError(
+        f"{table.source}: the column {header!r} takes several values for one neuron in one trial, so ids may restart "
+        "in "
+        f"it. If it tells neurons apart, set {setting('neuron_column')}=[{neuron}]; if trials, "
+        f"{setting('trial_column')}=[{trial}]; if neither, {setting('ignore_columns')}=[{header}]"
+    )
+
+
+def _require_constant(
+    table: Table,
+    column: Column,
+    trials: Sequence[Column],
+    trial_names: Sequence[str],
+    trial: np.ndarray,
+    first: np.ndarray,
+) -> None:
+    index, setting = table.names([column])[1], table.form._setting("trial_column")
+    if (conflicts := index != index[first][trial]).any():
+        row = int(conflicts.argmax())
+        other, headers = first[trial[row]], ",".join(each.header for each in (column, *trials))
+        require(
+            trials,
+            f"{table.source} has several values of {column.header}, but no trial column. Set {setting}, or give a "
+            "table of trials",
+        )
+        raise InputError(
+            f"{table.where(row)}: trial {trial_names[trial[row]]} has the {column.header} {column.cell(row)!r}, but "
+            f"{column.cell(other)!r} at {table.place(other)}. Each trial needs one. "
+            f"If trial numbers restart for each, set {setting}=[{headers}]"
+        )

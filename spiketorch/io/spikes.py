@@ -1,8 +1,7 @@
 """Spike times of named neurons in named trials, and their conversion to and from a grid and Neo."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from spiketorch.checks import InputError, Positive, checked, note, require
+from spiketorch.io.grid import on_grid, span
 from spiketorch.io.names import tidy
-
-MOST_STEPS = 100_000
-MOST_BINS = 4_000_000_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,10 +23,13 @@ class Spikes:
     neuron: np.ndarray = field(repr=False)  # [spikes]: an index into `neuron_names`
     trial_names: tuple[str, ...] = field(repr=False)
     neuron_names: tuple[str, ...] = field(repr=False)
-    labels: tuple[str, ...] | None = field(default=None, repr=False)  # one for each trial
+    labels: tuple[str, ...] | None = field(default=None, repr=False)  # one for each trial; "" if it has none
+    groups: tuple[str, ...] | None = field(default=None, repr=False)  # likewise: blocks that are held out whole
     _source: str = "spikes"
     _lines: np.ndarray | None = field(default=None, repr=False)  # of each spike in the file
     _trial_lines: np.ndarray | None = field(default=None, repr=False)
+    _numbered: bool = False  # whether the neurons have no names but their places
+    _choices: tuple[str, ...] = ()  # what else the file holds
 
     def __repr__(self) -> str:
         return f"Spikes({len(self.times)} of {len(self.neuron_names)} neurons in {len(self.trial_names)} trials)"
@@ -37,33 +37,72 @@ class Spikes:
     def _where(self, spike: int) -> str:
         return f"{self._source}, " + (f"spike {spike}" if self._lines is None else f"line {self._lines[spike]}")
 
-    def _where_trial(self, trial: int) -> str:
-        return self._source + ("" if self._trial_lines is None else f", line {self._trial_lines[trial]}")
+    def _only(self, spikes: np.ndarray) -> "Spikes":
+        lines = None if self._lines is None else self._lines[spikes]
+        return replace(
+            self, times=self.times[spikes], trial=self.trial[spikes], neuron=self.neuron[spikes], _lines=lines
+        )
+
+    def _trials(self, rows: np.ndarray) -> "Spikes":
+        places = np.full(len(self.trial_names), -1, np.int32)
+        places[rows] = np.arange(len(rows))
+        kept = self._only(places[self.trial] >= 0)
+        texts = {
+            name: tuple(np.array(each, object)[rows])
+            for name in ("trial_names", "labels", "groups")
+            if (each := getattr(self, name))
+        }
+        lines = None if self._trial_lines is None else self._trial_lines[rows]
+        return replace(kept, trial=places[kept.trial], _trial_lines=lines, **texts)  # type: ignore[arg-type]
 
     @classmethod
     def from_trains(cls, trials: Sequence[Sequence[ArrayLike]], labels: Sequence[object] | None = None) -> "Spikes":
-        """From times in ms, `trials[trial][neuron]`. Trials and neurons are named by their numbers from 0."""
+        """From times `trials[trial][neuron]`, in ms unless they carry a unit. Both are numbered from 0."""
+        require(
+            all(hasattr(trial, "__len__") for trial in trials), "trials must be a list of trials, each a list of trains"
+        )
         neurons = {len(trial) for trial in trials}
         require(len(neurons) == 1 and 0 not in neurons, "each trial must have the same number of trains, at least one")
-        require(labels is None or len(labels) == len(trials), f"there must be a label for each of {len(trials)} trials")
-        trains = [np.asarray(train, float) for trial in trials for train in trial]
-        require(all(t.ndim == 1 and np.isfinite(t).all() for t in trains), "each train must be a list of finite times")
-        trial, neuron = np.divmod(np.arange(len(trains)).repeat([len(train) for train in trains]), len(trials[0]))
-        return cls(
-            times=np.concatenate(trains),
-            trial=trial,
-            neuron=neuron,
-            trial_names=tuple(map(str, range(len(trials)))),
-            neuron_names=tuple(map(str, range(len(trials[0])))),
-            labels=None if labels is None else tuple(map(tidy, np.asarray(labels))),
+        trains = [_milliseconds(train) for trial in trials for train in trial]
+        times = np.concatenate(trains)
+        require(
+            len(times) < 8 * len(trains) or not np.isin(times, (0, 1)).all(),
+            "these trains hold only 0 and 1, as a raster does. Use Spikes.from_tensor for [trials, time, neurons]",
         )
+        trial, neuron = np.divmod(np.arange(len(trains)).repeat([len(train) for train in trains]), len(trials[0]))
+        return cls._numbering(times, trial, neuron, len(trials), len(trials[0]), labels)
 
     @classmethod
-    def from_tensor(cls, spikes: Tensor, *, dt: float = 1.0, start: float = 0.0) -> "Spikes":
-        """From `[trials, time, neurons]`, whose first step is at `start` ms."""
-        grid = np.asarray(torch.as_tensor(spikes).cpu())
-        require(grid.ndim == 3, f"spikes must have the shape [trials, time, neurons], not {list(grid.shape)}")
-        return cls.from_trains([[start + np.flatnonzero(train) * dt for train in trial.T] for trial in grid])
+    def from_tensor(
+        cls, spikes: Tensor, *, dt: float = 1.0, start: float = 0.0, labels: Sequence[object] | None = None
+    ) -> "Spikes":
+        """From spikes or spike counts `[trials, time, neurons]`, whose first step is at `start` ms."""
+        grid = np.asarray(torch.as_tensor(spikes).detach().cpu())
+        require(
+            grid.ndim == 3 and grid.size, f"spikes must have the shape [trials, time, neurons], not {list(grid.shape)}"
+        )
+        places = grid.swapaxes(1, 2).nonzero()
+        counts = grid.swapaxes(1, 2)[places].astype(float)
+        if not ((counts > 0) & (counts % 1 == 0)).all():
+            note("the tensor holds numbers that are no counts, so each entry other than 0 is taken for one spike")
+            counts = np.ones_like(counts)
+        trial, neuron, step = (index.repeat(counts.astype(int)) for index in places)
+        return cls._numbering(start + step * float(dt), trial, neuron, len(grid), grid.shape[2], labels)
+
+    @classmethod
+    def _numbering(
+        cls, times: np.ndarray, trial: np.ndarray, neuron: np.ndarray, trials: int, neurons: int, labels: Any
+    ) -> "Spikes":
+        require(labels is None or len(labels) == trials, f"there must be a label for each of {trials} trials")
+        return cls(
+            times=times,
+            trial=trial,
+            neuron=neuron,
+            trial_names=tuple(map(str, range(trials))),
+            neuron_names=tuple(map(str, range(neurons))),
+            labels=None if labels is None else tuple("" if each != each else tidy(each) for each in np.ravel(labels)),
+            _numbered=True,
+        )
 
     @classmethod
     def from_neo(cls, trials: Sequence[Any], labels: Sequence[object] | None = None) -> "Spikes":
@@ -71,7 +110,7 @@ class Spikes:
         if len(trials) and hasattr(trials[0], "rescale"):
             trials = [trials]
         require(all(hasattr(t, "rescale") for trial in trials for t in trial), "from_neo takes Neo SpikeTrain objects")
-        return cls.from_trains([[t.times.rescale("ms").magnitude for t in trial] for trial in trials], labels)
+        return cls.from_trains(trials, labels)
 
     def trains(self, trial: int = 0) -> list[np.ndarray]:
         """The sorted times in ms of each neuron in one trial."""
@@ -103,65 +142,28 @@ class Spikes:
         first, steps = span(
             self, dt, checked("start", start, float | None), checked("duration", duration, Positive | None)
         )
-        return torch.from_numpy(on_grid(self, dt, first, steps))
+        return on_grid(self, dt, first, steps).grid[0]
 
 
-def _bins(times: np.ndarray, dt: float, start: float) -> np.ndarray:
-    """A time that falls short of a grid point by no more than single-precision rounding is on it."""
-    return np.floor((times - start + np.abs(times) * 1.2e-7) / dt + 1e-9)
-
-
-def span(
-    spikes: Spikes, dt: float, start: float | None, duration: float | None, section: str = ""
-) -> tuple[float, int]:
-    """The time of the first step, and the number of steps."""
-    first = min(0.0, _bins(spikes.times, dt, 0).min(initial=0) * dt) if start is None else start
-    if duration is not None:
-        require(
-            duration / dt <= MOST_STEPS, f"{section}duration={duration:g} is over {MOST_STEPS:,} steps of dt={dt:g}"
-        )
-    if len(spikes.times) and (start is None or duration is None):
-        _refuse_stray(spikes, dt, start, duration, section)
-    last = _bins(spikes.times, dt, first).max(initial=0)
-    return float(first), int(last) + 1 if duration is None else math.ceil(duration / dt - 1e-9)
-
-
-def _refuse_stray(spikes: Spikes, dt: float, start: float | None, duration: float | None, section: str) -> None:
-    """Refuse a time that would alone make the trials many times longer, or past the limit."""
-    reach = spikes.times - (start or 0)
-    reach = np.maximum(-reach * (start is None), reach * (duration is None))
-    bulk = np.quantile(np.abs(spikes.times - (start or 0)), 0.99, method="lower")
-    furthest = int(reach.argmax())
+def _milliseconds(train: Any) -> np.ndarray:
+    """Neo, quantities, pint, astropy, Brian2 and numpy each have their own way to carry a unit."""
+    try:
+        if isinstance(train, list | tuple) and not all(isinstance(each, int | float) for each in train):
+            train = [_milliseconds(each if np.ndim(each) else np.reshape(each, 1)) for each in train]
+        elif hasattr(train, "rescale"):
+            train = getattr(train, "times", train).rescale("ms").magnitude
+        elif hasattr(train, "m_as") or hasattr(train, "to_value"):
+            train = (getattr(train, "m_as", None) or train.to_value)("ms")
+        elif type(train).__module__.startswith("brian2"):
+            require(str(train.dim) == "s", "a train must be in units of time")
+            train = np.asarray(train) * 1000
+        elif np.asarray(train).dtype.kind == "m":
+            train = np.asarray(train) / np.timedelta64(1, "ms")
+        times = np.asarray(train.compressed() if np.ma.isMaskedArray(train) else train, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"each train must be a list of finite times: {error}") from error
     require(
-        reach[furthest] < min(MOST_STEPS * dt, 10 * bulk + 1000 * dt),
-        f"{spikes._where(furthest)}: the time {spikes.times[furthest]:g} ms would make each trial "
-        f"{reach[furthest] / dt:,.0f} steps long, while most spikes lie within {bulk:g} ms (the limit is "
-        f"{MOST_STEPS:,} steps). Check it and its unit, or set {section}start and {section}duration, or {section}dt",
+        times.ndim and sum(size > 1 for size in times.shape) <= 1 and np.isfinite(times).all(),
+        "each train must be a list of finite times",
     )
-
-
-def on_grid(spikes: Spikes, dt: float, start: float, steps: int) -> np.ndarray:
-    """Boolean `[trials, steps, neurons]`. Spikes that are lost on the way are reported."""
-    shape = len(spikes.trial_names), steps, len(spikes.neuron_names)
-    require(
-        math.prod(shape) <= MOST_BINS,
-        f"{spikes._source}: {' x '.join(map(str, shape))} trials, steps and neurons are over {MOST_BINS:,} bins",
-    )
-    bins = _bins(spikes.times, dt, start)
-    inside = (bins >= 0) & (bins < steps)
-    if not inside.all():
-        note(
-            f"{(~inside).sum()} of {len(bins)} spikes lie outside the window from {start:g} to "
-            f"{start + steps * dt:g} ms and are left out (first: {spikes._where(int(inside.argmin()))})"
-        )
-    places = np.ravel_multi_index((spikes.trial[inside], bins[inside].astype(int), spikes.neuron[inside]), shape)
-    _, firsts = np.unique(places, return_index=True)
-    if len(firsts) < len(places):
-        example = np.delete(np.flatnonzero(inside), firsts)[0]
-        note(
-            f"{len(places) - len(firsts)} of {len(bins)} spikes share a {dt:g} ms bin with another of their neuron and "
-            f"are merged (first: {spikes._where(example)}). A smaller dt may keep them"
-        )
-    grid = np.zeros(shape, bool)
-    grid.flat[places] = True
-    return grid
+    return times.ravel()

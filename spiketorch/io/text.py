@@ -1,18 +1,17 @@
-"""From a user's file to lines of text, and from text to numbers."""
+"""From a file's bytes to lines of text, and from text to numbers."""
 
 import codecs
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar, Literal
 
 import numpy as np
 
-from spiketorch.checks import InputError, note, require, validate
+from spiketorch.checks import InputError, note, require
+from spiketorch.io.options import FileFormat
 
-MOST_BYTES = 100_000_000
+_BINARY = "is binary, and of no format that can be read: NWB, MATLAB, HDF5, NumPy, Phy, .xlsx or text"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,60 +22,18 @@ _MARKS = (
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class FileFormat:
-    """What a file may leave open. None means that the file must show it."""
-
-    time_unit: Literal["s", "ms", "us"] | None = None
-    layout: Literal["events", "features", "nest", "lines", "neo", "column"] | None = None
-    label_column: str | None = None  # its header, or its number from 1 in a file without one
-    ignore_columns: tuple[str, ...] = ()
-    decimal: Literal["point", "comma"] | None = None
-    encoding: str | None = None
-
-    _section: ClassVar[str] = ""
-
-    def __post_init__(self) -> None:
-        if isinstance(self.label_column, int):
-            object.__setattr__(self, "label_column", str(self.label_column))
-        if isinstance(self.ignore_columns, list | tuple):
-            object.__setattr__(self, "ignore_columns", tuple(map(str, self.ignore_columns)))
-        validate(self, self._section)
-
-    def _setting(self, name: str) -> str:
-        return f"{self._section}.{name}".lstrip(".")
-
-
-def checked_file(path: str | Path) -> Path:
-    file = Path(path).expanduser()
-    require(file.exists(), f"{path}: no such file")
-    require(file.is_file(), f"{path} is not a regular file")
-    require_size(file, file.stat().st_size)
-    return file
-
-
-def require_size(path: Path, size: int) -> None:
-    require(size <= MOST_BYTES, f"{path} holds {size / 1e6:,.0f} MB; the limit is {MOST_BYTES / 1e6:.0f} MB")
-
-
-def read_lines(path: Path, form: FileFormat) -> list[str]:
+def decoded_lines(path: Path, data: bytes, form: FileFormat) -> list[str]:
     try:
-        text = _decode(path, path.read_bytes(), form)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from error
+        text = _decode(path, data, form)
     except (UnicodeError, LookupError) as error:
         raise InputError(f"{path} cannot be decoded ({error}). Set {form._setting('encoding')}") from error
-    require("\0" not in text, f"{path} is not a text file")
+    require("\0" not in text, f"{path} {_BINARY}")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     require(text.strip(), f"{path} is empty")
     return text.rstrip("\x1a").removesuffix("\n").split("\n")
 
 
 def _decode(path: Path, data: bytes, form: FileFormat) -> str:
-    require(
-        not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")),
-        f"{path} is a workbook or an archive. Save or unpack it as CSV",
-    )
     if encoding := form.encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None):
         return data.decode(encoding)
     head = data[:200]
@@ -86,7 +43,7 @@ def _decode(path: Path, data: bytes, form: FileFormat) -> str:
     try:
         return data.decode()
     except UnicodeError:
-        require(b"\0" not in data, f"{path} is not a text file")
+        require(not re.search(rb"[\0-\x08]", data), f"{path} {_BINARY}")
         text = data.decode("cp1252")
         note(f"{path} is not UTF-8 and is read as Windows-1252. If names look wrong, set {form._setting('encoding')}")
         return text

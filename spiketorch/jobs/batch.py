@@ -5,7 +5,6 @@ import dataclasses
 import sys
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from spiketorch.checks import Settings
@@ -19,6 +18,7 @@ from spiketorch.jobs.signals import deferred_signals
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import RunFolder
+from spiketorch.training.time_scales import fitted_neurons
 from spiketorch.training.trainer import Trainer
 
 
@@ -30,23 +30,24 @@ def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
         saved = ranks.lead(lambda: find_checkpoint(folder, plan))
         if summary := ranks.lead(lambda: summary_if_complete(folder, epochs)):
             return summary
+        ranks.on_leader(lambda: sys.stdout.writelines(f"{line}\n" for line in plan.task._description()))
         trainer = make_trainer(plan, start_engine(plan.run, ranks), share, saved)
         facts = _announce(trainer, plan.networks, ranks, bool(saved))
         listeners = ranks.on_leader(
             lambda: (
                 Dashboard(folder, plan, trainer.epoch),
                 Checkpoints(folder, plan, saved),
-                Progress(trainer.epoch, epochs),
+                Progress(plan, trainer.epoch),
             )
         )
         saved = None  # a long run needs its memory
         with deferred_signals() as stops:
-            for block in blocks(trainer, epochs, share, ranks, plan.run.checkpoint_seconds, stops):
+            for block in blocks(trainer, plan, ranks, stops):
                 for listener in listeners or ():
                     listener.add(block)
         _leave_if_told(stops, trainer.epoch, folder, ranks)
         arrays = publishing.collect(plan, trainer, ranks)
-        return listeners and publishing.publish(folder, trainer.task, arrays, facts, *listeners)
+        return listeners and publishing.publish(folder, plan, trainer, arrays, facts, *listeners)
 
 
 def start_engine(batch: Batch, ranks: Ranks) -> Engine:
@@ -57,20 +58,20 @@ def start_engine(batch: Batch, ranks: Ranks) -> Engine:
 
 def make_trainer(plan: Plan, engine: Engine, share: range, saved: Checkpoint | None = None) -> Trainer:
     cells = plan.cells_of(share)
-    task = plan.task.draw(np.arange(share.start, share.stop) % plan.run.runs, plan.run.seed)
-    network = plan.architecture.draw(task, [cell.neuron for cell in cells])
-    if saved:
-        network = dataclasses.replace(network, weights=[layer[share.start : share.stop] for layer in saved.weights])
+    task, own = plan.task.draw(plan.run_numbers(share), plan.run.seed), slice(share.start, share.stop)
+    neurons = [cell.neuron for cell in cells]
+    network = plan.architecture.draw(task, fitted_neurons(task, neurons) if plan.fitted_tau else neurons)
     return Trainer(
-        network,
+        dataclasses.replace(network, weights=[layer[own] for layer in saved.weights]) if saved else network,
         task,
         engine,
-        rule=[cell.rule for cell in cells],
-        scaling=[cell.scaling for cell in cells],
+        plan.method(cells),
+        epochs=plan.run.epochs,
         train_noise=plan.noise.train,
         test_noise=plan.noise.test,
         record=[run - share.start for run in plan.run.record if run in share],
         epoch=saved.epoch if saved else 0,
+        moments=[each[own] for each in saved.moments] if saved else (),
     )
 
 

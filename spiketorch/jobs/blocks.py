@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.statistics import Arrays
-from spiketorch.tasks.task import example
-from spiketorch.training.trainer import Curves, Trainer
+from spiketorch.training.trainer import Curves, Trainer, on_host
 
 _BLOCK_SECONDS = 0.3  # how long a signal, the progress bar and TensorBoard may have to wait
 _SNAPSHOTS = 10
@@ -21,47 +21,43 @@ class Block(NamedTuple):
 
     curves: Curves
     seconds: float
-    snapshot: tuple[Arrays, list[np.ndarray]] | None  # a sample of weights and rates, and the `rasters`
+    snapshot: tuple[Arrays, list[np.ndarray]] | None  # a sample of weights and rates, and the rasters
     state: Arrays | None  # when it is time to save
 
 
-def blocks(
-    trainer: Trainer, epochs: int, share: range, ranks: Ranks, save_seconds: float, stops: list[int]
-) -> Iterator[Block]:
+def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iterator[Block]:
     """Until the end, or until any rank's `stops` has an entry. The first block has no epochs."""
+    epochs, save_seconds = plan.run.epochs, plan.run.checkpoint_seconds
+    sampled = max(0, min(_SAMPLED_RUNS, plan.reported) - ranks.share(plan.networks).start)
     interval, pace, stop, saved_at = max(1, epochs // _SNAPSHOTS), 1, False, time.monotonic()
-    yield Block(ranks.join(trainer.advance(0), 1), 0.0, None, ranks.join(weights(trainer)))
+    yield Block(ranks.join(trainer.advance(0), 1), 0.0, None, ranks.join(state(trainer)))
     while trainer.epoch < epochs and not stop:
         length, began = min(pace, epochs - trainer.epoch, interval - trainer.epoch % interval), time.perf_counter()
         curves = ranks.join(trainer.advance(length), 1)
         seconds, ended = time.perf_counter() - began, trainer.epoch == epochs
         snapshot = (
-            (ranks.join(_sample(trainer, share)), rasters(trainer)) if ended or trainer.epoch % interval == 0 else None
+            (ranks.join(_sample(trainer, sampled)), trainer.rasters())
+            if ended or trainer.epoch % interval == 0
+            else None
         )
         pace = max(1, min(4 * pace, trainer.longest_block, int(length * _BLOCK_SECONDS / seconds)))
         paces, stopped, due = zip(
             *ranks.exchange((pace, bool(stops), time.monotonic() - saved_at >= save_seconds)), strict=True
         )
         pace, stop, save = min(paces), any(stopped), ended or any(stopped + due)
-        yield Block(curves, seconds, snapshot, ranks.join(weights(trainer)) if save else None)
+        yield Block(curves, seconds, snapshot, ranks.join(state(trainer)) if save else None)
         saved_at = time.monotonic() if save else saved_at
 
 
-def weights(trainer: Trainer) -> dict[str, np.ndarray]:
-    return {f"weights_{index}": layer.numpy() for index, layer in enumerate(trainer.network.weights)}
+def state(trainer: Trainer) -> dict[str, np.ndarray]:
+    parts = {"weights": trainer.learner.weights, "moments": trainer.learner.moments}
+    return {f"{name}_{index}": each.numpy() for name in parts for index, each in enumerate(on_host(parts[name]))}
 
 
-def rasters(trainer: Trainer) -> list[np.ndarray]:
-    """The first run's inputs, the spikes of each layer at the last test, and the targets."""
-    patterns, _, targets = example(trainer.task, 0)
-    return [each.numpy() for each in (*trainer.exam.simulation.trials(0, patterns), targets)]
-
-
-def _sample(trainer: Trainer, share: range) -> dict[str, np.ndarray]:
-    """Weights, and hidden neurons' rates in spikes per ms."""
-    runs, layers = slice(max(0, _SAMPLED_RUNS - share.start)), trainer.exam.simulation.layers
-    arrays = {f"weights/layer_{index}": layer.weights[runs].cpu().numpy() for index, layer in enumerate(layers)}
-    for index, layer in enumerate(layers[:-1]):
-        counts = layer.spike_counts[runs].cpu().numpy().mean(1)
-        arrays[f"rates/hidden_{index}"] = counts / (layer.steps * trainer.task.dt)
-    return arrays
+def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
+    """The first runs' weights, and their hidden neurons' rates in spikes per ms."""
+    learner, duration = trainer.learner, trainer.task.targets.shape[2] * trainer.task.dt
+    arrays = {f"weights/layer_{index}": layer[:runs].cpu().numpy() for index, layer in enumerate(learner.weights)}
+    return arrays | {
+        f"rates/hidden_{i}": each[:runs].cpu().numpy() / duration for i, each in enumerate(learner.rates())
+    }

@@ -6,9 +6,10 @@ from pathlib import Path
 import yaml
 
 from spiketorch.checks import Settings, require
-from spiketorch.jobs.plan import LAYER_SIZES, TASKS, NoiseSettings, RunSettings
+from spiketorch.jobs.plan import CROSS_ENTROPY, LAYER_SIZES, OPTIMIZERS, TASKS, NoiseSettings, RunSettings
 from spiketorch.learning import rules
 from spiketorch.learning.scaling import Scaling
+from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.neuron import LIF
 from spiketorch.tasks.noise import Noise
 from spiketorch.training.architecture import Architecture
@@ -30,6 +31,7 @@ def defaults() -> Settings:
         "network": _defaults_of(Architecture) | dict.fromkeys(LAYER_SIZES),
         "neuron": _defaults_of(LIF),
         "scaling": _defaults_of(Scaling),
+        "surrogate": _defaults_of(Surrogate),
         "noise": {"train": _defaults_of(Noise), "test": _defaults_of(Noise)} | _defaults_of(NoiseSettings),
     }
 
@@ -38,7 +40,8 @@ def default_groups() -> dict[str, dict[str, Settings]]:
     built_in = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in _RULES.items()}
     return {
         "task": {name: {"name": name} | _defaults_of(cls, *LAYER_SIZES, "spikes") for name, cls in TASKS.items()},
-        "rule": built_in | {"custom": {"_target_": None}},
+        "optimizer": {name: {"name": name} | _defaults_of(cls) for name, cls in OPTIMIZERS.items()},
+        "rule": built_in | {"custom": {"_target_": None}, "cross_entropy": {"_target_": CROSS_ENTROPY}},
     }
 
 

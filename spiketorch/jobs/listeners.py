@@ -9,7 +9,7 @@ from spiketorch.jobs.blocks import Block
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.resuming import data_checksum
 from spiketorch.report.board import Board
-from spiketorch.statistics import AVERAGED, numbered
+from spiketorch.statistics import AVERAGED, first_runs, numbered
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, RunFolder, as_yaml
 from spiketorch.training.history import History
@@ -22,7 +22,12 @@ class Checkpoints:
         self._folder, self.history = folder, History(plan.run.epochs)
         self.seconds = saved.train_seconds if saved else 0.0
         self._blank = Checkpoint(
-            settings=plan.settings, data_checksum=data_checksum(plan.task), weights=[], curves={}, train_seconds=0
+            settings=plan.settings,
+            data_checksum=data_checksum(plan.task),
+            weights=[],
+            moments=[],
+            curves={},
+            train_seconds=0,
         )
         if saved:
             self.history.append(saved.curves)
@@ -31,9 +36,11 @@ class Checkpoints:
         self.history.append(block.curves)
         self.seconds += block.seconds
         if block.state:
-            weights = list(map(torch.from_numpy, numbered(block.state, "weights")))
+            weights, moments = (
+                list(map(torch.from_numpy, numbered(block.state, name))) for name in ("weights", "moments")
+            )
             checkpoint = dataclasses.replace(
-                self._blank, weights=weights, curves=self.history.curves, train_seconds=self.seconds
+                self._blank, weights=weights, moments=moments, curves=self.history.curves, train_seconds=self.seconds
             )
             checkpoint.save(self._folder.path / CHECKPOINT)
             self._folder.write_config(checkpoint.settings)
@@ -47,20 +54,25 @@ class Dashboard:
 
     def __init__(self, folder: RunFolder, plan: Plan, epoch: int) -> None:
         self.board, self._epoch = Board(folder.path / "tensorboard", epoch, as_yaml(plan.settings)), epoch
+        self._runs = plan.reported
 
     def add(self, block: Block) -> None:
-        if epochs := len(block.curves["le"]):
-            self.board.add_epochs(self._epoch, block.curves)
+        curves = first_runs(block.curves, self._runs)
+        if epochs := len(curves["le"]):
+            self.board.add_epochs(self._epoch, curves)
             self._epoch += epochs
         if block.snapshot:
-            self.board.add_snapshot(self._epoch - 1, block.curves, *block.snapshot)
+            self.board.add_snapshot(self._epoch - 1, curves, *block.snapshot)
 
 
 class Progress:
-    def __init__(self, epoch: int, epochs: int) -> None:
-        self.bar = tqdm(total=epochs, initial=epoch, unit="epoch", disable=None, leave=False)
+    def __init__(self, plan: Plan, epoch: int) -> None:
+        self._runs = plan.reported
+        self.bar = tqdm(total=plan.run.epochs, initial=epoch, unit="epoch", disable=None, leave=False)
 
     def add(self, block: Block) -> None:
-        last = ((name, curve[-1]) for name, curve in block.curves.items() if curve.ndim == 2 and len(curve))
+        last = (
+            (name, curve[-1, : self._runs]) for name, curve in block.curves.items() if curve.ndim == 2 and len(curve)
+        )
         self.bar.set_postfix_str(", ".join(f"{AVERAGED.get(name, name)} {row.mean():.3f}" for name, row in last), False)
         self.bar.update(len(block.curves["le"]))

@@ -13,12 +13,12 @@ def require_room(plan: Plan, ranks: Ranks) -> None:
     device = ranks.device(run.device, run.backend)
     share = Footprint(
         shape=shape,
-        sizes=(shape.inputs, *network.hidden, shape.outputs),
+        sizes=network._sizes(shape),
         delays=network.delays,
-        spacing=round(network.delay_step / plan.task.dt),
+        spacing=round(network.delay_step / plan.task._dt()),
         runs=-(-plan.networks // ranks.size),
         epochs=run.epochs,
-        rules=len(plan.cells),
+        method=plan.method(plan.cells),
         recorded=len(run.record),
         train_noise=bool(plan.noise.train),
         test_noise=bool(plan.noise.test or plan.noise.probe_jitter),

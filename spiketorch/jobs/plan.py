@@ -5,8 +5,11 @@ import inspect
 import itertools
 import math
 import pkgutil
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from spiketorch.checks import (
     Count,
@@ -14,27 +17,43 @@ from spiketorch.checks import (
     InputError,
     NonNegative,
     Settings,
+    T,
     build,
     checked,
+    note,
     require,
     validate,
     whole_steps,
 )
 from spiketorch.kernels.selection import BackendName, DtypeName
 from spiketorch.learning import rules
+from spiketorch.learning.method import Method
+from spiketorch.learning.optimizers import Adam, Optimizer, PlainSum
 from spiketorch.learning.scaling import Scaling
+from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.neuron import LIF, discretize
-from spiketorch.store.versions import FORMAT_VERSION, require_version
 from spiketorch.tasks.classification import Classification
+from spiketorch.tasks.decoding import Decoding
 from spiketorch.tasks.logic import Logic
 from spiketorch.tasks.mapping import Mapping
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import TaskSpec
+from spiketorch.tasks.yinyang import YinYang
 from spiketorch.training.architecture import Architecture
+from spiketorch.training.decoder import completed
+from spiketorch.training.time_scales import FITTED
 
-TASKS: dict[str, type[TaskSpec]] = {"logic": Logic, "mapping": Mapping, "classification": Classification}
+TASKS: dict[str, type[TaskSpec]] = {
+    "logic": Logic,
+    "mapping": Mapping,
+    "classification": Classification,
+    "decoding": Decoding,
+    "yinyang": YinYang,
+}
 LAYER_SIZES = ("bank_size", "outputs")  # fields of a task that are set under `network`; null is the task's default
-_SWEPT = ("rule", "neuron", "scaling")
+OPTIMIZERS: dict[str, type[Optimizer]] = {"sum": PlainSum, "adam": Adam}
+CROSS_ENTROPY = "cross_entropy"  # the `rule._target_` of a class readout
+_SWEPT = ("rule", "neuron", "scaling", "surrogate", "optimizer")
 _MOST_CELLS = 100_000
 
 
@@ -60,6 +79,7 @@ class RunSettings(Batch):
     resume: bool = False
     checkpoint_seconds: NonNegative = 60.0
     record: tuple[Index, ...] = ()  # runs whose output spikes are kept for each epoch
+    hidden_rule: Literal["scaling", "surrogate", "frozen"] = "scaling"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,14 +95,19 @@ class NoiseSettings:
 
 class Cell(NamedTuple):
     values: tuple[float, ...]  # of the swept settings
-    rule: rules.Rule
+    rule: rules.Rule | None
     neuron: LIF
     scaling: Scaling
+    surrogate: Surrogate
+    optimizer: Optimizer
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """One batch: `run.runs` seeds for each cell. Network k is seed `k % run.runs` of cell `k // run.runs`."""
+    """One batch: `run.runs` seeds for each cell. Network k is seed `k % run.runs` of cell `k // run.runs`.
+
+    A task's controls follow as further networks.
+    """
 
     settings: Settings
     run: RunSettings
@@ -91,13 +116,30 @@ class Plan:
     noise: NoiseSettings
     swept: tuple[str, ...]
     cells: tuple[Cell, ...]
+    fitted_tau: bool  # whether each run fits its neuron's time constant to its training trials
+
+    @property
+    def reported(self) -> int:
+        return self.run.runs * len(self.cells)
 
     @property
     def networks(self) -> int:
-        return self.run.runs * len(self.cells)
+        return self.reported + len(self.task._controls(self.run.runs))
+
+    def run_numbers(self, networks: range) -> np.ndarray:
+        real = np.arange(self.reported) % self.run.runs
+        return np.concatenate([real, self.task._controls(self.run.runs)])[networks.start : networks.stop]
 
     def cells_of(self, networks: range) -> list[Cell]:
-        return [self.cells[network // self.run.runs] for network in networks]
+        return [self.cells[network // self.run.runs % len(self.cells)] for network in networks]
+
+    def method(self, cells: Sequence[Cell]) -> Method:
+        kind = self.run.hidden_rule
+        return Method(
+            rule=None if cells[0].rule is None else [cell.rule for cell in cells if cell.rule is not None],
+            hidden=kind if kind == "frozen" else [getattr(cell, kind) for cell in cells],
+            optimizer=[cell.optimizer for cell in cells],
+        )
 
 
 def section(settings: Settings, name: str) -> Settings:
@@ -107,14 +149,18 @@ def section(settings: Settings, name: str) -> Settings:
 
 
 def make_plan(given: Settings) -> Plan:
-    settings = dict(given)
-    require_version(settings.pop("format_version", FORMAT_VERSION), "the settings file")
+    sizes = {name: value for name in LAYER_SIZES if (value := section(given, "network").get(name)) is not None}
+    task = _task(section(given, "task"), sizes)
+    settings = completed(given, task._shape, task._dt)
     groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEPT)}
-    run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in groups})
-    network, noise = groups["network"], groups["noise"]
-    sizes = {name: value for name in LAYER_SIZES if (value := network.pop(name, None)) is not None}
-    task = _task(groups["task"], sizes)
+    run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in (*groups, "presets")})
+    network, noise = (
+        {name: value for name, value in groups["network"].items() if name not in LAYER_SIZES},
+        groups["noise"],
+    )
     settings["network"] = network | {name: getattr(task, name, None) for name in LAYER_SIZES}
+    if fitted := groups["neuron"].get("tau") == FITTED:
+        groups["neuron"]["tau"] = task._shape().steps * task._dt()
     for name in ("train", "test"):
         noise[name] = _noise(f"noise.{name}", section(noise, f"noise.{name}"))
     swept, cells = _grid(groups)
@@ -126,22 +172,50 @@ def make_plan(given: Settings) -> Plan:
         noise=build(NoiseSettings, "noise", noise),
         swept=swept,
         cells=cells,
+        fitted_tau=fitted,
     )
-    whole_steps("network.delay_step", plan.architecture.delay_step, task.dt)
+    whole_steps("network.delay_step", plan.architecture.delay_step, task._dt())
     for cell in cells:
-        discretize(cell.neuron, task.dt)
-    require(max(run.record, default=0) < plan.networks, f"record={list(run.record)} must be below runs={plan.networks}")
+        discretize(cell.neuron, task._dt())
+    require(max(run.record, default=0) < plan.reported, f"record={list(run.record)} must be below runs={plan.reported}")
+    _require_effect(plan)
     return plan
+
+
+def _require_effect(plan: Plan) -> None:
+    """A setting that would silently change nothing is a mistake."""
+    kind, cells = plan.run.hidden_rule, plan.cells
+    for name, default in (("scaling", Scaling()), ("surrogate", Surrogate())):
+        require(
+            name == kind or not any(each.startswith(f"{name}.") for each in plan.swept),
+            f"a sweep of {name} has no effect with hidden_rule={kind}. Set hidden_rule={name}",
+        )
+        if name != kind and getattr(cells[0], name) != default:
+            note(f"the settings under {name} have no effect with hidden_rule={kind}")
+    require(
+        "rule.learning_rate" not in plan.swept or not isinstance(cells[0].optimizer, Adam),
+        "Adam undoes the scale that rule.learning_rate gives the window. Sweep optimizer.learning_rate instead",
+    )
+    require(
+        not plan.swept or plan.networks == plan.reported,
+        f"task.shuffles cannot be combined with a sweep of {', '.join(plan.swept)}",
+    )
+    plan.method(cells)
+
+
+def _named(kinds: dict[str, type[T]], group: str, name: Any) -> type[T]:
+    require(isinstance(name, str) and name in kinds, f"{group}.name={name} must be one of {', '.join(kinds)}")
+    return kinds[name]
 
 
 def _task(values: Settings, sizes: Settings) -> TaskSpec:
     name = values.pop("name", "logic")
-    require(isinstance(name, str) and name in TASKS, f"task.name={name} must be one of {', '.join(TASKS)}")
+    kind = _named(TASKS, "task", name)
     for size in LAYER_SIZES:
         require(size not in values, f"task.{size} is set as network.{size}")
         checked(f"network.{size}", sizes.get(size), Count | None)
-    require(name == "logic" or "bank_size" not in sizes, f"network.bank_size applies to task=logic, not to task={name}")
-    return build(TASKS[name], "task", values | sizes)
+        require(size not in sizes or hasattr(kind, size), f"network.{size} does not apply to task={name}")
+    return build(kind, "task", values | sizes)
 
 
 def _noise(name: str, values: Settings) -> Noise:
@@ -169,14 +243,21 @@ def _grid(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...
                 _rule(own["rule"]),
                 build(LIF, "neuron", own["neuron"]),
                 build(Scaling, "scaling", own["scaling"]),
+                build(Surrogate, "surrogate", own["surrogate"]),
+                build(
+                    _named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum")), "optimizer", own["optimizer"]
+                ),
             )
         )
     return tuple(".".join(axis) for axis in axes), tuple(cells)
 
 
-def _rule(values: Settings) -> rules.Rule:
+def _rule(values: Settings) -> rules.Rule | None:
     """Only a class with a window is ever called, whatever `_target_` names."""
     target = values.pop("_target_", "spiketorch.ReSuMe")
+    if target == CROSS_ENTROPY:
+        require(not values, f"rule=cross_entropy has no setting {', '.join(values)}")
+        return None
     require(isinstance(target, str), "rule=custom needs rule._target_=your_module.YourRule")
     try:
         cls = pkgutil.resolve_name(target)

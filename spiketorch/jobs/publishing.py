@@ -8,55 +8,56 @@ import numpy as np
 
 import spiketorch
 from spiketorch.checks import Settings
-from spiketorch.jobs.blocks import rasters, weights
 from spiketorch.jobs.listeners import Checkpoints, Dashboard, Progress
 from spiketorch.jobs.plan import NoiseSettings, Plan
 from spiketorch.jobs.ranks import Ranks
+from spiketorch.per_run import tabulate
 from spiketorch.report.tables import as_csv, as_rows, with_errors
-from spiketorch.statistics import Arrays, Estimate, columns, measures, outcomes, sweep_cells
+from spiketorch.statistics import Arrays, Estimate, columns, error_name, first_runs, measures, outcomes, sweep_cells
 from spiketorch.store.run_folder import RunFolder, write_all
 from spiketorch.tasks.findings import Findings
-from spiketorch.tasks.task import Task, example
-from spiketorch.training.fit import examined
-from spiketorch.training.trainer import Trainer
+from spiketorch.tasks.task import example
+from spiketorch.training import health
+from spiketorch.training.trainer import Trainer, examined
 
 
-def collect(plan: Plan, trainer: Trainer, ranks: Ranks) -> dict[str, np.ndarray]:
-    """On rank 0, all arrays but the curves."""
-    share = ranks.share(plan.networks)
-    shared, by_run = trainer.task._arrays(trainer.scores.distances.cpu().numpy(), share)
-    by_run |= weights(trainer) | {
-        "neuron": np.array([dataclasses.astuple(cell.neuron) for cell in plan.cells_of(share)])
-    }
+def collect(plan: Plan, trainer: Trainer, ranks: Ranks) -> tuple[Settings, dict[str, np.ndarray]]:
+    """On rank 0, all arrays but the curves: those that the runs share, and those with a part for each."""
+    share, network = ranks.share(plan.networks), trainer.network
+    shared, by_run = trainer.task._arrays(trainer.outcome(share))
+    by_run |= {f"weights_{index}": layer.numpy() for index, layer in enumerate(network.weights)}
+    by_run |= {"neuron": tabulate("neuron", network.neuron, network.runs, dataclasses.astuple).numpy()}
+    by_run |= health.examine(trainer)
+    shared |= {name: getattr(network, name) for name in ("readout_gain", "readout_time") if getattr(network, name)}
     shared |= {
         "kind": "run",
         "delay_step": plan.architecture.delay_step,
         "weight_limit": plan.architecture.weight_limit,
         "record": np.array(plan.run.record, int),
         "raster_patterns": example(trainer.task, 0)[0],
-        **{f"raster_{index}": spikes for index, spikes in enumerate(rasters(trainer))},
+        **{f"raster_{index}": spikes for index, spikes in enumerate(trainer.rasters())},
     }
     if plan.swept:
         shared |= {"sweep_names": plan.swept, "sweep_values": np.array([cell.values for cell in plan.cells], float)}
     if plan.noise.probe_jitter:
         shared["probe_jitter"], by_run["probe_le"] = plan.noise.probe_jitter, _probe(plan.noise, trainer)
-    return {name: np.asarray(value) for name, value in shared.items()} | ranks.join(by_run)
+    return {name: np.asarray(value) for name, value in shared.items()}, ranks.join(by_run)
 
 
 def publish(
-    folder: RunFolder,
-    task: Task,
-    others: Arrays,
-    facts: Settings,
-    dashboard: Dashboard,
-    checkpoints: Checkpoints,
-    progress: Progress,
-) -> Settings:
+    folder: RunFolder, plan: Plan, trainer: Trainer, collected: tuple[Settings, Arrays], facts: Settings,
+    dashboard: Dashboard, checkpoints: Checkpoints, progress: Progress,
+) -> Settings:  # fmt: skip
     progress.bar.close()
-    curves = checkpoints.history.curves
-    arrays = curves | dict(others) | {"measures": np.array([name for name in measures(curves) if name in curves])}
-    own = task._findings(arrays)
+    (shared, by_run), curves = collected, checkpoints.history.curves
+    shared |= {"measures": np.array([name for name in measures(curves) if name in curves])}
+    own, runs = trainer.task._findings(curves | shared | dict(by_run)), plan.reported
+    controls = runs < curves["le"].shape[1]
+    arrays = (
+        first_runs(curves, runs) | shared | {name: each[: runs if controls else None] for name, each in by_run.items()}
+    )
     found = _course(arrays, checkpoints.seconds) | own | _robustness(arrays) | _sweep(arrays)
+    found |= health.findings(arrays, trainer.method)
     estimates = columns({name: Estimate.of(each) for name, each in found.scores.items()})
     summary = found.summary | estimates | facts | {"report": found.lines, "versions": versions()}
     pictures = write_findings(folder, arrays, found)
@@ -85,7 +86,7 @@ def _course(arrays: Arrays, seconds: float) -> Findings:
     return Findings(
         scores=outcomes(arrays),
         summary={"runs": runs, "epochs": epochs, **unknown, "solved_at_end": solved, "train_seconds": seconds},
-        figures=("spikes", "learning_curves", "recorded") if epochs else ("spikes",),
+        figures=("spikes", *["learning_curves"][:epochs], *["recorded"][: epochs * len(arrays["record"])]),
         lines=(f"Trained {runs} networks for {epochs} epochs in {seconds:.2f} s.",),
     )
 
@@ -104,7 +105,7 @@ def _sweep(arrays: Arrays) -> Findings:
         return Findings(summary={"sweep": cells} if cells else {})
     lines = ("Cells of the sweep:", with_errors(cells))
     if len(cells) > 10:
-        best = sorted(cells, key=lambda cell: (cell["le"], cell["ste"]))[:10]
+        best = sorted(cells, key=lambda cell: (cell["le"], cell[error_name(cell)]))[:10]
         lines = (f"The best 10 of {len(cells)} cells (all are in table.csv):", with_errors(best))
     return Findings(summary={"sweep": cells}, tables={"table": as_rows(cells)}, figures=("sweep",), lines=lines)
 
@@ -115,11 +116,7 @@ def _probe(settings: NoiseSettings, trained: Trainer) -> np.ndarray:
     for jitter in settings.probe_jitter:
         noise = dataclasses.replace(settings.test, jitter=jitter)
         tester = examined(network, trained.task, trained.engine, noise)
-        errors = []
-        for draw in range(settings.probe_repeats):
-            tester.test(draw)
-            errors.append(tester.measures()["le"])
-        means.append(np.mean(errors, 0))
+        means.append(np.mean([tester.measures(draw)["le"] for draw in range(settings.probe_repeats)], 0))
     return np.stack(means, 1)
 
 

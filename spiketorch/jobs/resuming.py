@@ -1,18 +1,40 @@
 """Whether a job may go on from what its folder holds."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from spiketorch.checks import Settings, require
+from spiketorch.io.opening import files_read
 from spiketorch.jobs.plan import Plan
 from spiketorch.store.checkpoint import Checkpoint
-from spiketorch.store.run_folder import CHECKPOINT, RESULTS, SUMMARY, RunFolder
+from spiketorch.store.run_folder import CHECKPOINT, CONFIG, RESULTS, SUMMARY, RunFolder
 from spiketorch.tasks.task import TaskSpec
 
 # These change how far and where a job runs, but not what it computes. The data stands for its path.
-_FREE = ("out", "resume", "epochs", "backend", "device", "threads", "checkpoint_seconds", "task.path")
+_FREE = {"out", "resume", "epochs", "backend", "device", "threads", "checkpoint_seconds"}
+_FREE |= {"task.path", "task.test_path", "task.trials"}
+_SAMPLE = 2**29  # bytes from each end of a file that make its checksum
+
+
+def stored_settings(folder: RunFolder) -> Settings | None:
+    """Of the run or the series that was begun there."""
+    if CHECKPOINT in folder.contents():
+        return Checkpoint.load(folder.path / CHECKPOINT).settings
+    stored = folder.read_config() if CONFIG in folder.contents() else {}
+    return stored if "task" in stored else None
+
+
+def overlaid(stored: Settings, given: Settings, stated: Collection[str], prefix: str = "") -> Settings:
+    """The `stored` settings, but for those that are `stated`, singly or as a whole group."""
+    result = dict(stored)
+    for name, value in given.items():
+        if f"{prefix}{name}" in stated:
+            result[name] = value
+        elif isinstance(value, dict) and isinstance(stored.get(name), dict):
+            result[name] = overlaid(stored[name], value, stated, f"{prefix}{name}.")
+    return result
 
 
 def is_begun(folder: RunFolder, resume: bool) -> bool:
@@ -31,9 +53,15 @@ def find_checkpoint(folder: RunFolder, plan: Plan) -> Checkpoint | None:
     require_same(saved.settings, plan.settings, out)
     require(
         saved.data_checksum == data_checksum(plan.task),
-        f"the file in task.path differs from the one that the run in {out} began with",
+        f"the data in task.path, task.test_path or task.trials differs from what the run in {out} began with",
     )
     require(saved.epoch <= epochs, f"epochs={epochs} is fewer than the {saved.epoch} that the run in {out} already has")
+    began_with = saved.settings["epochs"]
+    require(
+        plan.cells[0].optimizer.schedule == "constant" or epochs == began_with or not saved.epoch,
+        f"epochs={epochs} cannot replace the {began_with} of the run in {out}: optimizer.schedule=cosine takes "
+        "the rate to 0 over those. Train anew in another folder. Runs with optimizer.schedule=constant can be extended",
+    )
     return saved
 
 
@@ -46,17 +74,27 @@ def summary_if_complete(folder: RunFolder, epochs: int) -> Settings | None:
 
 
 def data_checksum(task: TaskSpec) -> int:
-    path = getattr(task, "path", None)
-    return zlib.crc32(Path(path).expanduser().read_bytes()) if path else 0
+    checksum = 0
+    for path in (file for name in task._files() for file in files_read(name)):
+        with path.open("rb") as file:
+            while block := file.read(2**24):
+                checksum = zlib.crc32(block, checksum)
+                if file.tell() == _SAMPLE:
+                    file.seek(max(_SAMPLE, path.stat().st_size - _SAMPLE))
+    return checksum
 
 
-def _flat(settings: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(settings: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in settings.items():
-        yield from (_flat(value, f"{prefix}{name}.") if isinstance(value, dict) else [(f"{prefix}{name}", value)])
+        yield from (flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else [(f"{prefix}{name}", value)])
 
 
 def require_same(stored: Settings, given: Settings, folder: Path, *free: str) -> None:
-    old, new = dict(_flat(stored)), dict(_flat(given))
-    changed = (name for name in old | new if name not in (*_FREE, *free) and old.get(name) != new.get(name))
+    old, new = dict(flattened(stored)), dict(flattened(given))
+    changed = (
+        name
+        for name in old | new
+        if name not in (*_FREE, *free) and not name.startswith("presets.") and old.get(name) != new.get(name)
+    )
     changes = [f"{name}={new.get(name)} (it has {old.get(name)})" for name in changed]
     require(not changes, f"the run in {folder} cannot resume with changed settings: {', '.join(changes[:5])}")

@@ -10,28 +10,36 @@ import functools
 import os
 import shlex
 import subprocess
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spiketorch.checks import Settings, checked, require
+from spiketorch.io.options import LIST_SETTINGS
 from spiketorch.jobs.batch import run_batch
 from spiketorch.jobs.memory import require_room
 from spiketorch.jobs.plan import Plan, make_plan, section
 from spiketorch.jobs.publishing import write_findings
 from spiketorch.jobs.ranks import Ranks, assemble
-from spiketorch.jobs.resuming import is_begun, require_same
+from spiketorch.jobs.resuming import is_begun, overlaid, require_same, stored_settings
 from spiketorch.report.tables import as_rows, with_errors
 from spiketorch.statistics import Estimate, columns, outcomes
 from spiketorch.store.run_folder import RunFolder
+from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
 from spiketorch.tasks.findings import Findings
 
 
-def run_experiment(settings: Settings) -> None:
+def run_experiment(settings: Settings, stated: Callable[[Settings], Collection[str]]) -> None:
+    """A resume takes from its folder each setting but those that are `stated`, given what the folder holds."""
     ranks = assemble()
     out = Path(ranks.lead(lambda: settings["out"]))  # a default folder has the time of each rank's start
-    settings = settings | {"out": str(out)}
+    require_version(version := settings.get("format_version", FORMAT_VERSION), "the settings file")
+    settings = upgraded_settings({name: each for name, each in settings.items() if name != "format_version"}, version)
+    if settings.get("resume") is True and (stored := ranks.lead(lambda: stored_settings(RunFolder(out)))):
+        settings = overlaid(stored, settings, {*stated(stored), "resume"})
+    settings |= {"out": str(out)}
     name, values = _listed(settings)
     plans = [make_plan(_part(settings, name, value)) for value in values] if name else [make_plan(settings)]
     for plan in plans:
@@ -55,7 +63,7 @@ def _listed(settings: Settings) -> tuple[str, list[Any]]:
     lists = {
         f"{g}.{name}": value for g, group in groups.items() for name, value in group.items() if isinstance(value, list)
     }
-    lists.pop("task.ignore_columns", None)
+    lists = {name: values for name, values in lists.items() if name.removeprefix("task.") not in LIST_SETTINGS}
     require(len(lists) <= 1, f"{' and '.join(lists)} cannot both be lists. Use --multirun for one")
     name, values = next(iter(lists.items()), ("", [0]))
     require(

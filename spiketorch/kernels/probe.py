@@ -44,6 +44,11 @@ def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[st
     backend.learn(layer, goal, window, update)()
     learned = layer.weights.clone()
     backend.scale(layer, torch.tensor([[2, 3, 0.25]] * runs, dtype=torch.float64, device=device), update)()
+    inputs, weights, slope = draw(runs, patterns, steps, pre) - 0.25, draw(runs, pre, post, delays), draw(runs) * 8
+    fired, voltages = backend.fire(inputs, weights, layer.membrane, 2)
+    worth, credit = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
+    gradient, below = backend.blame(inputs, weights, layer.membrane, 2, voltages, slope, worth, credit, True)
+    assert below is not None
     return {
         "spikes": backend.load_spikes(layer.spikes, steps, post),
         "spike counts": layer.spike_counts,
@@ -52,4 +57,8 @@ def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[st
         "learned weights": learned,
         "scaled weights": layer.weights,
         "change flags": update.changed,
+        "spikes as numbers": fired,
+        "voltages": voltages,
+        "gradients": gradient,
+        "gradients of inputs": below,
     }

@@ -1,1 +1,1 @@
-"""Learning windows for the output layer, and synaptic scaling for the hidden ones."""
+"""The three choices of learning: the output's credit, how hidden layers change, and the optimiser."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, require
-from spiketorch.kernels.protocol import Layer, Window
+from spiketorch.kernels.protocol import Window
 from spiketorch.learning.rules import Rule
 from spiketorch.per_run import PerRun, distinct
 
@@ -21,26 +21,24 @@ def sample_window(rule: Rule, lags: Tensor) -> Tensor:
     return values
 
 
-def tabulate_window(rule: PerRun[Rule], layer: Layer, dt: float, gain: Tensor) -> Window:
-    """The window at every lag that can occur in `layer`, less the tails that rounding would lose.
+def tabulate_window(rule: PerRun[Rule], longest: int, dt: float, gain: Tensor) -> Window:
+    """The window at every lag up to `longest` steps, less the tails that rounding in `gain`'s dtype would lose.
 
     Cutting the tails keeps the update linear in the trial's length. Each rule is cut on its own, so
     a run's numbers do not depend on the other rules in the batch.
     """
-    weights = layer.weights
-    longest = layer.steps + weights.shape[3] * layer.spacing
-    rules, index = distinct("rule", rule, len(weights))
+    rules, index = distinct("rule", rule, len(gain))
     lags = torch.arange(-longest, longest + 1, dtype=torch.float64) * dt
     values = torch.stack([sample_window(each, lags) for each in rules])
-    negligible = values.abs().amax(1, keepdim=True) * torch.finfo(weights.dtype).eps / 4
+    negligible = values.abs().amax(1, keepdim=True) * torch.finfo(gain.dtype).eps / 4
     far = values[:, :1]
     offset = torch.where(((far - values[:, -1:]).abs() <= negligible) & (far.abs() > negligible), far, 0)
     values = torch.where((values - offset).abs() > negligible, values - offset, 0)
     support = [longest, *values.any(0).nonzero()[:, 0].tolist()]  # lag 0 is always in it
     table = values[:, min(support) : max(support) + 1]
     return Window(
-        table=(table if len(rules) == 1 else table[index]).to(weights).contiguous(),
+        table=(table if len(rules) == 1 else table[index]).to(gain).contiguous(),
         first_lag=min(support) - longest,
-        offset=offset[index, 0].to(weights),
-        gain=gain.to(weights).contiguous(),
+        offset=offset[index, 0].to(gain),
+        gain=gain.contiguous(),
     )

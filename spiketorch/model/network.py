@@ -13,6 +13,7 @@ from spiketorch.kernels.equations import lif_step, transmit
 from spiketorch.kernels.protocol import Layer
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.neuron import LIF, discretize
+from spiketorch.model.readout import readout_curve
 from spiketorch.per_run import PerRun, tabulate
 
 
@@ -40,10 +41,17 @@ class Network:
     dt: float = 1.0  # ms
     delay_step: float = 1.0  # ms
     weight_limit: float = 2.0  # mV: training clips weights to plus or minus this
+    readout_gain: float | None = None
+    """If given, the last layer is a class readout, whose neurons never fire. See `readout_curve`."""
+    readout_time: float | None = None  # ms: the readout takes the voltage at this time instead, even after the trial
 
     def __post_init__(self) -> None:
         for name in ("dt", "delay_step", "weight_limit"):
             object.__setattr__(self, name, checked(name, getattr(self, name), Positive))
+        for name in ("readout_gain", "readout_time"):
+            object.__setattr__(self, name, checked(name, getattr(self, name), Positive | None))
+        require(self.readout_gain or not self.readout_time, "network.readout_time needs network.readout_gain")
+        whole_steps("network.readout_time", self.readout_time or 0, self.dt)
         object.__setattr__(self, "weights", tuple(torch.as_tensor(layer) for layer in self.weights))
         require(self.weights, "a network needs at least one layer of weights")
         for index, layer in enumerate(self.weights):
@@ -58,8 +66,8 @@ class Network:
                 upper.shape[:2] == (lower.shape[0], lower.shape[2]),
                 f"weights[{index + 1}] {list(upper.shape)} does not follow on weights[{index}] {list(lower.shape)}",
             )
-        _spacing(self)
-        _membranes(self)
+        spacing_of(self)
+        membranes_of(self)
 
     @property
     def runs(self) -> int:
@@ -87,7 +95,8 @@ class Network:
         engine = engine_for(self, backend, device)
         simulation = Simulation(self, engine, stored_weights(self, engine), inputs)
         simulation.run()
-        return simulation.spikes()
+        *hidden, output = simulation.spikes()
+        return [*hidden, torch.zeros_like(output) if self.readout_gain else output]
 
     def step(self, inputs: Tensor, state: Sequence[LayerState] | None = None) -> tuple[list[Tensor], list[LayerState]]:
         """Advance by `dt`, given this step's input spikes `[runs, patterns, neurons]`.
@@ -95,10 +104,12 @@ class Network:
         Returns each layer's spikes and its new state. `state=None` is rest; a given state is not changed.
         """
         source = _checked_inputs(self, inputs, "runs, patterns, neurons").to(self.weights[0].device)
-        membrane, spacing = _membranes(self).to(self.weights[0]).T[..., None, None].unbind(), _spacing(self)
+        membrane, spacing = membranes_of(self).to(self.weights[0]).T[..., None, None].unbind(), spacing_of(self)
         spikes, states = [], []
         for weights, layer in zip(self.weights, state or self._at_rest(source.shape[1]), strict=True):
-            fired, above_rest, current = lif_step(layer.above_rest, layer.current, layer.buffer[:, :, 0], membrane)
+            if self.readout_gain and weights is self.weights[-1]:
+                membrane = (membrane[0], membrane[1] * torch.inf, *membrane[2:])
+            fired, _, above_rest, current = lif_step(layer.above_rest, layer.current, layer.buffer[:, :, 0], membrane)
             assert current is not None
             buffer = torch.nn.functional.pad(layer.buffer[:, :, 1:], (0, 0, 0, 1))
             buffer[:, :, spacing - 1 :: spacing] += transmit(source, weights).permute(0, 3, 1, 2)
@@ -111,17 +122,26 @@ class Network:
         states = []
         for weights in self.weights:
             runs, _, post, delays = weights.shape
-            buffer = weights.new_zeros(runs, patterns, delays * _spacing(self), post)
+            buffer = weights.new_zeros(runs, patterns, delays * spacing_of(self), post)
             states.append(LayerState(buffer[:, :, 0], buffer[:, :, 0], buffer, rest))
         return states
 
 
-def _spacing(network: Network) -> int:
+def spacing_of(network: Network) -> int:
     return whole_steps("network.delay_step", network.delay_step, network.dt)
 
 
-def _membranes(network: Network) -> Tensor:
+def membranes_of(network: Network) -> Tensor:
     return tabulate("neuron", network.neuron, network.runs, lambda neuron: discretize(neuron, network.dt))
+
+
+def curve_of(network: Network, steps: int) -> Tensor | None:
+    """The `readout_curve`, if there is a class readout."""
+    if network.readout_gain is None:
+        return None
+    arrivals = steps + network.weights[-1].shape[3] * spacing_of(network)
+    at = None if network.readout_time is None else round(network.readout_time / network.dt)
+    return readout_curve(membranes_of(network), network.readout_gain, steps, arrivals, at)
 
 
 def as_spikes(name: str, values: Tensor, dimensions: str) -> Tensor:
@@ -166,7 +186,7 @@ class Simulation:
         if changed is None:
             changed = torch.ones(len(weights), runs, dtype=torch.bool, device=device)
         source = self._backend.store_spikes(inputs.to(device))
-        membrane = _membranes(network).to(device, engine.dtype)
+        membrane = membranes_of(network).to(device, engine.dtype)
         self.layers: list[Layer] = []
         for index, post in enumerate(network.sizes[1:]):
             silent = self._backend.store_spikes(torch.zeros(1, 1, steps, post, dtype=torch.bool, device=device))
@@ -178,7 +198,7 @@ class Simulation:
                 membrane=membrane,
                 changed=changed[: index + 1],
                 steps=steps,
-                spacing=_spacing(network),
+                spacing=spacing_of(network),
             )
             self.layers.append(layer)
             source = layer.spikes

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from spiketorch.report import event_files as events
-from spiketorch.statistics import Arrays, measures, sweep_cells
+from spiketorch.statistics import Arrays, error_name, measures, sweep_cells
 
 _INKS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
 _RASTER_ROWS, _RASTER_COLUMNS = 40, 400  # at most, for a layer and for a trial
@@ -32,7 +32,7 @@ class Board:
 
     def add_snapshot(self, step: int, curves: Arrays, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
         """The spread over runs at the last epoch of `curves`, the histograms of `sample`, and a raster."""
-        spreads = {f"spread/{name}": curves[name][-1] for name in ("ste", "le")}
+        spreads = {f"spread/{name}": curves[name][-1] for name in (error_name(curves), "le")}
         rates = {f"{tag}/mean": float(each.mean()) for tag, each in sample.items() if tag.startswith("rates/")}
         values = [events.histogram(tag, each) for tag, each in (spreads | dict(sample)).items()]
         values += [*events.scalars(rates), events.image("raster", _raster(rasters))]
@@ -50,7 +50,7 @@ class Board:
             name = f"cell_{number:03}"
             final = events.scalars({f"final/{measure}": each.mean for measure, each in estimates.items()})
             file = events.EventFile(self._folder / name, purge_step=0)
-            file.write([(0, hparams_pb(values, trial_id=name).value), (len(arrays["ste"]) - 1, final)])
+            file.write([(0, hparams_pb(values, trial_id=name).value), (len(arrays["le"]) - 1, final)])
 
 
 def _tag(measure: str) -> str:

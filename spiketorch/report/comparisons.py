@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
-from spiketorch.report.style import COLOURS, LABELS, MARKERS, panels, setting_label
-from spiketorch.statistics import Arrays, headline, mean_and_error, outcomes
+from spiketorch.report.style import COLOURS, LABELS, MARKERS, VERMILION, panels, setting_label
+from spiketorch.statistics import Arrays, error_name, headline, mean_and_error, outcomes
 
 _MOST_MAPS = 12
 
@@ -46,18 +48,20 @@ def sweep(arrays: Arrays) -> Figure:
     """A curve for one swept setting. For more, heat maps of the first two, in a row for each value of the rest."""
     names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]
     by_run = outcomes(arrays)
-    shown = {name: by_run[name].reshape(len(values), -1) for name in ("ste", headline(arrays))}
+    shown = {name: by_run[name].reshape(len(values), -1) for name in (error_name(arrays), headline(arrays))}
     if len(names) == 1:
         return against(names[0], values[:, 0], shown)
     ticks, places = zip(*(np.unique(column, return_inverse=True) for column in values.T), strict=True)
     rest = list(itertools.islice(np.ndindex(*map(len, ticks[2:])), _MOST_MAPS))
     figure, axes = panels(len(rest), 2, (11, 4.3 * len(rest)))
-    figure.suptitle(f"Mean of {shown['ste'].shape[1]} runs in each cell", fontsize=11)
+    figure.suptitle(f"Mean of {len(by_run['le']) // len(values)} runs in each cell", fontsize=11)
     for column, (measure, cells) in zip(axes.T, shown.items(), strict=True):
         grid = np.full([len(each) for each in ticks], np.nan)
         grid[places] = cells.mean(1)
         # Logarithmic above 1 for STE, since a few cells that diverge would flatten the rest.
-        scale = {"norm": "asinh", "cmap": "viridis_r"} if measure == "ste" else {"vmax": 1, "cmap": "viridis"}
+        scale = (
+            {"norm": "asinh", "cmap": "viridis_r"} if measure == error_name(arrays) else {"vmax": 1, "cmap": "viridis"}
+        )
         for each, index in zip(column, rest, strict=True):
             picture = each.imshow(
                 grid[:, :, *index], origin="lower", aspect="auto", vmin=0, **{"vmax": grid.max() or 1} | scale
@@ -111,4 +115,33 @@ def confusion(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
         each.text(
             column, row, f"{share:.2f}", ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black"
         )
+    return figure
+
+
+def null_distribution(null: np.ndarray, real: float, p_value: float) -> Figure:
+    figure, axes = panels(1, 1, (5.6, 3.9))
+    axes[0, 0].hist(null, min(25, 3 + len(null) // 5), color="0.65", label=f"{len(null)} label permutations")
+    axes[0, 0].axvline(real, color=VERMILION, linewidth=2, label=f"real labels, p = {p_value:.3g}")
+    axes[0, 0].set(xlabel="Balanced test accuracy", ylabel="Permutations")
+    axes[0, 0].locator_params("y", integer=True)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def regions(decided: np.ndarray, points: np.ndarray, labels: np.ndarray, class_names: Sequence[str]) -> Figure:
+    """The class `[y, x]` that a network gives each point of the unit square, behind its test points."""
+    figure, axes = panels(1, 1, (5.6, 4.8))
+    colours = np.array(
+        [to_rgba(COLOURS[index % len(COLOURS)], 0.3) for index in range(len(class_names))] + [(1, 1, 1, 1)]
+    )
+    half = 0.5 / (len(decided) - 1)
+    picture = axes[0, 0].imshow(colours[decided], origin="lower", extent=(-half, 1 + half) * 2)
+    picture.set_clip_path(Circle((0.5, 0.5), 0.5, transform=axes[0, 0].transData))
+    for index, name in enumerate(class_names):
+        axes[0, 0].plot(
+            *points[labels == index][:1000].T, ".", color=COLOURS[index % len(COLOURS)], markersize=3, label=name
+        )
+    axes[0, 0].set(xlabel="x", ylabel="y")
+    axes[0, 0].set_title("Run 0: its decisions, and the test points", fontsize=11)
+    figure.legend(loc="outside right upper", frameon=False, markerscale=3)
     return figure

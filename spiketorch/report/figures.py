@@ -9,19 +9,19 @@ from matplotlib.lines import Line2D
 from spiketorch.checks import require
 from spiketorch.model.network import Network
 from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, band, clip_top, panels
-from spiketorch.statistics import Arrays, headline, measures
+from spiketorch.statistics import Arrays, error_name, headline, measures
 from spiketorch.tasks.task import Task, example
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
 
 
 def plot_curves(curves: Arrays) -> Figure:
-    """The mean over runs of STE, LE and the task's own measure, with standard errors."""
+    """The mean over runs of STE or the loss, LE and the task's own measure, with standard errors."""
     shown, last = measures(curves), headline(curves)
     figure, axes = panels(1, 3, (11, 3.4), layout=None)  # fixed margins halve the time to draw
     figure.subplots_adjust(left=0.075, right=0.98, bottom=0.15, top=0.85, wspace=0.3)
-    figure.suptitle(f"Mean of {shown['ste'].shape[1]} runs, with its standard error", fontsize=11)
-    for each, name in zip(axes[0], ("ste", "le", last), strict=True):
+    figure.suptitle(f"Mean of {shown['le'].shape[1]} runs, with its standard error", fontsize=11)
+    for each, name in zip(axes[0], (error_name(curves), "le", last), strict=True):
         mean = band(each, shown[name], BLUE, "test")
         each.set(xlabel="Epoch", ylabel=LABELS.get(name, name), ylim=(0, 1.02 if name == last else None))
         if (
@@ -30,10 +30,11 @@ def plot_curves(curves: Arrays) -> Figure:
             and mean.max() > 2 * (level := max(mean[0], mean[_EARLY:].max())) > 0
         ):
             clip_top(each, 1.5 * level, mean.max())
-    if "train_accuracy" in shown:
-        band(axes[0, 2], shown["train_accuracy"], VERMILION, "training")
-        axes[0, 2].set_ylabel("Accuracy")
-        axes[0, 2].legend(frameon=False, loc="lower right")
+    for each, name, label in ((axes[0, 0], "train_loss", "Cross-entropy"), (axes[0, 2], "train_accuracy", "Accuracy")):
+        if name in shown:
+            top = band(each, shown[name], VERMILION, "training").max(initial=0)
+            each.set(ylabel=label, ylim=(0, max(each.get_ylim()[1], 1.02 * top)))
+            each.legend(frameon=False)
     return figure
 
 
@@ -41,21 +42,26 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     """One run's input, hidden, output and target spikes, for up to four patterns."""
     require(0 <= run < network.runs, f"run={run} must be from 0 to {network.runs - 1}")
     patterns, inputs, targets = example(task, run)
-    layers = network.select([run]).simulate(inputs[None])
-    return raster([each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)], patterns, task.dt)
+    layers = network.select([run]).simulate(inputs[None] > 0)
+    return raster(
+        [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)],
+        patterns,
+        task.dt,
+        bool(network.readout_gain),
+    )
 
 
-def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float) -> Figure:
-    """`layers` are `[patterns, time, neurons]`: the inputs, each layer, and the targets."""
+def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float, readout: bool = False) -> Figure:
+    """`layers` are `[patterns, time, neurons]`: the inputs, each layer, and the targets. A readout has no row."""
     names = ["Input", *(f"Hidden {index + 1}" for index in range(len(layers) - 3)), "Output"]
-    heights = [min(max(layer.shape[2], 5), 24) for layer in layers[:-1]]
+    heights = [min(max(layer.shape[2], 5), 24) for layer in layers[: -1 - readout]]
     tops = np.cumsum([0, *heights]) + 2 * np.arange(len(heights) + 1)
     size = 1.5 + 2.4 * max(3, len(patterns)), 1.6 + 0.075 * tops[-1]
     figure, axes = panels(1, len(patterns), size, layout=None, sharey=True)
     figure.subplots_adjust(left=1.15 / size[0], right=0.985, bottom=0.55 / size[1], top=1 - 0.65 / size[1], wspace=0.12)
     inks = [("black", 1.0), *[(BLUE, 1.0)] * (len(layers) - 3), (VERMILION, 1.3), (GREEN + "60", 5.0)]
     for column, each in enumerate(axes[0]):
-        for index in reversed(range(len(layers))):  # the targets lie behind the outputs
+        for index in reversed(range(len(layers) - 2 * readout)):  # the targets lie behind the outputs
             row, (colour, width) = min(index, len(heights) - 1), inks[index]
             step, neuron = layers[index][column].nonzero()
             pitch = heights[row] / layers[index].shape[2]
@@ -70,11 +76,26 @@ def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float) -> 
         each.tick_params(left=False)
     ticks = [
         f"{name}\n{layer.shape[2]} neuron{'s' * (layer.shape[2] > 1)}"
-        for name, layer in zip(names, layers, strict=False)
+        for name, layer in zip(names, layers[: len(heights)], strict=False)
     ]
     axes[0, 0].set_yticks(tops[:-1] + np.array(heights) / 2, ticks)
     keys = [Line2D([], [], color=c, marker="|", markersize=11, markeredgewidth=w, linestyle="") for c, w in inks[-2:]]
-    figure.legend(keys, ["output spike", "target spike"], loc="upper right", ncols=2, frameon=False)
+    if not readout:
+        figure.legend(keys, ["output spike", "target spike"], loc="upper right", ncols=2, frameon=False)
+    return figure
+
+
+def outputs(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float) -> Figure:
+    """The first output neuron's spikes beside its targets, from the `layers` of `raster`."""
+    *_, actual, desired = layers
+    figure, axes = panels(1, 1, (8, 1.4 + 0.55 * len(patterns)))
+    for trains, offset, colour, label in ((desired, -0.17, GREEN, "target"), (actual, 0.17, VERMILION, "output")):
+        row, step = trains[..., 0].nonzero()
+        axes[0, 0].vlines(step * dt, row + offset - 0.15, row + offset + 0.15, colour, linewidth=2, label=label)
+    axes[0, 0].set_yticks(range(len(patterns)), [f"Pattern {pattern}" for pattern in patterns])
+    axes[0, 0].set(xlabel="Time (ms)", xlim=(0, actual.shape[1] * dt), ylim=(len(patterns) - 0.5, -0.5))
+    axes[0, 0].set_title("Run 0 after training", loc="left", fontsize=11)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     return figure
 
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from spiketorch.report import comparisons, figures
 from spiketorch.report.style import render
-from spiketorch.statistics import Arrays, headline, numbered
+from spiketorch.statistics import Arrays, error_name, headline, numbered
 
 Gallery = Iterator[tuple[str, Figure]]
 
@@ -21,13 +21,22 @@ def _jitter(arrays: Arrays) -> Figure:
 
 
 _DRAWINGS: dict[str, Callable[[Arrays], Figure]] = {
-    "spikes": lambda a: figures.raster(numbered(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"])),
+    "spikes": lambda a: figures.raster(
+        numbered(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"]), "readout_gain" in a
+    ),
+    "outputs": lambda a: figures.outputs(numbered(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"])),
     "learning_curves": figures.plot_curves,
     "confusion": lambda a: comparisons.confusion(a["confusion"].sum(0), a["encoder_class_names"].tolist()),
+    "null_distribution": lambda a: comparisons.null_distribution(
+        a["null_accuracy"], float(a["real_accuracy"]), float(a["p_value"])
+    ),
+    "regions": lambda a: comparisons.regions(
+        a["regions"], a["points"][a["held_out"][0]], a["labels"][a["held_out"][0]], a["encoder_class_names"].tolist()
+    ),
     "jitter": _jitter,
     "sweep": comparisons.sweep,
     "series": lambda a: comparisons.against(
-        str(a["series_name"]), a["series_values"], {m: a[m] for m in ("ste", headline(a))}
+        str(a["series_name"]), a["series_values"], {m: a[m] for m in (error_name(a), headline(a))}
     ),
     "capacity": lambda a: comparisons.capacity(a["load"], a["matched_best"], a["matched"], float(a["criterion"])),
 }

@@ -19,6 +19,8 @@ LABELS = {
     "le": "Logical error, LE (patterns)",
     "solved": "Share of runs with LE 0",
     "matched": "Share of patterns matched",
+    "exact": "Share of runs with every spike exact",
+    "test_loss": "Test cross-entropy",
     "train_accuracy": "Training accuracy",
     "test_accuracy": "Test accuracy",
 }

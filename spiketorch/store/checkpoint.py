@@ -11,7 +11,7 @@ from torch import Tensor
 
 from spiketorch.checks import InputError, Settings
 from spiketorch.store.run_folder import replacing
-from spiketorch.store.versions import FORMAT_VERSION, require_version
+from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,12 +19,13 @@ class Checkpoint:
     settings: Settings
     data_checksum: int
     weights: list[Tensor]
+    moments: list[Tensor]  # the optimiser's
     curves: dict[str, np.ndarray]
     train_seconds: float
 
     @property
     def epoch(self) -> int:
-        return len(self.curves["ste"])
+        return len(self.curves["le"])
 
     def save(self, path: Path) -> None:
         content = {
@@ -33,6 +34,7 @@ class Checkpoint:
             "settings": json.loads(json.dumps(self.settings)),
             "data_checksum": self.data_checksum,
             "weights": self.weights,
+            "moments": self.moments,
             "curves": {name: torch.from_numpy(curve) for name, curve in self.curves.items()},
             "train_seconds": self.train_seconds,
         }
@@ -48,9 +50,10 @@ class Checkpoint:
             content = torch.load(path, map_location="cpu", weights_only=True)
             require_version(content["format_version"], path)
             return cls(
-                settings=dict(content["settings"]),
+                settings=upgraded_settings(dict(content["settings"]), content["format_version"]),
                 data_checksum=content["data_checksum"],
                 weights=list(content["weights"]),
+                moments=list(content.get("moments", ())),
                 curves={name: curve.numpy() for name, curve in content["curves"].items()},
                 train_seconds=float(content["train_seconds"]),
             )

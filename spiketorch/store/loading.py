@@ -46,6 +46,10 @@ def load_run(path: str | Path) -> Run:
     network = Network(
         [torch.from_numpy(weights) for weights in numbered(arrays, "weights")],
         neuron=neurons[0] if len(neurons) == 1 else [neurons[i] for i in index.ravel()],
-        **{name: float(arrays[name]) for name in ("dt", "delay_step", "weight_limit")},
+        **{
+            name: float(arrays[name])
+            for name in ("dt", "delay_step", "weight_limit", "readout_gain", "readout_time")
+            if name in arrays
+        },
     )
     return Run(folder=place, network=network, arrays=arrays, summary=RunFolder(place).read_summary())

@@ -17,7 +17,7 @@ import yaml
 
 from spiketorch.checks import Failure, InputError, Settings, require
 from spiketorch.statistics import Arrays
-from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_arrays
+from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_arrays, upgraded_settings
 
 CONFIG, CHECKPOINT, RESULTS, SUMMARY = "config.yaml", "checkpoint.pt", "results.npz", "summary.json"
 _OURS = (CONFIG, CHECKPOINT, RESULTS, SUMMARY, "table.csv", "table.md", "tensorboard", "figures")
@@ -65,7 +65,8 @@ class RunFolder:
 
     def read_config(self) -> Settings:
         settings = self._read(CONFIG, yaml.safe_load)
-        return {name: value for name, value in settings.items() if name not in (*_HYDRA, "format_version")}
+        own = {name: value for name, value in settings.items() if name not in (*_HYDRA, "format_version")}
+        return upgraded_settings(own, settings["format_version"])
 
     def write_summary(self, summary: Settings) -> None:
         """It marks the run as complete, so it comes last."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spiketorch.checks import require
+from spiketorch.checks import Settings, require
 
 FORMAT_VERSION = 2
 
@@ -15,6 +15,26 @@ def require_version(version: Any, what: object) -> None:
         version <= FORMAT_VERSION,
         f"{what} has format version {version}, newer than this spiketorch reads ({FORMAT_VERSION}). Upgrade spiketorch",
     )
+
+
+def upgraded_settings(settings: Settings, version: int) -> Settings:
+    """With each later setting at the value that does what the older release did, whatever its default has become."""
+    if version > 1 or not all(isinstance(settings.get(name), dict) for name in ("task", "network")):
+        return settings
+    reading: Settings = dict.fromkeys(("time_column", "sample_rate")) | {"guards": False}
+    reading |= {"neuron_column": [], "trial_column": [], "axes": [], "missing": None}
+    labelled: Settings = dict.fromkeys(("trials", "onset_column", "group_column", "test_path"))
+    labelled |= {"shuffles": 0, "shuffle_runs": 5, "logistic": True, "text_features": False}
+    kind = settings["task"].get("name", "logic")
+    task = {"logic": {"tolerance": None}, "mapping": reading, "classification": reading | labelled}.get(kind, {})
+    network: Settings = {"initial_sd": [], "initial_mean": [], "readout_gain": None, "readout_time": None}
+    added = {
+        "hidden_rule": "scaling",
+        "surrogate": {"slope": 5.0},
+        "optimizer": {"name": "sum", "learning_rate": 1.0, "batch": None, "schedule": "constant", "penalty": 0.0},
+        "presets": {"experiment": "classify"} if kind == "classification" else {},
+    }
+    return added | settings | {"task": task | settings["task"], "network": network | settings["network"]}
 
 
 def upgraded_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -1,13 +1,15 @@
 """From labelled trials to input spikes. A trained classifier keeps its encoder, to read new trials alike."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spiketorch.checks import InputError, require
-from spiketorch.io.spikes import Spikes, on_grid
+from spiketorch.checks import InputError, note, require
+from spiketorch.io.grid import on_grid
+from spiketorch.io.names import listing
+from spiketorch.io.spikes import Spikes
+from spiketorch.kernels.events import Events
 
 if TYPE_CHECKING:
     from spiketorch.io.features import Features
@@ -19,7 +21,7 @@ _FAINTEST = 0.1  # a receptive field that is less active stays silent
 class Encoder:
     """The inputs are the data's neurons, or `fields` neurons for each feature, and then the clock's.
 
-    The clock neurons fire in turn, alike in every trial. They give the outputs a bias that can vary in time.
+    The clock neurons fire alike in every trial. They give the outputs a bias that can vary in time.
     """
 
     input_names: tuple[str, ...]  # of the neurons or the features
@@ -29,8 +31,12 @@ class Encoder:
     steps: int  # that hold the data
     clock: np.ndarray  # [time, neurons], bool. It runs on after the data, while delayed spikes arrive
     fields: int  # 0 for spike events
-    low: np.ndarray  # [runs, features]: the range of each run's training trials
+    low: np.ndarray  # [runs|1, features]: the range of each run's training trials
     high: np.ndarray
+    # The defaults are those of the first format.
+    mirrored: bool = False  # whether a feature's two neurons fire at its value and at 1 minus that, not by fields
+    counted: bool = False  # whether spikes that share a step all count
+    totals: tuple[float, ...] = (0, np.inf)  # the fewest and the most spikes in a trial that was read for training
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {f"encoder_{field.name}": np.asarray(getattr(self, field.name)) for field in fields(self)}
@@ -40,45 +46,99 @@ class Encoder:
         def restore(array: np.ndarray) -> Any:
             return array.item() if array.ndim == 0 else tuple(array.tolist()) if array.ndim == 1 else array
 
-        return cls(**{field.name: restore(arrays[f"encoder_{field.name}"]) for field in fields(cls)})
+        return cls(
+            **{each.name: restore(arrays[key]) for each in fields(cls) if (key := f"encoder_{each.name}") in arrays}
+        )
 
-    def encode(self, data: "Spikes | Features", batch: int) -> Iterator[np.ndarray]:
-        """Spikes `[runs|1, trials, time, neurons]`, for `batch` trials at a time."""
+    @property
+    def width(self) -> int:
+        """The inputs, less the clock."""
+        return len(self.input_names) * (self.fields or 1)
+
+    def encode(self, data: "Spikes | Features") -> Events:
+        """One set of trials, or one for each run if their ranges differ."""
         require(
             isinstance(data, Spikes) == (self.fields == 0),
             f"the model reads {'a table of features' if self.fields else 'spike events'}, which this data is not",
         )
-        source = self._events(data) if isinstance(data, Spikes) else data.values
-        width = len(self.input_names) * (self.fields or 1)
-        for first in range(0, len(source), batch):
-            part = source[first : first + batch]
-            sets = len(self.low) if self.fields else 1
-            spikes = np.zeros((sets, len(part), len(self.clock), width + self.clock.shape[1]), bool)
-            spikes[..., width:] = self.clock
-            if self.fields:
-                for run in range(sets):
-                    spikes[run][self._latencies(part, run)] = True
-            else:
-                spikes[0, :, : self.steps, :width] = part
-            yield spikes
+        if isinstance(data, Spikes):
+            return on_grid(
+                data, self.dt, self.start, self.steps, self.counted, self.clock, self._places(data), self.width
+            )
+        alike = (self.low == self.low[0]).all() and (self.high == self.high[0]).all()
+        return Events.joined(
+            sets := [self.encode_values(data.values, run) for run in range(1 if alike else len(self.low))], len(sets)
+        )
 
-    def _events(self, data: Spikes) -> np.ndarray:
+    def _places(self, data: Spikes) -> np.ndarray:
         known = {name: index for index, name in enumerate(self.input_names)}
-        places = np.array([known.get(name, -1) for name in data.neuron_names], int)[data.neuron]
-        if (places < 0).any():
-            spike = int(places.argmin())
+        places = np.array([known.get(name, -1) for name in data.neuron_names], np.int32)
+        if (places < 0).any() and data._numbered and len(places) == len(known):
+            note(f"{data._source} does not name its neurons, so they are taken in the order of the model's")
+            return np.arange(len(known), dtype=np.int32)
+        if (places < 0).any() and (unknown := (places < 0)[data.neuron]).any():
+            spike = int(unknown.argmax())
             raise InputError(
                 f"{data._where(spike)}: the model does not know the neuron {data.neuron_names[data.neuron[spike]]!r}. "
                 f"Its neurons are named {self.input_names[0]!r} to {self.input_names[-1]!r}"
             )
-        renamed = replace(data, neuron=places, neuron_names=self.input_names)
-        return on_grid(renamed, self.dt, self.start, self.steps)
+        return places
 
-    def _latencies(self, values: np.ndarray, run: int) -> tuple[np.ndarray, ...]:
-        """Gaussian fields tile each feature's range, one deviation apart. The more active fire earlier."""
+    def encode_values(self, values: np.ndarray, run: int) -> Events:
+        """A missing value fires no spike."""
         low, width = self.low[run], self.high[run] - self.low[run]
-        place = np.divide(values - low, width, out=np.zeros_like(values), where=width > 0).clip(0, 1)
-        distance = place[..., None] * (self.fields - 1) - np.arange(self.fields)
-        activity = np.exp(-(distance**2) / 2).reshape(len(values), -1)
-        trial, neuron = np.nonzero(activity > _FAINTEST)
-        return trial, ((1 - activity[trial, neuron]) * self.steps).astype(int), neuron
+        place = np.divide(values - low, width, out=values * 0, where=width > 0).clip(0, 1)
+        if self.mirrored:
+            latency = np.rint(np.stack([place, 1 - place], 2).reshape(len(values), -1) * self.steps)
+        else:  # Gaussian fields tile each feature's range, one deviation apart. The more active fire earlier.
+            distance = place[..., None] * (self.fields - 1) - np.arange(self.fields)
+            activity = np.exp(-(distance**2) / 2).reshape(len(values), -1)
+            latency = np.where(activity > _FAINTEST, (1 - activity) * self.steps, np.nan)
+        (trial, neuron), (ticks, tickers), trials = np.nonzero(latency >= 0), self.clock.nonzero(), len(values)
+        return Events.of(
+            (1, trials, len(self.clock), self.width + self.clock.shape[1]),
+            np.concatenate([trial, np.arange(trials).repeat(len(ticks))]),
+            np.concatenate([latency[trial, neuron].astype(int), np.tile(ticks, trials)]),
+            np.concatenate([neuron, np.tile(tickers + self.width, trials)]),
+            counted=self.counted,
+        )
+
+    def spike_totals(self, events: Events) -> np.ndarray:
+        """In each trial of the first set, less the clock's."""
+        return np.diff(events.starts[: events.shape[1] + 1]) - self.clock.sum()
+
+    def unfamiliar(self, data: "Spikes | Features", events: Events) -> np.ndarray:
+        """Point out what is unlike all training trials. Returns the trials that are too empty to label."""
+        totals, (fewest, most), source = self.spike_totals(events), self.totals, data._source
+
+        def point_out(trials: np.ndarray, what: str) -> None:
+            if trials.any():
+                note(
+                    f"{source}: {trials.sum()} of {len(trials)} trials (first: "
+                    f"{data.trial_names[int(trials.argmax())]}) {what}"
+                )
+
+        empty = (totals == 0) & (fewest > 0)
+        point_out(empty, "have no input in the model's window, as no training trial had, and get no label")
+        if isinstance(data, Spikes):
+            odd = ~empty & ((totals < fewest / 3) | (totals > 3 * most + 5))
+            point_out(
+                odd,
+                f"have far more or fewer spikes than the {fewest:g} to {most:g} of training, so their labels are "
+                "doubtful",
+            )
+            if totals.sum() >= 20 and data.times.max() - self.start < self.steps * self.dt / 50:
+                note(f"{source}: all spikes lie at the very start of the model's window. Check their time unit")
+            present = set(data.neuron_names)
+            if absent := [name for name in self.input_names if name not in present] * (not data._numbered):
+                note(
+                    f"{source} lacks {len(absent)} of the model's neurons, which count as silent: {listing(absent, 10)}"
+                )
+        else:
+            low, high = self.low.min(0), self.high.max(0)
+            far = (data.values < low - (high - low) / 2) | (data.values > high + (high - low) / 2)
+            columns = listing([name for name, each in zip(self.input_names, far.T, strict=True) if each.any()], 10)
+            point_out(
+                far.any(1), f"have values far outside the training range, in {columns}, so their labels are doubtful"
+            )
+        return empty

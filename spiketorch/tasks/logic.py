@@ -7,15 +7,24 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Count, Fraction, NonNegative, Positive, require, validate, whole_steps
+from spiketorch.statistics import Arrays
 from spiketorch.streams import Runs, Streams
 from spiketorch.tasks import random_trains
-from spiketorch.tasks.task import TAU_C, Presentations, Shape, Task, TaskSpec
+from spiketorch.tasks.findings import Findings
+from spiketorch.tasks.task import TAU_C, Outcome, Presentations, Shape, Tally, Task, TaskSpec
 from spiketorch.tasks.truth import binary_digits, truth_table
 
 
 class LogicTask(Task):
-    def _arrays(self, distances: np.ndarray, runs: range) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, by_run = super()._arrays(distances, runs)
+    def _measures(self, trained: Tally, tested: Tally) -> dict[str, np.ndarray]:
+        exact = {"exact": tested.mistimed == 0} if self.tolerance == 0 and not tested.readout else {}
+        return super()._measures(trained, tested) | exact
+
+    def _findings(self, arrays: Arrays) -> Findings:
+        return super()._findings(arrays) | Findings(figures=("outputs",) if "exact" in arrays else ())
+
+    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super()._arrays(outcome)
         return shared, by_run | {"inputs": self.inputs.numpy()}
 
 
@@ -38,6 +47,7 @@ class Logic(TaskSpec):
     target_spikes: Count = 3  # in each target train
     target_onset: NonNegative = 20.0  # no target spike is earlier
     presentations: Presentations | None = 10  # patterns drawn for an epoch; None shows each once
+    tolerance: NonNegative | None = None  # adds the measure `matched`; 0 also adds `exact`, for all patterns at once
     tau_c: Positive = TAU_C  # of the van Rossum distance
     dt: Positive = 1.0
 
@@ -85,6 +95,7 @@ class Logic(TaskSpec):
             dt=self.dt,
             presentations=self.presentations,
             tau_c=self.tau_c,
+            tolerance=self.tolerance,
         )
 
     def _input_pairs(self, streams: Streams, shape: Shape) -> np.ndarray:

@@ -9,23 +9,24 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Count, NonNegative, Positive, require, whole_steps
-from spiketorch.io.spike_files import spikes_in
-from spiketorch.io.spikes import Spikes, on_grid
-from spiketorch.io.text import FileFormat
+from spiketorch.io.grid import on_grid
+from spiketorch.io.options import FileFormat
+from spiketorch.io.reading import spikes_in
+from spiketorch.io.spikes import Spikes
 from spiketorch.statistics import Arrays, outcomes
 from spiketorch.streams import Runs, Streams
 from spiketorch.tasks import random_trains
 from spiketorch.tasks.findings import Findings
-from spiketorch.tasks.task import TAU_C, Shape, Task, TaskSpec
+from spiketorch.tasks.task import TAU_C, Outcome, Shape, Task, TaskSpec
 
 CRITERION = 0.9  # the share of matched patterns above which a load counts as learned
 
 
 class MappingTask(Task):
-    def _arrays(self, distances: np.ndarray, runs: range) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, by_run = super()._arrays(distances, runs)
+    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super()._arrays(outcome)
         run, *places = np.unravel_index(np.flatnonzero(self.inputs.numpy()), self.inputs.shape)
-        return shared, by_run | {"input_spikes": np.stack([run + runs.start, *places], 1).astype(np.int32)}
+        return shared, by_run | {"input_spikes": np.stack([run + outcome.runs.start, *places], 1).astype(np.int32)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,11 +102,14 @@ class Mapping(FileFormat, TaskSpec):
             rate_scale=1 / (shape.inputs * target_spikes * shape.patterns) if self.scale_rate else 1.0,
         )
 
+    def _files(self) -> list[str]:
+        return [self.path] if self.path else []
+
     def _compare(self, setting: str, parts: Iterable[Arrays]) -> Findings:
         """The memory capacity, if the series raises the load."""
         loads, best, last = [], [], []
         for part in parts:
-            if not len(matched := part["matched"]):
+            if not len(matched := part.get("matched", np.empty(0))):
                 return Findings()
             loads.append(len(part["labels"]) / part["weights_0"][0, :, 0].size)
             best.append(matched[matched.mean(1).argmax()])
@@ -126,7 +130,7 @@ class Mapping(FileFormat, TaskSpec):
 
     def _targets(self, streams: Streams, shape: Shape) -> np.ndarray:
         if self._given:
-            grid = on_grid(self._given, self.dt, 0.0, shape.steps).swapaxes(1, 2)
+            grid = on_grid(self._given, self.dt, 0.0, shape.steps).grid[0].numpy().swapaxes(1, 2)
             return grid.reshape(1, shape.classes, shape.outputs, shape.steps).swapaxes(2, 3).copy()
         together = shape.classes if self.separate_classes else 1
         ends = np.full((len(streams), shape.outputs * shape.classes // together), shape.steps)

@@ -1,10 +1,12 @@
 """Noise on input spikes."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from spiketorch.checks import NonNegative, Probability, validate
+from spiketorch.kernels.events import Events
 from spiketorch.streams import Streams
 
 
@@ -25,33 +27,51 @@ class Noise:
 
 def corrupt(spikes: np.ndarray, noise: Noise, streams: Streams, dt: float) -> np.ndarray:
     """A noisy copy of `[runs, trials, time, neurons]`. Spikes that land on the same step merge."""
-    _, _, steps, neurons = spikes.shape
-    size = spikes[0].size
-    run, place = np.divmod(np.flatnonzero(spikes), size)
-    if noise.drop:
-        kept = streams.fork("drop").pick(run, place) >= noise.drop
-        run, place = run[kept], place[kept]
-    if noise.jitter:
-        radius = np.sqrt(-2 * np.log1p(-streams.fork("radius").pick(run, place)))
-        normal = radius * np.cos(2 * np.pi * streams.fork("angle").pick(run, place))
-        t = place // neurons % steps
-        place = place + (np.clip(t + np.rint(normal * noise.jitter / dt), 0, steps - 1).astype(int) - t) * neurons
-    noisy = np.zeros((len(spikes), size), bool)
-    noisy[run, place] = True
-    if noise.add:
-        _add(noisy, noise.add * dt, streams.fork("add"))
+    run, place = np.divmod(np.flatnonzero(spikes), spikes[0].size)
+    noisy = np.zeros((len(spikes), spikes[0].size), bool)
+    noisy[_disturbed(run, place, place, spikes.shape, noise, streams, dt)] = True
     return noisy.reshape(spikes.shape)
 
 
-def _add(spikes: np.ndarray, probability: float, streams: Streams) -> None:
-    """Set each entry with `probability`, drawing only the geometric gaps between those that are set."""
-    if probability >= 1:
-        spikes[:] = True
-        return
-    size = spikes.shape[1]
-    batch, drawn, last = int(size * probability * 1.2) + 16, 0, np.full((len(spikes), 1), -1.0)
-    while (last < size).any():
-        gaps = np.floor(np.log1p(-streams.uniform(batch, start=drawn)) / np.log1p(-probability)) + 1
-        places = last + gaps.cumsum(1)
-        spikes[(places < size).nonzero()[0], places[places < size].astype(int)] = True
+def corrupt_events(events: Events, noise: Noise, streams: Streams, dt: float) -> Events:
+    """The same for a list, with a set for each run. If it counts spikes that share a step, each has its own fate."""
+    _, trials, steps, neurons = events.shape
+    trial, step, neuron = events.spikes()
+    run, place = np.divmod(flat := (trial * steps + step) * neurons + neuron, trials * steps * neurons)
+    address = place + (np.arange(len(flat)) - np.searchsorted(flat, flat) << 48)
+    run, place = _disturbed(run, place, address, events.shape, noise, streams, dt)
+    trial, step, neuron = np.unravel_index(place, events.shape[1:])
+    return Events.of(events.shape, run * trials + trial, step, neuron, counted=events.counted)
+
+
+def _disturbed(
+    run: np.ndarray,
+    place: np.ndarray,
+    address: np.ndarray,
+    shape: Sequence[int],
+    noise: Noise,
+    streams: Streams,
+    dt: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each spike has a flat `place` in its run's trials, and an `address` in its random numbers."""
+    _, trials, steps, neurons = shape
+    if noise.drop:
+        kept = streams.fork("drop").pick(run, address) >= noise.drop
+        run, place, address = run[kept], place[kept], address[kept]
+    if noise.jitter:
+        radius = np.sqrt(-2 * np.log1p(-streams.fork("radius").pick(run, address)))
+        normal = radius * np.cos(2 * np.pi * streams.fork("angle").pick(run, address))
+        t = place // neurons % steps
+        place = place + (np.clip(t + np.rint(normal * noise.jitter / dt), 0, steps - 1).astype(int) - t) * neurons
+    parts = [(run, place), *_added(trials * steps * neurons, noise.add * dt, streams.fork("add"))]
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def _added(size: int, probability: float, streams: Streams) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Runs and places that are each chosen with `probability`. Only the geometric gaps between them are drawn."""
+    batch, drawn, last = int(size * min(probability, 1) * 1.2) + 16, 0, np.full((len(streams), 1), -1.0)
+    while probability and (last < size).any():
+        scale = np.log1p(-probability) if probability < 1 else -np.inf
+        places = last + (np.floor(np.log1p(-streams.uniform(batch, start=drawn)) / scale) + 1).cumsum(1)
+        yield (places < size).nonzero()[0], places[places < size].astype(int)
         drawn, last = drawn + batch, places[:, -1:]

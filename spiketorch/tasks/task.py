@@ -1,22 +1,24 @@
 """A task is data: input spikes, a target for each class, a label for each pattern."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from spiketorch.checks import Bound, Count, NonNegative, Positive, checked, require
+from spiketorch.kernels.events import Events
 from spiketorch.model.network import as_spikes
 from spiketorch.room import require_room
 from spiketorch.statistics import AVERAGED, TAIL, Arrays, Estimate, outcomes
-from spiketorch.streams import Runs, Streams
+from spiketorch.streams import Runs, Streams, run_numbers
 from spiketorch.tasks.findings import Findings
 
 Presentations = Annotated[int, Bound(lambda x: 1 <= x < 2**15, "from 1 to 32767")]
 TAU_C = 10.0
+CONTROL = 40  # the bits of a run's number from here on tell which control it belongs to, or are 0
 TRIALS = "runs, the layer sizes, the trial's length or the number of patterns"
 
 
@@ -30,22 +32,33 @@ class Shape(NamedTuple):
     outputs: int
     shared_inputs: bool = False
     presentations: int | None = None
+    spikes: int | None = None  # in one run's inputs, if they are kept as a list
+    window: int | None = None  # the steps that hold the data, if a tail follows
+    tabular: bool = False  # whether the inputs encode a table of features
 
     def footprint(self, runs: int) -> int:
         """Bytes to draw it."""
         sets = 1 if self.shared_inputs else runs
-        return (
-            sets * self.steps * (self.patterns * self.inputs * 3 // 2 + 2 * self.classes * self.outputs) + 2000 * runs
-        )
+        inputs = self.steps * self.patterns * self.inputs * 3 // 2 if self.spikes is None else 9 * self.spikes
+        return sets * (inputs + 2 * self.steps * self.classes * self.outputs) + runs * (2000 + 24 * self.patterns)
 
 
 class Tally(NamedTuple):
     """A test's sums over some patterns, each `[..., runs]`: their number, and those of `Scores.errors`."""
 
     patterns: np.ndarray
-    distance: np.ndarray
+    distance: np.ndarray  # for a class readout, the cross-entropy
     wrong: np.ndarray
     mistimed: np.ndarray
+    readout: bool
+
+
+class Outcome(NamedTuple):
+    """Trained networks, as a task may look at them."""
+
+    runs: range  # their places in the job
+    distances: np.ndarray  # of the last test: [runs, patterns, classes]
+    distances_of: Callable[[Events], np.ndarray] | None  # the same for the first network and other inputs
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,17 +80,23 @@ class Task:
     tau_c: float = TAU_C  # of the van Rossum distance, ms
     tolerance: float | None = None  # ms; if given, the curve `matched` is recorded
     rate_scale: float | Tensor = field(default=1.0, repr=False)  # multiplies the learning rate; one, or [runs]
+    _events: Events | None = field(default=None, repr=False)  # in place of `inputs`, which then appear on demand
 
     def __post_init__(self) -> None:
-        inputs = as_spikes("inputs", self.inputs, "runs, patterns, time, neurons").cpu()
+        given = vars(self).pop("inputs")
+        if self._events and (given is None or given is vars(self._events).get("grid")):
+            sets, patterns, steps, _ = self._events.shape
+        else:
+            vars(self).update(inputs=as_spikes("inputs", given, "runs, patterns, time, neurons").cpu(), _events=None)
+            sets, patterns, steps, _ = self.inputs.shape
         targets = as_spikes("targets", self.targets, "runs, classes, time, neurons").cpu()
         labels = torch.as_tensor(self.labels).cpu()
-        runs, patterns, classes = len(Streams.of(self.seed, self.runs)), inputs.shape[1], targets.shape[1]
-        for name, spikes in (("inputs", inputs), ("targets", targets)):
-            require(len(spikes) in (1, runs), f"{name} are for {len(spikes)} runs, but runs={self.runs}")
+        runs, classes = len(Streams.of(self.seed, self.runs)), targets.shape[1]
+        for name, count in (("inputs", sets), ("targets", len(targets))):
+            require(count in (1, runs), f"{name} are for {count} runs, but runs={self.runs}")
         require(
-            inputs.shape[2] == targets.shape[2],
-            f"inputs have {inputs.shape[2]} time steps, but targets have {targets.shape[2]}",
+            steps == targets.shape[2],
+            f"inputs have {steps} time steps, but targets have {targets.shape[2]}",
         )
         require(
             labels.shape == (patterns,) and _within(labels, classes),
@@ -89,7 +108,6 @@ class Task:
             "rate_scale must be one finite number, or one for each run",
         )
         values = {
-            "inputs": inputs,
             "targets": targets,
             "labels": labels.long(),
             "dt": checked("dt", self.dt, Positive),
@@ -103,43 +121,72 @@ class Task:
         if isinstance(self.presentations, Tensor) and self.held_out is not None:
             require(not (self.presentations * self.held_out).any(), "presentations show held-out patterns")
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor:
+            if name != "inputs":
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return self._events.grid
+
     def _shape(self) -> Shape:
-        (sets, patterns, steps, inputs), (_, classes, _, outputs) = self.inputs.shape, self.targets.shape
+        (sets, patterns, steps, inputs), (_, classes, _, outputs) = (
+            (self._events or self.inputs).shape,
+            self.targets.shape,
+        )
         draws = self.presentations if isinstance(self.presentations, int) else None
-        return Shape(patterns, steps, inputs, classes, outputs, sets == 1, draws)
+        spikes = len(self._events.codes) // sets if self._events else None
+        return Shape(patterns, steps, inputs, classes, outputs, sets == 1, draws, spikes)
+
+    def _has_trains(self) -> bool:
+        return True
+
+    @property
+    def _numbers(self) -> np.ndarray:
+        """Of the runs."""
+        return run_numbers(self.runs)
+
+    def _labels_by_run(self) -> Tensor:
+        return self.labels.expand(len(streams_of(self)), -1)
+
+    def _input_scales(self) -> np.ndarray:
+        """`[runs|1, inputs]`: the unit of each input's weights, for normal initial values and for the optimiser."""
+        return np.ones((1, self._shape().inputs))
 
     def _measures(self, trained: Tally, tested: Tally) -> dict[str, np.ndarray]:
         """The curves, with the headline last. `tested` covers the held-out patterns if there are any, or else all."""
-        curves = {"ste": tested.distance * self.dt / self.tau_c, "le": tested.wrong.astype(np.int32)}
-        if self.tolerance is not None:
+        sides = {"train": trained, "test": tested}
+        if tested.readout:
+            curves = {f"{name}_loss": side.distance / side.patterns for name, side in sides.items()}
+        else:
+            curves = {"ste": tested.distance * self.dt / self.tau_c}
+        curves["le"] = tested.wrong.astype(np.int32)
+        if self.tolerance is not None and not tested.readout:
             curves["matched"] = 1 - tested.mistimed / tested.patterns
-        if self.held_out is not None:
-            curves["train_accuracy"] = 1 - trained.wrong / trained.patterns
-            curves["test_accuracy"] = 1 - tested.wrong / tested.patterns
+        if self.held_out is not None or tested.readout:
+            curves |= {f"{name}_accuracy": 1 - side.wrong / side.patterns for name, side in sides.items()}
         return curves
 
-    def _arrays(self, distances: np.ndarray, runs: range) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """What to store: the arrays that all runs share, and those with a part for each of these `runs` of the job.
-
-        `distances` are the last test's, `[runs, patterns, classes]`.
-        """
+    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """What to store: the arrays that all runs share, and those with a part for each run."""
         shared = {"labels": self.labels.numpy(), "dt": self.dt, "tau_c": self.tau_c}
-        return shared, {"targets": self.targets.expand(len(runs), -1, -1, -1).numpy()}
+        return shared, {"targets": self.targets.expand(len(outcome.runs), -1, -1, -1).numpy()}
 
     def _findings(self, arrays: Arrays) -> Findings:
         """From the curves and the arrays of all the job's runs."""
         epochs, runs = arrays["le"].shape
         if not epochs:
             return Findings()
-        means = (f"{AVERAGED.get(name, name)} {Estimate.of(each)}" for name, each in outcomes(arrays).items())
-        solved = f"At the end, {(arrays['le'][-1] == 0).sum()} of {runs} networks have LE 0."
-        return Findings(lines=(f"Last {min(epochs, TAIL)} epochs: {', '.join(means)}", solved))
+        means = {name: f"{AVERAGED.get(name, name)} {Estimate.of(each)}" for name, each in outcomes(arrays).items()}
+        late, final = ([text for name, text in means.items() if (name in AVERAGED) == each] for each in (True, False))
+        lines = [
+            f"Last {min(epochs, TAIL)} epochs: {', '.join(late)}",
+            *[f"Final networks: {', '.join(final)}"][: len(final)],
+        ]
+        return Findings(lines=(*lines, f"At the end, {(arrays['le'][-1] == 0).sum()} of {runs} networks have LE 0."))
 
 
 class TaskSpec:
     """The settings of a kind of task, as a frozen dataclass."""
-
-    dt: float
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         raise NotImplementedError
@@ -147,11 +194,27 @@ class TaskSpec:
     def _shape(self) -> Shape:
         raise NotImplementedError
 
+    def _dt(self) -> float:
+        """The time step in ms."""
+        return vars(self)["dt"]
+
     def _streams(self, runs: Runs, seed: int) -> Streams:
         """The runs' random numbers, once it is known that their trials fit in memory."""
         count = np.size(runs) if np.ndim(runs) else checked("runs", runs, Count)
         require_room(f"the trials of runs={count}", {TRIALS: self._shape().footprint(count)})
         return Streams.of(seed, runs)
+
+    def _controls(self, runs: int) -> np.ndarray:
+        """The numbers of further runs, which are trained beside so many real ones and serve only the findings."""
+        return np.empty(0, np.int64)
+
+    def _files(self) -> list[str]:
+        """That it reads."""
+        return []
+
+    def _description(self) -> list[str]:
+        """Of what it has read."""
+        return []
 
     def _compare(self, setting: str, parts: Iterable[Arrays]) -> Findings:
         """What it adds to a series over `setting`, from the results of each part."""
@@ -185,13 +248,20 @@ def _checked_presentations(value: int | Tensor | None, runs: int, patterns: int)
 
 
 def example(task: Task, run: int) -> tuple[list[int], Tensor, Tensor]:
-    """Up to four patterns, of different classes where that is possible, with one run's inputs and targets for them."""
+    """Up to four patterns, of different classes where that is possible, with a run's input counts and targets."""
     labels = task.labels.tolist()
     firsts = [labels.index(label) for label in dict.fromkeys(labels)]
     patterns = sorted(list(dict.fromkeys([*firsts, *range(len(labels))]))[:4])
-    inputs, targets = (spikes[run % len(spikes)] for spikes in (task.inputs, task.targets))
-    return patterns, inputs[patterns], targets[task.labels[patterns]]
+    targets = task.targets[run % len(task.targets)][task.labels[patterns]]
+    if task._events:
+        return patterns, task._events.select(np.array([patterns]), np.array([run])).counts()[0], targets
+    return patterns, task.inputs[run % len(task.inputs), patterns].float(), targets
 
 
 def streams_of(task: Task) -> Streams:
     return Streams.of(task.seed, task.runs)
+
+
+def reported(numbers: np.ndarray) -> int:
+    """How many of these runs are no controls. They come first."""
+    return int((numbers >> CONTROL == 0).sum())

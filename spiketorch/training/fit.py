@@ -2,21 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from spiketorch.checks import Index, checked
-from spiketorch.kernels.selection import Engine, select_engine
+from spiketorch.checks import Index, checked, note, require
+from spiketorch.kernels.selection import select_engine
+from spiketorch.learning.method import HiddenRule, Method
+from spiketorch.learning.optimizers import Adam, Optimizer, PlainSum
 from spiketorch.learning.rules import ReSuMe, Rule
 from spiketorch.learning.scaling import Scaling
+from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.network import Network, engine_for
 from spiketorch.per_run import PerRun
+from spiketorch.statistics import Estimate, columns, first_runs, outcomes
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import Task
+from spiketorch.tasks.task import Outcome, Task, reported
+from spiketorch.training import health
 from spiketorch.training.footprint import Footprint
 from spiketorch.training.history import complete
-from spiketorch.training.trainer import Curves, Trainer
+from spiketorch.training.trainer import Curves, Trainer, examined
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,6 +32,19 @@ class Result:
     curves: Curves = field(repr=False)  # `ste`, `le` and more, each [epochs, runs, ...]
     backend: str
     device: str
+    _evidence: tuple[Task, Curves, np.ndarray] | None = field(default=None, repr=False)  # with any controls
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The measures and the task's findings, as the command's `summary.json` has them."""
+        assert self._evidence is not None
+        task, curves, distances = self._evidence
+        shared, by_run = task._arrays(Outcome(range(len(distances)), distances, None))
+        found = task._findings(curves | shared | by_run)
+        return (
+            columns({name: Estimate.of(each) for name, each in (outcomes(self.curves) | found.scores).items()})
+            | found.summary
+        )
 
 
 def fit(
@@ -34,6 +54,8 @@ def fit(
     epochs: int = 2000,
     rule: PerRun[Rule] | None = None,
     scaling: PerRun[Scaling] | None = None,
+    hidden_rule: HiddenRule | None = None,
+    optimizer: PerRun[Optimizer] | None = None,
     train_noise: Noise | None = None,
     test_noise: Noise | None = None,
     record: Sequence[int] = (),
@@ -41,13 +63,24 @@ def fit(
     device: str = "auto",
     dtype: str = "float32",
 ) -> Result:
-    """Train a copy of `network`: the output layer by `rule` (ReSuMe), the hidden ones by `scaling`.
+    """Train a copy of `network`, by three choices. Each may be a list with an entry for each run.
 
-    `rule` and `scaling` may be lists with an entry for each run. The output spikes of the runs in
-    `record` are kept for each epoch, as the curve `output_spikes`.
+    - The output's credit: `rule`'s window on the target trains, or the cross-entropy if it is a class readout.
+    - `hidden_rule`: a `Surrogate`, a `Scaling` (which `scaling` also gives) or `"frozen"`.
+    - `optimizer`: `PlainSum` or `Adam`.
+
+    The defaults are the paper's `ReSuMe`, `Scaling` and `PlainSum`; for a class readout, `Surrogate` and `Adam`.
+    The output spikes of the runs in `record` are kept for each epoch, as the curve `output_spikes`.
     """
     checked("epochs", epochs, Index)
-    engine = select_engine(backend, device, dtype)
+    require(scaling is None or hidden_rule is None, "scaling is one kind of hidden_rule: give only one of the two")
+    defaults = (None, Surrogate(), Adam()) if network.readout_gain else (ReSuMe(), Scaling(), PlainSum())
+    given = rule, scaling if hidden_rule is None else hidden_rule, optimizer
+    choices: list[Any] = [default if own is None else own for own, default in zip(given, defaults, strict=True)]
+    method, engine = (
+        Method(rule=choices[0], hidden=choices[1], optimizer=choices[2]),
+        select_engine(backend, device, dtype),
+    )
     needs = Footprint(
         shape=task._shape(),
         sizes=network.sizes,
@@ -55,7 +88,7 @@ def fit(
         spacing=round(network.delay_step / network.dt),
         runs=network.runs,
         epochs=epochs,
-        rules=len(set(map(id, rule))) if isinstance(rule, Sequence) else 1,
+        method=method,
         recorded=len(record),
         train_noise=bool(train_noise),
         test_noise=bool(test_noise),
@@ -65,27 +98,30 @@ def fit(
     )
     needs.require_room(f"runs={network.runs} and epochs={epochs}", needs.on_host())
     trainer = Trainer(
-        network,
-        task,
-        engine,
-        rule=ReSuMe() if rule is None else rule,
-        scaling=Scaling() if scaling is None else scaling,
-        train_noise=train_noise,
-        test_noise=test_noise,
-        record=record,
+        network, task, engine, method, epochs=epochs, train_noise=train_noise, test_noise=test_noise, record=record
     )
     with tqdm(total=epochs, unit="epoch", disable=None, delay=2, leave=False) as progress:
         curves = complete(trainer, epochs, progress.update)
-    return Result(network=trainer.network, curves=curves, backend=engine.backend.NAME, device=str(engine.device))
+    return _result(trainer, curves)
+
+
+def _result(trainer: Trainer, curves: Curves) -> Result:
+    task, network, engine = trainer.task, trainer.network, trainer.engine
+    runs = reported(task._numbers)
+    flags = health.examine(trainer)
+    for line in health.findings({name: each[:runs] for name, each in flags.items()}, trainer.method).lines:
+        note(line.removeprefix("Warning: "))
+    return Result(
+        network=network if runs == network.runs else network.select(range(runs)),
+        curves=curves if runs == network.runs else first_runs(curves, runs),
+        backend=engine.backend.NAME,
+        device=str(engine.device),
+        _evidence=(task, curves, trainer.learner.distances().cpu().numpy()),
+    )
 
 
 def evaluate(
     network: Network, task: Task, *, noise: Noise | None = None, backend: str = "auto", device: str = "auto"
 ) -> dict[str, np.ndarray]:
-    """Test without training: `ste`, `le` and the task's other measures, each `[runs]`."""
+    """Test without training: `ste` or a class readout's loss, `le` and the task's other measures, each `[runs]`."""
     return examined(network, task, engine_for(network, backend, device), noise).measures()
-
-
-def examined(network: Network, task: Task, engine: Engine, noise: Noise | None = None) -> Trainer:
-    """A trainer that has tested the network as it is."""
-    return Trainer(network, task, engine, rule=ReSuMe(), scaling=Scaling(), test_noise=noise)

@@ -1,13 +1,16 @@
 """How much memory a training needs, known from its sizes alone. It errs on the high side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
 
 from spiketorch.kernels.protocol import BATCH_NUMBERS
+from spiketorch.learning.method import Method
 from spiketorch.room import require_room
 from spiketorch.tasks.task import TRIALS, Shape
+from spiketorch.training.minibatches import GROUPS, NOISY_TRIALS
 
 WEIGHTS = "runs or network.hidden"
 
@@ -20,7 +23,7 @@ class Footprint:
     spacing: int
     runs: int
     epochs: int
-    rules: int  # distinct ones
+    method: Method
     recorded: int  # runs
     train_noise: bool
     test_noise: bool
@@ -33,6 +36,32 @@ class Footprint:
         return self.runs * self.delays * sum(pre * post for pre, post in pairwise(self.sizes))
 
     def on_device(self) -> int:
+        rules = len(set(map(id, self.method.rule))) if isinstance(self.method.rule, Sequence) else 1
+        tables = 8 * (self.shape.steps + self.delays * self.spacing) * (8 * rules + self.runs * (rules > 1))
+        return tables + (self._epochwise() if self.method.is_epochwise(len(self.sizes) - 2) else self._minibatches())
+
+    def _minibatches(self) -> int:
+        shape, runs, real, trials = self.shape, self.runs, self.real, self.method.shared_optimizer.batch
+        padded = [-(-size // 16) * 16 for size in self.sizes]
+        row = (self.delays + 7 * (self.method.rule is None)) * sum(
+            a * b for a, b in zip(self.sizes, padded[1:], strict=False)
+        )
+        spikes = shape.patterns * shape.steps * shape.inputs // 8 if shape.spikes is None else shape.spikes
+        listing = 4 * spikes * (1 if shape.shared_inputs else runs) * (1 if shape.spikes else 8)
+        slots = runs * shape.patterns * (40 + 16 * shape.classes) + 16 * GROUPS * runs * sum(self.sizes[1:])
+        noisy = max((trials or shape.patterns) * self.train_noise, NOISY_TRIALS * self.test_noise)
+        noise = 100 * runs * min(noisy, shape.patterns) * spikes // shape.patterns
+        one = (shape.steps + self.delays * self.spacing) * sum(padded)
+        if self.backend == "numba":  # a trial for each thread
+            scratch = torch.get_num_threads() * (3 * one + row) + GROUPS * row
+        else:  # dense trials, of each run at least one
+            most = BATCH_NUMBERS * (1 if self.device.type == "cpu" else 8)
+            scratch = (
+                6 * max(runs * one * self.delays, min(most, runs * shape.patterns * one * self.delays)) + 8 * runs * row
+            )
+        return real * (5 * runs * row + scratch) + listing + slots + noise
+
+    def _epochwise(self) -> int:
         shape, sizes, runs, real = self.shape, self.sizes, self.runs, self.real
         noisy, arrivals = self.train_noise or self.test_noise, shape.steps + self.delays * self.spacing
         trials = shape.patterns * (1 + noisy) + (shape.presentations or shape.patterns) * self.train_noise
@@ -48,18 +77,17 @@ class Footprint:
         if self.backend == "torch":  # which works on batches of one run or more
             one_run = trials * arrivals * max(pre + post * self.delays for pre, post in pairwise(sizes))
             scratch = 4 * real * max(one_run, min(BATCH_NUMBERS, runs * one_run))
-        tables = 8 * arrivals * (8 * self.rules + runs * (self.rules > 1))
         scores = 8 * runs * shape.patterns * shape.classes * (1 + shape.outputs * (self.backend == "triton"))
-        return real * self.weights + inputs * (1 + noisy) + targets + spikes + scratch + tables + scores
+        return real * self.weights + inputs * (1 + noisy) + targets + spikes + scratch + scores
 
     def on_host(self) -> dict[str, int]:
         """By what would lower them. The task and the untrained networks are not counted."""
         shape = self.shape
         return {
-            WEIGHTS: (4 + 2 * self.real) * self.weights,
+            WEIGHTS: (4 + (2 if self.method.is_epochwise(len(self.sizes) - 2) else 6) * self.real) * self.weights,
             TRIALS: 16 * self.runs * (shape.presentations or shape.patterns)
             + self.on_device() * (self.device.type == "cpu"),
-            "runs or epochs": self.epochs * self.runs * (36 + 2 * shape.patterns * bool(shape.presentations)),
+            "runs or epochs": self.epochs * self.runs * (52 + 2 * shape.patterns * bool(shape.presentations)),
             "epochs or record": self.epochs * self.recorded * shape.patterns * shape.steps * shape.outputs * 2,
         }
 

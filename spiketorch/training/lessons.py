@@ -16,6 +16,7 @@ from spiketorch.kernels.selection import Engine
 from spiketorch.model.network import Network, Simulation
 from spiketorch.tasks.noise import Noise, corrupt
 from spiketorch.tasks.task import Task, streams_of
+from spiketorch.training.schedule import listed
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Trials:
         return Simulation(self.network, self.engine, self.weights, inputs, changed)
 
     def _labels(self) -> Tensor:
-        return self.task.labels.to(self.engine.device, torch.int32).repeat(self.network.runs, 1)
+        return self.task._labels_by_run().to(self.engine.device, torch.int32).contiguous()
 
     def _inputs(self) -> np.ndarray:
         return self.task.inputs.expand(self.network.runs, -1, -1, -1).numpy()
@@ -81,16 +82,16 @@ class Trials:
     def noisy_lesson(self, noise: Noise, trials: int) -> Lesson:
         inputs, streams, runs = self._inputs(), streams_of(self.task), self.network.runs
         simulation = self._simulation(torch.zeros(runs, trials, *inputs.shape[2:], dtype=torch.bool), None)
+        by_run = self.task._labels_by_run().numpy()
         labels, shown = torch.zeros(2, runs, trials, dtype=torch.int32, device=self.engine.device)
 
         def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
-            used = np.arange(trials) < host_counts.sum(1, keepdims=True)
-            patterns = np.zeros((runs, trials), int)
-            patterns[used] = np.tile(np.arange(inputs.shape[1]), runs).repeat(host_counts.ravel())
+            patterns = listed(host_counts, trials)
+            used, patterns = patterns >= 0, patterns.clip(0)
             chosen = inputs[np.arange(runs)[:, None], patterns]
             spikes = corrupt(chosen, noise, streams.fork("training noise", epoch), self.task.dt)
             simulation.replace_inputs(torch.from_numpy(spikes))
-            labels.copy_(torch.from_numpy(self.task.labels.numpy()[patterns]), non_blocking=True)
+            labels.copy_(torch.from_numpy(np.take_along_axis(by_run, patterns, 1)), non_blocking=True)
             shown.copy_(torch.from_numpy(used), non_blocking=True)
             simulation.run()
 

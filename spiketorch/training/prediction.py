@@ -1,5 +1,7 @@
 """Labels for new trials, by the vote of trained networks."""
 
+import dataclasses
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,17 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.checks import require
-from spiketorch.io.spike_files import trials_in
+from spiketorch.checks import InputError, build, note, require
+from spiketorch.io.names import listing
+from spiketorch.io.options import Reading
+from spiketorch.io.reading import spikes_in, trials_in
 from spiketorch.io.spikes import Spikes
-from spiketorch.io.text import FileFormat
 from spiketorch.model.network import Network, engine_for
-from spiketorch.tasks.classification import LabelledTask, decisions
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.task import Task
-from spiketorch.training.fit import examined
+from spiketorch.tasks.verdict import LabelledTask, decisions
+from spiketorch.tasks.vetting import Trials
+from spiketorch.training.trainer import unlabelled
 
-_BATCH_BINS = 2**25  # of runs x trials x steps x neurons that are simulated at a time
+_BATCH_BINS = 2**27  # of runs x trials x steps x neurons that are simulated at a time
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,11 +39,15 @@ class Prediction:
 
 
 def classify(network: Network, task: Task, data: str | Path | Spikes, **options: Any) -> Prediction:
-    """Label new trials with networks that were trained on `task`, a drawn `Classification`.
+    """Label new trials with networks that were trained on `task`, a drawn task of labelled trials.
+
+    `data` is a file, `Spikes`, or for a model of features a DataFrame.
 
     The options are `spikes=True` to keep the output spikes, `backend`, `device`, and those of `read_spikes`.
     """
-    require(isinstance(task, LabelledTask), "classify needs the task that Classification.draw returned")
+    require(
+        isinstance(task, LabelledTask), "classify needs the task that Decoding.draw or Classification.draw returned"
+    )
     assert isinstance(task, LabelledTask)
     return vote(network, task.encoder, task.targets, task.tau_c, data, **options)
 
@@ -56,37 +64,56 @@ def vote(
     device: str = "auto",
     **options: Any,
 ) -> Prediction:
-    form = FileFormat(**options)
-    trials = data if isinstance(data, Spikes) else trials_in(data, form, encoder.input_names if encoder.fields else ())
-    batch = max(1, _BATCH_BINS // (network.runs * len(encoder.clock) * sum(network.sizes)))
-    engine = engine_for(network, backend, device)
-    labels: list[str] = []
-    agreement, outputs = [], []
-    for inputs in encoder.encode(trials, batch):
-        unknown = torch.zeros(inputs.shape[1], dtype=torch.int64)
-        task = Task(
-            inputs=torch.from_numpy(inputs),
-            targets=targets,
-            labels=unknown,
-            runs=network.runs,
-            dt=encoder.dt,
-            tau_c=tau_c,
-        )
-        trainer = examined(network, task, engine)
-        distances = trainer.scores.distances.cpu().numpy()
-        votes = (decisions(distances)[..., None] == np.arange(len(encoder.class_names))).sum(0)
-        most = votes.max(1)
-        winners = np.where(votes == most[:, None], distances.sum(0), np.inf).argmin(1)
-        labels += [encoder.class_names[winner] if count else "" for winner, count in zip(winners, most, strict=True)]
-        agreement.append(most / network.runs)
+    trials, engine = _trials(data, encoder, options), engine_for(network, backend, device)
+    events = dataclasses.replace(encoder, low=encoder.low[: network.runs], high=encoder.high[: network.runs]).encode(
+        trials
+    )
+    (sets, patterns, steps, _), empty = events.shape, encoder.unfamiliar(trials, events)
+    record = range(network.runs) if spikes and not network.readout_gain else ()
+    if spikes and not record:
+        note("the outputs of a class readout never fire, so there are no output spikes")
+    batch, each, outputs = max(1, _BATCH_BINS // (network.runs * steps * sum(network.sizes))), [], []
+    for first in range(0, patterns, batch):
+        part = events.select(np.tile(np.arange(first, min(first + batch, patterns)), (sets, 1)))
+        learner = unlabelled(network, part, targets, tau_c, engine, record).learner
+        each.append(learner.distances().cpu().numpy())
         if spikes:
-            outputs.append(trainer.exam.simulation.spikes()[-1])
+            silence = torch.zeros((), dtype=torch.bool).expand(network.runs, part.shape[1], steps, network.sizes[-1])
+            outputs.append(learner.unpacked(learner.recorded().cpu()) if record else silence)
+    distances = np.concatenate(each, 1)
+    votes = (decisions(distances)[..., None] == np.arange(len(encoder.class_names))).sum(0) * ~empty[:, None]
+    most = votes.max(1)
+    winners = np.where(votes == most[:, None], distances.sum(0), np.inf).argmin(1)
+    labels = [encoder.class_names[winner] if count else "" for winner, count in zip(winners, most, strict=True)]
     return Prediction(
         trial_names=trials.trial_names,
         labels=tuple(labels),
-        agreement=np.concatenate(agreement),
+        agreement=most / network.runs,
         true_labels=trials.labels,
         spikes=torch.cat(outputs, 1) if spikes else None,
         backend=engine.backend.NAME,
         device=str(engine.device),
     )
+
+
+def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> Trials:
+    """Trials that are cut from a recording get the model's window."""
+    form = build(
+        Reading,
+        "",
+        {"start": encoder.start, "duration": encoder.steps * encoder.dt}
+        | {k: v for k, v in options.items() if v is not None},
+    )
+    if isinstance(data, Spikes):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return trials_in(data, form, encoder.input_names) if encoder.fields else spikes_in(data, form)
+    from spiketorch.io.features import read_features
+    from spiketorch.io.table import Table, column_of
+
+    if encoder.fields and hasattr(data, "columns"):
+        columns = [column_of(str(name), np.asarray(data[name])) for name in data.columns]
+        return read_features(Table("the DataFrame", columns, form), encoder.input_names, False)
+    # Columns are stored in the order of their names, which need not be the order in the caller's array.
+    frame, spikes = f"a DataFrame with the columns {listing(encoder.input_names)}", "Spikes, as from Spikes.from_tensor"
+    raise InputError(f"classify takes a file or {frame if encoder.fields else spikes}, not a {type(data).__name__}")

@@ -1,5 +1,7 @@
 """Which patterns each epoch shows."""
 
+from functools import cached_property
+
 import numpy as np
 from torch import Tensor
 
@@ -11,16 +13,18 @@ class Schedule:
     def __init__(self, task: Task) -> None:
         self._presentations = task.presentations
         self._streams = streams_of(task).fork("presentations")
-        shape = len(self._streams), task.inputs.shape[1]
+        shape = len(self._streams), task._shape().patterns
         self.trained = np.ones(shape, bool) if task.held_out is None else ~task.held_out.numpy()
         self._pool = np.argsort(~self.trained, 1, kind="stable")  # the trained patterns come first
+        self.tested = self.trained if task.held_out is None else ~self.trained
+        self.most_trials = int(self.trials_by_run.max())
 
-    @property
-    def most_trials(self) -> int:
-        """The most presentations in one epoch of one run."""
+    @cached_property
+    def trials_by_run(self) -> np.ndarray:
+        """The most presentations in one epoch of each run."""
         if isinstance(self._presentations, Tensor):
-            return max(1, int(self._presentations.sum(2).max()))
-        return self._presentations or int(self.trained.sum(1).max())
+            return self._presentations.sum(2).amax(0).numpy().clip(1)
+        return np.full(len(self.trained), self._presentations) if self._presentations else self.trained.sum(1)
 
     def counts(self, first: int, epochs: int) -> np.ndarray:
         """How often each pattern is shown: `[epochs, runs, patterns]`, int32."""
@@ -38,3 +42,12 @@ class Schedule:
         cell += ((np.arange(epochs) * runs + np.arange(runs)[:, None]) * patterns)[..., None]
         counts = np.bincount(cell.ravel(), minlength=epochs * runs * patterns)
         return counts.astype(np.int32).reshape(epochs, runs, patterns)
+
+
+def listed(counts: np.ndarray, slots: int) -> np.ndarray:
+    """From counts `[runs, patterns]`, the pattern of each presentation `[runs, slots]`, and then -1."""
+    patterns = np.full((len(counts), slots), -1, np.int32)
+    patterns[np.arange(slots) < counts.sum(1, keepdims=True)] = np.tile(np.arange(counts.shape[1]), len(counts)).repeat(
+        counts.ravel()
+    )
+    return patterns

@@ -1,99 +1,61 @@
-"""The epoch loop. It exists once, here, for every task, rule and backend."""
+"""The epoch loop. It exists once, here, for every task, way of learning and backend."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from spiketorch.checks import Index, checked, require
-from spiketorch.kernels.protocol import Goal, Kernel, Scores, Update
+from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
-from spiketorch.learning.rules import Rule
-from spiketorch.learning.scaling import Scaling, scaling_bounds
-from spiketorch.learning.windows import tabulate_window
-from spiketorch.model.network import Network, stored_weights
-from spiketorch.per_run import PerRun
+from spiketorch.learning.method import Method
+from spiketorch.learning.rules import ReSuMe
+from spiketorch.model.network import Network
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import Tally, Task, streams_of
-from spiketorch.training.lessons import Trials
+from spiketorch.tasks.task import Outcome, Tally, Task, example, streams_of
+from spiketorch.training.epochwise import Epochwise
+from spiketorch.training.learner import Learner, Setup
+from spiketorch.training.minibatches import Minibatches
 from spiketorch.training.schedule import Schedule
 
 Curves = dict[str, np.ndarray]
-"""Arrays `[epochs, runs, ...]` by name. Row e is the test after update e."""
+"""Arrays `[epochs, runs, ...]` by name. Row e is the test after epoch e."""
 
 
 class Trainer:
-    """Trains a copy of `network` that has had `epoch` updates. Its only state is the weights and `epoch`."""
+    """Trains a copy of `network` that has had `epoch` of its `epochs`. Its only other state is the `moments`."""
 
     def __init__(
         self,
         network: Network,
         task: Task,
         engine: Engine,
+        method: Method,
         *,
-        rule: PerRun[Rule],
-        scaling: PerRun[Scaling],
+        epochs: int,
         train_noise: Noise | None = None,
         test_noise: Noise | None = None,
         record: Sequence[int] = (),
         epoch: int = 0,
+        moments: Sequence[Tensor] = (),
     ) -> None:
-        _check_fit(network, task, record)
-        self.task, self.engine, self.epoch = task, engine, epoch
-        self._schedule = Schedule(task)
-        self._weights = stored_weights(network, engine)
-        self._network = dataclasses.replace(network, weights=self._weights)
-        self._record = torch.tensor(list(record), dtype=torch.int64, device=engine.device)
-        self._changed = torch.ones(len(self._weights), network.runs, dtype=torch.bool, device=engine.device)
-        self._targets = task.targets.to(engine.device).contiguous()
-
-        trials = Trials(self._network, task, engine, self._weights, self._changed)
-        self.exam = trials.exam(test_noise)
-        if train_noise:
-            self._lesson = trials.noisy_lesson(train_noise, self._schedule.most_trials)
-        else:
-            self._lesson = trials.clean_lesson(None if test_noise else self.exam)
-        self._updates = self._bind_updates(rule, scaling)
-        self.scores, self._score = self._bind_score()
-        self.test(epoch)
-
-    def test(self, draw: int) -> None:
-        """Write `scores` for the present weights. `draw` numbers the test noise, if there is any."""
-        self.exam.take(draw)
-        self._score()
-
-    def measures(self) -> Curves:
-        """Those of the last test, each `[runs]`."""
-        return self._metrics(self.scores.errors.cpu().numpy())
-
-    def _bind_updates(self, rule: PerRun[Rule], scaling: PerRun[Scaling]) -> list[Kernel]:
-        backend, lesson, task, runs = self.engine.backend, self._lesson, self.task, self._network.runs
-        *hidden, output = lesson.simulation.layers
-        limit = self._network.weight_limit
-        *scaled, learned = (Update(shown=lesson.shown, limit=limit, changed=row) for row in self._changed)
-        bounds = scaling_bounds(scaling, runs, output.steps * task.dt).to(self.engine.device)
-        gain = torch.as_tensor(task.rate_scale, dtype=torch.float64).expand(runs)
-        goal = Goal(targets=self._targets, labels=lesson.labels)
-        return [
-            backend.learn(output, goal, tabulate_window(rule, output, task.dt, gain), learned),
-            *(backend.scale(layer, bounds, update) for layer, update in zip(hidden, scaled, strict=True)),
-        ]
-
-    def _bind_score(self) -> tuple[Scores, Kernel]:
-        task, device, output = self.task, self.engine.device, self.exam.simulation.layers[-1]
-        runs, patterns = self.exam.labels.shape
-        scores = Scores(
-            fade=math.exp(-task.dt / task.tau_c),
-            tolerance=min(output.steps, math.floor((task.tolerance or 0) / task.dt + 1e-9)),
-            held_out=torch.from_numpy(~self._schedule.trained).to(device),
-            distances=torch.zeros(runs, patterns, task.targets.shape[1], dtype=torch.float64, device=device),
-            errors=torch.zeros(runs, 2, 3, dtype=torch.float64, device=device),
+        _check_fit(network, task, method, record)
+        self.task, self.engine, self.method, self.epoch = task, engine, method, epoch
+        self._schedule, self._recording, self.weight_limit = Schedule(task), len(record) > 0, network.weight_limit
+        noises = {"train_noise": train_noise, "test_noise": test_noise}
+        setup = Setup(
+            task=task, engine=engine, method=method, schedule=self._schedule, epochs=epochs, record=record, **noises
         )
-        goal = Goal(targets=self._targets, labels=self.exam.labels)
-        return scores, self.engine.backend.score(output, goal, scores)
+        # The kernels of the paper's corner keep a spike as a bit, and so cannot count two in a step.
+        epochwise = method.is_epochwise(len(network.weights) - 1) and not (task._events and task._events.counted)
+        self.learner: Learner = (Epochwise if epochwise else Minibatches)(network, setup)
+        self._network = dataclasses.replace(network, weights=self.learner.weights)
+        for own, saved in zip(self.learner.moments, moments, strict=False):
+            own.copy_(saved)
+        self.learner.test(epoch)
 
     @property
     def longest_block(self) -> int:
@@ -104,53 +66,88 @@ class Trainer:
     @property
     def network(self) -> Network:
         """A copy of the networks as they are now, on the CPU."""
-        weights = [w.to("cpu", memory_format=torch.contiguous_format, copy=True) for w in self._weights]
-        return dataclasses.replace(self._network, weights=weights)
+        return dataclasses.replace(self._network, weights=on_host(self.learner.weights))
 
     def advance(self, epochs: int) -> Curves:
         """Train a block of epochs. The host waits for the device only at its end."""
         counts = self._schedule.counts(self.epoch, epochs)
         errors, recorded = self._run_epochs(counts)
-        return self._curves(counts, errors.cpu().numpy(), recorded.cpu())
+        curves = self._measures(errors)
+        if self.task.presentations is not None and self.task.held_out is None:
+            curves["presentations"] = counts.astype(np.int16)
+        return curves | {"output_spikes": self.learner.unpacked(recorded.cpu()).numpy()}
 
     def _run_epochs(self, host_counts: np.ndarray) -> tuple[Tensor, Tensor]:
-        output, recording = self.exam.simulation.layers[-1].spikes, len(self._record) > 0
+        learner, epochs = self.learner, len(host_counts)
         counts = torch.from_numpy(host_counts).to(self.engine.device, non_blocking=True).unbind()
-        errors = self.scores.errors.new_empty(len(counts), *self.scores.errors.shape)
-        recorded = output.new_empty(len(counts), len(self._record), *output.shape[1:])
+        errors, recorded = (each.new_empty(epochs, *each.shape) for each in (learner.errors, learner.recorded()))
         for row, row_errors in enumerate(errors.unbind()):
-            self._lesson.give(self.epoch, host_counts[row], counts[row])
-            self._changed.zero_()
-            for update in self._updates:
-                update()
+            learner.learn(self.epoch, host_counts[row], counts[row])
             self.epoch += 1
-            self.test(self.epoch)
-            row_errors.copy_(self.scores.errors)
-            if recording:
-                torch.index_select(output, 0, self._record, out=recorded[row])
+            learner.test(self.epoch)
+            row_errors.copy_(learner.errors)
+            if self._recording:
+                recorded[row] = learner.recorded()
         return errors, recorded
 
-    def _curves(self, counts: np.ndarray, errors: np.ndarray, recorded: Tensor) -> Curves:
-        task = self.task
-        curves = self._metrics(errors)
-        if task.presentations is not None and task.held_out is None:
-            curves["presentations"] = counts.astype(np.int16)
-        spikes = self.engine.backend.load_spikes(recorded, *task.targets.shape[2:])
-        return curves | {"output_spikes": spikes.numpy()}
+    def measures(self, draw: int = 0) -> Curves:
+        """Of a test of all patterns, each `[runs]`. `draw` numbers the test noise, if there is any."""
+        self.learner.test(draw, everything=True)
+        return self._measures(self.learner.errors)
 
-    def _metrics(self, errors: np.ndarray) -> Curves:
-        trained = self._schedule.trained
-        tallies = [
-            Tally(mask.sum(1), *np.moveaxis(errors[..., i, :], -1, 0)) for i, mask in enumerate((trained, ~trained))
-        ]
-        return self.task._measures(tallies[0], tallies[self.task.held_out is not None])
+    def _measures(self, errors: Tensor) -> Curves:
+        sums, trained = np.moveaxis(errors.cpu().numpy().sum(-2), -1, 0), self._schedule.trained
+        readout, split = self._network.readout_gain is not None, self.task.held_out is not None
+        sides = [Tally._make((mask.sum(1), *sums[..., i], readout)) for i, mask in enumerate((trained, ~trained))]
+        return self.task._measures(sides[0], sides[split])
+
+    def outcome(self, runs: range) -> Outcome:
+        def distances_of(inputs: Events) -> np.ndarray:
+            return (
+                unlabelled(self.network.select([0]), inputs, self.task.targets[:1], self.task.tau_c, self.engine)
+                .learner.distances()[0]
+                .cpu()
+                .numpy()
+            )
+
+        return Outcome(runs, self.learner.distances().cpu().numpy(), distances_of)
+
+    def rasters(self) -> list[np.ndarray]:
+        """For a few of the first run's patterns: the inputs, the spikes of each layer, and any targets."""
+        patterns, inputs, targets = example(self.task, 0)
+        layers = self.learner.trials(0, patterns, inputs)
+        return [each.numpy() for each in (*layers, layers[-1] if self._network.readout_gain else targets)]
 
 
-def _check_fit(network: Network, task: Task, record: Sequence[int]) -> None:
+def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [each.to("cpu", memory_format=torch.contiguous_format, copy=True) for each in tensors]
+
+
+def examined(
+    network: Network, task: Task, engine: Engine, noise: Noise | None = None, record: Sequence[int] = ()
+) -> Trainer:
+    """A trainer that has tested the network as it is."""
+    method = Method(rule=None if network.readout_gain else ReSuMe(), hidden="frozen")
+    return Trainer(network, task, engine, method, epochs=0, test_noise=noise, record=record)
+
+
+def unlabelled(
+    network: Network, inputs: Events, targets: Tensor, tau_c: float, engine: Engine, record: Sequence[int] = ()
+) -> Trainer:
+    """The same for trials whose classes are unknown."""
+    unknown: dict[str, Any] = {"inputs": None, "labels": torch.zeros(inputs.shape[1], dtype=torch.int64)}
+    task = Task(_events=inputs, targets=targets, runs=network.runs, dt=network.dt, tau_c=tau_c, **unknown)
+    return examined(network, task, engine, record=record)
+
+
+def _check_fit(network: Network, task: Task, method: Method, record: Sequence[int]) -> None:
+    shape, readout = task._shape(), network.readout_gain is not None
+    method.require_fit(readout, shape.classes, task._has_trains())
+    require(not (readout and len(record)), "record keeps output spikes, but a class readout never fires")
     for what, own, needed in (
         ("runs", network.runs, len(streams_of(task))),
-        ("input neurons", network.sizes[0], task.inputs.shape[3]),
-        ("output neurons", network.sizes[-1], task.targets.shape[3]),
+        ("input neurons", network.sizes[0], shape.inputs),
+        ("output neurons", network.sizes[-1], shape.classes if readout else shape.outputs),
         ("ms a step", network.dt, task.dt),
     ):
         require(own == needed, f"the network has {own} {what}, but the task has {needed}")

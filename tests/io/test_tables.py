@@ -8,7 +8,7 @@ from hypothesis import given, strategies as some
 
 import spiketorch as st
 from spiketorch.io import text
-from spiketorch.io.spike_files import trials_in
+from spiketorch.io.reading import trials_in
 
 HEADER = ["trial", "label", "neuron", "time_ms"]
 EVENTS = [

@@ -18,6 +18,7 @@ from triton.runtime.jit import mangle_type
 import spiketorch as st
 from spiketorch.kernels import triton as triton_backend
 from spiketorch.kernels.selection import Engine
+from spiketorch.learning.method import Method
 from spiketorch.training.trainer import Trainer
 
 
@@ -32,7 +33,7 @@ def launched(dtype):
     triton_backend.jit.Launches.__call__ = record
     task = st.Logic().draw(runs=2)
     engine = Engine(triton_backend, torch.device("cpu"), dtype)
-    Trainer(st.Architecture().draw(task), task, engine, rule=st.ReSuMe(), scaling=st.Scaling()).advance(1)
+    Trainer(st.Architecture().draw(task), task, engine, Method(), epochs=2).advance(1)
     return found
 
 

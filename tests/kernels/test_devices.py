@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 import spiketorch as st
 from spiketorch.kernels import torch as torch_backend
 from spiketorch.kernels.selection import Engine
+from spiketorch.learning.method import Method
 from spiketorch.training.trainer import Trainer
 
 
@@ -42,7 +43,7 @@ def watched(backend, epochs, **options):
     task = st.Logic().draw(runs=3)
     with Lenient():
         engine = Engine(backend, torch.device("meta"), torch.float32)
-        trainer = Trainer(st.Architecture().draw(task), task, engine, rule=st.ReSuMe(), scaling=st.Scaling(), **options)
+        trainer = Trainer(st.Architecture().draw(task), task, engine, Method(), epochs=2, **options)
     with Watch() as watch:
         errors, _ = trainer._run_epochs(np.ones((epochs, 3, 4), np.int32))
     assert errors.is_meta and len(errors) == epochs

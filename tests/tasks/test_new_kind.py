@@ -16,9 +16,9 @@ class EchoTask(Task):
     def _measures(self, trained, tested):
         return super()._measures(trained, tested) | {"fidelity": 1 / (1 + tested.distance)}
 
-    def _arrays(self, distances, runs):
-        shared, by_run = super()._arrays(distances, runs)
-        return shared, by_run | {"furthest": distances.max((1, 2))}
+    def _arrays(self, outcome):
+        shared, by_run = super()._arrays(outcome)
+        return shared, by_run | {"furthest": outcome.distances.max((1, 2))}
 
     def _findings(self, arrays):
         return Findings(scores={"furthest": arrays["furthest"]}, lines=("Echoed.",))

@@ -8,6 +8,7 @@ loop in each kernel, and a kernel still runs where threads cannot be had.
 import ctypes
 import functools
 import hashlib
+import math
 import struct
 import sys
 import threading
@@ -28,11 +29,19 @@ from spiketorch.kernels.numba.simd import LANES, NATIVE
 from spiketorch.kernels.threads import thread_count
 
 # Helpers are only ever called from compiled code; leaving out their wrappers shortens the compile.
-helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, _nrt=False)
+HELPER_OPTIONS = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "forceinline": True,
+    "_nrt": False,
+}
+helper = numba.njit(**HELPER_OPTIONS)
 
 _HERE = Path(__file__).parent
 _SOURCES = b"".join(path.read_bytes() for path in (*sorted(_HERE.glob("*.py")), _HERE.parent / "protocol.py"))
 _DIGEST = hashlib.sha256(_SOURCES + bytes([NATIVE])).hexdigest()[:12]
+_GAP = 2**17  # bytes
 _ALONE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
 _POOL = threading.Lock()  # numba's workqueue layer aborts the process if two threads enter it
 
@@ -111,8 +120,13 @@ def workers() -> int:
 
 
 def scratch(dtype: torch.dtype, *shape: int) -> Tensor:
-    """An aligned buffer for each worker. Its last size is rounded up to whole vectors."""
-    return torch.zeros(workers(), *shape[:-1], round_up(shape[-1], LANES), dtype=dtype)
+    """An aligned buffer for each worker. Its last size is rounded up to whole vectors.
+
+    The buffers lie far apart, or one core's prefetcher would stride on and take away lines that the next one writes.
+    """
+    shape = *shape[:-1], round_up(shape[-1], LANES)
+    size = math.prod(shape)
+    return torch.empty(workers(), size + _GAP // dtype.itemsize, dtype=dtype)[:, :size].zero_().unflatten(1, shape)
 
 
 def round_up(size: int, unit: int) -> int:

@@ -198,9 +198,8 @@ def _deliver(words: Pointer, time: int, weights: Pointer, length: int, drive: Po
 
 
 @helper
-def coefficients(m: Pointer) -> Any:
-    """The fields of `protocol.Membrane`, each in all lanes of a register."""
-    like = splat_native(m, 0)
+def coefficients(m: Pointer, like: Any) -> Any:
+    """The fields of `protocol.Membrane`, each in all lanes of a vector like `like`."""
     return (
         splat(like, m[0]),
         splat(like, m[1]),
@@ -247,7 +246,8 @@ def _write_counts(state: Any, chain: Any, counts: Pointer) -> None:
 def _scan(
     drive: Pointer, patterns: int, sizes: Any, places: Pointer, steps: int, m: Pointer, spikes: Pointer, counts: Pointer
 ) -> None:
-    membrane, zero, last = coefficients(m), splat_native(m, 0), patterns * -(-sizes[0] // NATIVE) - 1
+    zero = splat_native(m, 0)
+    membrane, last = coefficients(m, zero), patterns * -(-sizes[0] // NATIVE) - 1
     for i in range(0, last + 1, _CHAINS):
         # Past the last chain, it is scanned again: that writes the same values.
         a, b = _chain(i, drive, spikes, sizes), _chain(min(i + 1, last), drive, spikes, sizes)

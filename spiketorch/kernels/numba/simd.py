@@ -7,21 +7,26 @@ integer with a bit for each lane.
 """
 
 import operator
+import platform
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _FEATURES = numba.config.CPU_FEATURES
 LANES = 16  # of a vector. Rows in memory are padded to this
+HALF = LANES // 2
 NATIVE = 16 if "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES) else 8
 """The lanes of a register, for loops that keep their state in registers."""
+WIDE = 4 * NATIVE  # lanes that a scan over time takes together, to hide the latency of its recurrence
 
 Pointer = Any  # to the first element of a flat buffer; indexing is unchecked
 Rows = Any  # a tensor: inside a kernel, a pointer and the stride of its first dimension
+NO_DENORMALS = 0x9FC0  # for `swap_float_mode`: credit fades into them, and they are slow
 _INT = ir.IntType(64)
 
 
@@ -49,10 +54,8 @@ def _mask(builder: Any, flags: Any) -> Any:
 def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
     name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
-    function = builder.module.globals.get(name) or ir.Function(
-        builder.module, ir.FunctionType(kind, [kind] * len(vectors)), name
-    )
-    return builder.call(function, vectors)
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
 
 
 @intrinsic
@@ -79,19 +82,25 @@ def nth(_: Any, places: Any, index: Any) -> Any:
     return _emit(types.int64(types.int64, types.int64), lambda builder, stride, i: builder.mul(stride, i))
 
 
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = context.get_value_type(signature.return_type).as_pointer()
+    return builder.load(builder.bitcast(builder.gep(arguments[-2], arguments[-1:]), kind), align=4)
+
+
+@intrinsic
+def load_like(_: Any, like: Any, base: Any, index: Any) -> Any:
+    return like(like, base, types.int64), _load
+
+
 def _loader(lanes: int) -> Any:
     @intrinsic
     def load(_: Any, base: Any, index: Any) -> Any:
-        def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            kind = context.get_value_type(signature.return_type).as_pointer()
-            return builder.load(builder.bitcast(builder.gep(arguments[0], arguments[1:]), kind), align=4)
-
-        return Vector(base.dtype, lanes)(base, types.int64), code
+        return Vector(base.dtype, lanes)(base, types.int64), _load
 
     return load
 
 
-load, load_native = _loader(LANES), _loader(NATIVE)
+load, load_half, load_native = _loader(LANES), _loader(HALF), _loader(NATIVE)
 
 
 @intrinsic
@@ -100,6 +109,19 @@ def store(_: Any, base: Any, index: Any, value: Any) -> Any:
         builder.store(value, builder.bitcast(builder.gep(base, [index]), value.type.as_pointer()), align=4)
 
     return _emit(types.void(base, types.int64, Vector(base.dtype, value.lanes)), body)
+
+
+@intrinsic
+def store_mask(_: Any, like: Any, base: Any, index: Any, mask: Any) -> Any:
+    """As many bits as `like` has lanes, from `base[index]` on."""
+
+    def body(builder: Any, _: Any, base: Any, index: Any, mask: Any) -> None:
+        kind = ir.IntType(like.lanes)
+        builder.store(
+            builder.trunc(mask, kind), builder.bitcast(builder.gep(base, [index]), kind.as_pointer()), align=2
+        )
+
+    return _emit(types.void(like, base, types.int64, types.int64), body)
 
 
 def _repeater(default_lanes: int) -> Any:
@@ -118,7 +140,7 @@ def _repeater(default_lanes: int) -> Any:
     return splat
 
 
-splat, splat_native = _repeater(LANES), _repeater(NATIVE)
+splat, splat_native, splat_wide = _repeater(LANES), _repeater(NATIVE), _repeater(WIDE)
 
 
 @intrinsic
@@ -135,6 +157,16 @@ def ones(_: Any, mask: Any) -> Any:
 @intrinsic
 def greater(_: Any, left: Any, right: Any) -> Any:
     return _emit(types.int64(left, left), lambda builder, a, b: _mask(builder, builder.fcmp_ordered(">", a, b)))
+
+
+@intrinsic
+def differ(_: Any, left: Any, right: Any) -> Any:
+    return _emit(types.int64(left, left), lambda builder, a, b: _mask(builder, builder.fcmp_unordered("!=", a, b)))
+
+
+@intrinsic
+def root(_: Any, vector: Any) -> Any:
+    return _emit(vector(vector), lambda builder, vector: _llvm(builder, "sqrt", vector))
 
 
 @intrinsic
@@ -160,7 +192,7 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    """`left * right + addend`, rounded once where the CPU can. With a factor of 0 or 1 that changes nothing."""
+    """`left * right + addend`, rounded once where the CPU can."""
     return _emit(left(left, left, left), lambda builder, *vectors: _llvm(builder, "fmuladd", *vectors))
 
 
@@ -168,6 +200,24 @@ def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
 def lowest(_: Any, mask: Any) -> Any:
     """The position of the lowest set bit. There must be one."""
     return _emit(types.int64(types.int64), lambda builder, mask: builder.cttz(mask, ir.IntType(1)(1)))
+
+
+@intrinsic
+def swap_float_mode(_: Any, mode: Any) -> Any:
+    """Set x86's floating-point control word, and return the one before. Other processors need no such help."""
+
+    def body(builder: Any, mode: Any) -> Any:
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            return mode
+        word = cgutils.alloca_once(builder, ir.IntType(32))
+        kind = ir.FunctionType(ir.VoidType(), [word.type])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [word])
+        before = builder.zext(builder.load(word), _INT)
+        builder.store(builder.trunc(mode, ir.IntType(32)), word)
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.ldmxcsr"), [word])
+        return before
+
+    return _emit(types.int64(types.int64), body)
 
 
 def _define(operation: Callable[..., Any], body: Callable[..., Any], operands: int) -> None:
@@ -179,4 +229,7 @@ def _define(operation: Callable[..., Any], body: Callable[..., Any], operands: i
 
 
 _define(operator.add, ir.IRBuilder.fadd, 2)
+_define(operator.sub, ir.IRBuilder.fsub, 2)
 _define(operator.mul, ir.IRBuilder.fmul, 2)
+_define(operator.truediv, ir.IRBuilder.fdiv, 2)
+_define(abs, lambda builder, vector: _llvm(builder, "fabs", vector), 1)

@@ -13,6 +13,12 @@ def fill(buffer: Pointer, size: int, value: float) -> None:
 
 
 @helper
+def add_row(target: Pointer, source: Pointer, factor: float, size: int) -> None:
+    for i in range(0, size, LANES):
+        store(target, i, fused(splat(target, factor), load(source, i), load(target, i)))
+
+
+@helper
 def clip(value: Any, limit: float) -> Any:
     """NaN becomes `limit`."""
     high, low = splat(value, limit), splat(value, -limit)
@@ -21,8 +27,8 @@ def clip(value: Any, limit: float) -> Any:
 
 
 @helper
-def add_product(out: Pointer, left: Any, right: Any, rows: int, terms: int, length: int) -> None:
-    """`out[r, :] += left[r, m] * right[m, :]` for each m in order, where a row of `out` has `length` numbers.
+def product(out: Pointer, left: Any, right: Any, rows: int, terms: int, length: int) -> None:
+    """`out[r, :]` is the sum over m of `left[r, m] * right[m, :]`, where a row of `out` has `length` numbers.
 
     `left` is a pointer with the places of its r and its m, and `right` one with those of its m. Places are
     as `simd.nth` takes them. Four rows share each load; past the last row, that one is done again alike.
@@ -33,8 +39,7 @@ def add_product(out: Pointer, left: Any, right: Any, rows: int, terms: int, leng
         of_a, of_b = shift(factors, nth(by_row, a)), shift(factors, nth(by_row, b))
         of_c, of_d = shift(factors, nth(by_row, c)), shift(factors, nth(by_row, d))
         for i in range(0, length, LANES):
-            sum_a, sum_b = load(out, a * length + i), load(out, b * length + i)
-            sum_c, sum_d = load(out, c * length + i), load(out, d * length + i)
+            sum_a = sum_b = sum_c = sum_d = splat(out, 0)
             for m in range(terms):
                 vector, term = load(vectors, nth(places, m) + i), nth(by_term, m)
                 sum_a = fused(splat(out, of_a[term]), vector, sum_a)

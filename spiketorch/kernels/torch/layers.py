@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.equations import lif_step, transmit
-from spiketorch.kernels.protocol import BATCH_NUMBERS, EDGE, Kernel, Layer, Update
+from spiketorch.kernels.equations import lif_step, scaled, scaling_factors, transmit
+from spiketorch.kernels.protocol import BATCH_NUMBERS, Kernel, Layer, Update
 
 Runs = Tensor | slice
 
@@ -31,7 +31,7 @@ def forward(layer: Layer) -> Kernel:
     has_current = bool(layer.membrane[:, 4].any())
 
     def simulate(runs: Runs) -> None:
-        drive = _delayed_drive(take(layer.source, runs), layer.weights[runs], layer.spacing)
+        drive = delayed_drive(take(layer.source, runs), layer.weights[runs], layer.spacing)
         # Runs come last, so that each step is a few operations on long contiguous rows.
         drive = drive.permute(3, 2, 1, 0).contiguous()  # [time, patterns, post, runs]
         membrane = layer.membrane[runs].T.contiguous().unbind()
@@ -39,7 +39,7 @@ def forward(layer: Layer) -> Kernel:
         current = torch.zeros_like(voltage) if has_current else None
         history = []
         for arrivals in drive:
-            fired, voltage, current = lif_step(voltage, current, arrivals, membrane)
+            fired, _, voltage, current = lif_step(voltage, current, arrivals, membrane)
             history.append(fired)
         spikes = torch.stack(history)
         layer.spikes[runs] = spikes.permute(3, 1, 0, 2)
@@ -48,7 +48,7 @@ def forward(layer: Layer) -> Kernel:
     return lambda: in_batches(simulate, layer.changed.any(0), layer)
 
 
-def _delayed_drive(source: Tensor, weights: Tensor, spacing: int) -> Tensor:
+def delayed_drive(source: Tensor, weights: Tensor, spacing: int) -> Tensor:
     """The sum of the weights that arrive at each step: `[runs, post, patterns, time]`."""
     _, patterns, steps, _ = source.shape
     lines = transmit(source.flatten(1, 2), weights).unflatten(3, (patterns, steps))
@@ -61,20 +61,14 @@ def _delayed_drive(source: Tensor, weights: Tensor, spacing: int) -> Tensor:
 
 
 def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
-    fewest, most, step = bounds[..., None].unbind(1)
-
     def kernel() -> None:
         spikes = (layer.spike_counts * update.shown[..., None]).sum(1)
-        trials = update.shown.sum(1, keepdim=True)
-        too_few, too_many = spikes < fewest * trials - EDGE, spikes > most * trials + EDGE
-        factors = 1 + torch.where(too_few, step, torch.where(too_many, -step, 0))
+        factors = scaling_factors(spikes, update.shown.sum(1, keepdim=True), bounds)
 
         def rescale(runs: Runs) -> None:
-            weights, factor = layer.weights[runs], factors[runs, None, :, None].to(layer.weights.dtype)
-            scaled = torch.where(weights > 0, weights * factor, weights / factor)
-            layer.weights[runs] = scaled.clamp(-update.limit, update.limit)
+            layer.weights[runs] = scaled(layer.weights[runs], factors[runs], update.limit)
 
-        outside = (too_few | too_many).any(1)
+        outside = (factors != 1).any(1)
         update.changed.logical_or_(outside)
         in_batches(rescale, outside, layer)
 

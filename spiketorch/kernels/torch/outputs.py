@@ -2,22 +2,10 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from spiketorch.kernels.equations import as_numbers
+from spiketorch.kernels.equations import as_numbers, by_delay, correlator, trace
 from spiketorch.kernels.protocol import TIE, Goal, Kernel, Layer, Scores, Update, Window
 from spiketorch.kernels.torch.layers import Runs, in_batches, take
-
-_TILE = 64  # arrival times per tile of the window matrix: no tensor is time x time
-
-
-def trace(trains: Tensor, fade: float) -> Tensor:
-    """Convolve `[..., time]` with `fade ** t`, doubling the span that is covered with each pass."""
-    result, span = trains.to(torch.float64, copy=True), 1
-    while span < result.shape[-1] and fade**span > 1e-18:
-        result[..., span:] += result[..., :-span] * fade**span
-        span *= 2
-    return result
 
 
 def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
@@ -49,25 +37,16 @@ def _mistimed(actual: Tensor, desired: Tensor, tolerance: int) -> Tensor:
 
 
 def learn(layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
-    delays, lags = layer.weights.shape[3], window.table.shape[1]
-    tiles = -(-(layer.steps + delays * layer.spacing) // _TILE)
-    # matrix[i, j] is the window between the i-th output time that a tile can see and its j-th arrival time.
-    device, span = window.table.device, _TILE + lags - 1
-    index = torch.arange(span, device=device)[:, None] - torch.arange(_TILE, device=device)
-    matrix = window.table[:, index.clamp(0, lags - 1)] * ((index >= 0) & (index < lags))
+    delays = layer.weights.shape[3]
+    correlate = correlator(window, layer.steps + delays * layer.spacing)
 
     def change_weights(runs: Runs) -> None:
         weights = layer.weights[runs]
         error = (as_numbers(_desired(goal, runs), weights) - as_numbers(layer.spikes[runs], weights)).mT
-        error = error * (update.shown[runs] * window.gain[runs, None])[..., None, None]
-        padded = pad(error, (-window.first_lag, tiles * _TILE + window.first_lag + lags - 1 - layer.steps))
-        # credit[run, pattern, post, u] is the weight change that a spike earns by arriving at step u.
-        credit = padded.unfold(3, span, _TILE).flatten(1, 3) @ take(matrix, runs)
-        credit = credit.reshape(*error.shape[:3], -1)
-        credit = credit + error.sum(3, keepdim=True) * window.offset[runs, None, None, None]
-        by_delay = credit.unfold(3, layer.steps, layer.spacing)[:, :, :, 1 : delays + 1]
+        credit = correlate(error * (update.shown[runs] * window.gain[runs, None])[..., None, None], runs)
+        earned = by_delay(credit, layer.steps, delays, layer.spacing)
         source = as_numbers(take(layer.source, runs), weights).flatten(1, 2)
-        change = by_delay.permute(0, 2, 3, 1, 4).flatten(3).flatten(1, 2) @ source
+        change = earned.permute(0, 2, 3, 1, 4).flatten(3).flatten(1, 2) @ source
         weights = weights + change.mT.reshape(weights.shape)
         layer.weights[runs] = weights.clamp(-update.limit, update.limit)
 

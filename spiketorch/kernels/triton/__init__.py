@@ -6,21 +6,28 @@ its lanes, with `post` varying fastest, so that loads coalesce and no shape wast
 runs share has a `..._stride` of 0. Offsets are 32-bit within a run and 64-bit across runs.
 
 Results repeat, since each output is summed by one program in a fixed order: there are no atomics.
-Spikes select weights by masked loads. A product would let Triton use a TF32 matrix unit.
+Spikes select weights by masked loads. A matrix product would let Triton use a TF32 unit.
 Real constants come in tensors, since Triton passes a Python float in single precision.
 
 Races, which the interpreter cannot show:
 - No kernel reads what another lane writes in the same launch. Data passes from launch to launch, in
   stream order, or through `tl.sum` and `tl.max`, which synchronise by themselves.
-- `learn` and `scale` overwrite the weights that they read. Triton may give one lane to several threads,
+- `_learn` and `_scale` overwrite the weights that they read. Triton may give one lane to several threads,
   so a barrier separates the load from the store.
+- `_scan_back` adds to the credit in place, and `_integrate` turns the drive into voltages in place. Their
+  tiles have a lane for each thread, so the thread that loads a number is the one that stores it.
 - Several programs may set the same `changed` flag. They all write 1, and none of them reads it.
 """
 
+from spiketorch.kernels.layerwise import layout, step
 from spiketorch.kernels.torch.layers import load_spikes, store_spikes
+from spiketorch.kernels.triton.gradients import blame, descend, fire
 from spiketorch.kernels.triton.layers import forward, scale, store_weights
 from spiketorch.kernels.triton.outputs import learn, score
 
-__all__ = ["NAME", "forward", "learn", "load_spikes", "scale", "score", "store_spikes", "store_weights"]
+__all__ = [
+    "NAME", "blame", "descend", "fire", "forward", "layout", "learn", "load_spikes", "scale", "score", "step",
+    "store_spikes", "store_weights",
+]  # fmt: skip
 
 NAME = "triton"

@@ -27,13 +27,18 @@ def store_weights(weights: Tensor) -> Tensor:
     return weights.mT.clone(memory_format=torch.contiguous_format).mT
 
 
+def require_indexable(weights: Tensor, steps: int, spacing: int) -> None:
+    _, pre, post, delays = weights.shape
+    require(
+        max(pre * delays * post, (steps + delays * spacing) * max(pre, post)) < 2**30,
+        "backend=triton takes under 2**30 weights a layer, and steps x neurons a trial. Use backend=torch",
+    )
+
+
 def forward(layer: Layer) -> Kernel:
     runs, pre, post, delays = layer.weights.shape
     patterns, steps = layer.spikes.shape[1:3]
-    require(
-        max(pre * delays * post, (steps + delays * layer.spacing) * max(pre, post)) < 2**30,
-        "backend=triton takes under 2**30 weights a layer, and steps x neurons a trial. Use backend=torch",
-    )
+    require_indexable(layer.weights, steps, layer.spacing)
     drive = layer.weights.new_zeros(layer.spikes.shape)
     deliver = launch(
         delayed_drive, runs * patterns, steps * post,
@@ -63,8 +68,8 @@ def delayed_drive(
             synapse = first + tl.arange(0, TERMS)[:, None]
             sent = (lane // post)[None, :] - (synapse % delays + 1) * spacing
             exists = (synapse < pre * delays) & (sent >= 0) & inside[None, :]
-            fired = tl.load(source + (sent * pre + synapse // delays), exists, 0) != 0
-            total += tl.load(weights + (synapse * post + (lane % post)[None, :]), fired, 0)
+            size = tl.load(source + (sent * pre + synapse // delays), exists, 0).to(total.dtype)
+            total += size * tl.load(weights + (synapse * post + (lane % post)[None, :]), size != 0, 0)
         tl.store(drive + trial * steps * post + lane, tl.sum(total, 0), inside)
 
 

@@ -164,26 +164,34 @@ def assign_credit(
     tl.store(credit + trial * arrivals * post + lane, earned, inside)
 
 
-@program
-def _learn(
-    weights: Pointer, changed: Pointer, limit: Pointer, credit: Pointer, source: Pointer, source_stride: Int,
-    patterns: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
-) -> None:  # fmt: skip
-    """A lane is one weight, which collects the credit of its source's spikes."""
+@triton.jit
+def collected(
+    credit: Pointer, source: Pointer, source_stride: Int, patterns: Int, steps: Int, pre: Int, post: Int,
+    delays: Int, spacing: Int,
+) -> Any:  # fmt: skip
+    """A lane is one weight: its run, its place, whether it exists, and the credit that its source's spikes earn."""
     run, lane = tile(pre * delays * post)
     inside, arrivals = lane < pre * delays * post, steps + delays * spacing
     sender = (lane // post // delays)[None, :]
     arrival = ((lane // post % delays + 1) * spacing * post + lane % post)[None, :]
     source += run * source_stride
     credit += run * patterns * arrivals * post
-    total = tl.zeros((TERMS, LANES), weights.dtype.element_ty)
+    total = tl.zeros((TERMS, LANES), credit.dtype.element_ty)
     for _ in range(patterns):
         for first in range(0, steps, TERMS):
             t = first + tl.arange(0, TERMS)[:, None]
-            fired = tl.load(source + (t * pre + sender), (t < steps) & inside[None, :], 0) != 0
-            total += tl.load(credit + (t * post + arrival), fired, 0)
+            size = tl.load(source + (t * pre + sender), (t < steps) & inside[None, :], 0).to(total.dtype)
+            total += size * tl.load(credit + (t * post + arrival), size != 0, 0)
         source += steps * pre
         credit += arrivals * post
-    own = weights + run * pre * delays * post + lane
-    old = tl.load(own, inside, 0)
-    overwrite(own, old, old + tl.sum(total, 0), inside, limit, changed + run)
+    return run, run * pre * delays * post + lane, inside, tl.sum(total, 0)
+
+
+@program
+def _learn(
+    weights: Pointer, changed: Pointer, limit: Pointer, credit: Pointer, source: Pointer, source_stride: Int,
+    patterns: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
+) -> None:  # fmt: skip
+    run, place, inside, change = collected(credit, source, source_stride, patterns, steps, pre, post, delays, spacing)
+    old = tl.load(weights + place, inside, 0)
+    overwrite(weights + place, old, old + change, inside, limit, changed + run)

@@ -1,4 +1,4 @@
-"""Text files of bare numbers: one train a line, one train in a column, and NEST 2's pairs of id and time."""
+"""Text files of bare numbers: one train a line, one train in a column, NEST 2's pairs of id and time, and rasters."""
 
 import re
 from pathlib import Path
@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
-from spiketorch.io import names
-from spiketorch.io.spike_rows import assemble
-from spiketorch.io.spikes import Spikes
-from spiketorch.io.text import FileFormat, decimal_mark, is_number, to_numbers
+from spiketorch.io import names, rasters
+from spiketorch.io.options import FileFormat
+from spiketorch.io.recording import Recording, numbers
+from spiketorch.io.text import decimal_mark, is_number, to_numbers
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number from 1
 
 
-def from_lines(path: Path, lines: list[str], form: FileFormat) -> Spikes:
+def read(path: Path, lines: list[str], form: FileFormat) -> Recording:
     rows = {n: line.replace(";", " ").split() for n, line in enumerate(lines, 1) if not line.lstrip().startswith("#")}
     header = _take_titles(path, rows, form)
     rows = _split_at_commas(path, rows, form)
@@ -27,6 +27,8 @@ def from_lines(path: Path, lines: list[str], form: FileFormat) -> Spikes:
         bad = np.isnan(values).argmax()
         raise InputError(f"{path}, line {at[bad]}: {cells[bad][:40]!r} is not a finite number")
 
+    if form.layout == "raster" or (form.guards and not form.layout and _is_raster(filled, values)):
+        return _raster(path, filled, values, form)
     layout = form.layout or ("column" if header else _layout(path, lines, filled, form))
     if width := {"nest": 2, "column": 1}.get(layout):
         for number, row in filled.items():
@@ -36,7 +38,8 @@ def from_lines(path: Path, lines: list[str], form: FileFormat) -> Spikes:
     hint = {"nest": " (NEST writes ms)", "neo": " (Neo writes s)"}.get(layout, "")
     scale = names.milliseconds_per_unit(header, form, str(path), hint)
     if layout == "nest":
-        return assemble(path, values[1::2] * scale, values[::2], None, None, np.ones(len(filled), bool), at[::2])
+        known, neuron = names.number_names(values[::2].tolist())
+        return Recording(source=str(path), times=values[1::2] * scale, neuron=neuron, neuron_names=known, lines=at[::2])
     trains = list(rows if layout == "neo" else filled)
     if (
         layout == "lines"
@@ -44,15 +47,46 @@ def from_lines(path: Path, lines: list[str], form: FileFormat) -> Spikes:
         and any(min(filled) < n < max(filled) for n in rows.keys() - filled.keys())
     ):
         note(f"{path}: blank lines are skipped. If they are empty trains, set {form._setting('layout')}=neo")
-    return Spikes(
+    return Recording(
+        source=str(path),
         times=values * scale,
-        trial=np.zeros_like(at),
         neuron=np.zeros_like(at) if layout == "column" else np.searchsorted(trains, at),
-        trial_names=("0",),
-        neuron_names=tuple(map(str, range(1 if layout == "column" else len(trains)))),
-        _source=str(path),
-        _lines=at,
+        neuron_names=numbers(1 if layout == "column" else len(trains)),
+        lines=at,
+        numbered=True,
     )
+
+
+def _is_raster(filled: Rows, values: np.ndarray) -> bool:
+    """Rows of equal length that repeat a few whole numbers, perhaps below a row of times. A train repeats none."""
+    widths = {len(cells) for cells in filled.values()}
+    body = values[max(widths) :] if len(filled) > 1 else values
+    return (
+        len(widths) == 1
+        and max(widths) > 2
+        and rasters.are_counts(body)
+        and 0 in body
+        and 2 * len(np.unique(body)) <= max(widths)
+    )
+
+
+def _raster(path: Path, filled: Rows, values: np.ndarray, form: FileFormat) -> Recording:
+    require(len({len(cells) for cells in filled.values()}) == 1, f"{path}: each row of a raster must have as many bins")
+    counts, axes = values.reshape(len(filled), -1), form.axes or ("trial", "time")
+    require(
+        len(axes) == 2 and "time" in axes,
+        f"{form._setting('axes')} must be time and one of trial and neuron, for {path}",
+    )
+    if len(counts) > 1 and counts.shape[1] > 2 and rasters.is_even(counts[0]) and axes[1] == "time":
+        counts, times = counts[1:], counts[0] * names.milliseconds_per_unit("", form, str(path))
+    else:
+        times = np.arange(counts.shape[axes.index("time")]) * rasters.bin_width(form, str(path))
+    if not form.axes:
+        note(
+            f"{path} is read as a raster of {len(counts)} trials x {len(times)} bins. If not, set "
+            f"{form._setting('axes')} or {form._setting('layout')}"
+        )
+    return rasters.from_array(counts, axes, times, str(path))
 
 
 def _take_titles(path: Path, rows: Rows, form: FileFormat) -> str:

@@ -1,62 +1,27 @@
 """Delimited text as people save it: finds the delimiter and the header, and has pandas parse the rest."""
 
 import csv
+import dataclasses
 import io
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from spiketorch.checks import InputError, require
+from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
-from spiketorch.io.text import FileFormat, decimal_mark, is_number, to_numbers
+from spiketorch.io.options import FileFormat
+from spiketorch.io.table import NO_NUMBER, Table, column_of
+from spiketorch.io.text import is_number
 
 _SAMPLE = 200  # lines from which the layout is told
 _MOST_CELLS = 50_000_000
 
 
-@dataclass(frozen=True)
-class Table:
-    path: Path
-    headers: list[str]  # 1, 2, ... if the file has none
-    cells: np.ndarray  # [rows, columns] of str, stripped
-    lines: np.ndarray  # [rows]: where each is in the file, from 1
-    delimiter: str
-    form: FileFormat
-
-    def where(self, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}"
-
-    def column(self, role: str) -> int | None:
-        return names.find(role, self.headers, self.form, str(self.path))
-
-    def require_filled(self, column: int, rows: np.ndarray | bool = True) -> None:
-        codes, distinct = pd.factorize(self.cells[:, column])
-        missing = np.array([cell in ("", "NaN", "nan", "NA", "#N/A") for cell in distinct], bool)[codes] & rows
-        if missing.any():
-            row = int(missing.argmax())
-            raise InputError(f"{self.where(row)}: {self.headers[column]} is missing ({self.cells[row, column]!r})")
-
-    def numbers(self, columns: list[int], rows: np.ndarray) -> np.ndarray:
-        """`[rows, columns]`, all finite."""
-        codes, distinct = pd.factorize(self.cells[rows[:, None], columns].ravel())
-
-        def where(index: int) -> str:
-            row, column = divmod(int((codes == index).argmax()), len(columns))
-            return f"{self.where(rows[row])}, column {self.headers[columns[column]]}"
-
-        values = to_numbers(distinct, decimal_mark(distinct, self.delimiter, self.form, where))
-        if np.isnan(values).any():
-            bad = int(np.isnan(values).argmax())
-            raise InputError(f"{where(bad)}: {distinct[bad][:40]!r} is not a finite number")
-        return values[codes].reshape(len(rows), len(columns))
-
-
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     line = line.strip() if delimiter == " " else line
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
@@ -81,30 +46,32 @@ def event_header(lines: list[str], form: FileFormat) -> tuple[int, str] | None:
     for delimiters, commented in (("\t;,|", False), ("\t;,|", True), (" ", False), (" ", True)):
         for index, line in sample.items():
             for delimiter in delimiters if _is_comment(line) == commented else "":
-                cells = _split(line.lstrip("# "), delimiter)
-                times = [column for column, cell in enumerate(cells) if names.has_role("time", cell)]
+                cells = split(line.lstrip("# "), delimiter)
+                times = (
+                    names.matching("time", cells, form) if any(cell and not is_number(cell) for cell in cells) else []
+                )
                 if commented:
-                    row = _split(below.expandtabs(1) if delimiter == " " else below, delimiter)
+                    row = split(below.expandtabs(1) if delimiter == " " else below, delimiter)
                     times = [i for i in times if len(row) >= len(cells) and (is_number(row[i]) or not row[i])]
                 if times and names.matching("neuron", cells, form):
                     return index, delimiter
     return None
 
 
-def feature_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
+def any_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
     """The index of the header of any other table, if it has one, and its delimiter."""
     sample = _sample(lines)
     body = [line for line in sample.values() if not _is_comment(line)] or [""]
 
     def regularity(delimiter: str) -> tuple[int, int]:
-        width, count = Counter(len(_split(line, delimiter)) for line in body).most_common(1)[0]
+        width, count = Counter(len(split(line, delimiter)) for line in body).most_common(1)[0]
         return (count if width > 1 else 0), width
 
     delimiter = max("\t;,|", key=lambda each: regularity(each)[0])
     if not regularity(delimiter)[0] and regularity(" ")[0]:
         delimiter = " "
-    rows = {index: _split(line.lstrip("# "), delimiter) for index, line in sample.items()}
-    width = Counter(sum(map(bool, _split(line, delimiter))) for line in body).most_common(1)[0][0]
+    rows = {index: split(line.lstrip("# "), delimiter) for index, line in sample.items()}
+    width = Counter(sum(map(bool, split(line, delimiter))) for line in body).most_common(1)[0][0]
     full = {index: cells for index, cells in rows.items() if len(cells) >= width <= sum(map(bool, cells)) + 1}
     seen = Counter(
         (column, cell) for i, cells in full.items() for column, cell in enumerate(cells) if not _is_comment(lines[i])
@@ -114,8 +81,12 @@ def feature_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]
             return index, delimiter
     header = None
     for index, cells in full.items():
-        if not any(map(is_number, cells)):
-            header = index
+        # A row of data may lack numbers too, but it has gaps, or cells that come again in their columns.
+        if not any(
+            is_number(cell) or (cell and cell in NO_NUMBER) or seen[i, cell] > 1 for i, cell in enumerate(cells) if cell
+        ):
+            if header is None or _is_comment(lines[header]) or not any(map(names.unit_named, cells)):
+                header = index
         elif not _is_comment(lines[index]):
             break
     return header, delimiter
@@ -126,7 +97,7 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form
     body = _without_comments(path, lines[first:], first, delimiter)
     if delimiter == " ":
         body = [line.expandtabs(1).strip() for line in body]
-    headers = [] if header is None else _split(lines[header].lstrip("# "), delimiter)
+    headers = [] if header is None else split(lines[header].lstrip("# "), delimiter)
     width = max([len(headers), *(line.count(delimiter) + 1 for line in body)])
     require(width * len(body) <= _MOST_CELLS, f"{path} has over {_MOST_CELLS:,} cells, the limit")
     try:
@@ -146,16 +117,56 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form
     filled = (stripped != "")[codes]
     rows = filled.any(1)
     require(rows.any(), f"{path} has no rows of data")
-    headers = headers or [str(column + 1) for column in range(np.flatnonzero(filled.any(0))[-1] + 1)]
+    headed, headers = (
+        bool(headers),
+        headers or [str(column + 1) for column in range(np.flatnonzero(filled.any(0))[-1] + 1)],
+    )
     starts = first + 1 + heights.cumsum() - heights
-    table = Table(path, headers, stripped[codes[rows, : len(headers)]], starts[rows], delimiter, form)
+    codes = codes[rows, : len(headers)]
+    columns = [column_of(header, (codes[:, i], stripped)) for i, header in enumerate(headers)]
+    table = Table(str(path), columns, form, starts[rows], delimiter, headed=headed)
     surplus = filled[rows, len(headers) :].any(1)
     require(
         not surplus.any(),
         f"{table.where(int(surplus.argmax()))} has more cells than the header's {len(headers)}. "
         "Quote each cell that holds the delimiter",
     )
-    return table
+    return _without_units(table)
+
+
+def _without_units(table: Table) -> Table:
+    """A row of units below the header, such as `,,,ms`, has no number where the rows below it have."""
+    first, second = ([column.cell(row % len(table)) for column in table.columns] for row in (0, 1))
+    words = [cell for cell, below in zip(first, second, strict=True) if is_number(below) and cell not in NO_NUMBER]
+    if (
+        not table.headed
+        or not words
+        or any(map(is_number, first))
+        or not (len(words) > 1 or any(map(names.unit_named, words)) or "" in first)
+    ):
+        return table.taken(np.arange(len(table)))
+    note(f"{table.where(0)} is read as a row of units")
+    columns = [
+        dataclasses.replace(each, unit=names.unit_named(cell)) for each, cell in zip(table.columns, first, strict=True)
+    ]
+    return dataclasses.replace(table, columns=columns).taken(np.arange(1, len(table)))
+
+
+def scikit_learn_table(path: Path, lines: list[str], form: FileFormat) -> Table | None:
+    """scikit-learn's files start with the numbers of rows and of features, and the names of the classes."""
+    # The first line with a number in its first cell, below any titles.
+    first = next((index for index, line in enumerate(lines) if re.match(r'[\s"]*[-+.\d]+["\s]*[,;\t].*\w', line)), 0)
+    start = re.fullmatch(r'\s*"?(\d+)"? *([,;\t]) *"?(\d+)"? *\2(.+)', lines[first])
+    classes = [name.strip(' "') for name in start[4].split(start[2]) if name.strip(' "')] if start else []
+    if not start or len(classes) < 2 or any(map(is_number, classes)) or first + 1 == len(lines):
+        return None
+    table = parse(path, [""] * (first + 1) + lines[first + 1 :], None, start[2], form)
+    (codes, distinct), by_index = table.columns[-1].coded, {str(index): name for index, name in enumerate(classes)}
+    indices = list(map(names.tidy, distinct))
+    if len(table.columns) != int(start[3]) + 1 or not by_index.keys() >= set(indices):
+        return None
+    labels = column_of(form.label_column or "label", (codes, np.array([by_index[index] for index in indices], object)))
+    return dataclasses.replace(table, columns=[*table.columns[:-1], labels])
 
 
 def _without_comments(path: Path, body: list[str], first: int, delimiter: str) -> list[str]:

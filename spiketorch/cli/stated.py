@@ -1,0 +1,51 @@
+"""Which settings a command states, and which merely come with the package. A resume takes those from its folder."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import yaml
+
+from spiketorch.checks import Settings
+from spiketorch.jobs.defaults import CONF, default_groups
+from spiketorch.jobs.resuming import flattened
+
+_GROUPS = ("experiment", "network", "scaling", *default_groups())
+
+
+def _assignments(overrides: Sequence[str]) -> dict[str, str]:
+    return {key.lstrip("+~"): value.strip("'\"") for key, _, value in (each.partition("=") for each in overrides)}
+
+
+def presets(overrides: Sequence[str]) -> dict[str, str]:
+    """The command's choices, such as `+experiment=xor`."""
+    return {group: name for group, name in _assignments(overrides).items() if group in _GROUPS}
+
+
+def stated(given: Settings, overrides: Sequence[str], folders: Sequence[Path], stored: Settings) -> set[str]:
+    """`folders` are those that Hydra searches, in order.
+
+    The package's own preset states nothing if the run was begun with it, since it may have changed since.
+    """
+    if folders[0] != CONF:
+        return set(given)
+    names, chosen = set(_assignments(overrides)) - set(_GROUPS), presets(overrides)
+    for group, name in chosen.items():
+        file = _file(group, name, folders)
+        if stored.get("presets", {}).get(group) != name or (file and not file.is_relative_to(CONF)):
+            names |= set(_set_by(group, name, folders)) if group == "experiment" else {group}
+    return names
+
+
+def _file(group: str, name: str, folders: Sequence[Path]) -> Path | None:
+    return next((file for folder in folders if (file := folder / group / f"{name}.yaml").is_file()), None)
+
+
+def _set_by(group: str, name: str, folders: Sequence[Path]) -> Iterator[str]:
+    if (file := _file(group, name, folders)) is None:
+        yield from (f"{group}.name", f"{group}._target_")  # a choice of class
+        return
+    content = yaml.safe_load(file.read_bytes()) or {}
+    for entry in content.pop("defaults", ()):
+        for other, choice in entry.items() if isinstance(entry, dict) else [(group, entry)] * (entry != "_self_"):
+            yield from _set_by(other.split()[-1].lstrip("/"), str(choice), folders)
+    yield from (key for key, _ in flattened(content, "" if group == "experiment" else f"{group}."))

@@ -1,0 +1,195 @@
+"""From a recording to labelled trials: cutting at onsets, and choosing the labels. It happens once, for all formats."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from spiketorch.checks import InputError, note, require
+from spiketorch.io import names
+from spiketorch.io.opening import require_count
+from spiketorch.io.options import Reading
+from spiketorch.io.recording import Recording, numbers
+from spiketorch.io.spikes import Spikes
+from spiketorch.io.table import Column, Table
+
+_CHUNK = 2**20  # spikes
+_DIGITS = 6  # of a time in ms from its onset: the rest is the rounding of a subtraction, which differs between units
+
+
+def trials_of(found: Recording, table: Table | None, form: Reading, need_ends: bool) -> Spikes:
+    """`table` is that of `form.trials`. If `need_ends`, a trial may not simply last until the next."""
+    if table is not None and found.trial is not None:
+        table = _matched(table, found)
+    table = found.trials if table is None else table
+    if table is None or form.trials == "none":
+        asked = [form._setting(f"{role}_column") for role in ("onset", "label", "group") if names.given(role, form)]
+        require(
+            not asked,
+            f"{found.source} has no trials for {', '.join(asked)}. It holds {names.listing(found.choices)}. Name a "
+            f"table of trials in {form._setting('trials')}",
+        )
+        return _spikes(found, None)
+    if found.trial is None:
+        return _spikes(*_cut(found, table, form, need_ends))
+    if form.onset_column:
+        onsets = _onsets(table, form)
+        require(
+            not np.isnan(onsets).any(), f"{table.where(int(np.isnan(onsets).argmax()))}: {form.onset_column} is missing"
+        )
+        found = dataclasses.replace(found, times=(found.times - onsets[found.trial]).round(_DIGITS))
+    bare = form.trials and not form.onset_column and len(table.columns) == 1  # a file of nothing but the labels
+    return _spikes(found, table, table.columns[0] if bare else None)
+
+
+def _spikes(found: Recording, table: Table | None, label: Column | None = None) -> Spikes:
+    def texts(role: str, default: Column | None = None) -> tuple[str, ...] | None:
+        return table.labels(column) if table is not None and (column := table.column(role) or default) else None
+
+    return Spikes(
+        times=found.times,
+        trial=np.zeros(len(found.times), np.int32) if found.trial is None else found.trial,
+        neuron=found.neuron,
+        trial_names=found.trial_names,
+        neuron_names=found.neuron_names,
+        labels=texts("label", label),
+        groups=texts("group"),
+        _source=found.source,
+        _lines=found.lines,
+        _trial_lines=table.lines if table is not None and table.source == found.source else None,
+        _numbered=found.numbered,
+        _choices=found.choices if table is None else tuple(table.headers),
+    )
+
+
+def _matched(table: Table, found: Recording) -> Table:
+    """Its rows in the order of the recording's own trials: by their names, or else by their places."""
+    if table.has("trial") and not table.paths:
+        known, index = table.names(table.all_for("trial"))
+        rows = {known[name]: row for row, name in enumerate(index) if name >= 0}
+        require(len(rows) == len(table), f"{table.source} must name each trial once")
+        if absent := [name for name in found.trial_names if name not in rows]:
+            raise InputError(f"{table.source} has no row for the trials {names.listing(absent, 5)} of {found.source}")
+        if len(rows) > len(found.trial_names):
+            note(
+                f"{table.source}: {len(rows) - len(found.trial_names)} trials have no spikes in {found.source}, and "
+                "are left out"
+            )
+        return table.taken(np.array([rows[name] for name in found.trial_names]))
+    require(
+        len(table) == len(found.trial_names),
+        f"{table.source} has {len(table)} rows, but {found.source} has {len(found.trial_names)} trials",
+    )
+    return table
+
+
+def _milliseconds(table: Table, column: Column, form: Reading) -> np.ndarray:
+    (values,), unit = table.numbers([column]), column.unit or names.stated_unit(column.header)
+    if "sample" in names.plain(column.header)[-7:] and form.sample_rate and not unit:
+        return values * (1000 / form.sample_rate)
+    if unit := unit or form.time_unit:
+        return values * names.MILLISECONDS[unit]
+    require(
+        form.sample_rate and not np.nansum(values % 1),
+        f"{table.source} does not state the time unit of {column.header!r}. Set {form._setting('time_unit')} to s, ms "
+        f"or us, or {form._setting('sample_rate')} for whole numbers of samples",
+    )
+    return values * (1000 / (form.sample_rate or 1))
+
+
+def _onsets(table: Table, form: Reading) -> np.ndarray:
+    column = table.column("onset") or (table.columns[0] if len(table.columns) == 1 and form.trials else None)
+    require(
+        column,
+        f"{table.source}: set {form._setting('onset_column')} to the trials' onsets. It has "
+        f"{names.listing(table.headers)}",
+    )
+    assert column
+    onsets = _milliseconds(table, column, form)
+    for start in (table.columns[i] for i in names.named("start_time", table.headers)):
+        starts = _milliseconds(table, start, form)
+        if np.mean(onsets < starts - 60_000) > 0.5 or (
+            len(starts) > 9 and np.nanmax(np.abs(onsets)) < np.nanmedian(starts) / 2
+        ):
+            note(f"{table.source}: {column.header} lies far before {start.header}, and is taken to count from it")
+            return starts + onsets
+    return onsets
+
+
+def _ends(table: Table, onsets: np.ndarray, form: Reading, need_ends: bool) -> np.ndarray:
+    """From each onset, in ms."""
+    if form.duration is not None:
+        return np.full(len(onsets), (form.start or 0) + form.duration)
+    columns = names.matching("end", table.headers, form, table.paths)
+    ends = _milliseconds(table, table.columns[columns[0]], form) - onsets if len(columns) == 1 else onsets * np.nan
+    setting = form._setting("duration")
+    if not (ends > (form.start or 0))[~np.isnan(onsets)].all():
+        require(not need_ends, f"{table.source} does not say when each trial ends. Set {setting}, in ms")
+        note(f"{table.source} does not say when each trial ends, so each lasts until the next. Set {setting}, in ms")
+        later = np.append(np.unique(onsets[~np.isnan(onsets)]), np.inf)
+        return later[np.searchsorted(later[:-1], onsets, "right")] - onsets
+    if np.nanmax(ends) > 1.1 * np.nanmin(ends):
+        note(
+            f"{table.source}: trials last from {np.nanmin(ends):.0f} to {np.nanmax(ends):.0f} ms, and their length "
+            "alone "
+            f"may give their class away. Set {setting} for one window"
+        )
+    return ends.round(_DIGITS)
+
+
+def _cut(found: Recording, table: Table, form: Reading, need_ends: bool) -> tuple[Recording, Table]:
+    onsets = _onsets(table, form)
+    start, ends = form.start or 0.0, _ends(table, onsets, form, need_ends)
+    first, last = found.times.min(initial=np.inf), found.times.max(initial=-np.inf)
+    outside = (onsets + ends <= first) | (onsets + start > last)
+    hint = f"Check the units of both, and {form._setting('onset_column')}"
+    earliest, latest = np.nanmin(onsets, initial=np.inf) / 1000, np.nanmax(onsets, initial=-np.inf) / 1000
+    spans = f"the spikes lie from {first / 1000:g} to {last / 1000:g} s, the onsets from {earliest:g} to {latest:g} s"
+    require(
+        outside.mean() <= 0.5 and not np.isnan(onsets).all(),
+        f"{table.source}: most trials lie outside the recording: {spans}. {hint}",
+    )
+    if form.guards and len(onsets) > 9:
+        spread = np.nanmax(onsets) - np.nanmin(onsets)
+        require(
+            spread > min(np.nanmedian(ends) - start, (last - first) / 500),
+            f"{table.source}: all trials overlap: {spans}. {hint}",
+        )
+    if np.isnan(onsets).any():
+        note(
+            f"{table.source}: {np.isnan(onsets).sum()} trials have no onset, and are left out (first: "
+            f"{table.place(int(np.isnan(onsets).argmax()))})"
+        )
+    if outside.any():
+        note(f"{table.source}: {outside.sum()} trials lie before the first spike or after the last, and are empty")
+    rows = np.flatnonzero(~np.isnan(onsets))
+    trial_names = numbers(len(onsets))
+    if columns := names.matching("row name", table.headers, form, table.paths):
+        given = tuple(names.tidy(table.columns[columns[0]].cell(row)) for row in range(len(onsets)))
+        trial_names = given if len(set(given)) == len(given) else trial_names
+
+    count = sum(len(spike) for spike, _, _ in _within(found, onsets[rows], start, ends[rows]))
+    times, trial, neuron, filled = np.empty(count), np.empty(count, np.int32), np.empty(count, np.int32), 0
+    for spike, own, time in _within(found, onsets[rows], start, ends[rows]):
+        part = slice(filled, filled := filled + len(spike))
+        times[part], trial[part], neuron[part] = time, own, found.neuron[spike]
+    table = table.taken(rows)
+    cut = {"times": times, "trial": trial, "neuron": neuron, "trial_names": tuple(trial_names[row] for row in rows)}
+    return dataclasses.replace(found, lines=None, **cut), table  # type: ignore[arg-type]
+
+
+def _within(found: Recording, onsets: np.ndarray, start: float, ends: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """A part at a time, each spike in each window: its index, its trial, and its time from the onset."""
+    order = np.argsort(onsets, kind="stable")
+    opening, closed = onsets[order] + start - 1e-3, np.maximum.accumulate((onsets + ends)[order]) + 1e-3
+    total = 0
+    for first in range(0, len(found.times), _CHUNK):
+        times = found.times[first : first + _CHUNK]
+        low = np.searchsorted(closed, times)
+        sizes = (np.searchsorted(opening, times, "right") - low).clip(0)
+        require_count(f"{found.source}, cut into these windows,", total := total + int(sizes.sum()))
+        spike = np.arange(len(times)).repeat(sizes)
+        trial = order[np.arange(len(spike)) + (low - sizes.cumsum() + sizes)[spike]]
+        time = (times[spike] - onsets[trial]).round(_DIGITS)
+        inside = (time >= start) & (time < ends[trial])
+        yield first + spike[inside], trial[inside], time[inside]

@@ -1,0 +1,74 @@
+"""A folder that Kilosort wrote, and Phy perhaps curated. Its `params.py` is read as text, and never run."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from spiketorch.checks import note, require
+from spiketorch.io import names
+from spiketorch.io.formats.numpy_files import mapped
+from spiketorch.io.opening import PHY_FILES, reading, require_count
+from spiketorch.io.options import FileFormat
+from spiketorch.io.recording import Recording, renumbered
+
+
+def read(folder: Path, form: FileFormat, wanted: str) -> Recording:
+    ids = next((folder / name for name in PHY_FILES[1:3] if (folder / name).exists()), None)
+    require(ids, f"{folder} has neither {PHY_FILES[1]} nor {PHY_FILES[2]}")
+    samples, clusters = (mapped(file).reshape(-1) for file in (folder / PHY_FILES[0], ids or folder))
+    require_count(folder, len(samples))
+    require(
+        len(samples) == len(clusters) and clusters.dtype.kind in "iu",
+        f"{ids} must have a whole number for each of {len(samples):,} spikes",
+    )
+    require(samples.dtype.kind in "iu" or not (samples[:1000] % 1).any(), f"{folder / PHY_FILES[0]} must count samples")
+    neuron_names, neuron = renumbered(clusters.astype(np.int32), str(ids))
+    times = np.multiply(samples, 1000 / _sample_rate(folder, form), dtype=float, subok=False)
+    del samples, clusters
+    noise = np.isin(neuron_names, _noise(folder))
+    require(not noise.all(), f"{folder} has no cluster that is not marked as noise")
+    if noise.any():
+        kept = ~noise[neuron]
+        left_out = names.listing(np.array(neuron_names)[noise].tolist(), 10)
+        note(
+            f"{folder}: {noise.sum()} clusters marked as noise are left out, with {len(kept) - kept.sum()} spikes: "
+            f"{left_out}"
+        )
+        times, neuron = times[kept], (np.cumsum(~noise, dtype=np.int32) - 1)[neuron[kept]]
+    return Recording(
+        source=str(folder), times=times, neuron=neuron, neuron_names=tuple(np.array(neuron_names)[~noise].tolist())
+    )
+
+
+def _sample_rate(folder: Path, form: FileFormat) -> float:
+    file, setting = folder / "params.py", form._setting("sample_rate")
+    text = file.read_text("utf-8-sig", "replace") if file.is_file() else ""
+    found = re.findall(r"^sample_rate\s*=\s*(\d[\d_]*\.?\d*(?:[eE]\+?\d+)?)\s*(?:#.*)?$", text, re.MULTILINE)
+    stated = float(found[-1]) if found else None
+    require(
+        stated or form.sample_rate,
+        f"{folder} has no params.py with a plain number as sample_rate. Set {setting}, in Hz",
+    )
+    if stated and form.sample_rate and stated != form.sample_rate:
+        note(f"{file} has sample_rate = {stated:g}, but {setting}={form.sample_rate:g} is used")
+    return form.sample_rate or stated or 1
+
+
+def _noise(folder: Path) -> list[str]:
+    for file in (folder / name for name in PHY_FILES[4:]):
+        if file.is_file():
+            with reading(file, "a table of clusters"):
+                header, *rows = [
+                    row
+                    for row in csv.reader(file.read_text("utf-8-sig").replace(",", "\t").splitlines(), delimiter="\t")
+                    if row
+                ] or [["id", "group"]]
+                headers = list(map(names.plain, header))
+                cluster, group = (
+                    next(headers.index(each) for each in options if each in headers)
+                    for options in (("clusterid", "id"), ("group", "kslabel"))
+                )
+            return [names.tidy(row[cluster]) for row in rows if row[group:] and row[group].strip().lower() == "noise"]
+    return []

@@ -1,0 +1,100 @@
+"""From spike times to steps of a grid. Spikes that are lost on the way are reported."""
+
+import math
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spiketorch.checks import InputError, note, require
+from spiketorch.kernels.events import Events
+
+if TYPE_CHECKING:
+    from spiketorch.io.spikes import Spikes
+
+MOST_STEPS = 100_000
+_CHUNK = 2**22  # spikes
+
+
+def bins_of(times: np.ndarray, dt: float, start: float) -> np.ndarray:
+    """A time that falls short of a grid point by no more than single-precision rounding is on it."""
+    return np.floor((times - start + np.abs(times) * 1.2e-7) / dt + 1e-9)
+
+
+def span(
+    spikes: "Spikes", dt: float, start: float | None, duration: float | None, section: str = ""
+) -> tuple[float, int]:
+    """The time of the first step, and the number of steps."""
+    ends = np.array([spikes.times.min(), spikes.times.max()] if len(spikes.times) else [])
+    first = min(0.0, bins_of(ends, dt, 0).min(initial=0) * dt) if start is None else start
+    if duration is not None:
+        require(
+            duration / dt <= MOST_STEPS, f"{section}duration={duration:g} is over {MOST_STEPS:,} steps of dt={dt:g}"
+        )
+    refuse_stray(spikes, dt, start, duration, section, MOST_STEPS * dt)
+    last = bins_of(ends, dt, first).max(initial=0)
+    return float(first), int(last) + 1 if duration is None else math.ceil(duration / dt - 1e-9)
+
+
+def refuse_stray(
+    spikes: "Spikes", dt: float, start: float | None, duration: float | None, section: str, most: float
+) -> None:
+    """Refuse a time that would alone make the trials many times longer, or longer than `most` ms."""
+    if not len(times := spikes.times):
+        return
+    bulk = np.quantile(np.abs(times[:: 1 + len(times) // _CHUNK] - (start or 0)), 0.99, method="lower")
+    for spike, sign in ((int(times.argmin()), -(start is None)), (int(times.argmax()), int(duration is None))):
+        if (reach := sign * (times[spike] - (start or 0))) >= min(most, 10 * bulk + 1000 * dt):
+            raise InputError(
+                f"{spikes._where(spike)}: the time {times[spike]:g} ms would make each trial {reach / dt:,.0f} steps "
+                f"long, while most spikes lie within {bulk:g} ms (the limit is {MOST_STEPS:,} steps). Check it and "
+                f"its unit, or set {section}start and {section}duration, or {section}dt"
+            )
+
+
+def on_grid(
+    spikes: "Spikes",
+    dt: float,
+    start: float,
+    steps: int,
+    counted: bool = False,
+    clock: np.ndarray | None = None,
+    places: np.ndarray | None = None,
+    neurons: int | None = None,
+) -> Events:
+    """One set of trials. Neuron i becomes input `places[i]` of `neurons`, and the `clock` `[time, n]` adds n more."""
+    clock = np.zeros((steps, 0), bool) if clock is None else clock
+    trials, neurons, total = len(spikes.trial_names), neurons or len(spikes.neuron_names), len(spikes.times)
+    cuts = [0, trials]
+    if (ordered := bool((spikes.trial[1:] >= spikes.trial[:-1]).all())) and total:  # then a few trials at a time
+        cuts = sorted({0, *spikes.trial[::_CHUNK].tolist(), trials})
+    parts, outside, (ticks, tickers) = [], [], clock.nonzero()
+    for low, high in pairwise(cuts):
+        first, end = np.searchsorted(spikes.trial, np.array([low, high], spikes.trial.dtype)) if ordered else (0, total)
+        step = np.empty(end - first, np.int32)
+        for at in range(first, end, _CHUNK):
+            step[at - first : at - first + _CHUNK] = bins_of(spikes.times[at : min(end, at + _CHUNK)], dt, start).clip(
+                -1, steps
+            )
+        inside = (step >= 0) & (step < steps)
+        outside.append(first + np.flatnonzero(~inside))
+        neuron = spikes.neuron[first:end][inside]
+        columns = (
+            (spikes.trial[first:end][inside] - low, np.arange(high - low).repeat(len(ticks))),
+            (step[inside], np.tile(ticks, high - low)),
+            (neuron if places is None else places[neuron], np.tile(tickers + neurons, high - low)),
+        )
+        shape = 1, high - low, len(clock), neurons + clock.shape[1]
+        parts.append(Events.of(shape, *(np.concatenate(each, dtype=np.int32) for each in columns), counted=counted))
+    events, lost = Events.joined(parts) if len(parts) > 1 else parts[0], np.concatenate(outside)
+    if len(lost):
+        note(
+            f"{len(lost)} of {total} spikes lie outside the window from {start:g} to {start + steps * dt:g} ms and are "
+            f"left out (first: {spikes._where(int(lost[0]))})"
+        )
+    if merged := total - len(lost) + trials * len(ticks) - len(events.codes):
+        note(
+            f"{merged} of {total} spikes share a {dt:g} ms bin with another of their neuron and are merged. A smaller "
+            "dt may keep them"
+        )
+    return events

@@ -1,0 +1,124 @@
+"""Spike counts in bins of time: an array of them, or a table with a column for each bin."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from spiketorch.checks import InputError, note, require
+from spiketorch.io import names
+from spiketorch.io.opening import require_count
+from spiketorch.io.options import FileFormat
+from spiketorch.io.recording import Recording, numbers
+from spiketorch.io.spike_rows import trains_of, with_spikes
+from spiketorch.io.table import Table
+
+FEWEST_BINS = 16  # for a table to be taken for a raster unasked
+_HEADER = re.compile(r"(?P<before>[^\d]*?)(?P<time>-?\d+(?:\.\d+)?)(?P<until>_-?\d+(?:\.\d+)?)?(?P<after>[^\d]*)")
+
+
+def are_counts(values: np.ndarray) -> bool:
+    return values.dtype.kind in "bu" or bool(((values >= 0) & (values % 1 == 0)).all())
+
+
+def is_even(times: np.ndarray) -> bool:
+    steps = np.diff(times.astype(float))
+    return len(steps) > 0 and steps[0] > 0 and bool(np.allclose(steps, steps[0], rtol=1e-2))
+
+
+def bin_width(form: FileFormat, source: str) -> float:
+    """In ms, for a raster whose bins have no times."""
+    require(
+        form.sample_rate or form.time_unit == "ms",
+        f"{source} is a raster that does not state the width of its bins. Set {form._setting('sample_rate')} to their "
+        f"number per second, or {form._setting('time_unit')}=ms for bins of 1 ms",
+    )
+    return 1000 / form.sample_rate if form.sample_rate else 1.0
+
+
+def spikes_of(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
+    """The indices of each spike. NaN pads trials of unequal length."""
+    places = counts.nonzero()
+    found = counts[places]
+    if found.dtype.kind == "f" and (gaps := np.isnan(found)).any():
+        note(f"{source}: {gaps.sum()} bins of the raster are missing, and count as empty")
+        found = np.where(gaps, 0, found)
+    require(
+        are_counts(found), f"{source}: a raster must hold spike counts, and this one has negative numbers or fractions"
+    )
+    require_count(source, int(found.sum(dtype=float)))
+    return tuple(index.repeat(found.astype(int)) for index in places)
+
+
+def from_array(counts: np.ndarray, axes: Sequence[str], times: np.ndarray, source: str) -> Recording:
+    """`times` are those of the bins, in ms."""
+    places, sizes = dict(zip(axes, spikes_of(counts, source), strict=True)), dict(zip(axes, counts.shape, strict=True))
+    return Recording(
+        source=source,
+        times=times[places["time"]],
+        neuron=places.get("neuron", 0 * places["time"]),
+        neuron_names=numbers(sizes.get("neuron", 1)),
+        trial=places.get("trial"),
+        trial_names=numbers(sizes.get("trial", 1)),
+        numbered=True,
+    )
+
+
+def bins_in(headers: Sequence[str]) -> tuple[dict[int, float], re.Match[str] | None]:
+    """The most headers that differ only by a number, such as `time.-500_-499` or `t12`: those numbers, and a sample."""
+    matches = {index: match for index, header in enumerate(headers) if (match := _HEADER.fullmatch(header))}
+    for kind, _ in Counter((match["before"], match["after"]) for match in matches.values()).most_common(1):
+        alike = {index: match for index, match in matches.items() if (match["before"], match["after"]) == kind}
+        return {index: float(match["time"]) for index, match in alike.items()}, next(iter(alike.values()))
+    return {}, None
+
+
+def from_wide(table: Table) -> Recording | None:
+    """None unless the table is a raster."""
+    form, (bins, sample), asked = table.form, bins_in(table.headers), table.form.layout == "raster"
+    roles = {i for role in ("label", "trial", "neuron", "group") for i in names.matching(role, table.headers, form)}
+    usable = (i for i in sorted(bins, key=bins.__getitem__) if i not in roles and table.is_numeric(table.columns[i]))
+    bins = {i: bins[i] for i in usable if not (form.ignore_columns and table.ignores(table.columns[i]))}
+    if not asked and (form.layout or not form.guards or len(bins) < FEWEST_BINS):
+        return None
+    require(
+        bins and sample,
+        f"{table.source} has no numbered columns for the bins of a raster: {names.listing(table.headers)}",
+    )
+    assert sample
+    columns, times = [table.columns[index] for index in bins], np.array(list(bins.values()))
+    counts, word = np.stack(table.numbers(columns), 1), names.plain(sample["before"] + sample["after"])
+    timed = table.headed and bool(re.fullmatch(r"(t|time|bin)?(ms|s|sec)?", word))
+    if not asked and not (timed and is_even(times) and are_counts(np.nan_to_num(counts))):
+        if np.isin(np.nan_to_num(counts), (0, 1)).all() and np.nanmean(counts) < 0.3:
+            choice = f"Set {form._setting('layout')} to raster if they are bins of time, or else to features"
+            require(
+                word not in ("", "v", "x", "var", "col", "column"),
+                f"{table.source} has {len(bins)} columns of 0 and 1. {choice}",
+            )
+            note(f"{table.source} has {len(bins)} columns of 0 and 1, which are read as features. {choice}")
+        return None
+    times = _times(times, sample, timed, form, table.source)
+    row, step = spikes_of(counts, table.source)
+    trains = trains_of(table, np.ones(len(table), bool), columns, each_row=True)
+    assert trains.trial is not None
+    if len(np.unique(trains.trial.astype(np.int64) * len(trains.neuron_names) + trains.neuron)) < len(table):
+        raise InputError(
+            f"{table.source}: two rows of the raster have the same trial and neuron. List the columns that tell them "
+            f"apart in {form._setting('trial_column')} or {form._setting('neuron_column')}"
+        )
+    return with_spikes(trains, table, row, times[step])
+
+
+def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, form: FileFormat, source: str) -> np.ndarray:
+    """In ms, from the numbers in the headers."""
+    unit = (
+        names.unit_named(sample["after"]) or names.unit_named(sample["before"]) or names.stated_unit(sample["before"])
+    )
+    if not timed or ("bin" in sample["before"].lower() and not unit):
+        return np.arange(len(numbered)) * bin_width(form, source)
+    if sample["until"] and not (unit or form.time_unit or form.sample_rate):
+        note(f"{source}: bins such as {sample[0]!r} are read in ms, as NeuroDecodeR writes them")
+        unit = "ms"
+    return numbered * names.milliseconds_per_unit(sample[0] if unit else "", form, source, stated=unit)

@@ -1,0 +1,41 @@
+"""What every format comes to: spikes, the names of their units, and perhaps a table of trials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spiketorch.checks import require
+from spiketorch.io.table import Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recording:
+    source: str
+    times: np.ndarray  # [spikes], ms
+    neuron: np.ndarray  # [spikes]: an index into `neuron_names`
+    neuron_names: tuple[str, ...]
+    trial: np.ndarray | None = None  # [spikes]: an index into `trial_names`, unless it is one long stretch
+    trial_names: tuple[str, ...] = ("0",)
+    trials: Table | None = None  # a row for each of those, or for each event of the stretch
+    lines: np.ndarray | None = None  # of each spike, in a text
+    numbered: bool = False  # whether the units have no names but their places
+    choices: tuple[str, ...] = ()  # what else the file holds, for a message that asks for a choice
+
+
+def numbers(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(count)))
+
+
+def renumbered(units: np.ndarray, what: str) -> tuple[tuple[str, ...], np.ndarray]:
+    """The numbers that occur, as names, and `units` changed in place to index those."""
+    require(
+        units.min(initial=0) >= 0 and units.max(initial=0) < 2**24, f"{what} needs unit numbers from 0 to {2**24 - 1}"
+    )
+    present = np.zeros(units.max(initial=0) + 1, bool)
+    parts = np.array_split(units, 1 + len(units) // 2**22)  # indexing would widen them all at once
+    for part in parts:
+        present[part] = True
+    places = present.cumsum() - 1
+    for part in parts:
+        part[:] = places[part]
+    return tuple(map(str, np.flatnonzero(present))), units

@@ -1,0 +1,257 @@
+"""How a recording is found among named arrays: a raster, a vector of times, or cells of them."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from spiketorch.checks import InputError, note, require
+from spiketorch.io import names, rasters
+from spiketorch.io.opening import require_count
+from spiketorch.io.recording import Recording, numbers, renumbered
+from spiketorch.io.spike_rows import from_rows
+from spiketorch.io.table import Column
+from spiketorch.io.variables import Variable, Variables
+
+
+def from_variables(file: Variables) -> Recording:
+    spikes = _spike_variable(file)
+    values = _stacked(spikes.values) if spikes.cells else spikes.values
+    require(values.dtype.kind in "fiubO", f"{file.source}: {spikes} holds no numbers")
+    if values.dtype != object and (file.form.layout == "raster" or _is_raster(values)):
+        found = _from_raster(file, spikes, values)
+    elif values.dtype != object and values.ndim == 1:
+        found = _from_vector(file, spikes)
+    else:
+        found = _from_cells(file, spikes, values if values.dtype == object else _unpadded(file, spikes))
+    return dataclasses.replace(found, choices=file.listing)
+
+
+def _spike_variable(file: Variables) -> Variable:
+    form, everything = file.form, list(dict.fromkeys([*file.all, *file.vectors]))
+    if form.layout == "nest" and len(file.all) == 1 and len(file.vectors) == 2:
+        return file.vectors[1]
+    usable = [each for each in file.all if not any(names.named(name, [each.path]) for name in form.ignore_columns)]
+    last = {each: names.plain(re.split(r"[./]", each.path)[-1]) for each in usable}
+    timed = [each for each in usable if names.has_role("time", last[each])]
+    tiers = (
+        file.find("time", everything) if form.time_column else [],
+        [
+            each
+            for each in usable
+            if re.search(r"spikes?(times?|timestamps)(in)?(m?s|secs?|samples?)?$", names.plain(each.path))
+        ],
+        [each for each in usable if re.fullmatch(r"spikes?|(spike)?(trains?|counts)|rasters?(data)?", last[each])],
+        [each for each in timed if each.cells or _beside(file, each, "neuron")],
+        [each for each in usable if each.cells or (len(each.shape) > 1 and max(each.shape) >= rasters.FEWEST_BINS)],
+        timed,
+        usable,
+    )
+    found = next(filter(None, tiers), [])
+    require(
+        len(found) == 1,
+        f"{file.source}: set {form._setting('time_column')} to what holds the spike times or the raster. "
+        f"The file holds {names.listing(file.listing) or 'no arrays'}",
+    )
+    return found[0]
+
+
+def _beside(file: Variables, spikes: Variable, role: str) -> list[Variable]:
+    """What has that role, and the same shape."""
+    alike = [each for each in (*file.all, *file.vectors) if each.shape == spikes.shape and each is not spikes]
+    alike = list(dict.fromkeys(alike))
+    return [alike[i] for i in names.matching(role, [each.path for each in alike], file.form, paths=True)]
+
+
+def _stacked(cells: np.ndarray) -> np.ndarray:
+    """Cells that each hold as many cells, or a raster of the same shape, as one array."""
+    inner = [np.squeeze(cell) if np.size(cell) > 1 else np.ravel(cell) for cell in cells.flat]
+    alike = len({(each.shape, each.dtype == object) for each in inner}) == 1
+    if alike and (
+        inner[0].dtype == object
+        or (
+            inner[0].dtype.kind in "fiub"
+            and all(_is_raster(each) or not each.any() for each in inner)
+            and inner[0].size >= rasters.FEWEST_BINS
+        )
+    ):
+        return np.stack(inner).reshape(*(cells.shape if cells.size > 1 else ()), *inner[0].shape)
+    return cells
+
+
+def _is_raster(values: np.ndarray) -> bool:
+    """Counts repeat a few small numbers, 0 the most. Times do not, and in a padded matrix they ascend."""
+    sample = np.nan_to_num(values.reshape(len(values), -1)[: 1 + 2**20 * len(values) // max(1, values.size)])
+    if values.dtype == bool or not values.size or not rasters.are_counts(sample):
+        return values.dtype == bool
+    return values.size >= rasters.FEWEST_BINS and sample.max() <= (
+        1 if values.ndim == 1 else max(1, min(50, sample.size // 50))
+    )
+
+
+def _axes(
+    file: Variables, spikes: Variable, shape: tuple[int, ...], kinds: Sequence[str], known: dict[str, int], sure: bool
+) -> list[str]:
+    """Which of `kinds` each dimension is, given the `known` sizes. Unless `sure`, that may need the setting."""
+    form = file.form
+    ask = (
+        f"{file.source}: set {form._setting('axes')} to the {len(shape)} of [{','.join(kinds)}] that {spikes.path} "
+        f"({' x '.join(map(str, shape))}) has, in order"
+    )
+    require(len(shape) <= len(kinds), f"{file.source}: {spikes} has too many dimensions")
+    if form.axes:
+        require(
+            len(form.axes) == len(shape)
+            and set(form.axes) <= set(kinds)
+            and ("time" in form.axes) == ("time" in kinds),
+            ask,
+        )
+        return list(form.axes)
+    axes: dict[int, str] = {}
+    for kind, size in known.items():
+        fitting = [axis for axis in range(len(shape)) if shape[axis] == size and axis not in axes]
+        require(len(fitting) <= 1, ask)
+        axes |= dict.fromkeys(fitting, kind)
+    free = [axis for axis in range(len(shape)) if axis not in axes]
+    if "time" in kinds and "time" not in axes.values():
+        longest = max(free, key=shape.__getitem__, default=None)
+        require(
+            longest is not None and (len(free) == 1 or (sure and sorted(shape[i] for i in free)[-2] < shape[longest])),
+            ask,
+        )
+        axes[longest or 0] = "time"
+    rest = [kind for kind in kinds if kind not in axes.values()]
+    unknown = [axis for axis in free if axis not in axes]
+    result = [(axes | dict(zip(unknown, rest, strict=False)))[axis] for axis in range(len(shape))]
+    if len(free) > 1 or (unknown and len(rest) > 1):
+        sizes = (f"{size} {kind.replace('time', 'bin')}s" for size, kind in zip(shape, result, strict=True))
+        note(f"{file.source}: {spikes.path} is read as {' x '.join(sizes)}. If not, set {form._setting('axes')}")
+    return result
+
+
+def _trial_count(file: Variables, spikes: Variable) -> dict[str, int]:
+    """From the labels, unless they are those of onsets in one long stretch."""
+    if getattr(file.form, "trials", None) or getattr(file.form, "onset_column", None):
+        return {}
+    labels = [each for each in file.find("label") if each is not spikes and each.shape[0] > 1]
+    return {"trial": labels[0].shape[0]} if labels else {}
+
+
+def _with_trials(file: Variables, found: Recording, used: Sequence[Variable]) -> Recording:
+    if getattr(file.form, "trials", None):
+        return found
+    if found.trial is not None:
+        return dataclasses.replace(found, trials=file.table(len(found.trial_names), used))
+    wanted = any(getattr(file.form, name, None) for name in ("onset_column", "label_column", "duration"))
+    return dataclasses.replace(found, trials=file.trial_table(used)) if wanted else found
+
+
+def _from_raster(file: Variables, spikes: Variable, counts: np.ndarray) -> Recording:
+    form, clocks = (
+        file.form,
+        [each for each in file.vectors if each is not spikes and each.shape[0] in counts.shape and not each.cells],
+    )
+    clocks = [
+        each
+        for each in clocks
+        if names.has_role("time", re.split(r"[./]", each.path)[-1]) and rasters.is_even(each.values)
+    ][:1]
+    known = ({"time": clocks[0].shape[0]} if clocks else {}) | _trial_count(file, spikes)
+    stretch = bool(getattr(form, "onset_column", None)) and counts.ndim < 3
+    axes = _axes(file, spikes, counts.shape, ("trial", "neuron", "time")[stretch:], known, bool(np.nanmax(counts) <= 1))
+    if clocks and clocks[0].shape[0] == counts.shape[axes.index("time")]:
+        times = clocks[0].values * names.milliseconds_per_unit(clocks[0].path, form, file.source, stated=clocks[0].unit)
+    else:
+        times = np.arange(counts.shape[axes.index("time")]) * rasters.bin_width(form, file.source)
+    return _with_trials(file, rasters.from_array(counts, axes, times.astype(float), file.source), [spikes, *clocks])
+
+
+def _from_vector(file: Variables, spikes: Variable) -> Recording:
+    """With the vectors of its length, it is a table with a row for each spike."""
+    form, paired = file.form, file.form.layout == "nest" and len(file.vectors) == 2
+    form = dataclasses.replace(
+        form, time_column=spikes.path, neuron_column=(file.vectors[0].path,) if paired else form.neuron_column
+    )
+    rows = dataclasses.replace(file, form=form).table(spikes.shape[0])
+    assert rows
+    found, per_spike = from_rows(rows), [each for each in file.vectors if each.shape == spikes.shape]
+    return found if found.trials and found.trials.has("label") else _with_trials(file, found, per_spike)
+
+
+def _unpadded(file: Variables, spikes: Variable) -> np.ndarray:
+    """A matrix of times that NaN pads, as a cell for each train."""
+    for values in (spikes.values, np.moveaxis(spikes.values, 0, -1)):
+        gaps = np.isnan(values)
+        if gaps.any() and (gaps[..., :-1] <= gaps[..., 1:]).all() and not (np.diff(values) < 0).any():
+            cells = np.empty(values.shape[:-1], object)
+            for index in np.ndindex(cells.shape):
+                cells[index] = values[index][~gaps[index]]
+            return cells
+    setting = file.form._setting
+    columns = ", ".join(each.path for each in file.vectors if each.path.startswith(f"{spikes.path}."))
+    rows = f". If a row is a spike, set {setting('time_column')} and {setting('neuron_column')} to two of {columns}"
+    raise InputError(
+        f"{file.source}: {spikes} is neither a raster of small counts ({setting('layout')}=raster), nor ascending "
+        f"times that NaN pads{rows * bool(columns)}"
+    )
+
+
+def _flat(cells: np.ndarray, what: str, dtype: type) -> np.ndarray:
+    parts = [np.asarray(cell) for cell in cells.flat]
+    require(
+        all(part.dtype.kind in "fiu" and sum(size > 1 for size in part.shape) <= 1 for part in parts if part.size),
+        f"{what} must hold a list of numbers in each cell",
+    )
+    require_count(what, sum(part.size for part in parts))
+    return np.concatenate([np.empty(0), *(part.ravel() for part in parts if part.size)], dtype=dtype, casting="unsafe")
+
+
+def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray) -> Recording:
+    """A cell is a unit's train, or a trial's, or with cells of unit numbers beside it all spikes of a trial."""
+    what, sizes = f"{file.source}: {spikes.path}", np.array([np.size(cell) for cell in cells.flat])
+    times = _flat(cells, what, float)
+    times *= names.milliseconds_per_unit(spikes.path, file.form, file.source, stated=spikes.unit)
+    beside = _beside(file, spikes, "neuron")
+    ragged = [
+        each
+        for each in beside
+        if each.cells and sizes.max() > 1 and [np.size(cell) for cell in each.values.flat] == sizes.tolist()
+    ]
+    kinds = ("trial", "neuron") if cells.ndim > 1 or file.form.axes else ("neuron",)
+    known = _trial_count(file, spikes)
+    if ragged or (cells.ndim == 1 and known.get("trial") == len(cells) and not beside and not file.form.axes):
+        axes = ["trial"]
+    else:
+        axes = _axes(file, spikes, cells.shape, kinds, known if cells.ndim > 1 else {}, True)
+    places = {
+        kind: index.ravel().astype(np.int32).repeat(sizes)
+        for kind, index in zip(axes, np.indices(cells.shape), strict=True)
+    }
+    count = dict(zip(axes, cells.shape, strict=True))
+    neuron_names, neuron = (
+        numbers(count.get("neuron", 1)),
+        places.get("neuron", np.zeros(0 if ragged else len(times), np.int32)),
+    )
+    if ragged:
+        neuron_names, neuron = renumbered(_flat(ragged[0].values, f"{file.source}: {ragged[0].path}", np.int32), what)
+    elif axes == ["neuron"] and (beside or file.find("neuron", [])) and (units := file.table(len(cells), [spikes])):
+        given, index = units.names(
+            units.all_for("neuron") if file.form.neuron_column else [Column("", beside[0].as_column)]
+        )
+        if len(given) == len(cells):
+            neuron_names, neuron = given, index[neuron]
+        else:  # they restart, or are missing
+            beside = []
+    kept = slice(None) if np.isfinite(times.sum()) else ~np.isnan(times)
+    require(np.isfinite(times[kept].sum()), f"{what} has a time that is not a finite number")
+    found = Recording(
+        source=file.source,
+        times=times[kept],
+        neuron=neuron[kept],
+        neuron_names=neuron_names,
+        trial=places["trial"][kept] if "trial" in places else None,
+        trial_names=numbers(count.get("trial", 1)),
+        numbered=not beside,
+    )
+    return _with_trials(file, found, [spikes, *beside])

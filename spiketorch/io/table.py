@@ -1,0 +1,188 @@
+"""Columns of equal length, from any format, as numbers or as names."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from spiketorch.checks import InputError, require
+from spiketorch.io import names
+from spiketorch.io.options import FileFormat
+from spiketorch.io.text import decimal_mark, is_number, to_numbers
+
+# As R, MATLAB, pandas, Excel and others write it. `None` or `-` could well name a class, but no number.
+NO_NAME = frozenset(("", "NaN", "nan", "<NA>", "#N/A", "<missing>", "<undefined>"))
+NO_NUMBER = NO_NAME | {"NA", "N/A", "n/a", "na", "NAN", "-nan", "NaT", "None", "none", "null", "NULL"}
+NO_NUMBER |= {"?", ".", "-", "--", "[]", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!", "#NV"}
+
+Coded = tuple[np.ndarray, np.ndarray]  # an index for each row, into the distinct cells
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    header: str
+    load: Callable[[], np.ndarray | Coded]
+    unit: str | None = None  # of time, if the format states it
+
+    @cached_property
+    def content(self) -> np.ndarray | Coded:
+        """Numbers, or coded texts."""
+        values = self.load()
+        if isinstance(values, tuple) or values.dtype.kind in "fiub":
+            return values
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        return codes, np.array([names.tidy(cell) for cell in distinct], object)
+
+    @cached_property
+    def coded(self) -> Coded:
+        if isinstance(values := self.content, tuple):
+            return values
+        codes, distinct = pd.factorize(values.astype(values.dtype.newbyteorder("="), copy=False), use_na_sentinel=False)
+        return codes.astype(np.int32), np.array([names.tidy(cell) for cell in distinct], object)
+
+    def cell(self, row: int) -> str:
+        return str(self.content[1][self.content[0][row]] if isinstance(self.content, tuple) else self.content[row])
+
+    def taken(self, rows: np.ndarray) -> "Column":
+        def load() -> np.ndarray | Coded:
+            if not isinstance(self.content, tuple):
+                return self.content[rows]
+            used, codes = np.unique(self.content[0][rows], return_inverse=True)
+            return codes, self.content[1][used]
+
+        return dataclasses.replace(self, load=load)
+
+
+def column_of(header: str, content: np.ndarray | Coded, unit: str | None = None) -> Column:
+    return Column(header, lambda: content, unit)
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    columns: Sequence[Column]
+    form: FileFormat
+    lines: np.ndarray | None = None  # [rows]: where each is in a text, from 1
+    delimiter: str = ","
+    paths: bool = False  # whether the headers are paths in a MATLAB or HDF5 file
+    headed: bool = True  # or else the headers are 1, 2, ...
+
+    @property
+    def headers(self) -> list[str]:
+        return [column.header for column in self.columns]
+
+    def __len__(self) -> int:
+        content = self.columns[0].content
+        return len(content[0] if isinstance(content, tuple) else content)
+
+    def where(self, row: int) -> str:
+        return f"{self.source}, {self.place(row)}"
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def taken(self, rows: np.ndarray) -> "Table":
+        lines = None if self.lines is None else self.lines[rows]
+        return dataclasses.replace(self, columns=[column.taken(rows) for column in self.columns], lines=lines)
+
+    def all_for(self, role: str) -> list[Column]:
+        """Several only if the settings list them."""
+        setting, given = self.form._setting(f"{role}_column"), names.given(role, self.form)
+        for name in given:
+            require(
+                names.named(name, self.headers),
+                f"{self.source} has no {name!r} for {setting}. It has {names.listing(self.headers)}",
+            )
+        found = [self.columns[i] for i in names.matching(role, self.headers, self.form, self.paths)]
+        require(
+            len(found) <= max(1, len(given)),
+            f"{self.source}: the columns {' and '.join(repr(each.header) for each in found)} could each be the {role}. "
+            f"Set {setting}{' to one, or to a list if it takes both' * (role in ('trial', 'neuron'))}, "
+            f"or list the other in {self.form._setting('ignore_columns')}",
+        )
+        return found
+
+    def column(self, role: str) -> Column | None:
+        return next(iter(self.all_for(role)), None)
+
+    def has(self, role: str) -> bool:
+        return bool(names.matching(role, self.headers, self.form, self.paths))
+
+    def ignores(self, column: Column) -> bool:
+        return any(
+            self.columns[i] is column for name in self.form.ignore_columns for i in names.named(name, self.headers)
+        )
+
+    def is_numeric(self, column: Column) -> bool:
+        """Whether most of its cells are numbers, of those that are not missing."""
+        if not isinstance(column.content, tuple):
+            return True
+        codes, distinct = column.content
+        cells = [
+            cell
+            for cell in distinct[codes[:: 1 + len(codes) // 1000]]
+            if cell not in NO_NUMBER and cell not in (self.form.missing or ())
+        ]
+        return 2 * sum(map(is_number, cells)) >= len(cells)
+
+    def numbers(self, columns: Sequence[Column]) -> list[np.ndarray]:
+        """Finite, or NaN where missing. Texts share one decimal mark."""
+        texts = [
+            (each, index) for each in columns if isinstance(each.content, tuple) for index in range(len(each.coded[1]))
+        ]
+
+        def where(column: Column, index: int) -> str:
+            return f"{self.where(int((column.coded[0] == index).argmax()))}, column {column.header}"
+
+        mark = decimal_mark(
+            [each.coded[1][i] for each, i in texts], self.delimiter, self.form, lambda i: where(*texts[i])
+        )
+        marks, results = to_numbers(self.form.missing or (), "."), []
+        for column in columns:
+            if isinstance(column.content, tuple):
+                codes, distinct = column.content
+                values = to_numbers(distinct.tolist(), mark)
+                for bad in np.flatnonzero(np.isnan(values)):
+                    known = distinct[bad] in NO_NUMBER or distinct[bad] in (self.form.missing or ())
+                    if not known:
+                        raise InputError(f"{where(column, int(bad))}: {distinct[bad][:40]!r} is not a finite number")
+                values = values[codes]
+            elif np.isinf(values := column.content.astype(float, copy=False)).any():
+                raise InputError(
+                    f"{self.where(int(np.isinf(values).argmax()))}, column {column.header} is not a finite number"
+                )
+            results.append(np.where(np.isin(values, marks), np.nan, values) if len(marks) else values)
+        return results
+
+    def names(self, columns: Sequence[Column], absent: frozenset[str] = NO_NAME) -> tuple[tuple[str, ...], np.ndarray]:
+        """The distinct names in natural order, and each row's place among them, or -1 if it is missing.
+
+        The cells of several columns are joined by slashes.
+        """
+        absent = absent | set(self.form.missing or ())
+        codes, distinct = columns[0].coded
+        spelled = [None if cell in absent else names.tidy(cell) for cell in distinct]
+        for column in columns[1:]:
+            others, cells = column.coded
+            codes, pairs = pd.factorize(codes.astype(np.int64) * len(cells) + others)
+            both = ((spelled[pair // len(cells)], cells[pair % len(cells)]) for pair in pairs)
+            spelled = [None if a is None or b in absent else f"{a}/{names.tidy(b)}" for a, b in both]
+        ordered, places = names.number_names(name for name in spelled if name is not None)
+        lookup = np.full(len(spelled), -1, np.int32)
+        lookup[[name is not None for name in spelled]] = places
+        return ordered, lookup[codes]
+
+    def labels(self, column: Column) -> tuple[str, ...]:
+        """A name for each row, and "" where it is missing."""
+        known, index = self.names([column])
+        if self.form.missing is None and "NA" in known:
+            setting = self.form._setting("missing")
+            raise InputError(
+                f"{self.where(int((index == known.index('NA')).argmax()))}: {column.header} is 'NA', which could be a "
+                f"name or mean that it is missing. Set {setting}=[] for the first, or {setting}=[NA] to leave such "
+                "trials out"
+            )
+        return tuple(np.array([*known, ""], object)[index])

@@ -1,0 +1,99 @@
+"""Named arrays, as MATLAB, HDF5 and NumPy files hold them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from spiketorch.checks import require
+from spiketorch.io import names
+from spiketorch.io.options import FileFormat
+from spiketorch.io.table import Column, Table
+
+_FEW_COLUMNS = 8  # of a matrix whose columns can be named, as NAME.1 and so on
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    path: str
+    shape: tuple[int, ...]
+    load: Callable[[], np.ndarray]  # an array of objects holds arrays or texts
+    cells: bool = False
+    unit: str | None = None  # of time, if the file states it
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.load().reshape(self.shape)
+
+    def __str__(self) -> str:
+        return f"{self.path} ({' x '.join(map(str, self.shape))}{' cells' * self.cells})"
+
+    def as_column(self) -> np.ndarray:
+        if not self.cells:
+            return self.values
+        plain = [np.ravel(cell) for cell in self.values]
+        return np.array([cell[0] if len(cell) == 1 else "" if not len(cell) else str(cell) for cell in plain], object)
+
+
+def variable(
+    path: str, shape: Sequence[int], load: Callable[[], np.ndarray], cells: bool = False, unit: str | None = None
+) -> Variable:
+    """Without the dimensions of 1, which MATLAB adds to each vector."""
+    return Variable(path, tuple(size for size in shape if size != 1) or (1,), load, cells, unit)
+
+
+@dataclass(frozen=True)
+class Variables:
+    source: str
+    all: Sequence[Variable]
+    form: FileFormat
+
+    @cached_property
+    def vectors(self) -> list[Variable]:
+        matrices = (
+            each for each in self.all if len(each.shape) == 2 and each.shape[1] <= _FEW_COLUMNS and not each.cells
+        )
+        parts = (
+            Variable(
+                f"{each.path}.{i + 1}",
+                each.shape[:1],
+                partial(lambda each, i: each.values[:, i], each, i),
+                unit=each.unit,
+            )
+            for each in matrices
+            for i in range(each.shape[1])
+        )
+        return [*(each for each in self.all if len(each.shape) == 1), *parts]
+
+    @property
+    def listing(self) -> tuple[str, ...]:
+        """The largest come first, since a file may hold hundreds of single numbers."""
+        return tuple(map(str, sorted(self.all, key=lambda each: -math.prod(each.shape) - 100 * each.cells)))
+
+    def find(self, role: str, among: Sequence[Variable] | None = None) -> list[Variable]:
+        among = self.vectors if among is None else among
+        found = [among[i] for i in names.matching(role, [each.path for each in among], self.form, paths=True)]
+        setting, given = self.form._setting(f"{role}_column"), names.given(role, self.form)
+        require(
+            found or not given,
+            f"{self.source} has no {', '.join(given)} for {setting}. It holds {names.listing(self.listing)}",
+        )
+        return found
+
+    def table(self, rows: int, without: Sequence[Variable] = ()) -> Table | None:
+        own = [each for each in self.vectors if each.shape == (rows,) and each not in without]
+        return (
+            Table(self.source, [Column(each.path, each.as_column, each.unit) for each in own], self.form, paths=True)
+            if own
+            else None
+        )
+
+    def trial_table(self, without: Sequence[Variable] = ()) -> Table | None:
+        """The vectors as long as the onsets, or else the labels."""
+        roles = sorted(("onset", "label"), key=lambda role: not names.given(role, self.form))
+        found = next(
+            filter(None, ([each for each in self.find(role) if each not in without] for role in roles)), self.vectors
+        )
+        return self.table(found[0].shape[0], without) if len({each.shape for each in found}) == 1 else None

@@ -1,0 +1,158 @@
+"""The two kinds of output of `descent`: a class readout, and spiking neurons with target trains.
+
+A readout's weights are `[class, pre, delay]`, with the delays padded to half vectors. Its neurons are never
+simulated: a logit is linear in what each source's spikes see of the curve through each delay.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from numba.extending import overload
+from torch.nn.functional import pad
+
+from spiketorch.kernels.equations import by_delay
+from spiketorch.kernels.events import neuron_bits
+from spiketorch.kernels.numba.jit import HELPER_OPTIONS, round_up, scratch
+from spiketorch.kernels.numba.outputs import (
+    Table,
+    Targets,
+    compare,
+    correlate,
+    desired_list,
+    fade_series,
+    reversed_table,
+    target_lists,
+)
+from spiketorch.kernels.numba.simd import (
+    HALF,
+    LANES,
+    Pointer,
+    Rows,
+    fused,
+    lane,
+    load,
+    load_half,
+    row,
+    shift,
+    splat,
+    store,
+)
+from spiketorch.kernels.numba.trial import Sizes, sizes_of
+from spiketorch.kernels.numba.vectors import add_row, fill, product
+from spiketorch.kernels.protocol import Pass, Stack, Window
+
+
+class _Readout(NamedTuple):
+    pre: int
+    classes: int
+    delays: int
+    steps: int
+    bits: int
+    padded: int  # the delays
+    block: int  # one class's weights
+    offset: int
+    curves: Rows  # [runs, time, padded]
+    seen: Rows  # scratch from here on
+    worth: Rows  # like `seen`, and then the same as [delay, pre]
+
+
+class _Trains(NamedTuple):
+    n: Sizes
+    places: Rows
+    targets: Targets
+    series: Rows
+    tolerance: int
+    table: Table
+    lists: Rows  # scratch from here on
+    lines: Rows
+
+
+def head(stack: Stack, trials: Pass) -> _Readout | _Trains:
+    (pre, post, delays), (padded, block, _), offset = stack.layout.layers[-1]
+    dtype, steps = stack.weights.dtype, stack.steps
+    if stack.curve is not None:
+        curves = pad(by_delay(stack.curve, steps, delays, stack.spacing).mT, (0, padded - delays)).contiguous()
+        buffers = scratch(dtype, block), scratch(dtype, block + delays * round_up(pre, LANES))
+        return _Readout(pre, post, delays, steps, neuron_bits(pre), padded, block, offset, curves, *buffers)
+    n, places, _ = sizes_of((pre, post, delays), steps, stack.spacing)
+    unused = stack.membrane
+    window = (trials.credit and trials.credit.window) or Window(table=unused, first_lag=0, offset=unused, gain=unused)
+    return _Trains(
+        n, places, target_lists(trials.goal.targets), fade_series(trials.fade, steps), trials.tolerance,
+        reversed_table(window), scratch(torch.int64, steps), scratch(dtype, n.arrivals + 2 * LANES),
+    )  # fmt: skip
+
+
+def judge(h: Any, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer) -> Any:
+    """Write the distance to each class. Returns whether the trial is mistimed, and whether it has credit.
+
+    `last` holds the spikes that enter the output layer, and the last spiking layer's masks and buffer. With a
+    `reach` of 1 the output gets its credit, and with 2 the layers below are to get theirs. `rows` are the
+    run's weights and gradient, and the buffer for what spikes are worth.
+    """
+    raise NotImplementedError("it exists only inside kernels")
+
+
+@overload(judge, jit_options=HELPER_OPTIONS, strict=False)
+def _for_the_kind(h: Any, *_: Any) -> Any:
+    return _classes if h.instance_class is _Readout else _trains
+
+
+def _classes(
+    h: _Readout, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer
+) -> Any:
+    (codes, _, count), curves, seen = last[0], row(h.curves, run), row(h.seen, worker)
+    weights, gradient, worth = shift(rows[0], h.offset), shift(rows[1], h.offset), row(h.worth, worker)
+    fill(seen, h.block, 0.0)
+    for k in range(0, h.padded, HALF):
+        for i in range(count):
+            place = (codes[i] & (1 << h.bits) - 1) * h.padded + k
+            store(seen, place, load_half(seen, place) + load_half(curves, (codes[i] >> h.bits) * h.padded + k))
+    best, total = -math.inf, 0.0
+    for other in range(h.classes):
+        sums, logit = splat(seen, 0), 0.0
+        for i in range(0, h.block, LANES):
+            sums = fused(load(weights, other * h.block + i), load(seen, i), sums)
+        for i in range(LANES):
+            logit += lane(sums, i)
+        distances[other], best = logit, max(best, logit)
+    for other in range(h.classes):
+        total += math.exp(distances[other] - best)
+    fill(worth, h.block * (reach == 2), 0.0)
+    for other in range(h.classes):
+        distances[other] = math.log(total) - (distances[other] - best)
+        if reach:
+            vote = (other == label) - math.exp(-distances[other])
+            add_row(shift(gradient, other * h.block), seen, vote, h.block)
+            add_row(worth, shift(weights, other * h.block), vote, h.block * (reach == 2))
+    if reach == 2:
+        transposed, width = shift(worth, h.block), (h.pre + LANES - 1) // LANES * LANES
+        for k in range(h.delays):
+            for source in range(h.pre):
+                transposed[k * width + source] = worth[source * h.padded + k]
+        product(rows[2], (curves, h.padded, 1), (transposed, width), h.steps, h.delays, width)
+    return False, reach == 2
+
+
+def _trains(h: _Trains, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer) -> Any:
+    (_, words, credit), n, places = last, h.n, row(h.places, 0)
+    steps, line, mistimed, missed = row(h.lists, worker), row(h.lines, worker), False, False
+    for other in range(h.targets.classes):
+        distances[other] = 0
+    for neuron in range(n.post):
+        count = 0
+        for t in range(n.steps):
+            steps[count] = t
+            count += words[t * ((n.width + 63) // 64) + neuron // 64] >> neuron % 64 & 1
+        mistimed |= compare(
+            (steps, count), neuron, n.post, label, run, (h.targets, n.steps, h.series, h.tolerance), distances
+        )
+        desired = desired_list(h.targets, run, label * n.post + neuron)
+        if reach and correlate((steps, count), desired, h.table, run, 1, line, n.arrivals):
+            if not missed:
+                fill(credit, n.span, 0.0)
+                missed = True
+            for u in range(n.arrivals):
+                credit[places[u] + neuron] = line[u]
+    return mistimed, missed

@@ -1,0 +1,150 @@
+"""One trial through one layer, forward and back: the steps of learning by gradient.
+
+Memory layout: neurons lie along the lanes, padded to a `width` of whole vectors. Weights are
+`[pre, delay, width]`, and the drive and the credit `[arrival step, width]` in the order of
+`layers.arrival_places`. Spikes are a list, (codes, sizes, count), of the codes of `Events`. So a spike
+delivers one contiguous row of weights, and collects one contiguous row of credit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spiketorch.kernels.events import neuron_bits
+from spiketorch.kernels.numba.jit import helper, round_up
+from spiketorch.kernels.numba.layers import arrival_places, coefficients
+from spiketorch.kernels.numba.simd import (
+    LANES,
+    WIDE,
+    Pointer,
+    fused,
+    greater,
+    load_like,
+    nth,
+    shift,
+    splat,
+    splat_wide,
+    store,
+    store_mask,
+    where,
+)
+from spiketorch.kernels.numba.vectors import add_row, fill, product
+from spiketorch.kernels.protocol import Shape
+
+
+class Sizes(NamedTuple):
+    pre: int
+    post: int
+    delays: int
+    steps: int
+    arrivals: int
+    bits: int  # of a source's number in a code
+    width: int
+    length: int  # of a source's row of weights
+    span: int  # of the drive
+
+
+def sizes_of(shape: Shape, steps: int, spacing: int) -> tuple[Sizes, np.ndarray, np.ndarray]:
+    """And the places in the drive: of each arrival step, and of each (delay, neuron) from a spike's own place."""
+    pre, post, delays = shape
+    width = round_up(post, LANES)
+    places, span = arrival_places(steps, delays, spacing, width)
+    terms = (np.arange(1, delays + 1)[:, None] * width + np.arange(post)).ravel()
+    return Sizes(pre, post, delays, steps, len(places), neuron_bits(pre), width, delays * width, span), places, terms
+
+
+@helper
+def deliver(spikes: Any, weights: Pointer, drive: Pointer, places: Pointer, n: Sizes) -> None:
+    codes, (sizes, stride), count = spikes
+    fill(drive, n.span, 0.0)
+    for i in range(count):
+        t, source = codes[i] >> n.bits, codes[i] & (1 << n.bits) - 1
+        add_row(shift(drive, places[t] + n.width), shift(weights, source * n.length), sizes[i * stride], n.length)
+
+
+@helper
+def collect(spikes: Any, gradient: Pointer, credit: Pointer, places: Pointer, n: Sizes) -> None:
+    codes, (sizes, stride), count = spikes
+    for i in range(count):
+        t, source = codes[i] >> n.bits, codes[i] & (1 << n.bits) - 1
+        add_row(shift(gradient, source * n.length), shift(credit, places[t] + n.width), sizes[i * stride], n.length)
+
+
+@helper
+def integrate(drive: Pointer, places: Pointer, m: Pointer, n: Sizes, voltages: Any, masks: Pointer) -> None:
+    """Write the voltages before the reset, and a mask of spikes for each step and vector, 4 to a word.
+
+    `voltages` is a pointer with the places of its steps. It may be the drive.
+    """
+    for i in range(0, n.width // WIDE * WIDE, WIDE):
+        _integrate(drive, places, m, n, voltages, masks, i, splat_wide(m, 0))
+    for i in range(n.width // WIDE * WIDE, n.width, LANES):
+        _integrate(drive, places, m, n, voltages, masks, i, splat(m, 0))
+
+
+@helper
+def _integrate(
+    drive: Pointer, places: Pointer, m: Pointer, n: Sizes, voltages: Any, masks: Pointer, i: int, zero: Any
+) -> None:
+    """The neurons from `i` on that fill a vector like `zero`."""
+    decay, threshold, reset, _, current_gain, current_decay = coefficients(m, zero)
+    has_current, masks_a_step, voltage, current = m[4] != 0, (n.width + 63) // 64 * 4, zero, zero
+    for t in range(n.steps):
+        arrivals = load_like(zero, drive, places[t] + i)
+        if has_current:
+            arrivals, current = current * current_gain, current * current_decay + arrivals
+        voltage = voltage * decay + arrivals
+        store(voltages[0], nth(voltages[1], t) + i, voltage)
+        fired = greater(voltage, threshold)
+        store_mask(zero, masks, t * masks_a_step + i // LANES, fired)
+        voltage = where(fired, reset, voltage)
+
+
+@helper
+def scan_back(
+    worth: Pointer, voltages: Any, m: Pointer, slope: float, n: Sizes, credit: Pointer, places: Pointer
+) -> None:
+    """From what each spike would be worth, `[time, width]`, to the credit. That may overwrite the voltages."""
+    for i in range(0, n.width // WIDE * WIDE, WIDE):
+        _scan_back(worth, voltages, m, slope, n, credit, places, i, splat_wide(m, 0))
+    for i in range(n.width // WIDE * WIDE, n.width, LANES):
+        _scan_back(worth, voltages, m, slope, n, credit, places, i, splat(m, 0))
+    for u in range(n.steps, n.arrivals):
+        fill(shift(credit, places[u]), n.width, 0.0)
+
+
+@helper
+def _scan_back(
+    worth: Pointer, voltages: Any, m: Pointer, slope: float, n: Sizes, credit: Pointer, places: Pointer, i: int,
+    zero: Any,
+) -> None:  # fmt: skip
+    decay, threshold, _, _, current_gain, current_decay = coefficients(m, zero)
+    has_current, of_voltage, of_current = m[4] != 0, zero, zero
+    # The surrogate is 1 / (threshold * (1 + slope * |voltage / threshold - 1|) ** 2), or 1 / gate ** 2.
+    base, steepness = splat(zero, m[1] ** 0.5), splat(zero, slope / m[1] ** 0.5)
+    for t in range(n.steps - 1, -1, -1):
+        voltage = load_like(zero, voltages[0], nth(voltages[1], t) + i)
+        gate = fused(steepness, abs(voltage - threshold), base)
+        direct = load_like(zero, worth, t * n.width + i) / (gate * gate)
+        if has_current:
+            of_current = fused(of_voltage, current_gain, of_current * current_decay)
+        of_voltage = fused(of_voltage, where(greater(voltage, threshold), zero, decay), direct)
+        store(credit, places[t] + i, of_current if has_current else of_voltage)
+
+
+@helper
+def transpose(weights: Pointer, n: Sizes, out: Pointer) -> None:
+    """To `[delay, post, pre]`, with the last padded to whole vectors."""
+    width = (n.pre + LANES - 1) // LANES * LANES
+    fill(out, n.delays * n.post * width, 0.0)
+    for source in range(n.pre):
+        for k in range(n.delays):
+            for neuron in range(n.post):
+                out[(k * n.post + neuron) * width + source] = weights[source * n.length + k * n.width + neuron]
+
+
+@helper
+def send(credit: Pointer, places: Pointer, terms: Pointer, transposed: Pointer, n: Sizes, worth: Pointer) -> None:
+    """Write what a spike of each source at each step would be worth."""
+    width = (n.pre + LANES - 1) // LANES * LANES
+    product(worth, (credit, places, terms), (transposed, width), n.steps, n.delays * n.post, width)

@@ -1,0 +1,130 @@
+"""One layer forward and back, for all runs and trials in each launch. `layerwise` makes whole passes of these."""
+
+import functools
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from spiketorch.kernels import layerwise
+from spiketorch.kernels.triton.jit import LANES, TERMS, Int, Launches, Pointer, launch, program, tile, with_stride
+from spiketorch.kernels.triton.layers import delayed_drive, require_indexable
+from spiketorch.kernels.triton.outputs import collected, score
+
+
+def fire(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
+    (runs, pre, post, delays), (_, trials, steps, _) = weights.shape, inputs.shape
+    require_indexable(weights, steps, spacing)
+    spikes, voltages = (weights.new_empty(runs, trials, steps, post) for _ in range(2))
+    deliver = launch(
+        delayed_drive, runs * trials, steps * post,
+        voltages, *with_stride(inputs), weights.mT.contiguous(), weights.new_ones(runs, dtype=torch.bool), 1, runs,
+        trials, steps, pre, post, delays, spacing,
+    )  # fmt: skip
+    integrate = launch(_integrate, runs, trials * post, spikes, voltages, membrane, trials, steps, post)
+    Launches(weights.device, (deliver, integrate))()
+    return spikes, voltages
+
+
+@triton.jit
+def _neurons(membrane: Pointer, trials: Int, post: Int) -> Any:
+    """A lane is one neuron in one trial of this program's run."""
+    run, lane = tile(trials * post)
+    m = membrane + run * 6
+    coefficients = tl.load(m), tl.load(m + 1), tl.load(m + 2), tl.load(m + 3), tl.load(m + 4), tl.load(m + 5)
+    return run, run * trials + lane // post, lane % post, lane < trials * post, coefficients
+
+
+@program
+def _integrate(spikes: Pointer, voltages: Pointer, membrane: Pointer, trials: Int, steps: Int, post: Int) -> None:
+    _, trial, neuron, inside, coefficients = _neurons(membrane, trials, post)
+    decay, threshold, reset, pulse_gain, current_gain, current_decay = coefficients
+    place = trial * steps * post + neuron
+    voltage = tl.zeros((LANES,), voltages.dtype.element_ty)
+    current = tl.zeros_like(voltage)
+    for _t in range(steps):
+        arrivals = tl.load(voltages + place, inside, 0)
+        voltage = voltage * decay + (current * current_gain + arrivals * pulse_gain)
+        current = current * current_decay + arrivals
+        tl.store(voltages + place, voltage, inside)
+        tl.store(spikes + place, (voltage > threshold).to(voltage.dtype), inside)
+        voltage = tl.where(voltage > threshold, reset, voltage)
+        place += post
+
+
+def blame(
+    inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, voltages: Tensor, slope: Tensor,
+    worth: Tensor | None, credit: Tensor | None, send: bool,
+) -> tuple[Tensor, Tensor | None]:  # fmt: skip
+    (runs, pre, post, delays), (_, trials, steps, _) = weights.shape, inputs.shape
+    arrivals, sizes, launches = steps + delays * spacing, (trials, steps, pre, post, delays, spacing), []
+    total = weights.new_zeros(runs, trials, arrivals, post) if credit is None else credit.clone()
+    gradient, below = weights.new_empty(runs, pre, delays, post), None
+    if worth is not None:
+        launches.append(
+            launch(
+                _scan_back, runs, trials * post, total, worth, voltages, membrane, slope, trials, steps, arrivals, post
+            )
+        )
+    launches.append(launch(_gradient, runs, pre * delays * post, gradient, total, *with_stride(inputs), *sizes))
+    if send:
+        below, transposed = weights.new_empty(runs, trials, steps, pre), weights.permute(0, 3, 2, 1).contiguous()
+        launches.append(launch(_send, runs * trials, steps * pre, below, total, transposed, *sizes))
+    Launches(weights.device, tuple(launches))()
+    return gradient.mT, below
+
+
+@program
+def _scan_back(
+    credit: Pointer, worth: Pointer, voltages: Pointer, membrane: Pointer, slopes: Pointer,
+    trials: Int, steps: Int, arrivals: Int, post: Int,
+) -> None:  # fmt: skip
+    run, trial, neuron, inside, coefficients = _neurons(membrane, trials, post)
+    decay, threshold, _, pulse_gain, current_gain, current_decay = coefficients
+    slope, place = tl.load(slopes + run), (trial * steps + steps - 1) * post + neuron
+    credit += (trial * arrivals + steps - 1) * post + neuron
+    of_voltage = tl.zeros((LANES,), voltages.dtype.element_ty)
+    of_current = tl.zeros_like(of_voltage)
+    for _t in range(steps):
+        voltage = tl.load(voltages + place, inside, 0)
+        gate = threshold + slope * tl.abs(voltage - threshold)
+        of_current = of_voltage * current_gain + of_current * current_decay
+        direct = tl.load(worth + place, inside, 0) * threshold / (gate * gate)
+        of_voltage = direct + tl.where(voltage > threshold, 0, of_voltage * decay)
+        tl.store(credit, tl.load(credit, inside, 0) + (of_voltage * pulse_gain + of_current), inside)
+        place -= post
+        credit -= post
+
+
+@program
+def _gradient(
+    gradient: Pointer, credit: Pointer, source: Pointer, source_stride: Int,
+    trials: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
+) -> None:  # fmt: skip
+    _, place, inside, total = collected(credit, source, source_stride, trials, steps, pre, post, delays, spacing)
+    tl.store(gradient + place, total, inside)
+
+
+@program
+def _send(
+    worth: Pointer, credit: Pointer, weights: Pointer, trials: Int, steps: Int, pre: Int, post: Int,
+    delays: Int, spacing: Int,
+) -> None:  # fmt: skip
+    """A lane is what a spike of one input at one step of a trial is worth. `weights` is `[delay, post, pre]`."""
+    trial, lane = tile(steps * pre)
+    inside = lane < steps * pre
+    credit += trial * (steps + delays * spacing) * post
+    weights += trial // trials * delays * post * pre
+    total = tl.zeros((TERMS, LANES), worth.dtype.element_ty)
+    for first in range(0, delays * post, TERMS):
+        synapse = first + tl.arange(0, TERMS)[:, None]
+        exists = (synapse < delays * post) & inside[None, :]
+        arrival = (lane // pre)[None, :] + (synapse // post + 1) * spacing
+        earned = tl.load(credit + (arrival * post + synapse % post), exists, 0)
+        total += earned * tl.load(weights + (synapse * pre + (lane % pre)[None, :]), exists, 0)
+    tl.store(worth + trial * steps * pre + lane, tl.sum(total, 0), inside)
+
+
+descend = functools.partial(layerwise.descend, fire, blame, score)

@@ -1,0 +1,66 @@
+"""How a gradient changes the weights. `protocol.Step` has the equations."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+
+from spiketorch.checks import Bound, Count, NonNegative, validate
+from spiketorch.kernels.protocol import BETA1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimizer:
+    learning_rate: NonNegative
+    batch: Count | None  # trials for each update, shuffled anew in each epoch. None: the whole epoch
+    schedule: Literal["constant", "cosine"]  # the second takes the rate to 0 along a half cosine
+    penalty: NonNegative = 0.0  # half of this, times the sum of the squared weights, joins an epoch's summed loss
+
+    def __post_init__(self) -> None:
+        validate(self, "optimizer")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlainSum(Optimizer):
+    """Adds the sum of a minibatch's gradients, times the rate. The defaults are the paper's."""
+
+    learning_rate: NonNegative = 1.0  # a rule's window has its own rate, which this multiplies
+    batch: Count | None = None
+    schedule: Literal["constant", "cosine"] = "constant"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adam(Optimizer):
+    """Adam (Kingma & Ba 2015) on a minibatch's mean gradient, with beta1 = 0.9 and epsilon = 1e-8."""
+
+    learning_rate: NonNegative = 0.01  # mV
+    batch: Count | None = 32
+    schedule: Literal["constant", "cosine"] = "cosine"
+    beta2: Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")] = 0.999
+
+
+def numbers_of(optimizer: Optimizer) -> tuple[float, float, float]:
+    """Those that may differ from run to run."""
+    return optimizer.learning_rate, optimizer.penalty, getattr(optimizer, "beta2", 0.0)
+
+
+def pace(kind: Optimizer, numbers: np.ndarray, sizes: np.ndarray, done: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """An epoch's `Step.pace`, for minibatches of `sizes` `[updates, runs]` trials and the runs' `numbers_of`.
+
+    Each run has `done` of its `total` updates behind it.
+    """
+    (rate, penalty, beta2), update = numbers.T, done + np.arange(len(sizes))[:, None]
+    decay, shown = penalty / sizes.sum(0).clip(1), sizes > 0
+    if kind.schedule == "cosine":
+        rate = rate * (1 + np.cos(np.pi * update / total)) / 2
+    if isinstance(kind, Adam):
+        columns = (
+            shown / sizes.clip(1),
+            decay,
+            rate / (1 - BETA1 ** (update + 1)),
+            beta2,
+            1 / (1 - beta2 ** (update + 1)),
+        )
+    else:
+        columns = shown * 1.0, decay * sizes, rate, beta2, beta2
+    return np.stack(np.broadcast_arrays(*columns), 2)

@@ -1,0 +1,21 @@
+"""The class readout: output neurons that integrate and never fire."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def readout_curve(membrane: Tensor, gain: float, steps: int, arrivals: int, at: int | None) -> Tensor:
+    """What a weight of 1 mV that arrives at each step adds to a logit: `[runs, arrivals]`, float64.
+
+    A logit is `gain` times the voltage above rest, in units of the threshold: its mean over the trial's `steps`,
+    or its value at the step `at`. `membrane` is `[runs, 6]`, the fields of `Membrane`.
+    """
+    decay, threshold, _, pulse_gain, current_gain, current_decay = membrane.double().numpy().T
+    last = steps - 1 if at is None else at
+    curve, of_voltage, of_current = np.zeros((max(arrivals, last + 1), len(decay))), 0 * decay, 0 * decay
+    for t in range(last, -1, -1):
+        of_current = of_voltage * current_gain + of_current * current_decay
+        of_voltage = of_voltage * decay + gain / threshold * (1 / steps if at is None else t == at)
+        curve[t] = of_voltage * pulse_gain + of_current
+    return torch.from_numpy(np.where(curve < 1e-20, 0, curve)[:arrivals].T.copy())  # denormals would be slow

@@ -1,0 +1,117 @@
+"""Layers of neurons with several delays for each connection. Each call is a whole trial from rest."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from spiketorch.checks import Count, InputError, Positive, checked, whole_steps
+from spiketorch.kernels.equations import as_numbers, read_out
+from spiketorch.kernels.selection import BackendName
+from spiketorch.learning.surrogate import Surrogate
+from spiketorch.model.neuron import LIF, discretize
+from spiketorch.nn.functions import Fire, curves
+from spiketorch.per_run import PerRun, tabulate
+
+_NEURON, _SURROGATE = LIF(), Surrogate()
+
+
+class Synapses(torch.nn.Module):
+    """What the two kinds of layer share."""
+
+    _spread: float  # of the initial weights, in thresholds, times the root of a neuron's synapses
+
+    def __init__(
+        self, inputs: int, outputs: int, delays: int, delay_step: float, neuron: PerRun[LIF], dt: float,
+        runs: int | None, backend: str,
+    ) -> None:  # fmt: skip
+        super().__init__()
+        self.inputs, self.outputs = checked("inputs", inputs, Count), checked("outputs", outputs, Count)
+        self.delays, self.delay_step = checked("delays", delays, Count), checked("delay_step", delay_step, Positive)
+        self.neuron, self.dt, self.runs = neuron, checked("dt", dt, Positive), checked("runs", runs, Count | None)
+        self.backend = checked("backend", backend, BackendName)
+        self._spacing = whole_steps("delay_step", self.delay_step, self.dt)
+        # Not a buffer, which .float() would round for good.
+        self._membrane = tabulate("neuron", neuron, runs or 1, lambda each: discretize(each, dt))
+        self.weight = torch.nn.Parameter(torch.empty(*[runs] if runs else [], inputs, outputs, delays))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Normal weights, from torch's generator. They suit inputs that fire once in a few time constants."""
+        deviations = self._membrane[:, 1, None, None, None] * self._spread / math.sqrt(self.inputs * self.delays)
+        self._weights().normal_().mul_(deviations.to(self.weight))
+
+    def extra_repr(self) -> str:
+        names = ("delays", "delay_step", "dt", "runs")
+        return ", ".join([f"{self.inputs}, {self.outputs}", *(f"{name}={getattr(self, name)}" for name in names)])
+
+    def _weights(self) -> Tensor:
+        return self.weight if self.runs else self.weight[None]
+
+    def _checked(self, inputs: Tensor) -> Tensor:
+        """As numbers like the weights, `[runs|1, batch, time, neurons]`."""
+        name, weight = type(self).__name__, self.weight
+        if not isinstance(inputs, Tensor):
+            raise InputError(f"{name} takes a tensor, not a {type(inputs).__name__}")
+        by_run = self.runs and inputs.ndim == 4 and inputs.shape[0] in (1, self.runs)
+        if not (by_run or inputs.ndim == 3) or inputs.shape[-1] != self.inputs or inputs.numel() == 0:
+            shape = f"batch, time, {self.inputs}]"
+            expected = f"[{shape} or [{self.runs}, {shape}" if self.runs else f"[{shape}"
+            raise InputError(f"{name} expects inputs of the shape {expected}, not {list(inputs.shape)}")
+        if weight.dtype not in (torch.float32, torch.float64) or inputs.device != weight.device:
+            raise InputError(
+                f"{name} needs float32 or float64 weights on the device of its inputs, {inputs.device}, "
+                f"but they are {weight.dtype} on {weight.device}"
+            )
+        return as_numbers(inputs if by_run else inputs[None], weight)
+
+
+class SpikingLayer(Synapses):
+    """LIF neurons: from `[batch, time, inputs]` to spikes `[batch, time, outputs]`, as floats.
+
+    Inputs are booleans, counts or real currents. `weight[pre, post, k]` is in mV, and has a delay of
+    `(k + 1) * delay_step` ms. With `runs=N` there are N independent layers: the weight and the output gain a first
+    dimension, the inputs may, and `neuron` and `surrogate` may be lists.
+    """
+
+    _spread = 2.5
+
+    def __init__(
+        self, inputs: int, outputs: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
+        dt: float = 1.0, runs: int | None = None, backend: str = "auto", surrogate: PerRun[Surrogate] = _SURROGATE,
+    ) -> None:  # fmt: skip
+        super().__init__(inputs, outputs, delays, delay_step, neuron, dt, runs, backend)
+        self.surrogate, self._slope = surrogate, tabulate("surrogate", surrogate, runs or 1, lambda each: each.slope)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        source, weights = self._checked(inputs), self._weights()
+        membrane, slope = self._membrane.to(weights, non_blocking=True), self._slope.to(weights, non_blocking=True)
+        spikes, port = Fire.apply(source, weights, membrane, slope, self._spacing, self.backend)
+        spikes = spikes if self.runs else spikes.squeeze(0)
+        spikes._spiketorch_port, spikes._spiketorch_dt = port, self.dt  # for `SpikeTimeLoss`
+        return spikes
+
+
+class Readout(Synapses):
+    """Neurons that never fire: from `[batch, time, inputs]` to logits `[batch, classes]`.
+
+    A logit is `gain` times the voltage above rest, in units of the threshold: its mean over the trial, or its value
+    at `time` ms. The other options are those of `SpikingLayer`. It is two matrix products on any `backend`.
+    """
+
+    _spread = 0.3
+
+    def __init__(
+        self, inputs: int, classes: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
+        dt: float = 1.0, runs: int | None = None, backend: str = "auto", gain: float = 10.0, time: float | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(inputs, classes, delays, delay_step, neuron, dt, runs, backend)
+        self.gain, self.time = checked("gain", gain, Positive), checked("time", time, Positive | None)
+        self._at = None if time is None else whole_steps("time", time, dt)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        source, weights = self._checked(inputs), self._weights()
+        seen = curves(self._membrane, self.gain, self._at, source.shape[2], self.delays, self._spacing)
+        logits, _ = read_out(source, weights, seen.to(weights, non_blocking=True))
+        return logits if self.runs else logits.squeeze(0)

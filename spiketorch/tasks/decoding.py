@@ -1,0 +1,82 @@
+"""Labelled trials for a class readout, on a grid that is fitted to them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spiketorch.checks import NonNegative, Positive
+from spiketorch.io.grid import refuse_stray, span
+from spiketorch.io.spikes import Spikes
+from spiketorch.kernels.events import Events
+from spiketorch.tasks.encoding import Encoder
+from spiketorch.tasks.labelled import Grid, Labelled
+
+WINDOW_STEPS = 96
+_REACH = 3.0  # standard deviations to each side of a feature's mean that its code covers
+_FLOOR = 0.3  # of the mean count, added to each neuron's own before it is scaled: a rare spike is not worth a hundred
+_BIAS_SCALE = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decoding(Labelled):
+    """There are no target trains, and spikes that share a step all count. Times are in ms.
+
+    A feature has two neurons, which fire once: one the later, and one the earlier, the higher its value.
+    """
+
+    dt: Positive | None = None  # None: the window has 96 steps
+    tail: NonNegative | None = None  # the trial goes on for so long after the window. None: a quarter of that
+    bias: bool = True  # whether one more neuron fires at the start of each trial
+    normalise: bool = True  # whether a neuron's weights are scaled by 1 / the root of its mean count in training trials
+    text_features: bool = True
+
+    _code: ClassVar[dict[str, Any]] = {"mirrored": True, "counted": True}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_source()
+
+    def _grid(self) -> Grid:
+        if not isinstance(data := self._parts[0], Spikes):
+            dt, start = self.dt or (self.duration or WINDOW_STEPS) / WINDOW_STEPS, 0.0
+            window = max(1, round(self.duration / dt)) if self.duration else WINDOW_STEPS
+        elif self.dt:
+            dt, (start, window) = self.dt, span(data, self.dt, self.start, self.duration, "task.")
+        else:
+            dt, start, window = *self._fitted(data), WINDOW_STEPS
+        tail = window // 4 if self.tail is None else round(self.tail / dt)
+        clock = np.zeros((window + max(tail, not isinstance(data, Spikes)), int(self.bias)), bool)
+        clock[0] = True
+        return Grid(dt, start, window, clock)
+
+    def _fitted(self, data: Spikes) -> tuple[float, float]:
+        """The step and the start. A window that is not given ends just after the last spike, on a round step."""
+        refuse_stray(data, 1.0, self.start, self.duration, "task.", math.inf)
+        first, last = float(data.times.min()), float(data.times.max())
+        late = self.duration is None and first > last / 4
+        start = float(math.floor(first) if first < 0 or late else 0) if self.start is None else self.start
+        if self.duration:
+            return self.duration / WINDOW_STEPS, start
+        step = max(last - start, 1e-3) * (1 + 1e-5) / WINDOW_STEPS + abs(last) * 2e-7
+        digits = 2 - math.floor(math.log10(step))
+        return round(math.ceil(step * 10**digits) / 10**digits, digits), start
+
+    def _ranges(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        known = np.ma.masked_invalid(training)
+        mean, reach = known.mean(0).filled(0), _REACH * known.std(0).filled(0)
+        return mean - reach, mean + reach
+
+    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray) -> dict[str, Any]:
+        scales = np.ones((len(held_out), events.shape[3]))
+        if self.normalise and not encoder.fields:
+            counts = events.binned(np.zeros(events.shape[2], int), dtype=np.int64)[:, 0, : encoder.width]
+            means = np.array([counts[~test].mean(0) for test in held_out]) + 1e-9
+            squares = 1 / (means + _FLOOR * means.mean(1, keepdims=True))
+            scales[:, : encoder.width] = np.sqrt(squares / (squares * means).mean(1, keepdims=True))
+            scales[:, encoder.width :] = np.sqrt(1 + means.mean(1, keepdims=True))  # it has those counts to offset
+        scales[:, encoder.width :] *= _BIAS_SCALE if self.normalise else 1
+        return super()._extras(encoder, events, held_out) | {
+            "_scales": scales[: 1 if (scales == scales[0]).all() else None]
+        }

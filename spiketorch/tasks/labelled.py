@@ -1,0 +1,224 @@
+"""What all tasks on labelled trials share: reading them, checking them, and splitting them."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+
+from spiketorch.checks import Count, Fraction, Index, checked, note, require
+from spiketorch.io.description import described
+from spiketorch.io.names import listing, number_names
+from spiketorch.io.options import Reading
+from spiketorch.io.reading import trials_in
+from spiketorch.io.spikes import Spikes
+from spiketorch.kernels.events import Events
+from spiketorch.streams import Runs, Streams, run_numbers
+from spiketorch.tasks import splits
+from spiketorch.tasks.encoding import Encoder
+from spiketorch.tasks.task import CONTROL, Shape, TaskSpec
+from spiketorch.tasks.verdict import LabelledTask
+from spiketorch.tasks.vetting import Trials, require_classes, with_labels
+
+
+class Grid(NamedTuple):
+    dt: float  # ms
+    start: float  # ms
+    window: int  # steps that hold the data
+    clock: np.ndarray  # see `Encoder`
+
+
+@dataclass(frozen=True, kw_only=True)
+class Labelled(Reading, TaskSpec):
+    """Each run has its own split, unless `test_path` gives one. An epoch shows each training trial once."""
+
+    path: str | None = None  # spikes or a table of features
+    spikes: Spikes | None = None  # labelled trials, in place of a file
+    test_path: str | None = None  # the test trials, read with the same settings
+    test_fraction: Fraction = 0.2  # of each class, otherwise
+    shuffles: Index = 0  # permutations of the labels, which are trained as further runs and give a p-value
+    shuffle_runs: Count = 5  # the splits on which each is scored, and the real labels for the p-value
+    logistic: bool = True  # whether to fit that baseline
+    text_features: bool = False  # whether a column with a few different texts is a feature
+
+    _section: ClassVar[str] = "task"
+    _task: ClassVar[type[LabelledTask]] = LabelledTask
+    _code: ClassVar[dict[str, Any]] = {}  # further fields of the `Encoder`
+
+    # What a kind of task says:
+
+    def _grid(self) -> Grid:
+        raise NotImplementedError
+
+    def _fields(self) -> int:
+        """Input neurons for each feature."""
+        return 2
+
+    def _outputs(self) -> int:
+        """For each class."""
+        return 1
+
+    def _ranges(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.fmin.reduce(training), np.fmax.reduce(training)
+
+    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray) -> dict[str, Any]:
+        """Further fields of the task. By default it has no target trains."""
+        classes = len(encoder.class_names)
+        return {"targets": torch.zeros(1, classes, len(encoder.clock), classes, dtype=torch.bool)}
+
+    def _drawn(self, seed: int) -> list[Trials]:
+        return self._parts
+
+    # What they share:
+
+    def _require_source(self) -> None:
+        require(
+            (self.path is None) == isinstance(self.spikes, Spikes),
+            "task.path must name a file of labelled trials (from Python: either path or spikes)",
+        )
+
+    @cached_property
+    def _parts(self) -> list[Trials]:
+        """The trials of `path`, and then any of `test_path`."""
+        return self._with_test(self.spikes or trials_in(str(self.path), self, None, self.text_features))
+
+    def _with_test(self, data: Trials) -> list[Trials]:
+        parts = [with_labels(data, self.guards)]
+        require_classes(parts[0], self.test_path is None)
+        if self.test_path:
+            require(
+                not (self.trials and Path(self.trials).expanduser().exists()),
+                "task.trials cannot describe both task.path and task.test_path. Use task.group_column to hold out "
+                "blocks",
+            )
+            parts.append(with_labels(trials_in(self.test_path, self, getattr(data, "feature_names", ())), self.guards))
+            require(
+                type(parts[0]) is type(parts[1]), "task.path and task.test_path must both hold spikes, or both features"
+            )
+            unknown = sorted(set(parts[1].labels or ()) - set(parts[0].labels or ()))
+            require(not unknown, f"{self.test_path} has classes that the training trials lack: {listing(unknown)}")
+            if self.path and Path(self.path).expanduser().samefile(Path(self.test_path).expanduser()):
+                note("task.test_path is the training file, so the test accuracy is no test")
+        return parts
+
+    @cached_property
+    def _input_names(self) -> tuple[str, ...]:
+        first, *others = self._parts
+        if not isinstance(first, Spikes):
+            return first.feature_names
+        extra = {name for part in others if isinstance(part, Spikes) for name in part.neuron_names} - set(
+            first.neuron_names
+        )
+        if extra:
+            note(
+                f"{self.test_path} has {len(extra)} neurons that never fire in the training trials: "
+                f"{listing(sorted(extra), 10)}"
+            )
+        return (*first.neuron_names, *sorted(extra))
+
+    @cached_property
+    def _layout(self) -> Grid:
+        return self._grid()
+
+    def _dt(self) -> float:
+        return self._layout.dt
+
+    def _shape(self) -> Shape:
+        grid, trials, tabular = (
+            self._layout,
+            sum(len(part.trial_names) for part in self._parts),
+            not isinstance(self._parts[0], Spikes),
+        )
+        classes, width = (
+            len(set(self._parts[0].labels or ())),
+            len(self._input_names) * (self._fields() if tabular else 1),
+        )
+        spikes = sum(
+            len(part.times) if isinstance(part, Spikes) else part.values.size * min(5, self._fields())
+            for part in self._parts
+        )
+        return Shape(
+            trials, len(grid.clock), width + grid.clock.shape[1], classes, classes * self._outputs(),
+            shared_inputs=not tabular or len(self._parts) > 1, spikes=spikes + trials * int(grid.clock.sum()),
+            window=grid.window, tabular=tabular,
+        )  # fmt: skip
+
+    def _controls(self, runs: int) -> np.ndarray:
+        """Each permutation is a control, with a run for each of its splits."""
+        require(self.shuffles * self.shuffle_runs < 10**7, f"task.shuffles={self.shuffles} is too many")
+        return (np.arange(1, self.shuffles + 1)[:, None] << CONTROL | np.arange(min(runs, self.shuffle_runs))).ravel()
+
+    def _files(self) -> list[str]:
+        return [name for name in (self.path, self.test_path, self.trials) if name and Path(name).expanduser().exists()]
+
+    def _description(self) -> list[str]:
+        grid = self._layout
+        end = grid.start + grid.window * grid.dt
+        window = f"Window: {grid.start:g} to {end:g} ms, in {grid.window} steps of {grid.dt:g} ms"
+        return [
+            *(line for part in self._parts for line in described(part)),
+            *[window] * isinstance(self._parts[0], Spikes),
+        ]
+
+    def draw(self, runs: Runs = 100, seed: int = 0) -> LabelledTask:
+        """What is scaled to the data comes from each run's training trials. `shuffles` add runs after the real ones."""
+        if self.shuffles and not np.ndim(runs):
+            runs = np.concatenate([np.arange(count := checked("runs", runs, Count)), self._controls(count)])
+        self._streams(runs, seed)
+        parts, grid, numbers = self._drawn(seed), self._layout, run_numbers(runs)
+        class_names, labels = number_names(label for part in parts for label in part.labels or ())
+        groups = (
+            number_names(name for part in parts for name in part.groups or ())[1]
+            if all(part.groups for part in parts)
+            else None
+        )
+        by_run, held_out = self._splits(labels, groups, numbers, seed)
+        tables = [part.values for part in parts if not isinstance(part, Spikes)]
+        values = np.concatenate(tables) if tables else None
+        low, high = np.nan_to_num(
+            [self._ranges(values[~test]) if values is not None else ((), ()) for test in held_out]
+        ).swapaxes(0, 1)
+        encoder = Encoder(
+            input_names=self._input_names, class_names=class_names, dt=grid.dt, start=grid.start, steps=grid.window,
+            clock=grid.clock, fields=0 if values is None else self._fields(), low=low, high=high,
+            **self._code,
+        )  # fmt: skip
+        each = [encoder.encode(part) for part in parts]
+        events = each[0] if len(each) == 1 else Events.joined(each)
+        del each
+        totals = encoder.spike_totals(events)[: len(parts[0].trial_names)]
+        require(
+            totals.any(),
+            f"{parts[0]._source} has no spike from {grid.start:g} to {grid.start + grid.window * grid.dt:g} ms. Check "
+            "task.start, task.duration and the time unit",
+        )
+        encoder = dataclasses.replace(encoder, totals=(int(totals.min()), int(totals.max())))
+        fields: dict[str, Any] = {"inputs": None, **self._extras(encoder, events, held_out)}
+        return self._task(
+            labels=torch.from_numpy(labels), runs=runs, seed=seed, dt=grid.dt, held_out=torch.from_numpy(held_out),
+            encoder=encoder, trial_names=tuple(name for part in parts for name in part.trial_names), _events=events,
+            _permuted=by_run, _values=values, _groups=groups, _logistic=self.logistic, **fields,
+        )  # fmt: skip
+
+    def _splits(
+        self, labels: np.ndarray, groups: np.ndarray | None, numbers: np.ndarray, seed: int
+    ) -> tuple[np.ndarray | None, np.ndarray]:
+        """Each run's labels, if any are permuted, and its held-out trials. Both `[runs, trials]`."""
+        given = np.arange(len(labels)) >= len(self._parts[0].trial_names)
+        permutations, held_out = numbers >> CONTROL, np.tile(given, (len(numbers), 1))
+        by_run = np.tile(labels, (len(numbers), 1)) if permutations.any() else None
+        for number in np.unique(permutations):
+            rows, own = permutations == number, labels
+            if number and by_run is not None:
+                by_run[rows] = own = splits.permuted(labels, groups, given, Streams.of(seed, [number]).fork("labels"))
+            streams = Streams.of(seed, numbers[rows]).fork("split")
+            if not given.any():
+                held_out[rows] = (
+                    splits.stratified(own, self.test_fraction, streams)
+                    if groups is None
+                    else splits.by_group(own, groups, self.test_fraction, streams)
+                )
+        return by_run, held_out

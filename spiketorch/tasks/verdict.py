@@ -1,0 +1,191 @@
+"""A task of labelled trials once it is drawn, and how well it was decoded."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.kernels.protocol import TIE
+from spiketorch.statistics import Arrays, Estimate
+from spiketorch.tasks.baselines import BINS, logistic_regression, nearest_centroid
+from spiketorch.tasks.encoding import Encoder
+from spiketorch.tasks.findings import Findings
+from spiketorch.tasks.task import CONTROL, Outcome, Shape, Task, reported
+
+_LEVEL = 0.05  # of significance
+_SIGMAS = 2.5  # above chance, without shuffles. Splits of one data set scatter more than a binomial count does
+_MOST_COUNTS = 30_000_000  # for one choice of the logistic regression's bins
+_LOGISTIC_WORK = 4e9  # trials x principal axes x (classes + axes / 30), summed over the runs that it is fitted for
+
+
+def decisions(distances: np.ndarray) -> np.ndarray:
+    """The strictly nearest class along the last dimension, or -1."""
+    nearest, second = np.moveaxis(np.sort(distances, -1)[..., :2], -1, 0)
+    return np.where(nearest < second * (1 - TIE), distances.argmin(-1), -1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LabelledTask(Task):
+    encoder: Encoder = field(repr=False)
+    trial_names: tuple[str, ...] = field(repr=False)
+    _permuted: np.ndarray | None = field(default=None, repr=False)  # [runs, patterns]: the labels, if any run's differ
+    _values: np.ndarray | None = field(default=None, repr=False)  # of features
+    _groups: np.ndarray | None = field(default=None, repr=False)
+    _scales: np.ndarray | None = field(default=None, repr=False)
+    _logistic: bool = True
+
+    def _shape(self) -> Shape:
+        return super()._shape()._replace(window=self.encoder.steps, tabular=self._values is not None)
+
+    def _has_trains(self) -> bool:
+        return bool(self.targets.any())
+
+    def _labels_by_run(self) -> Tensor:
+        return super()._labels_by_run() if self._permuted is None else torch.from_numpy(self._permuted)
+
+    def _input_scales(self) -> np.ndarray:
+        return super()._input_scales() if self._scales is None else self._scales
+
+    def _counts(self, bins: int) -> np.ndarray:
+        """Of the data's neurons in equal parts of the window: `[trials, bins, neurons]`."""
+        assert self._events
+        parts = (np.arange(self._events.shape[2]) * bins // self.encoder.steps).clip(0, bins - 1)
+        return self._events.binned(parts)[..., : self.encoder.width]
+
+    def _for_each_split(self, score: Any, runs: float) -> np.ndarray:
+        """`score(held_out)` of the real runs below a number, and NaN for the others."""
+        known: dict[bytes, float] = {}
+        for test in np.asarray(self.held_out)[self._numbers < runs]:
+            known[test.tobytes()] = known[test.tobytes()] if test.tobytes() in known else score(test)
+        real = self._numbers >> CONTROL == 0
+        return np.where(real, [known.get(test.tobytes(), np.nan) for test in np.asarray(self.held_out)], np.nan)
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """`[runs]`: the test accuracy of the nearest centroid."""
+        values = self._counts(1)[:, 0].astype(np.int64) if self._values is None else self._values
+        return self._for_each_split(lambda test: nearest_centroid(values, self.labels.numpy(), test), 2**CONTROL)
+
+    def _logistic_accuracies(self) -> np.ndarray:
+        """Of large data, only for the first runs."""
+        trials, labels, choices = len(self.labels), self.labels.numpy(), [self._values]
+        if not self._logistic:
+            return np.full(len(self._numbers), np.nan)
+        if self._values is None:
+            sizes = [
+                n
+                for n in BINS
+                if n == 1
+                or (
+                    n <= self.encoder.steps
+                    and n * trials * self.encoder.width <= _MOST_COUNTS
+                    and min(n * self.encoder.width, trials) <= 3000
+                )
+            ]
+            choices = [self._counts(bins).reshape(trials, -1) for bins in sizes]
+        features = [each for each in choices if each is not None]
+        work = sum(trials * min(each.shape) * (self.targets.shape[1] + each.shape[1] / 30) for each in features)
+        return self._for_each_split(
+            lambda test: logistic_regression(features, labels, test, self._groups),
+            max(1, _LOGISTIC_WORK // (10 * work)),
+        )
+
+    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, _ = super()._arrays(outcome)
+        shared |= self.encoder.to_arrays() | {"targets": self.targets.numpy(), "trial_names": self.trial_names}
+        held_out, classes, runs = np.asarray(self.held_out), self.targets.shape[1], len(outcome.runs)
+        run, trial = held_out.nonzero()
+        labels, distances = self._labels_by_run().numpy()[run, trial], outcome.distances[run, trial]
+        confusion = np.zeros((runs, classes, classes + 1), int)
+        np.add.at(confusion, (run, labels, decisions(distances)), 1)
+        by_run = {
+            name: np.broadcast_to(shared.pop(name), (runs, self.encoder.low.shape[1]))
+            for name in ("encoder_low", "encoder_high")
+        }
+        return shared, by_run | {
+            "held_out": held_out,
+            "confusion": confusion,
+            "baseline_accuracy": self.baseline,
+            "logistic_accuracy": self._logistic_accuracies(),
+            "run_numbers": self._numbers,
+            "own_distance": np.bincount(run, distances[np.arange(len(run)), labels]) / held_out.sum(1),
+        }
+
+    def _findings(self, arrays: Arrays) -> Findings:
+        runs, classes = reported(arrays["run_numbers"]), self.encoder.class_names
+        counts, balanced = arrays["confusion"][:runs].sum(0), _balanced(arrays["confusion"])
+        chance, logistic = counts.sum(1).max() / counts.sum(), arrays["logistic_accuracy"][:runs]
+        scores = {"balanced_accuracy": balanced[:runs], "baseline_accuracy": arrays["baseline_accuracy"][:runs]}
+        sides = (("test", arrays["test_accuracy"][-1:, :runs]), ("training", arrays["train_accuracy"][-1:, :runs]))
+        ours = [f"{side} {Estimate.of(last[0])}" for side, last in sides if len(last)]
+        theirs = [f"Nearest centroid {Estimate.of(scores['baseline_accuracy'])}", f"chance {chance:.3f}"]
+        if fitted := int((~np.isnan(logistic)).sum()):
+            scores["logistic_accuracy"] = logistic[~np.isnan(logistic)]
+            theirs.insert(
+                1,
+                f"logistic regression {Estimate.of(scores['logistic_accuracy'])}"
+                + f" (first {fitted} runs)" * (fitted < runs),
+            )
+        rows = ([name, *row] for name, row in zip(classes, counts.tolist(), strict=True))
+        found = Findings(
+            scores=scores,
+            summary={"chance": chance, "classes": list(classes), "confusion": counts.tolist(), "logistic_runs": fitted},
+            tables={"confusion": [["true class", *classes, "(tie)"], *rows]},
+            figures=("confusion",),
+            lines=(
+                f"Accuracy: {', '.join([*ours, f'balanced test {Estimate.of(balanced[:runs])}'])}",
+                ", ".join(theirs),
+            ),
+        )
+        tested = np.bincount(self.labels.numpy()[arrays["held_out"][:runs].any(0)])
+        if runs < len(balanced):
+            found |= _permutation_test(arrays["run_numbers"], balanced, arrays["own_distance"])
+        return found | _against_chance(balanced[:runs].mean(), tested[tested > 0], len(classes), found.summary)
+
+
+def _balanced(confusion: np.ndarray) -> np.ndarray:
+    """The mean over the tested classes of the share of right trials, `[runs]`."""
+    trials = confusion.sum(2)
+    return (confusion.diagonal(0, 1, 2) / trials.clip(1)).sum(1) / (trials > 0).sum(1)
+
+
+def _permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.ndarray) -> Findings:
+    """The real labels count as one more permutation: each is scored by its mean over the same split numbers.
+
+    Accuracies tie often, which would push p up. So the lower loss breaks a tie.
+    """
+    permutation, split = np.divmod(numbers, 2**CONTROL)
+    used = np.isin(split, split[permutation > 0])
+    index = np.unique(permutation[used], return_inverse=True)[1]
+    (real, *null), (own, *others) = (
+        (np.bincount(index, each[used]) / np.bincount(index)).round(12) for each in (accuracy, distance)
+    )
+    rivals = sum((a, -b) >= (real, -own) for a, b in zip(null, others, strict=True))
+    p_value = (1 + int(rivals)) / (1 + len(null))
+    line = (
+        f"p = {p_value:.3g}: {rivals} of {len(null)} label permutations do as well. "
+        f"Their balanced accuracy is {np.mean(null):.3f}"
+    )
+    return Findings(
+        summary={"p_value": p_value, "shuffles": len(null)},
+        arrays={"null_accuracy": null, "real_accuracy": real, "p_value": p_value},
+        figures=("null_distribution",),
+        lines=(line,),
+    )
+
+
+def _against_chance(accuracy: float, trials: np.ndarray, classes: int, summary: dict[str, Any]) -> Findings:
+    """`trials` are those of each class that any run tested."""
+    bound = 1 / classes + _SIGMAS * np.sqrt(((classes - 1) / classes**2 / trials).sum()) / len(trials)
+    above, reason = (
+        bool(accuracy > bound),
+        f"a balanced accuracy up to {bound:.3f} could be luck. task.shuffles=99 tests it",
+    )
+    if 1 + summary.get("shuffles", 0) >= 1 / _LEVEL:
+        above, reason = summary["p_value"] <= _LEVEL, f"p is above {_LEVEL}"
+    return Findings(
+        summary={"above_chance": above}, lines=() if above else (f"This is no better than chance: {reason}.",)
+    )

@@ -1,0 +1,73 @@
+"""Whether trials that were read can be learned from, and tested on."""
+
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from spiketorch.checks import InputError, note, require
+from spiketorch.io.names import listing, number_names
+from spiketorch.io.spikes import Spikes
+
+if TYPE_CHECKING:
+    from spiketorch.io.features import Features
+
+Trials: TypeAlias = "Spikes | Features"
+
+
+def _where(data: Trials, trial: int) -> str:
+    return data._source + ("" if data._trial_lines is None else f", line {data._trial_lines[trial]}")
+
+
+def with_labels(data: Trials, guards: bool) -> Trials:
+    """Those that have a label."""
+    if data.labels is None:
+        held = f". It holds {listing(data._choices)}" if data._choices else ""
+        stretch = len(data.trial_names) == 1
+        raise InputError(
+            f"{data._source} has no labels. Set task.label_column"
+            + ", and for one long stretch of spikes name its table of events in task.trials" * stretch
+            + held
+        )
+    lacking = np.array([not label for label in data.labels]) | np.array([not group for group in data.groups or [" "]])
+    require(not lacking.all(), f"{data._source} has no trial with a label")
+    if lacking.any():
+        note(
+            f"{lacking.sum()} trials lack a label{' or a group' * bool(data.groups)}, and are left out (first: "
+            f"{_where(data, int(lacking.argmax()))})"
+        )
+        data = data._trials(np.flatnonzero(~lacking))
+    if not isinstance(data, Spikes):  # so that the order of the rows changes nothing
+        return data._trials(np.lexsort([*data.values.T, number_names(data.labels or ())[1]]))
+    require(len(data.times), f"{data._source} holds no spikes")
+    if guards and len(data.times) < 10**7:
+        _require_own_clocks(data)
+    return data
+
+
+def _require_own_clocks(data: Spikes) -> None:
+    """If each trial's spikes all follow the last trial's, the time tells the trial, and may pass for a code."""
+    first, last = np.full(len(data.trial_names), np.inf), np.full(len(data.trial_names), -np.inf)
+    np.minimum.at(first, data.trial, data.times)
+    np.maximum.at(last, data.trial, data.times)
+    order = np.argsort(first[long := last > first])
+    require(
+        long.sum() < 6 or (first[long][order][1:] < last[long][order][:-1]).mean() > 0.1,
+        f"{data._source}: the trials follow one another in time, so the times seem to count from the start of the "
+        "recording. Name the trials' onsets in task.onset_column (or set task.guards=false)",
+    )
+
+
+def require_classes(data: Trials, splitting: bool) -> None:
+    class_names, labels = number_names(data.labels or ())
+    require(len(class_names) > 1, f"{data._source} has only the class {class_names[0]!r}, and needs two or more")
+    spellings: dict[str, str] = {}
+    for name in class_names:
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            note(f"{data._source}: the labels {other!r} and {name!r} differ only in case, and count as two classes")
+    units = number_names(data.groups)[1] if data.groups else np.arange(len(labels))
+    lone = splitting & (np.bincount(np.unique([labels, units], axis=1)[0])[labels] < 2)
+    require(
+        not lone.any(),
+        f"{_where(data, int(lone.argmax()))}: the class {class_names[labels[lone.argmax()]]!r} has only this "
+        f"{'group' if data.groups else 'trial'}, and needs at least two: one to train on and one to test",
+    )

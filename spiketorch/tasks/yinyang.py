@@ -1,0 +1,109 @@
+"""The Yin-Yang task of Kriener, Göltz & Petrovici 2022: three classes of points that no line can part."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+import numpy as np
+
+from spiketorch.checks import Bound, Positive, require, whole_steps
+from spiketorch.io.reading import trials_in
+from spiketorch.statistics import Arrays
+from spiketorch.streams import Streams
+from spiketorch.tasks.findings import Findings
+from spiketorch.tasks.labelled import Grid, Labelled
+from spiketorch.tasks.task import Outcome
+from spiketorch.tasks.verdict import LabelledTask, decisions
+from spiketorch.tasks.vetting import Trials
+
+if TYPE_CHECKING:
+    from spiketorch.io.features import Features
+
+_CLASSES = ("dot", "yang", "yin")
+_PIXELS = 121  # a side of the picture of the decisions
+
+
+def classes_of(points: np.ndarray) -> np.ndarray:
+    """Of points `[n, 2]` in the disc of radius 0.5 around (0.5, 0.5): indices into dot, yang and yin."""
+    left, right = (np.hypot(points[:, 0] - centre, points[:, 1] - 0.5) for centre in (0.25, 0.75))
+    yang = (left <= 0.25) | ((points[:, 1] > 0.5) & (right > 0.25))
+    return np.where(np.minimum(left, right) < 0.1, 0, np.where(yang, 1, 2))
+
+
+def _generated(count: int, streams: Streams, name: str) -> "Features":
+    """The classes take turns, and each is uniform over its region."""
+    from spiketorch.io.features import Features
+
+    points = streams.uniform(8 * count + 1000, 2)[0]  # 6% of the square are the dots
+    points = points[np.hypot(*(points - 0.5).T) < 0.5]
+    labels, classes, values = np.arange(count) % 3, classes_of(points), np.empty((count, 2))
+    for label in range(3):
+        values[label::3] = points[classes == label][: len(values[label::3])]
+    names = tuple(map(str, range(count)))
+    return Features(
+        values=values,
+        feature_names=("x", "y"),
+        trial_names=names,
+        labels=tuple(_CLASSES[i] for i in labels),
+        _source=name,
+    )
+
+
+class YinYangTask(LabelledTask):
+    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super()._arrays(outcome)
+        if outcome.distances_of:
+            pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, _PIXELS)] * 2), 2).reshape(-1, 2)
+            decided = decisions(outcome.distances_of(self.encoder.encode_values(pixels, 0)))
+            shared |= {"regions": decided.reshape(_PIXELS, _PIXELS).astype(np.int8), "points": self._values}
+        return shared, by_run
+
+    def _findings(self, arrays: Arrays) -> Findings:
+        return super()._findings(arrays) | Findings(figures=("regions",))
+
+
+@dataclass(frozen=True, kw_only=True)
+class YinYang(Labelled):
+    """The inputs fire once each: at x, 1 - x, y and 1 - y times `duration`, and a bias at 0. Times are in ms.
+
+    `path` and `test_path` are tables with the columns x, y and label. Without them, the seed gives the points.
+    """
+
+    points: Annotated[int, Bound(lambda x: 6 <= x <= 10**6, "from 6 to 1,000,000")] = 5000
+    test_points: Annotated[int, Bound(lambda x: 1 <= x <= 10**6, "from 1 to 1,000,000")] = 1000
+    duration: Positive = 120.0
+    tail: Positive = 60.0
+    dt: Positive = 1.0
+    logistic: bool = False
+
+    _task: ClassVar[type[LabelledTask]] = YinYangTask
+    _code: ClassVar[dict[str, Any]] = {"mirrored": True}
+
+    @cached_property
+    def _parts(self) -> list[Trials]:
+        return self._read(0)
+
+    def _read(self, seed: int) -> list[Trials]:
+        streams = Streams.of(seed, 1)
+        own = (
+            trials_in(self.path, self, ("x", "y"))
+            if self.path
+            else _generated(self.points, streams.fork("points"), "generated points")
+        )
+        parts = self._with_test(own)
+        if not (self.path or self.test_path):
+            parts.append(_generated(self.test_points, streams.fork("test points"), "generated test points"))
+        for part in parts:
+            values = getattr(part, "values", np.array(np.nan))
+            require(((values >= 0) & (values <= 1)).all(), f"{part._source} must have the columns x and y, from 0 to 1")
+        return parts
+
+    def _drawn(self, seed: int) -> list[Trials]:
+        return self._parts if self.path else self._read(seed)
+
+    def _grid(self) -> Grid:
+        window, tail = (whole_steps(f"task.{name}", getattr(self, name), self.dt) for name in ("duration", "tail"))
+        return Grid(self.dt, 0.0, window, np.arange(window + tail)[:, None] == 0)
+
+    def _ranges(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(2), np.ones(2)

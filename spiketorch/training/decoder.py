@@ -1,0 +1,134 @@
+"""A network with a class readout, and its way of learning, derived from the data.
+
+The constants hold for a threshold of 1 mV above rest, and for inputs whose scales make a neuron's spikes in a
+trial count as about one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from spiketorch.checks import Count, Positive, Settings, checked, require
+from spiketorch.learning.optimizers import Adam
+from spiketorch.model.neuron import LIF
+from spiketorch.tasks.task import Shape, Task
+from spiketorch.training.architecture import Architecture
+from spiketorch.training.fit import Result, fit
+from spiketorch.training.time_scales import DELAYS, FITTED, PENALTY, fitted_neurons
+
+AUTO = "auto"
+_BATCH = 32
+_EPOCHS = 20, 300  # the fewest and the most
+
+
+def decode(task: Task, *, hidden: Sequence[int] = (), **options: Any) -> Result:
+    """Train a class readout for each run of a drawn `Decoding`, as `+experiment=classify` does.
+
+    With `hidden` layers, such as `(64,)`, it is `+experiment=classify_deep`. The options are those of `fit`.
+    """
+    require(isinstance(task, Task), "decode needs a task, such as Decoding(path=...).draw(runs)")
+    settings = _derived(task._shape(), task.dt, {"hidden": hidden})
+    architecture = Architecture(hidden=tuple(hidden), weight_limit=1000, **settings["network"])
+    fitted = settings["neuron"]["tau"] == FITTED
+    neuron = LIF(rest=0, threshold=1, reset=0, **({} if fitted else settings["neuron"]))
+    network = architecture.draw(task, fitted_neurons(task, [neuron] * len(task._numbers)) if fitted else neuron)
+    defaults = {"epochs": settings["epochs"], "optimizer": Adam(**settings["optimizer"])}
+    return fit(network, task, **defaults | options)
+
+
+def completed(settings: Settings, shape: Callable[[], Shape], dt: Callable[[], float]) -> Settings:
+    """With each `auto` that can be derived filled in. The data is read only if there is one."""
+    groups = {name: each for name in ("network", "neuron", "optimizer") if isinstance(each := settings.get(name), dict)}
+    if AUTO not in (settings.get("epochs"), *(value for group in groups.values() for value in group.values())):
+        return dict(settings)
+    network = {name: value for name, value in groups.get("network", {}).items() if value != AUTO}
+    return _filled(settings, _derived(shape(), dt(), network))
+
+
+def _filled(given: Settings, found: Settings) -> Settings:
+    return given | {
+        name: _filled(given[name], each) if isinstance(each, dict) else each
+        for name, each in found.items()
+        if isinstance(given.get(name), dict) or given.get(name) == AUTO
+    }
+
+
+class _Recipe(NamedTuple):
+    """Times are in steps."""
+
+    delays: int
+    spacing: int
+    tau: float | None  # None: fitted
+    rate: float
+    penalty: float
+    updates: int
+    gain: float = 1.0
+    tau_synapse: float = 0.0
+    deviations: Sequence[float] = (0.0,)  # of the initial weights
+    readout_time: int | None = None
+
+
+_Spread = Callable[[int, float], tuple[int, int]]
+
+
+def _derived(shape: Shape, dt: float, network: Settings) -> Settings:
+    """`network` has what is given of `hidden`, `delays` and `delay_step`."""
+    hidden = checked("network.hidden", network.get("hidden", ()), tuple[Count, ...])
+    step, window = (
+        checked("network.delay_step", network.get("delay_step"), Positive | None),
+        shape.window or shape.steps,
+    )
+
+    def spread(delays: int, reach: float) -> tuple[int, int]:
+        """The number of delays and the steps between them, so that the longest is about `reach` steps."""
+        delays = checked(
+            "network.delays", network.get("delays", math.ceil(reach * dt / step) if step else delays), Count
+        )
+        return delays, max(1, round(step / dt if step else reach / delays))
+
+    own = (
+        _deep(shape, window, spread, hidden)
+        if hidden
+        else (_table if shape.tabular else _linear)(shape, window, spread)
+    )
+    epochs = math.ceil(own.updates / math.ceil(0.8 * shape.patterns / _BATCH))
+    return {
+        "epochs": min(max(epochs, _EPOCHS[0]), _EPOCHS[1]),
+        "network": {
+            "delays": own.delays,
+            "delay_step": own.spacing * dt,
+            "initial_sd": list(own.deviations),
+            "readout_gain": own.gain,
+            "readout_time": own.readout_time and own.readout_time * dt,
+        },
+        "neuron": {"tau": FITTED if own.tau is None else own.tau * dt, "tau_synapse": own.tau_synapse * dt},
+        "optimizer": {"learning_rate": own.rate, "batch": _BATCH, "penalty": own.penalty},
+    }
+
+
+def _linear(shape: Shape, window: int, spread: _Spread) -> _Recipe:
+    """Through one delay or another, each spike is still in the voltage at the end."""
+    delays, spacing = spread(2 * DELAYS, 2 * window)
+    rate, end = 0.1 / math.sqrt(shape.inputs), (delays + 1) * spacing - 1
+    return _Recipe(delays, spacing, tau=None, rate=rate, penalty=PENALTY, updates=600, readout_time=end)
+
+
+def _table(shape: Shape, window: int, spread: _Spread) -> _Recipe:
+    """With hardly any leak, a logit is linear in each spike's time, and bends at each delay."""
+    delays, spacing = spread(4, window)
+    gain = 6 * shape.steps / window / math.sqrt(2 * delays)
+    return _Recipe(delays, spacing, tau=1000 * window, rate=0.1, penalty=0.2, updates=1500, gain=gain)
+
+
+def _deep(shape: Shape, window: int, spread: _Spread, hidden: Sequence[int]) -> _Recipe:
+    """Short time constants find local patterns. Features need slow, smooth potentials, which keep near values near."""
+    delays, spacing = spread(6, window * 3 / 16)
+    tau, tau_synapse = (0.4 * window, 0.1 * window) if shape.tabular else (max(2, window / 12), 0)
+    # Voltages then scatter by about a threshold, if a hidden neuron fires four times a trial.
+    sd, *inner = (
+        math.sqrt(window / (delays * spikes * tau)) for spikes in (shape.inputs, *(4 * n for n in hidden[:-1]))
+    )
+    return _Recipe(
+        delays, spacing, tau=tau, tau_synapse=tau_synapse, rate=0.03 * sd, penalty=0.2 / sd**2, updates=1000,
+        gain=50 / (sd * tau * math.sqrt(hidden[-1])), deviations=[sd, *inner, sd / 4],
+    )  # fmt: skip

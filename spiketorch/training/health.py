@@ -1,0 +1,56 @@
+"""Runs that went wrong: those that diverged, and those with a hidden layer that fell silent."""
+
+import math
+
+import numpy as np
+
+from spiketorch.learning.method import Method
+from spiketorch.learning.optimizers import Adam
+from spiketorch.learning.scaling import Scaling
+from spiketorch.learning.surrogate import Surrogate
+from spiketorch.statistics import Arrays
+from spiketorch.tasks.findings import Findings
+from spiketorch.training.trainer import Trainer
+
+_SILENT = 0.1  # spikes a trial, of a whole layer
+_SATURATED = 0.5  # spikes a step, of a layer's average neuron
+_PINNED = 0.2  # of a layer's weights at their limit
+_WORSE = {"train_loss": 3, "ste": 30}  # times the error of an output that says nothing
+
+
+def examine(trainer: Trainer) -> dict[str, np.ndarray]:
+    """Flags `[runs]`."""
+    task, method, weights = trainer.task, trainer.method, trainer.learner.weights
+    silent, diverged = np.zeros((2, len(weights[0])), bool)
+    if not trainer.epoch:
+        return {"silent": silent, "diverged": diverged}
+    for rates in trainer.learner.rates() if not method.changes_hidden_by(Scaling) else ():  # scaling wakes them
+        silent |= rates.sum(1).cpu().numpy() < _SILENT
+        diverged |= rates.mean(1).cpu().numpy() > _SATURATED * task.targets.shape[2]
+    for layer in weights if method.changes_hidden_by(Surrogate) else weights[-1:]:
+        pinned = (layer.abs() >= trainer.weight_limit * (1 - 1e-6)).sum((1, 2, 3)).cpu().numpy()
+        diverged |= pinned > _PINNED * layer[0].numel()
+    if "ste" in (last := trainer.measures(trainer.epoch)):
+        silence = np.count_nonzero(task.targets.numpy(), axis=(2, 3)).max(1) / 2  # a lone spike's STE is about a half
+        tested = len(task.labels) if task.held_out is None else task.held_out.sum(1).numpy()
+        name, blank = "ste", tested * silence.clip(1)
+    else:
+        name, blank = "train_loss", math.log(task.targets.shape[1])
+    return {"silent": silent, "diverged": diverged | ~(last[name] < _WORSE[name] * blank)}
+
+
+def findings(arrays: Arrays, method: Method) -> Findings:
+    rate = "optimizer" if isinstance(method.shared_optimizer, Adam) or method.rule is None else "rule"
+    troubles = {
+        "diverged": f"diverged. Lower {rate}.learning_rate, or the initial weights",
+        "silent": "have a silent hidden layer. Raise network.initial_mean or initial_sd (or initial_max), "
+        f"or lower {rate}.learning_rate",
+    }
+    runs = {name: np.flatnonzero(arrays[name]).tolist() for name in troubles}
+    lines = (
+        f"Warning: {len(runs[name])} of {len(arrays[name])} runs (first: run {runs[name][0]}) {advice}. "
+        "They count in the means."
+        for name, advice in troubles.items()
+        if runs[name]
+    )
+    return Findings(summary={f"{name}_runs": each for name, each in runs.items()}, lines=tuple(lines))

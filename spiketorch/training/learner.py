@@ -1,0 +1,78 @@
+"""What the epoch loop asks of a way of learning."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.kernels.protocol import Window
+from spiketorch.kernels.selection import Engine
+from spiketorch.learning.method import Method
+from spiketorch.learning.windows import tabulate_window
+from spiketorch.model.network import Network, spacing_of
+from spiketorch.tasks.noise import Noise
+from spiketorch.tasks.task import Task
+from spiketorch.training.schedule import Schedule
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    task: Task
+    engine: Engine
+    method: Method
+    schedule: Schedule
+    epochs: int  # of the whole training, for the optimiser's schedule
+    train_noise: Noise | None
+    test_noise: Noise | None
+    record: Sequence[int]
+
+    @property
+    def fade(self) -> float:
+        return math.exp(-self.task.dt / self.task.tau_c)
+
+    @property
+    def tolerance(self) -> int:
+        return min(self.task.targets.shape[2], math.floor((self.task.tolerance or 0) / self.task.dt + 1e-9))
+
+    def window(self, network: Network) -> Window | None:
+        if self.method.rule is None:
+            return None
+        longest = self.task.targets.shape[2] + network.weights[-1].shape[3] * spacing_of(network)
+        gain = torch.as_tensor(self.task.rate_scale, dtype=torch.float64).expand(network.runs)
+        return tabulate_window(self.method.rule, longest, self.task.dt, gain.to(self.engine.device, self.engine.dtype))
+
+
+class Learner(Protocol):
+    """It owns the weights. Neither `learn` nor `test` waits for the device."""
+
+    weights: list[Tensor]  # [runs, pre, post, delay]
+    moments: list[Tensor]  # the rest of its state, each with the runs first
+    errors: Tensor  # [runs, 2, parts, 3]: summed over the parts, those of `Scores.errors`
+
+    def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
+        """All updates of one epoch, which shows each pattern so often."""
+
+    def test(self, draw: int, everything: bool = False) -> None:
+        """Write `errors`. `draw` numbers the test noise.
+
+        Unless `everything` is asked for, those of the trained patterns may be estimated from the last `learn`.
+        """
+
+    def distances(self) -> Tensor:
+        """Of the last test: `[runs, patterns, classes]`."""
+
+    def rates(self) -> list[Tensor]:
+        """Each hidden neuron's spikes for each trial of the last test, `[runs, post]`."""
+
+    def recorded(self) -> Tensor:
+        """The output spikes of the recorded runs, `[recorded runs, patterns, ...]`."""
+
+    def unpacked(self, recorded: Tensor) -> Tensor:
+        """Several epochs' `recorded` on the CPU, as boolean `[..., time, neurons]`."""
+
+    def trials(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
+        """The inputs and each layer's spikes in some trials of one run, on the CPU."""

@@ -1,0 +1,235 @@
+"""Learning by gradient, a minibatch at a time, from inputs that are kept as a list of spikes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.kernels.equations import scaled, scaling_factors
+from spiketorch.kernels.events import Events
+from spiketorch.kernels.protocol import Backend, Credit, Goal, Pass, Stack, Step
+from spiketorch.kernels.selection import select_engine
+from spiketorch.learning.optimizers import Adam, numbers_of, pace
+from spiketorch.learning.scaling import Scaling, scaling_bounds
+from spiketorch.learning.surrogate import Surrogate
+from spiketorch.model.network import Network, curve_of, membranes_of, spacing_of
+from spiketorch.per_run import tabulate
+from spiketorch.streams import Streams
+from spiketorch.tasks.noise import Noise, corrupt_events
+from spiketorch.tasks.task import streams_of
+from spiketorch.training.learner import Setup
+from spiketorch.training.schedule import listed
+
+GROUPS = 16  # into which a run's trials fall at most, and so the most threads that one run can use
+_GROUP_SIZE = 4  # trials, at least. Summing a group costs about a tenth of a trial
+NOISY_TRIALS = 64  # of each run that are drawn at a time for a test
+
+
+class _Trials:
+    """Slots that hold patterns, and the kernel that takes them through the networks."""
+
+    def __init__(
+        self, stack: Stack, setup: Setup, inputs: Events, slots: int, width: int, credit: Credit | None
+    ) -> None:
+        self._stack, self._setup, self._labels = stack, setup, setup.task._labels_by_run().numpy()
+        (runs, _), groups = stack.weights.shape, min(GROUPS, -(-width // _GROUP_SIZE))
+        zeros = functools.partial(torch.zeros, device=setup.engine.device)
+        self.bound = Pass(
+            inputs=inputs,
+            patterns=zeros(runs, slots, dtype=torch.int32),
+            goal=Goal(
+                targets=setup.task.targets.to(setup.engine.device).contiguous(),
+                labels=zeros(runs, slots, dtype=torch.int32),
+            ),
+            fade=setup.fade,
+            tolerance=setup.tolerance,
+            errors=zeros(runs, groups, 3, dtype=torch.float64),
+            spike_counts=zeros(
+                runs, groups, sum(shape[1] for shape, _, _ in stack.layout.layers[:-1]), dtype=torch.int32
+            ),
+            distances=None if credit else zeros(runs, slots, setup.task.targets.shape[1], dtype=torch.float64),
+            credit=credit,
+        )
+        self._kernel = setup.engine.backend.descend(stack, self.bound)
+
+    def fill(self, patterns: np.ndarray) -> None:
+        self.patterns = patterns
+        self.bound.patterns.copy_(torch.from_numpy(patterns), non_blocking=True)
+        self.bound.goal.labels.copy_(
+            torch.from_numpy(np.take_along_axis(self._labels, patterns.clip(0), 1)), non_blocking=True
+        )
+
+    def clear(self) -> None:
+        self.bound.errors.zero_()
+        self.bound.spike_counts.zero_()
+
+    def take(self, first: int, count: int, noise: Noise | None, streams: Callable[[], Streams]) -> None:
+        bound, count = self.bound, min(count, self.patterns.shape[1] - first)
+        if not noise:
+            return self._kernel(first, count)
+        slots = slice(first, first + count)
+        own = np.where(self.patterns[:, slots] < 0, -1, np.arange(count, dtype=np.int32))
+        noisy = dataclasses.replace(
+            bound,
+            inputs=corrupt_events(
+                bound.inputs.select(self.patterns[:, slots]), noise, streams().fork("slot", first), self._setup.task.dt
+            ),
+            patterns=torch.from_numpy(own).to(bound.patterns.device, non_blocking=True),
+            goal=Goal(targets=bound.goal.targets, labels=bound.goal.labels[:, slots]),
+            distances=None if bound.distances is None else bound.distances[:, slots],
+        )
+        self._setup.engine.backend.descend(self._stack, noisy)(0, count)
+
+    def spike_counts(self) -> Sequence[Tensor]:
+        """Of each hidden layer, `[runs, post]`."""
+        sizes = [shape[1] for shape, _, _ in self._stack.layout.layers[:-1]]
+        return self.bound.spike_counts.sum(1).split(sizes, 1) if sizes else []
+
+
+class Minibatches:
+    def __init__(self, network: Network, setup: Setup) -> None:
+        self._network, self._setup, self._streams = network, setup, streams_of(setup.task)
+        task, engine, schedule = setup.task, setup.engine, setup.schedule
+        self._inputs, steps = task._events or Events.from_grid(task.inputs), task.targets.shape[2]
+        self._placed = lambda tensor: tensor.to(engine.device, engine.dtype).contiguous()
+        curve = curve_of(network, steps)
+        layout = engine.backend.layout(
+            [(w.shape[1], w.shape[2], w.shape[3]) for w in network.weights], curve is not None
+        )
+        self._stack = Stack(
+            weights=torch.zeros(network.runs, layout.size, dtype=engine.dtype, device=engine.device),
+            layout=layout,
+            membrane=self._placed(membranes_of(network)),
+            steps=steps,
+            spacing=spacing_of(network),
+            curve=None if curve is None else self._placed(curve),
+        )
+        self.weights = layout.views(self._stack.weights)
+        for view, layer in zip(self.weights, network.weights, strict=True):
+            view.copy_(layer.detach())
+        self.moments: list[Tensor] = []
+        self.errors = torch.zeros(network.runs, 2, GROUPS, 3, dtype=torch.float64, device=engine.device)
+        self._exam = self._fixed(schedule.tested)
+        if setup.epochs:
+            self._prepare_learning()
+
+    def _fixed(self, chosen: np.ndarray) -> _Trials:
+        slots = int(chosen.sum(1).max())
+        trials = _Trials(self._stack, self._setup, self._inputs, slots, chosen.shape[1], None)
+        trials.fill(listed(chosen.astype(np.int32), slots))
+        return trials
+
+    def _prepare_learning(self) -> None:
+        setup, stack, runs, method = self._setup, self._stack, self._network.runs, self._setup.method
+        optimizer, deep, slots = (
+            method.shared_optimizer,
+            method.changes_hidden_by(Surrogate),
+            setup.schedule.most_trials,
+        )
+        credit = Credit(
+            window=setup.window(self._network),
+            slope=self._placed(
+                tabulate("hidden_rule", method.hidden if deep else Surrogate(), runs, lambda s: s.slope)
+            ),
+            lowest=0 if deep else len(self.weights) - 1,
+            gradient=torch.zeros_like(stack.weights),
+        )
+        # The number of groups must not depend on the other runs, as `slots` does.
+        width = optimizer.batch or setup.task._shape().presentations or self._inputs.shape[1]
+        self._lesson, self._batch = _Trials(stack, setup, self._inputs, slots, width, credit), optimizer.batch or slots
+        self._updates_an_epoch = -(-setup.schedule.trials_by_run // self._batch)
+        self._numbers = tabulate("optimizer", method.optimizer, runs, numbers_of).numpy()
+        self._pace = stack.weights.new_zeros(-(-slots // self._batch), runs, 5)
+
+        units = torch.from_numpy(setup.task._input_scales())
+        scale = stack.weights.new_ones(len(units), stack.layout.size)
+        stack.layout.views(scale)[0].copy_(units[..., None, None])
+        moments = stack.weights.new_zeros(2, *stack.weights.shape) if isinstance(optimizer, Adam) else None
+        self.moments = [view for rows in (() if moments is None else moments) for view in stack.layout.views(rows)]
+        step = Step(credit=credit, scale=scale, moments=moments, pace=self._pace, limit=self._network.weight_limit)
+        self._step = setup.engine.backend.step(stack, step)
+        self._bounds = None
+        if method.changes_hidden_by(Scaling):
+            self._bounds = scaling_bounds(method.hidden, runs, stack.steps * setup.task.dt).to(setup.engine.device)
+
+    def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
+        setup, lesson, batch = self._setup, self._lesson, self._batch
+        patterns, optimizer = listed(host_counts, setup.schedule.most_trials), setup.method.shared_optimizer
+        if optimizer.batch:
+            draws = np.where(patterns < 0, 2, self._streams.fork("order", epoch).uniform(patterns.shape[1]))
+            patterns = np.take_along_axis(patterns, draws.argsort(1), 1)
+        sizes = (host_counts.sum(1) - batch * np.arange(len(self._pace))[:, None]).clip(0, batch)
+        paces = pace(
+            optimizer, self._numbers, sizes, epoch * self._updates_an_epoch, setup.epochs * self._updates_an_epoch
+        )
+        self._pace.copy_(torch.from_numpy(paces), non_blocking=True)
+        lesson.fill(patterns)
+        lesson.clear()
+        for update in range(len(paces)):
+            lesson.take(update * batch, batch, setup.train_noise, lambda: self._streams.fork("training noise", epoch))
+            self._step(update)
+        shown = counts.sum(1, keepdim=True)
+        if self._bounds is not None:
+            for layer, spikes in zip(self.weights, lesson.spike_counts(), strict=False):
+                layer.copy_(scaled(layer, scaling_factors(spikes, shown, self._bounds), self._network.weight_limit))
+        # Testing the trained patterns too would cost half as much again as the epoch.
+        share = torch.from_numpy(setup.schedule.trained.sum(1) / host_counts.sum(1).clip(1))
+        self._report(0, lesson.bound.errors * share.to(self.errors.device, non_blocking=True)[:, None, None])
+
+    def _report(self, side: int, errors: Tensor) -> None:
+        self.errors[:, side].zero_()
+        self.errors[:, side, : errors.shape[1]] = errors
+
+    def _examine(self, trials: _Trials, side: int, draw: int) -> None:
+        noise, slots = self._setup.test_noise, trials.patterns.shape[1]
+        trials.clear()
+        for first in range(0, slots, size := NOISY_TRIALS if noise else slots):
+            trials.take(first, size, noise, lambda: self._streams.fork("test noise", draw))
+        self._report(side, trials.bound.errors)
+
+    def test(self, draw: int, everything: bool = False) -> None:
+        split = self._setup.task.held_out is not None
+        self._examine(self._exam, int(split), draw)
+        if split and everything:
+            self._examine(self._fixed(self._setup.schedule.trained), 0, draw)
+
+    def distances(self) -> Tensor:
+        """Those of patterns that were not tested are 0."""
+        assert self._exam.bound.distances is not None
+        by_slot, tested = self._exam.bound.distances.cpu(), torch.from_numpy(self._setup.schedule.tested)
+        distances = by_slot.new_zeros(*tested.shape, by_slot.shape[2])
+        distances[tested] = by_slot[torch.from_numpy(self._exam.patterns >= 0)]
+        return distances
+
+    def rates(self) -> list[Tensor]:
+        trials = (self._exam.bound.patterns >= 0).sum(1, keepdim=True)
+        return [counts.double() / trials for counts in self._exam.spike_counts()]
+
+    def _spikes(self, backend: Backend, runs: list[int], inputs: Tensor) -> list[Tensor]:
+        """Layer by layer, without noise. A class readout never fires."""
+        stack, layers = self._stack, [inputs.to(dtype=self._stack.weights.dtype)]
+        for weights in self.weights:
+            own, membrane = weights[runs].to(inputs.device), stack.membrane[runs].to(inputs.device)
+            if stack.curve is not None and weights is self.weights[-1]:
+                layers.append(own.new_zeros(len(runs), *inputs.shape[1:3], own.shape[2]))
+            else:
+                layers.append(backend.fire(layers[-1], own, membrane, stack.spacing)[0])
+        return [spikes > 0 for spikes in layers]
+
+    def recorded(self) -> Tensor:
+        runs, (_, patterns, steps, neurons) = list(self._setup.record), self._inputs.shape
+        if not runs:
+            return torch.zeros(0, patterns, steps, self._network.sizes[-1], dtype=torch.bool)
+        parts = np.array_split(np.arange(patterns), min(patterns, 1 + len(runs) * patterns * steps * neurons // 2**24))
+        each = (self._inputs.select(np.tile(part, (len(runs), 1)), np.array(runs)).counts() for part in parts)
+        return torch.cat([self._spikes(self._setup.engine.backend, runs, self._placed(x))[-1] for x in each], 1)
+
+    def unpacked(self, recorded: Tensor) -> Tensor:
+        return recorded
+
+    def trials(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
+        plain = select_engine("torch", "cpu").backend  # a few trials are not worth compiling a kernel for
+        return [spikes[0] for spikes in self._spikes(plain, [run], inputs[None])]

@@ -1,0 +1,59 @@
+"""The time constant of a linear readout, and the strength of its penalty, fitted to each run's training trials.
+
+The readout is a linear model in which two spikes are alike by exp(-lag / tau). Its threshold is the unit of a
+logit, and so sets how hard the penalty bites. Both are those under which a Gaussian process finds the labels
+likeliest, which needs no further split of the trials.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.checks import require
+from spiketorch.model.neuron import LIF
+from spiketorch.tasks.task import Task
+from spiketorch.tasks.verdict import LabelledTask
+
+FITTED = "fitted"  # the value of `neuron.tau` that asks for this
+PENALTY = 4.0  # the optimiser's, at which the thresholds give the likeliest ridge
+DELAYS = 24  # in the span of the window
+_SCALES = (0.05, 0.1, 0.2, 0.4, 1.0)  # the time constants to choose from, as shares of the window
+_RIDGES = 2.0 ** torch.arange(9)
+_TRIALS = 256  # at most, from which a run chooses
+
+
+def fitted_neurons(task: Task, neurons: Sequence[LIF]) -> list[LIF]:
+    require(isinstance(task, LabelledTask), f"neuron.tau={FITTED} needs a task of labelled trials")
+    assert isinstance(task, LabelledTask)
+    pool = np.unique(np.linspace(0, len(task.labels) - 1, _TRIALS).astype(int))
+    counts, window = torch.from_numpy(task._counts(DELAYS)[pool]).mT, task.encoder.steps * task.dt
+    lags = (torch.arange(DELAYS)[:, None] - torch.arange(DELAYS)).abs() / DELAYS
+    axes = (torch.linalg.eigh(torch.exp(-lags / scale)) for scale in _SCALES)
+    features = [counts @ (vectors * values.sqrt())[:, values > values[-1] / 100] for values, vectors in axes]
+    units = torch.from_numpy(task._input_scales()[:, : counts.shape[1], None]).float()
+    trained, labels, result = ~np.asarray(task.held_out)[:, pool], task._labels_by_run()[:, pool], []
+    for run, neuron in enumerate(neurons):
+        classes = torch.nn.functional.one_hot(labels[run, trained[run]]).double()
+        merits = [_evidence((each[trained[run]] * units[run % len(units)]).flatten(1), classes) for each in features]
+        scale, ridge = divmod(int(torch.stack(merits).argmax()), len(_RIDGES))
+        overlap = DELAYS * _SCALES[scale] / 2  # of a spike with itself, summed over the delays
+        height = (neuron.threshold - neuron.rest) * math.sqrt(overlap * _RIDGES[ridge] / PENALTY)
+        tau = max(task.dt, _SCALES[scale] * window)
+        result.append(dataclasses.replace(neuron, tau=tau, threshold=neuron.rest + height))
+    return result
+
+
+def _evidence(features: Tensor, classes: Tensor) -> Tensor:
+    """The log likelihood of the classes for each of the `_RIDGES`, at its best overall scale and intercept.
+
+    With more features than trials, the spikes' own noise lifts all eigenvalues alike, and is taken off.
+    """
+    centred = features - features.mean(0)
+    similarity = (centred @ centred.T).double()
+    values, vectors = torch.linalg.eigh(similarity + similarity.trace() + 1)  # the last axis is the intercept
+    variances, energy = values[:-1] - values[0] + _RIDGES[:, None], (vectors.T @ classes)[:-1].square().sum(1)
+    return -variances.log().mean(1) - (energy / variances).sum(1).log()

@@ -1,0 +1,101 @@
+"""Loops over the modules, against `fit` and against autograd."""
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import cross_entropy
+
+import spiketorch as st
+from spiketorch.nn import Readout, SpikeTimeLoss, SpikingLayer, from_network, to_network
+from tests import autograd, samples
+
+pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
+
+
+@pytest.mark.parametrize("readout", [None, 10], ids=["trains", "classes"])
+def test_a_loop_over_modules_gives_the_weights_of_fit(engine, slow, readout):
+    spec = st.Logic(presentations=None, duration=40, train_duration=36, target_spikes=1, target_onset=10, bank_size=3)
+    task, epochs, rule = spec.draw(2), 2 if slow else 15, st.ReSuMe(learning_rate=1, acausal_ratio=0.5)
+    layers = st.Architecture(
+        hidden=(7, 5), delays=3, initial_mean=(1,), initial_sd=(1,), weight_limit=99, readout_gain=readout
+    )
+    network, adam = layers.draw(task), st.Adam(batch=None, schedule="constant")
+    options = {"rule": None if readout else rule, "hidden_rule": st.Surrogate(), "optimizer": adam}
+    result = st.fit(network, task, epochs=epochs, dtype="float64", device="cpu", **options)
+
+    model = from_network(network, backend=engine["backend"]).to(engine["device"])
+    inputs, labels, targets = (each.to(engine["device"]) for each in (task.inputs, task.labels, task.targets))
+
+    def loss():
+        if readout:
+            return sum(cross_entropy(logits, labels) for logits in model(inputs))
+        return SpikeTimeLoss(rule)(model(inputs), targets[:, labels]) / 4
+
+    optimizer = torch.optim.Adam(model.parameters(), adam.learning_rate)
+    for _ in range(epochs):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+    for ours, theirs, before in zip(to_network(model).weights, result.network.weights, network.weights, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9)
+        assert not ours.allclose(before)
+    final = result.curves["test_loss"][-1] if readout else result.curves["ste"][-1] / 4
+    assert loss().item() == pytest.approx(final.sum())
+
+
+@pytest.mark.parametrize("neuron", [st.LIF(), st.LIF(tau_synapse=3)])
+def test_gradients_reach_real_currents_that_runs_share(engine, neuron):
+    torch.manual_seed(0)
+    options = {"delays": 3, "delay_step": 2, "neuron": neuron, "runs": 2, "backend": engine["backend"]}
+    model = torch.nn.Sequential(SpikingLayer(4, 6, **options), Readout(6, 3, **options)).double().to(engine["device"])
+    currents, labels = torch.randn(2, 15, 4, dtype=torch.float64, requires_grad=True), torch.tensor([2, 0])
+    ours = sum(cross_entropy(each, labels, reduction="sum") for each in model(currents.to(engine["device"])).cpu())
+    plain = {"gain": 10, "at": None, "neuron": neuron, "spacing": 2, "slope": 5}
+    theirs = sum(
+        autograd.cross_entropies(currents, [layer.weight[run].cpu() for layer in model], labels, **plain).sum()
+        for run in range(2)
+    )
+    leaves = [currents, *model.parameters()]
+    torch.testing.assert_close(torch.autograd.grad(ours, leaves), torch.autograd.grad(theirs, leaves))
+
+
+def test_the_gradient_of_the_loss_is_minus_the_papers_update():
+    task = st.Logic(presentations=None).draw(1)
+    network = st.Architecture(hidden=(), initial_max=0.3).draw(task)
+    model, loss = from_network(network), SpikeTimeLoss()
+    loss(model(task.inputs), task.targets[0, task.labels]).backward()
+    update = st.fit(network, task, epochs=1, dtype="float64").network.weights[0] - network.weights[0]
+    assert update.any()
+    torch.testing.assert_close(-model[0].weight.grad, update, rtol=0, atol=1e-12)
+
+
+def test_the_loss_says_so_if_it_cannot_reach_the_layer():
+    layer, spikes = SpikingLayer(3, 2), torch.ones(1, 9, 3)
+    with pytest.warns(st.InputWarning, match="through the surrogate"):
+        SpikeTimeLoss()(layer(spikes)[..., :1], spikes[..., :1]).backward()
+    assert layer.weight.grad[:, 0].any() and not layer.weight.grad[:, 1].any()
+
+
+def test_the_defaults_train_with_a_data_loader():
+    torch.manual_seed(0)
+    inputs = [samples.timed_trials(seed=seed).to_tensor(duration=110) for seed in (0, 1)]
+    labels = torch.arange(3).repeat_interleave(10)
+    model = torch.nn.Sequential(SpikingLayer(12, 32, delays=5, delay_step=3.0), Readout(32, 3))
+    optimizer = torch.optim.Adam(model.parameters())
+    for _ in range(60):
+        for spikes, own in torch.utils.data.DataLoader(torch.utils.data.TensorDataset(inputs[0], labels), 8, True):
+            optimizer.zero_grad()
+            cross_entropy(model(spikes), own).backward()
+            optimizer.step()
+    assert (model(inputs[1]).argmax(1) == labels).float().mean() > 0.9
+
+
+def test_a_network_and_its_modules_fire_the_same_spikes():
+    task = st.Logic().draw(3)
+    neurons = [st.LIF(), st.LIF(tau=7), st.LIF(tau_synapse=2)]
+    network = st.fit(st.Architecture(delay_step=2).draw(task, neurons), task, epochs=150, dtype="float64").network
+    model, (hidden, output) = from_network(network), network.simulate(task.inputs)
+    assert output.any() and model[0](task.inputs).bool().equal(hidden) and model(task.inputs).bool().equal(output)
+    assert to_network(model).simulate(task.inputs)[-1].equal(output)
+    with pytest.raises(st.InputError, match="share one delay_step"):
+        to_network([SpikingLayer(2, 3), Readout(3, 2, delay_step=2)])
