@@ -70,8 +70,7 @@ def board(folder):
 def assert_same_run(first, second):
     """Every array bit for bit, and TensorBoard's curves with each epoch once."""
     np.testing.assert_equal(arrays(first), arrays(second))
-    ours, theirs = (
-        [(point.step, point.value) for point in board(each).Scalars("test/ste")] for each in (first, second)
-    )
+    tag = "test/ste" if "ste" in arrays(first) else "test/loss"
+    ours, theirs = ([(point.step, point.value) for point in board(each).Scalars(tag)] for each in (first, second))
     assert ours == theirs
     assert [step for step, _ in ours] == list(range(summary(first)["epochs"]))

@@ -6,12 +6,13 @@ import pytest
 import spiketorch as st
 from tests import folders, samples
 
-CLASSIFY = ("train", "+experiment=classify", "runs=5", "epochs=60", "out=model")
+CLASSIFY = ("train", "runs=5", "epochs=60", "out=model")
 
 
 @pytest.mark.parametrize("write", [samples.write_events, samples.write_features])
-def test_a_stored_model_labels_new_trials_without_its_training_file(command, write):
-    command(*CLASSIFY, f"task.path={write(Path('my data.csv'))}")
+@pytest.mark.parametrize("experiment", ["classify", "classify_deep", "classify_trains"])
+def test_a_stored_model_labels_new_trials_without_its_training_file(command, write, experiment):
+    command(*CLASSIFY, f"+experiment={experiment}", f"task.path={write(Path('my data.csv'))}")
     Path("my data.csv").unlink()
     command("predict", "model=model", f"data={write(Path('new.csv'), per_class=1, seed=1)}", "spikes=true")
 
@@ -22,11 +23,12 @@ def test_a_stored_model_labels_new_trials_without_its_training_file(command, wri
     assert [row["predicted"] for row in folders.rows("model/predictions/new.csv")] == ["'=1+1", "café", "$x^$"]
     found = st.load_run("model").classify("new.csv", spikes=True)
     assert found.labels == samples.CLASSES
-    assert len(folders.rows("model/predictions/new_spikes.csv")) == found.spikes.sum() > 0
+    assert len(folders.rows("model/predictions/new_spikes.csv")) == found.spikes.sum()
+    assert found.spikes.any() == (experiment == "classify_trains")  # a class readout never fires
 
 
 def test_neurons_are_matched_by_name_and_unknown_ones_refused(command):
-    command(*CLASSIFY, f"task.path={samples.write_events(Path('train.csv'))}")
+    command(*CLASSIFY, "+experiment=classify", f"task.path={samples.write_events(Path('train.csv'))}")
     trial = samples.timed_trials(per_class=1, seed=1).trains(1)
     lines = [f"{time / 1000:.4f}\t{neuron}\n" for neuron in range(11, 0, -1) for time in trial[neuron]]
     Path("one.tsv").write_text("Time (s)\tNeuron\n" + "".join(lines))

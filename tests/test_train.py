@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import spiketorch as st
 from spiketorch.jobs.defaults import CONF
@@ -41,7 +42,11 @@ def test_the_command_trains_on_each_backend(command, engine):
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
 def test_each_experiment_runs(command, tmp_path, name):
     shorter = {
-        "classify": [f"task.path={samples.write_features(tmp_path / 'f.csv')}"],
+        **dict.fromkeys(
+            ("classify", "classify_deep", "classify_trains", "speech"),
+            (f"task.path={samples.write_events(tmp_path / 'f.csv')}",),
+        ),
+        "yinyang": ["task.points=99", "task.test_points=30"],
         "capacity": ["task.patterns=[5]"],
         "noise": ["noise.train.jitter=[1]"],
     }
@@ -92,6 +97,34 @@ def test_filt_holds_a_load_that_inst_does_not(command):
     for rule in ("inst", "filt"):
         command("train", "+experiment=capacity", f"rule={rule}", "runs=10", "task.patterns=[5,28]", f"out={rule}")
     assert [folders.summary(rule)["capacity"] for rule in ("inst", "filt")] == [0.025, 0.14]
+
+
+@pytest.mark.parametrize(("name", "runs"), [("xor_exact", 40), ("parity_exact", 4)])
+def test_hidden_learning_puts_every_spike_on_its_step(command, name, runs):
+    command("train", f"+experiment={name}", f"runs={runs}", "seed=77", "out=run")
+    arrays = folders.arrays("run")
+    fired = st.load_run("run").network.simulate(torch.from_numpy(arrays["inputs"]))[-1].numpy()
+    exact = (fired == arrays["targets"][:, arrays["labels"]]).all((1, 2, 3))
+    assert folders.summary("run")["exact"] == exact.mean() > 0.95 and Path("run/figures/outputs.png").exists()
+
+
+def test_yinyang_needs_its_hidden_layer_to_learn(command):
+    job = ("train", "+experiment=yinyang", "runs=2", "epochs=6", "task.points=2000", "task.test_points=500")
+    for rule in ("surrogate", "frozen"):
+        command(*job, f"hidden_rule={rule}", f"out={rule}")
+    learned, frozen = (folders.summary(rule)["test_accuracy"] for rule in ("surrogate", "frozen"))
+    assert learned > 0.93 and learned > frozen + 0.02 and Path("surrogate/figures/regions.png").exists()
+    assert {"train/loss", "test/loss", "train/accuracy", "test/accuracy"} <= set(
+        folders.board("frozen").Tags()["scalars"]
+    )
+
+
+def test_each_cell_of_a_sweep_of_rate_and_slope_equals_its_separate_run(command):
+    job = ("train", "+experiment=yinyang", "runs=2", "epochs=2", "task.points=99", "task.test_points=30", "device=cpu")
+    command(*job, "surrogate.slope=[5,25]", "optimizer.learning_rate=[0.003,0.01]", "out=sweep")
+    command(*job, "optimizer.learning_rate=0.003", "out=alone")
+    np.testing.assert_array_equal(folders.arrays("sweep")["weights_0"][4:6], folders.arrays("alone")["weights_0"])
+    assert len(np.unique(folders.arrays("sweep")["test_loss"][-1])) == 8
 
 
 @pytest.mark.parametrize(("name", "runs"), [("xor_reliable", 1000), ("parity", 30)])

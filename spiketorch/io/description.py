@@ -12,16 +12,20 @@ if TYPE_CHECKING:
     from spiketorch.io.features import Features
 
 
+def _count(number: int, what: str) -> str:
+    return f"{number} {what}{'s' * (number != 1)}"
+
+
 def described(data: "Spikes | Features") -> list[str]:
-    trials = f"{len(data.trial_names):,} trials"
+    trials = _count(len(data.trial_names), "trial")
     if isinstance(data, Spikes):
         empty = np.ones(len(data.trial_names), bool)
         empty[data.trial] = False
         times = f" from {data.times.min():g} to {data.times.max():g} ms" if len(data.times) else ""
         trials += f" ({empty.sum():,} empty)" if empty.any() else ""
-        parts = [trials, f"{len(data.neuron_names):,} neurons", f"{len(data.times):,} spikes{times}"]
+        parts = [trials, _count(len(data.neuron_names), "neuron"), _count(len(data.times), "spike") + times]
     else:
-        parts = [trials, f"{len(data.feature_names):,} features"]
+        parts = [trials, _count(len(data.feature_names), "feature")]
     lines = [f"Read {data._source}: {', '.join(parts)}" + (f", {len(set(data.groups))} groups" if data.groups else "")]
     if data.labels:
         sizes = Counter(data.labels)

@@ -1,5 +1,6 @@
-"""Spike counts in bins of time: an array of them, or a table with a column for each bin."""
+"""Spike counts in bins of time: an array of them, or a table with a column or a row for each bin."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from spiketorch.io.spike_rows import trains_of, with_spikes
 from spiketorch.io.table import Table
 
 FEWEST_BINS = 16  # for a table to be taken for a raster unasked
+_FEWEST_TIMES, _MOST_ROWS = 8, 20_000_000  # of one with a row for each bin
 _HEADER = re.compile(r"(?P<before>[^\d]*?)(?P<time>-?\d+(?:\.\d+)?)(?P<until>_-?\d+(?:\.\d+)?)?(?P<after>[^\d]*)")
 
 
@@ -32,7 +34,8 @@ def bin_width(form: FileFormat, source: str) -> float:
     require(
         form.sample_rate or form.time_unit == "ms",
         f"{source} is a raster that does not state the width of its bins. Set {form._setting('sample_rate')} to their "
-        f"number per second, or {form._setting('time_unit')}=ms for bins of 1 ms",
+        f"number per second, or {form._setting('time_unit')}=ms for bins of 1 ms. If its columns are no bins of time, "
+        f"set {form._setting('layout')}=features",
     )
     return 1000 / form.sample_rate if form.sample_rate else 1.0
 
@@ -122,3 +125,40 @@ def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, form: FileF
         note(f"{source}: bins such as {sample[0]!r} are read in ms, as NeuroDecodeR writes them")
         unit = "ms"
     return numbered * names.milliseconds_per_unit(sample[0] if unit else "", form, source, stated=unit)
+
+
+def from_long(table: Table) -> Recording | None:
+    """None unless each train has a row for each time: then a row is a bin, and other columns hold the counts."""
+    if not table.form.guards or len(table) > _MOST_ROWS or (time := table.column("time")) is None:
+        return None
+    ids = [each for role in ("trial", "neuron", "label", "group") if table.has(role) for each in table.all_for(role)]
+    others = [each for each in table.columns if each not in (time, *ids) and each.header and not table.ignores(each)]
+    bins, trains = len(time.coded[1]), len(table.names(ids, frozenset())[0]) if ids else 1
+    if (
+        not others
+        or bins < _FEWEST_TIMES
+        or trains * bins != len(table)
+        or (trains == 1 and not is_even(table.numbers([time])[0]))
+    ):
+        return None
+    values = {each: table.numbers([each])[0] for each in others if table.is_numeric(each)}
+    counted = [
+        each for each, own in values.items() if are_counts(np.nan_to_num(own)) and np.median(own) < 5 and 0 in own
+    ]
+    if trains == 1 and not counted:
+        return None
+    require(
+        len(counted) == 1 or (counted and not table.has("neuron")),
+        f"{table.source} has a row for each bin of time, and needs one column of spike counts. List the others of "
+        f"{names.listing([each.header for each in others])} in {table.form._setting('ignore_columns')}",
+    )
+    note(f"{table.source}: a row is a bin, with its spike counts in {names.listing([each.header for each in counted])}")
+    found = trains_of(table, np.ones(len(table), bool), [time, *counted])
+    row, column = spikes_of(np.stack([values[each] for each in counted], 1), table.source)
+    scale = names.milliseconds_per_unit(time.header, table.form, table.source, stated=time.unit)
+    found = with_spikes(found, table, row, table.numbers([time])[0][row] * scale)
+    if table.has("neuron"):
+        return found
+    return dataclasses.replace(
+        found, neuron=column, neuron_names=tuple(each.header for each in counted), numbered=False
+    )

@@ -83,7 +83,7 @@ def trials_in(
 
 
 def _read(path: str | os.PathLike[str], given: FileFormat, wanted: Wanted, need_ends: bool) -> "Spikes | Table":
-    from spiketorch.io import cutting, rasters, spike_arrays, spike_rows, variables
+    from spiketorch.io import cutting, spike_arrays, variables
     from spiketorch.io.table import Table
 
     form = (
@@ -91,17 +91,23 @@ def _read(path: str | os.PathLike[str], given: FileFormat, wanted: Wanted, need_
         if isinstance(given, Reading)
         else Reading(**{f.name: getattr(given, f.name) for f in dataclasses.fields(FileFormat)})
     )
-    content = _content(located(path), given, wanted)
+    content, events = _content(located(path), given, wanted), None
+    if form.trials not in (None, "none"):
+        own = getattr(content, "trials", None) is not None and not Path(str(form.trials)).expanduser().exists()
+        events = None if own else _trial_table(str(form.trials), form)
     if isinstance(content, variables.Variables):
-        content = spike_arrays.from_variables(content)
+        content = spike_arrays.from_variables(dataclasses.replace(content, events=events))
     elif isinstance(content, Table):
-        content = (
-            spike_rows.from_rows(content) if spike_rows.holds_spikes(content) else rasters.from_wide(content) or content
-        )
-    if isinstance(content, Table):
-        return content
-    own = form.trials in (None, "none") or (content.trials is not None and not Path(form.trials).expanduser().exists())
-    return cutting.trials_of(content, None if own else _trial_table(str(form.trials), form), form, need_ends)
+        content = _from_table(content, wanted) or content
+    return content if isinstance(content, Table) else cutting.trials_of(content, events, form, need_ends)
+
+
+def _from_table(table: "Table", wanted: Wanted) -> "Recording | None":
+    from spiketorch.io import rasters, spike_rows
+
+    if spike_rows.holds_spikes(table):
+        return rasters.from_long(table) or spike_rows.from_rows(table)
+    return rasters.from_wide(table) or (spike_rows.from_columns(table) if wanted == "spikes" else None)
 
 
 def _trial_table(path: str, form: Reading) -> "Table":

@@ -11,14 +11,16 @@ from spiketorch.io import names, rasters
 from spiketorch.io.opening import require_count
 from spiketorch.io.recording import Recording, numbers, renumbered
 from spiketorch.io.spike_rows import from_rows
-from spiketorch.io.table import Column
-from spiketorch.io.variables import Variable, Variables
+from spiketorch.io.table import Column, Table, column_of
+from spiketorch.io.variables import Variable, Variables, with_families
 
 
-def from_variables(file: Variables) -> Recording:
-    spikes = _spike_variable(file)
+def from_variables(file: Variables) -> Recording | Table:
+    spikes = _spike_variable(file := with_families(file))
     values = _stacked(spikes.values) if spikes.cells else spikes.values
     require(values.dtype.kind in "fiubO", f"{file.source}: {spikes} holds no numbers")
+    if file.form.layout == "features" or _is_feature_matrix(file, spikes, values):
+        return _features(file, spikes, values)
     if values.dtype != object and (file.form.layout == "raster" or _is_raster(values)):
         found = _from_raster(file, spikes, values)
     elif values.dtype != object and values.ndim == 1:
@@ -28,11 +30,35 @@ def from_variables(file: Variables) -> Recording:
     return dataclasses.replace(found, choices=file.listing)
 
 
+def _is_feature_matrix(file: Variables, matrix: Variable, values: np.ndarray) -> bool:
+    """It has a label for each row, and the rows are neither counts nor ascending times."""
+    if file.form.layout or values.dtype == object or values.ndim != 2 or _is_raster(values):
+        return False
+    ascending = any(not (np.diff(values.astype(float), axis=axis) < 0).any() for axis in (0, 1))
+    return not ascending and _trial_count(file, matrix) == {"trial": len(values)}
+
+
+def _features(file: Variables, matrix: Variable, values: np.ndarray) -> Table:
+    require(values.dtype != object and values.ndim == 2, f"{file.source}: {matrix} is no matrix of trials x features")
+    note(f"{file.source}: {matrix.path} is read as {len(values)} trials x {values.shape[1]} features")
+    columns, beside = (
+        [column_of(str(i), each) for i, each in enumerate(values.T, 1)],
+        file.events or file.table(len(values)),
+    )
+    if beside and len(beside) == len(values):
+        label = beside.column("label") or (beside.columns[0] if len(beside.columns) == 1 and file.events else None)
+        columns += [dataclasses.replace(label, header=file.form.label_column or "label")] if label else []
+        columns += beside.all_for("group")
+    return Table(file.source, columns, file.form)
+
+
 def _spike_variable(file: Variables) -> Variable:
     form, everything = file.form, list(dict.fromkeys([*file.all, *file.vectors]))
     if form.layout == "nest" and len(file.all) == 1 and len(file.vectors) == 2:
         return file.vectors[1]
-    usable = [each for each in file.all if not any(names.named(name, [each.path]) for name in form.ignore_columns)]
+    usable = [
+        each for each in file.outermost if not any(names.named(name, [each.path]) for name in form.ignore_columns)
+    ]
     last = {each: names.plain(re.split(r"[./]", each.path)[-1]) for each in usable}
     timed = [each for each in usable if names.has_role("time", last[each])]
     tiers = (
@@ -49,12 +75,22 @@ def _spike_variable(file: Variables) -> Variable:
         usable,
     )
     found = next(filter(None, tiers), [])
+    members = {member for each in found for member in each.members}
+    found = [each for each in found if each not in members]
+    if 1 < len(found) < 10:
+        found = [each for each in found if not _describes(each)]
     require(
         len(found) == 1,
         f"{file.source}: set {form._setting('time_column')} to what holds the spike times or the raster. "
         f"The file holds {names.listing(file.listing) or 'no arrays'}",
     )
     return found[0]
+
+
+def _describes(variable: Variable) -> bool:
+    """Whether it holds labels or texts, and so no spikes."""
+    labels = names.has_role("label", variable.path.rpartition(".")[2])
+    return labels or (variable.cells and any(np.asarray(cell).dtype.kind in "SU" for cell in variable.values.flat[:3]))
 
 
 def _beside(file: Variables, spikes: Variable, role: str) -> list[Variable]:
@@ -130,10 +166,17 @@ def _axes(
     return result
 
 
+def _is_stretch(file: Variables, spikes: Variable) -> bool:
+    unfit = file.events is not None and file.events.has("onset") and len(file.events) not in spikes.shape
+    return unfit or bool(getattr(file.form, "onset_column", None))
+
+
 def _trial_count(file: Variables, spikes: Variable) -> dict[str, int]:
     """From the labels, unless they are those of onsets in one long stretch."""
-    if getattr(file.form, "trials", None) or getattr(file.form, "onset_column", None):
+    if _is_stretch(file, spikes):
         return {}
+    if file.events is not None:
+        return {"trial": len(file.events)}
     labels = [each for each in file.find("label") if each is not spikes and each.shape[0] > 1]
     return {"trial": labels[0].shape[0]} if labels else {}
 
@@ -158,12 +201,16 @@ def _from_raster(file: Variables, spikes: Variable, counts: np.ndarray) -> Recor
         if names.has_role("time", re.split(r"[./]", each.path)[-1]) and rasters.is_even(each.values)
     ][:1]
     known = ({"time": clocks[0].shape[0]} if clocks else {}) | _trial_count(file, spikes)
-    stretch = bool(getattr(form, "onset_column", None)) and counts.ndim < 3
+    stretch = _is_stretch(file, spikes) and counts.ndim < 3
     axes = _axes(file, spikes, counts.shape, ("trial", "neuron", "time")[stretch:], known, bool(np.nanmax(counts) <= 1))
     if clocks and clocks[0].shape[0] == counts.shape[axes.index("time")]:
         times = clocks[0].values * names.milliseconds_per_unit(clocks[0].path, form, file.source, stated=clocks[0].unit)
     else:
         times = np.arange(counts.shape[axes.index("time")]) * rasters.bin_width(form, file.source)
+    if not (clocks or form.layout or form.axes) and counts.ndim == 2 and np.nanmax(counts) > 1:
+        note(
+            f"{file.source}: {spikes} is read as counts in bins of time. If not, set {form._setting('layout')}=features"
+        )
     return _with_trials(file, rasters.from_array(counts, axes, times.astype(float), file.source), [spikes, *clocks])
 
 
@@ -220,10 +267,18 @@ def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray) -> Recordi
     ]
     kinds = ("trial", "neuron") if cells.ndim > 1 or file.form.axes else ("neuron",)
     known = _trial_count(file, spikes)
-    if ragged or (cells.ndim == 1 and known.get("trial") == len(cells) and not beside and not file.form.axes):
+    onsets = file.events is not None and file.events.has("onset")  # then as many trials as cells is a coincidence
+    by_trial = (
+        known.get("trial") == len(cells) and not beside and not onsets
+    ) or "trial*" in spikes.path.lower().replace("_", "")
+    if ragged or (cells.ndim == 1 and by_trial and not file.form.axes):
         axes = ["trial"]
     else:
         axes = _axes(file, spikes, cells.shape, kinds, known if cells.ndim > 1 else {}, True)
+    if spikes.members and cells.ndim == 1:
+        others = names.listing([each.path for each in file.outermost if each is not spikes], 10)
+        advice = f"If not, set {file.form._setting('axes')}" + f". No spikes are taken from {others}" * bool(others)
+        note(f"{what} is read as a train for each of {len(cells)} {axes[0]}s. {advice}")
     places = {
         kind: index.ravel().astype(np.int32).repeat(sizes)
         for kind, index in zip(axes, np.indices(cells.shape), strict=True)

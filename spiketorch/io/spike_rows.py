@@ -1,4 +1,4 @@
-"""Tables with a row for each spike, or for each train of a raster."""
+"""Tables with a row for each spike or for each train of a raster, or with a column for each train."""
 
 import dataclasses
 import re
@@ -190,3 +190,18 @@ def _require_constant(
             f"{column.cell(other)!r} at {table.place(other)}. Each trial needs one. "
             f"If trial numbers restart for each, set {setting}=[{headers}]"
         )
+
+
+def from_columns(table: Table) -> Recording | None:
+    """None unless each column is one unit's train: ascending times, and then gaps."""
+    columns = [each for each in table.columns if each.header and not table.ignores(each)]
+    if not (table.headed and columns and all(map(table.is_numeric, columns))):
+        return None
+    trains = table.numbers(columns)
+    if any((np.diff(np.nan_to_num(train, nan=np.finfo(float).max)) < 0).any() for train in trains):
+        return None
+    note(f"{table.source}: each column is read as a neuron: {names.listing([each.header for each in columns], 10)}")
+    scales = [names.milliseconds_per_unit(each.header, table.form, table.source, stated=each.unit) for each in columns]
+    neuron, row = np.nonzero(~np.isnan(trains))
+    times, known = np.array(trains)[neuron, row] * np.array(scales)[neuron], tuple(each.header for each in columns)
+    return Recording(source=table.source, times=times, neuron=neuron, neuron_names=known)

@@ -1,6 +1,8 @@
 """Named arrays, as MATLAB, HDF5 and NumPy files hold them."""
 
+import dataclasses
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,6 +14,7 @@ from spiketorch.io import names
 from spiketorch.io.options import FileFormat
 from spiketorch.io.table import Column, Table
 
+_NUMBER = re.compile(r"(\d+)([a-zA-Z](?![a-zA-Z]))?")
 _FEW_COLUMNS = 8  # of a matrix whose columns can be named, as NAME.1 and so on
 
 
@@ -22,6 +25,7 @@ class Variable:
     load: Callable[[], np.ndarray]  # an array of objects holds arrays or texts
     cells: bool = False
     unit: str | None = None  # of time, if the file states it
+    members: tuple["Variable", ...] = ()  # if it gathers numbered arrays as its cells
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -49,6 +53,7 @@ class Variables:
     source: str
     all: Sequence[Variable]
     form: FileFormat
+    events: Table | None = None  # the table of trials, if another file holds it
 
     @cached_property
     def vectors(self) -> list[Variable]:
@@ -70,7 +75,12 @@ class Variables:
     @property
     def listing(self) -> tuple[str, ...]:
         """The largest come first, since a file may hold hundreds of single numbers."""
-        return tuple(map(str, sorted(self.all, key=lambda each: -math.prod(each.shape) - 100 * each.cells)))
+        return tuple(map(str, sorted(self.outermost, key=lambda each: -math.prod(each.shape) - 100 * each.cells)))
+
+    @property
+    def outermost(self) -> list[Variable]:
+        members = {member for each in self.all for member in each.members}
+        return [each for each in self.all if each not in members]
 
     def find(self, role: str, among: Sequence[Variable] | None = None) -> list[Variable]:
         among = self.vectors if among is None else among
@@ -97,3 +107,23 @@ class Variables:
             filter(None, ([each for each in self.find(role) if each not in without] for role in roles)), self.vectors
         )
         return self.table(found[0].shape[0], without) if len({each.shape for each in found}) == 1 else None
+
+
+def with_families(file: Variables) -> Variables:
+    """Vectors whose paths differ only in numbers, as `unit_3.t` and `unit_7b.t` do, are also cells: `unit_*.t`."""
+    families: dict[str, dict[tuple[tuple[int, str], ...], Variable]] = {}
+    for each in file.all:
+        if len(each.shape) == 1 and not each.cells:
+            numbers = tuple((int(digits), letter) for digits, letter in _NUMBER.findall(each.path))
+            families.setdefault(_NUMBER.sub("*", each.path), {})[numbers] = each
+    gathered = []
+    for path, members in families.items():
+        shape = tuple(size for axis in zip(*members, strict=True) if (size := len(set(axis))) > 1)
+        if len(members) > 1 and len(members) == math.prod(shape):
+            own = tuple(members[numbers] for numbers in sorted(members))
+            gathered.append(Variable(path, shape, partial(_values_of, own), True, own[0].unit, own))
+    return dataclasses.replace(file, all=[*file.all, *gathered])
+
+
+def _values_of(members: Sequence[Variable]) -> np.ndarray:
+    return np.fromiter((each.values for each in members), object, len(members))

@@ -56,7 +56,8 @@ class Decoding(Labelled):
         refuse_stray(data, 1.0, self.start, self.duration, "task.", math.inf)
         first, last = float(data.times.min()), float(data.times.max())
         late = self.duration is None and first > last / 4
-        start = float(math.floor(first) if first < 0 or late else 0) if self.start is None else self.start
+        unit = 10.0 ** (math.floor(math.log10(max(last - first, 10))) - 1)
+        start = (first // unit * unit if first < 0 or late else 0.0) if self.start is None else self.start
         if self.duration:
             return self.duration / WINDOW_STEPS, start
         step = max(last - start, 1e-3) * (1 + 1e-5) / WINDOW_STEPS + abs(last) * 2e-7

@@ -25,7 +25,7 @@ def with_labels(data: Trials, guards: bool) -> Trials:
         stretch = len(data.trial_names) == 1
         raise InputError(
             f"{data._source} has no labels. Set task.label_column"
-            + ", and for one long stretch of spikes name its table of events in task.trials" * stretch
+            + ", and for one long stretch of spikes task.onset_column and perhaps task.trials=FILE" * stretch
             + held
         )
     lacking = np.array([not label for label in data.labels]) | np.array([not group for group in data.groups or [" "]])

@@ -42,7 +42,7 @@ def examine(trainer: Trainer) -> dict[str, np.ndarray]:
 def findings(arrays: Arrays, method: Method) -> Findings:
     rate = "optimizer" if isinstance(method.shared_optimizer, Adam) or method.rule is None else "rule"
     troubles = {
-        "diverged": f"diverged. Lower {rate}.learning_rate, or the initial weights",
+        "diverged": f"diverged, or do far worse than a guess. Lower {rate}.learning_rate or the initial weights",
         "silent": "have a silent hidden layer. Raise network.initial_mean or initial_sd (or initial_max), "
         f"or lower {rate}.learning_rate",
     }

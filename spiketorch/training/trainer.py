@@ -13,7 +13,7 @@ from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.method import Method
 from spiketorch.learning.rules import ReSuMe
-from spiketorch.model.network import Network
+from spiketorch.model.network import Network, engine_for
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Outcome, Tally, Task, example, streams_of
 from spiketorch.training.epochwise import Epochwise
@@ -103,12 +103,11 @@ class Trainer:
 
     def outcome(self, runs: range) -> Outcome:
         def distances_of(inputs: Events) -> np.ndarray:
-            return (
-                unlabelled(self.network.select([0]), inputs, self.task.targets[:1], self.task.tau_c, self.engine)
-                .learner.distances()[0]
-                .cpu()
-                .numpy()
-            )
+            engine, task = self.engine, self.task
+            if engine.backend.NAME == "triton":  # its interpreter would take hours over the pixels of a picture
+                engine = engine_for(self._network, "torch", str(engine.device))
+            tester = unlabelled(self.network.select([0]), inputs, task.targets[:1], task.tau_c, engine)
+            return tester.learner.distances()[0].cpu().numpy()
 
         return Outcome(runs, self.learner.distances().cpu().numpy(), distances_of)
 

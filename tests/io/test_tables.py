@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, strategies as some
 
 import spiketorch as st
-from spiketorch.io import text
+from spiketorch.io.opening import MOST_TEXT
+from spiketorch.io.options import FileFormat
 from spiketorch.io.reading import trials_in
 
 HEADER = ["trial", "label", "neuron", "time_ms"]
@@ -59,7 +60,7 @@ def test_events_read_the_same_however_they_are_saved(tmp_path, style):
 @pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
 @given(styles)
 def test_features_read_the_same_however_they_are_saved(tmp_path, style):
-    table = trials_in(save(tmp_path / "f.csv", ["depth", "mass", "species"], FEATURES, **style), text.FileFormat())
+    table = trials_in(save(tmp_path / "f.csv", ["depth", "mass", "species"], FEATURES, **style), FileFormat())
     rows = sorted(zip(table.values.tolist(), table.labels, strict=True))
     assert rows == [([-1.25, 7], "b, c"), ([0.5, 12], "café"), ([3, 1000.5], "café")]
 
@@ -67,7 +68,7 @@ def test_features_read_the_same_however_they_are_saved(tmp_path, style):
 @pytest.mark.parametrize("title", ["", "# a comment\n", "2024 survey, trees\n\n"])
 def test_scikit_learns_first_line_names_the_classes(tmp_path, title):
     (tmp_path / "f.csv").write_text(title + "3,2,oak,elm\n1.5,2,0\n3,4,1\n5,6,0\n")
-    table = trials_in(tmp_path / "f.csv", text.FileFormat())
+    table = trials_in(tmp_path / "f.csv", FileFormat())
     assert (table.labels, table.values.tolist()) == (("oak", "elm", "oak"), [[1.5, 2], [3, 4], [5, 6]])
 
 
@@ -86,7 +87,7 @@ GOOD = "trial,label,neuron,time_ms\n1,a,0,1\n2,a,0,2\n3,b,0,3\n4,b,0,4\n"
         (GOOD.replace("time_ms", "time"), "Set task.time_unit"),
         (GOOD.replace(",", "\t") + "4\tb\t0\t1,234\n", "Set task.decimal"),
         ("x,z\n1,2\n3,4\n", "task.label_column"),
-        ("x,label\n1,a\n,a\n3,b\n4,b\n", "f.csv, line 3, column x"),
+        ("x,label\n1,a\n1x,a\n3,b\n4,b\n", "f.csv, line 3, column x"),
         ("PK\x03\x04", "workbook"),
         ("", "is empty"),
     ],
@@ -99,6 +100,6 @@ def test_a_fault_is_named_with_its_line_or_its_setting(tmp_path, content, words)
 
 def test_a_file_past_the_limit_is_not_read(tmp_path):
     with (tmp_path / "f.csv").open("wb") as file:
-        file.truncate(text.MOST_BYTES + 1)
+        file.truncate(MOST_TEXT + 1)
     with pytest.raises(st.InputError, match="the limit is 100 MB"):
         st.read_spikes(tmp_path / "f.csv")

@@ -40,6 +40,14 @@ def test_three_ranks_on_two_nodes_equal_one_process(command, loopback, tmp_path)
     folders.assert_same_run("team", "alone")
 
 
+def test_two_ranks_share_out_a_decoder_and_its_shuffles(command, loopback, tmp_path):
+    data = samples.write_events(tmp_path / "f.csv")
+    job = ("+experiment=classify_deep", f"task.path={data}", "runs=3", "epochs=5", "task.shuffles=2", "device=cpu")
+    folders.finished(*TORCHRUN, "--nproc-per-node=2", *loopback, "-m", "spiketorch.train", *job, f"out={tmp_path}/team")
+    command("train", *job, "out=alone")
+    folders.assert_same_run("team", "alone")
+
+
 def test_a_lost_rank_ends_the_job_which_resumes_with_fewer(command, loopback, tmp_path):
     job = ("runs=5", "scaling=printed", "checkpoint_seconds=0", "resume=true", "device=cpu")
     launch = (*TORCHRUN, "--nproc-per-node=2", *loopback, "-m", "spiketorch.train")

@@ -63,6 +63,23 @@ def test_kill_9_at_random_moments_loses_nothing(command, tmp_path):
     folders.assert_same_run("cut", "whole")
 
 
+def test_adam_and_its_schedule_survive_kill_9_and_the_folder_has_the_settings(command, tmp_path):
+    job = ("+experiment=yinyang", "runs=2", "epochs=400", "task.points=99", "task.test_points=9", "device=cpu")
+    job += ("noise.train.jitter=1", "checkpoint_seconds=0")
+    with folders.started(*folders.TRAIN, *job, f"out={tmp_path}/cut") as process:
+        folders.wait_for(lambda: folders.saved_epoch("cut") > 0, process)
+    assert "Resuming" in command("train", "resume=true", "out=cut")
+    command("train", *job, "out=whole")
+    folders.assert_same_run("cut", "whole")
+    assert "schedule=cosine takes the rate to 0" in command("train", "resume=true", "epochs=500", "out=cut", status=2)
+
+
+def test_a_changed_default_does_not_strand_a_run(command):
+    command("train", "+experiment=parity", "runs=1", "epochs=2", "rule.learning_rate=0.001", "rule.tau=5", "out=run")
+    assert "Resuming" in command("train", "+experiment=parity", "epochs=4", "resume=true", "out=run")
+    assert "learning_rate: 0.001\n" in Path("run/config.yaml").read_text()
+
+
 @pytest.mark.parametrize("room", [1000, 400_000])
 def test_a_write_that_fails_loses_nothing(command, tmp_path, room):
     """A limit on the size of files stands for a full disk: before the first checkpoint, and at a later one."""

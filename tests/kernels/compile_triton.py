@@ -34,6 +34,8 @@ def launched(dtype):
     task = st.Logic().draw(runs=2)
     engine = Engine(triton_backend, torch.device("cpu"), dtype)
     Trainer(st.Architecture().draw(task), task, engine, Method(), epochs=2).advance(1)
+    method = Method(hidden=st.Surrogate(), optimizer=st.Adam())
+    Trainer(st.Architecture(hidden=(3, 3)).draw(task), task, engine, method, epochs=2).advance(1)
     return found
 
 

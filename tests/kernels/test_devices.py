@@ -1,5 +1,7 @@
 """Epochs on meta tensors, which hold no values: reading one on the host raises an error."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -39,18 +41,26 @@ class Lenient(TorchDispatchMode):
         return operation(*args, **(kwargs or {}))
 
 
-def watched(backend, epochs, **options):
-    task = st.Logic().draw(runs=3)
+ADAM = Method(hidden=st.Surrogate(), optimizer=st.Adam(batch=None))
+
+
+def watched(backend, epochs, method=None, runs=3, logic=None, **options):
+    method, task = method or Method(), (logic or st.Logic()).draw(runs)
+    network = st.Architecture(readout_gain=10 if method.rule is None else None).draw(task)
     with Lenient():
         engine = Engine(backend, torch.device("meta"), torch.float32)
-        trainer = Trainer(st.Architecture().draw(task), task, engine, Method(), epochs=2, **options)
+        trainer = Trainer(network, task, engine, method, epochs=2, **options)
     with Watch() as watch:
-        errors, _ = trainer._run_epochs(np.ones((epochs, 3, 4), np.int32))
+        errors, _ = trainer._run_epochs(np.ones((epochs, runs, len(task.labels)), np.int32))
     assert errors.is_meta and len(errors) == epochs
     return watch
 
 
-@pytest.mark.parametrize("options", [{}, {"train_noise": st.Noise(jitter=1), "record": [1]}], ids=["plain", "noisy"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"train_noise": st.Noise(jitter=1), "record": [1]}, {"method": ADAM}],
+    ids=["plain", "noisy", "adam"],
+)
 def test_a_torch_epoch_stays_on_its_device_and_never_waits(options):
     watch = watched(torch_backend, 1, **options)
     assert watch.mixed == []
@@ -69,3 +79,18 @@ def test_a_triton_epoch_takes_twelve_launches_and_never_waits(monkeypatch):
         counts.append(len(kernels) + len(watch.launches))
         assert watch.mixed == []
     assert counts[1] - counts[0] == 12
+
+
+@pytest.mark.parametrize("method", [ADAM, dataclasses.replace(ADAM, rule=None)], ids=["trains", "classes"])
+def test_the_launches_of_an_update_do_not_grow_with_runs_trials_or_steps(monkeypatch, method):
+    pytest.importorskip("triton")
+    from spiketorch.kernels import triton as triton_backend
+
+    kernels, counts = [], set()
+    monkeypatch.setattr(triton_backend.jit.Launches, "__call__", lambda self: kernels.extend(self.launches))
+    for runs, bits, duration in ((2, 2, 120), (20, 2, 120), (2, 5, 120), (2, 2, 1200)):
+        kernels.clear()
+        watch = watched(triton_backend, 1, method, runs, st.Logic(bits=bits, duration=duration, presentations=None))
+        counts.add(len(kernels) + len(watch.launches))
+        assert watch.mixed == []
+    assert len(counts) == 1

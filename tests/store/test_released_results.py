@@ -44,7 +44,9 @@ def assert_same_results(new, old):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_command_gives_the_released_results(command, name):
-    command("train", *COMMANDS[name], "device=cpu", "out=new")
+    """`classify` has new defaults, and its former ones have a name of their own."""
+    arguments = [each.replace("=classify", "=classify_trains") for each in COMMANDS[name]]
+    command("train", *arguments, *["task.guards=false"] * (name == "odd"), "device=cpu", "out=new")
     assert_same_results("new", name)
 
 

@@ -15,6 +15,7 @@ CASES = {
     "noise": (st.Logic(outputs=2), {"train_noise": NOISE, "test_noise": NOISE}),
     "mapping": (st.Mapping(inputs=30, duration=80), {"rule": st.FILT()}),
     "classification": (st.Classification(spikes=samples.timed_trials(4)), {"rule": st.SPAN(learning_rate=0.1)}),
+    "gradient": (st.Logic(), {"hidden_rule": st.Surrogate(), "optimizer": st.Adam(batch=7), "train_noise": NOISE}),
 }
 
 
@@ -54,6 +55,16 @@ def test_a_run_does_not_depend_on_the_threads():
         results.append(train("logic", 7, backend="numba"))
     torch.set_num_threads(before)
     assert_same(*results)
+
+
+@pytest.mark.parametrize("runs", [1, 3])
+def test_threads_that_share_a_run_change_no_bit(runs):
+    task, before, weights = st.YinYang(points=300, test_points=30).draw(runs), torch.get_num_threads(), []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        weights.append(st.decode(task, hidden=(20, 9), epochs=2, backend="numba").network.weights)
+    torch.set_num_threads(before)
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
 
 
 def test_seeds_share_no_run():

@@ -37,7 +37,7 @@ _FORMATS = (
     ("an R file", (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0"), (".rds", ".rda", ".rdata"), _FROM_R),
     (
         "a pickle, which is never loaded since it could run code",
-        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05", b"(dp0\n", b"(lp0\n", b"}q\0", b"]q\0", b"cnumpy"),
         (".pkl", ".pickle", ".pt", ".pth", ".joblib"),
         "If you trust it, load it yourself and use spiketorch.Spikes.from_trains, or save its arrays with numpy.savez",
     ),

@@ -34,10 +34,8 @@ def variables(path: Path, group: h5py.Group) -> list[Variable]:
     def add(name: str, node: h5py.HLObject) -> None:
         if isinstance(node, h5py.Dataset) and node.shape is not None and not h5py.check_ref_dtype(node.dtype):
             stated = (node.attrs[key] for key in ("unit", "units") if key in node.attrs)
-            unit, cells = (
-                names.unit_named(names.tidy(next(stated, ""))),
-                h5py.check_vlen_dtype(node.dtype) not in (None, str, bytes),
-            )
+            unit = names.unit_named(names.tidy(next(stated, "")))
+            cells = isinstance(h5py.check_vlen_dtype(node.dtype), np.dtype)  # and not text
             for field in node.dtype.names or [None]:
                 shape = node.shape + (node.dtype[field].shape if field else ())
                 label = name.replace("/", ".") + (f".{field}" if field else "")

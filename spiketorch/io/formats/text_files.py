@@ -42,9 +42,8 @@ def from_lines(path: Path, lines: list[str], form: FileFormat, wanted: str) -> T
         return table
     index, delimiter = delimited.any_header(lines, form)
     headers = [] if index is None else delimited.split(lines[index].lstrip("# "), delimiter)
-    timed = (
-        len(headers) > 1 and not lines[index or 0].lstrip().startswith("#") and names.matching("time", headers, form)
-    )
+    headed = len(headers) > 1 and not lines[index or 0].lstrip().startswith("#")
+    timed = headed and (delimiter != " " or names.matching("time", headers, form))
     binned = len(rasters.bins_in(headers)[0]) >= (2 if form.layout == "raster" else rasters.FEWEST_BINS)
     if wanted != "spikes" or timed or binned or form.time_column or (form.layout == "raster" and form.label_column):
         return delimited.parse(path, lines, index, delimiter, form)
@@ -79,7 +78,7 @@ def _long_table(path: Path, head: bytes, form: FileFormat) -> Table | None:
         parts = pd.read_csv(
             unpacked(path), sep=r"\s+" if header[1] == " " else header[1], header=None,
             skiprows=int(sample.lines[0]) - 1,
-            usecols=list(kept), dtype={i: float if each is time else "category" for i, each in kept.items()},
+            usecols=list(kept), dtype={i: float if each is time else object for i, each in kept.items()},
             na_values={sample.columns.index(time): list(NO_NUMBER)}, keep_default_na=False, skipinitialspace=True,
             decimal="," if comma else ".", float_precision="round_trip", chunksize=2**20,
         )  # fmt: skip
@@ -116,9 +115,9 @@ def _gathered(parts: pd.io.parsers.TextFileReader, sample: Table, kept: dict[int
                 if values.dtype == float:
                     values[own] = part[index]
                 else:
-                    texts = [*part[index].cat.categories.str.strip(), ""]  # a short row has the code -1
-                    codes = np.array([cells[index].setdefault(text, len(cells[index])) for text in texts])
-                    values[own] = codes[part[index].cat.codes]
+                    codes, distinct = pd.factorize(part[index].to_numpy())
+                    texts = [*map(str.strip, distinct), *[""] * int(codes.min() < 0)]  # a short row has the code -1
+                    values[own] = np.array([cells[index].setdefault(text, len(cells[index])) for text in texts])[codes]
     contents = {
         i: (values[:rows], np.array(list(cells[i]), object)) if cells[i] else values[:rows]
         for i, values in arrays.items()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from spiketorch.kernels.numba import heads
-from spiketorch.kernels.numba.jit import Launch, helper, portion, round_up, scratch, workers
+from spiketorch.kernels.numba.jit import Launch, blank, helper, portion, round_up, scratch, workers
 from spiketorch.kernels.numba.outputs import tally
 from spiketorch.kernels.numba.simd import HALF, LANES, NO_DENORMALS, Pointer, Rows, lowest, row, shift, swap_float_mode
 from spiketorch.kernels.numba.trial import Sizes, collect, deliver, integrate, scan_back, send, sizes_of, transpose
@@ -117,7 +117,7 @@ def descend(stack: Stack, trials: Pass) -> Callable[[int, int], None]:
         scratch(torch.float64, classes) if trials.distances is None else trials.distances,
         int(trials.distances is not None), scratch(dtype, end.drive + 1), scratch(dtype, stack.steps * widest),
         words.view(torch.uint16), words, scratch(torch.int32, end.codes + 1), scratch(torch.int64, len(layers)),
-        torch.empty(threads, groups * stack.layout.size if credit else 1, dtype=dtype),
+        blank(dtype, threads, groups * stack.layout.size if credit else 1),
     )  # fmt: skip
     launch = Launch(_descend, arguments)
     spills = credit and any(runs * groups * worker // threads % groups for worker in range(threads))

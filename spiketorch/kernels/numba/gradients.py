@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels.numba.jit import Launch, helper, portion, round_up, workers
+from spiketorch.kernels.numba.jit import Launch, blank, helper, portion, round_up, workers
 from spiketorch.kernels.numba.simd import (
     LANES,
     NO_DENORMALS,
@@ -68,10 +68,7 @@ def _widened(tensor: Tensor) -> Tensor:
 def _layer(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, laid_out: bool) -> _Layer:
     (runs, pre, post, delays), (_, trials, steps, _), threads = weights.shape, inputs.shape, workers()
     wiring = _wiring((pre, post, delays), steps, spacing)
-    buffers = (
-        torch.empty(threads, steps * pre, dtype=torch.int64),
-        weights.new_empty(threads, round_up(wiring.n.span + steps * pre, LANES)),
-    )
+    buffers = blank(torch.int64, threads, steps * pre), blank(weights.dtype, threads, wiring.n.span + steps * pre)
     return _Layer(wiring, runs, trials, inputs, _widened(weights.mT) if laid_out else weights, membrane, *buffers)
 
 
@@ -107,7 +104,7 @@ def fire(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int) -> tup
     layer = _layer(inputs, weights, membrane, spacing, True)
     n, shape = layer.wiring.n, (layer.runs, layer.trials, inputs.shape[2])
     spikes, voltages = weights.new_empty(*shape, n.width), weights.new_empty(*shape, n.width)
-    masks = torch.empty(len(layer.codes), n.steps * round_up(n.width, 64) // LANES, dtype=torch.int16)
+    masks = blank(torch.int16, len(layer.codes), n.steps * round_up(n.width, 64) // LANES)
     Launch(_fire, _Fire(layer, spikes, voltages, masks))()
     if n.post < n.width:
         return spikes[..., : n.post].contiguous(), voltages[..., : n.post].contiguous()
@@ -161,7 +158,7 @@ def blame(
         layer, groups, int(worth is not None), int(credit is not None), int(send),
         slope if worth is None else _widened(voltages), slope, slope if worth is None else _widened(worth),
         slope if credit is None else _widened(credit), gradients, below,
-        weights.new_empty(len(layer.codes), n.delays * n.post * wide_pre) if send else slope,
+        blank(weights.dtype, len(layer.codes), n.delays * n.post * wide_pre) if send else slope,
     )  # fmt: skip
     Launch(_blame, arguments)()
     total = functools.reduce(Tensor.add_, gradients.view(layer.runs, groups, *gradients.shape[1:]).unbind(1))

@@ -119,14 +119,15 @@ def workers() -> int:
     return count
 
 
-def scratch(dtype: torch.dtype, *shape: int) -> Tensor:
-    """An aligned buffer for each worker. Its last size is rounded up to whole vectors.
+def blank(dtype: torch.dtype, threads: int, size: int) -> Tensor:
+    """A buffer for each worker. They lie far apart, or one core's prefetcher would take away the next one's lines."""
+    return torch.empty_strided((threads, size), (round_up(size, LANES) + _GAP // dtype.itemsize, 1), dtype=dtype)
 
-    The buffers lie far apart, or one core's prefetcher would stride on and take away lines that the next one writes.
-    """
+
+def scratch(dtype: torch.dtype, *shape: int) -> Tensor:
+    """An aligned buffer of zeros for each worker. Its last size is rounded up to whole vectors."""
     shape = *shape[:-1], round_up(shape[-1], LANES)
-    size = math.prod(shape)
-    return torch.empty(workers(), size + _GAP // dtype.itemsize, dtype=dtype)[:, :size].zero_().unflatten(1, shape)
+    return blank(dtype, workers(), math.prod(shape)).zero_().unflatten(1, shape)
 
 
 def round_up(size: int, unit: int) -> int:
@@ -153,7 +154,7 @@ class Launch:
             return float
         if isinstance(value, tuple):
             return type(value), *map(self._pack, value)
-        self._tensors.append(tensor := torch.as_tensor(value))
+        self._tensors.append(tensor := value if isinstance(value, Tensor) else torch.from_numpy(value))
         self._words += tensor.data_ptr(), tensor.stride(0) if tensor.shape[0] > 1 else 0
         return tensor.dtype
 
