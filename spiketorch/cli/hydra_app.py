@@ -96,6 +96,8 @@ def _explanation(error: BaseException) -> str:
     if match := re.match(r"Could not override '([^']*)'", text):
         hint = "Write +experiment=NAME" if match[1] == "experiment" else "--help lists the settings"
         return f"{match[1]} is not a setting of this experiment. {hint}"
+    if "Did you mean to override" in text:
+        text += ". An experiment's file must have `# @package _global_` as its first line"
     if isinstance(error, UnicodeError):
         return f"a settings file is not UTF-8: {text}"
     return f"the settings cannot be read: {text}" + (

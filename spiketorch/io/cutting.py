@@ -138,9 +138,10 @@ def _ends(table: Table, onsets: np.ndarray, form: Reading, need_ends: bool) -> n
 
 
 def _cut(found: Recording, table: Table, form: Reading, need_ends: bool) -> tuple[Recording, Table]:
+    require(len(found.times), f"{found.source} holds no spikes")
     onsets = _onsets(table, form)
     start, ends = form.start or 0.0, _ends(table, onsets, form, need_ends)
-    first, last = found.times.min(initial=np.inf), found.times.max(initial=-np.inf)
+    first, last = found.times.min(), found.times.max()
     outside = (onsets + ends <= first) | (onsets + start > last)
     hint = f"Check the units of both, and {form._setting('onset_column')}"
     earliest, latest = np.nanmin(onsets, initial=np.inf) / 1000, np.nanmax(onsets, initial=-np.inf) / 1000

@@ -52,6 +52,10 @@ def from_rows(table: Table) -> Recording:
     found = trains_of(table, fired, [time])
     if not fired.all():
         _refuse_lost_times(table, time, found, fired)
+        note(
+            f"{table.source}: {len(fired) - fired.sum()} rows have no time, and stand for silent neurons or empty "
+            f"trials (first: {table.place(int(fired.argmin()))})"
+        )
     rows = slice(None) if fired.all() else fired
     return with_spikes(found, table, rows, times[rows] * scale)
 

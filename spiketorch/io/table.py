@@ -11,12 +11,12 @@ import pandas as pd
 from spiketorch.checks import InputError, require
 from spiketorch.io import names
 from spiketorch.io.options import FileFormat
-from spiketorch.io.text import decimal_mark, is_number, to_numbers
+from spiketorch.io.text import SPREADSHEET_ERRORS, decimal_mark, is_number, to_numbers
 
 # As R, MATLAB, pandas, Excel and others write it. `None` or `-` could well name a class, but no number.
 NO_NAME = frozenset(("", "NaN", "nan", "<NA>", "#N/A", "<missing>", "<undefined>"))
 NO_NUMBER = NO_NAME | {"NA", "N/A", "n/a", "na", "NAN", "-nan", "NaT", "None", "none", "null", "NULL"}
-NO_NUMBER |= {"?", ".", "-", "--", "[]", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!", "#NV"}
+NO_NUMBER |= {"?", ".", "-", "--", "[]", *SPREADSHEET_ERRORS}
 
 Coded = tuple[np.ndarray, np.ndarray]  # an index for each row, into the distinct cells
 

@@ -13,6 +13,7 @@ from spiketorch.io.options import FileFormat
 
 _BINARY = "is binary, and of no format that can be read: NWB, MATLAB, HDF5, NumPy, Phy, .xlsx or text"
 
+SPREADSHEET_ERRORS = ("#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!", "#NV")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -94,3 +95,8 @@ def to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
 
     numbers = np.fromiter(map(convert, cells), float, len(cells))
     return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's mark for a missing value starts like one."""
+    return line.lstrip().startswith("#") and not line.lstrip().startswith(SPREADSHEET_ERRORS)

@@ -124,11 +124,10 @@ def _deep(shape: Shape, window: int, spread: _Spread, hidden: Sequence[int]) -> 
     """Short time constants find local patterns. Features need slow, smooth potentials, which keep near values near."""
     delays, spacing = spread(6, window * 3 / 16)
     tau, tau_synapse = (0.4 * window, 0.1 * window) if shape.tabular else (max(2, window / 12), 0)
-    # Voltages then scatter by about a threshold, if a hidden neuron fires four times a trial.
-    sd, *inner = (
-        math.sqrt(window / (delays * spikes * tau)) for spikes in (shape.inputs, *(4 * n for n in hidden[:-1]))
-    )
+    # Voltages then scatter by about a threshold, if a hidden neuron fires once a trial.
+    sd, *inner = (math.sqrt(window / (delays * spikes * tau)) for spikes in (shape.inputs, *hidden[:-1]))
     return _Recipe(
-        delays, spacing, tau=tau, tau_synapse=tau_synapse, rate=0.03 * sd, penalty=0.2 / sd**2, updates=1000,
+        delays, spacing, tau=tau, tau_synapse=tau_synapse, rate=0.03 * sd, penalty=0.2 / (sd * len(hidden)) ** 2,
+        updates=1000,
         gain=50 / (sd * tau * math.sqrt(hidden[-1])), deviations=[sd, *inner, sd / 4],
     )  # fmt: skip

@@ -27,7 +27,7 @@ def examine(trainer: Trainer) -> dict[str, np.ndarray]:
     for rates in trainer.learner.rates() if not method.changes_hidden_by(Scaling) else ():  # scaling wakes them
         silent |= rates.sum(1).cpu().numpy() < _SILENT
         diverged |= rates.mean(1).cpu().numpy() > _SATURATED * task.targets.shape[2]
-    for layer in weights if method.changes_hidden_by(Surrogate) else weights[-1:]:
+    for layer in weights if method.changes_hidden_by(Surrogate) else ():  # the paper's learning relies on its limit
         pinned = (layer.abs() >= trainer.weight_limit * (1 - 1e-6)).sum((1, 2, 3)).cpu().numpy()
         diverged |= pinned > _PINNED * layer[0].numel()
     if "ste" in (last := trainer.measures(trainer.epoch)):

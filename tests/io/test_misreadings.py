@@ -73,6 +73,18 @@ def test_a_row_of_units_gives_the_time_unit(tmp_path):
     assert st.read_spikes(tmp_path / "f.csv").times.tolist() == [250, 500]
 
 
+@pytest.mark.parametrize("cell", ["%.18e", '"%d"'])
+def test_a_raster_is_read_however_its_numbers_are_written(tmp_path, cell):
+    np.savetxt(tmp_path / "f.csv", np.eye(4, 20), cell, ",")
+    assert sizes(tmp_path / "f.csv", time_unit="ms") == (4, 1, 4)
+
+
+def test_a_spreadsheets_mark_in_the_first_column_is_no_comment(tmp_path):
+    (tmp_path / "f.csv").write_text("x,z,label\n#N/A,1,a\n1,2,a\n#DIV/0!,3,b\n4,5,b\n")
+    with pytest.warns(st.InputWarning, match="2 missing cells"):
+        assert len(st.Decoding(path=tmp_path / "f.csv").draw(1).labels) == 4
+
+
 def test_arrays_keep_their_units_shapes_and_counts():
     neo = pytest.importorskip("neo")
     trains = [neo.SpikeTrain([0.1, 0.25], 1, "s"), np.array([[100], [250]]), np.array([100, 250], "timedelta64[ms]")]

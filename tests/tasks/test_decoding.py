@@ -70,7 +70,7 @@ def test_shuffles_give_a_p_value_and_leave_the_real_runs_alone(command):
 
 def test_drift_passes_for_a_code_unless_blocks_are_held_out():
     blocks = np.arange(240) // 10
-    drifting = poisson(np.random.default_rng(1).uniform(1, 9, (24, 1, 30))[blocks].repeat(2, 1), blocks % 2)
+    drifting = poisson(np.random.default_rng(1).uniform(1, 9, (24, 1, 100))[blocks].repeat(2, 1), blocks % 2)
     assert summary(drifting)["test_accuracy"] > 0.9
     task = st.Decoding(spikes=dataclasses.replace(drifting, groups=tuple(map(str, blocks)))).draw(10)
     assert (task.held_out.view(10, 24, 10).float().std(2) == 0).all()

@@ -9,13 +9,15 @@ from spiketorch.checks import InputError, note, require
 from spiketorch.io import names, rasters
 from spiketorch.io.options import FileFormat
 from spiketorch.io.recording import Recording, numbers
-from spiketorch.io.text import decimal_mark, is_number, to_numbers
+from spiketorch.io.text import decimal_mark, is_comment, is_number, to_numbers
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number from 1
 
 
 def read(path: Path, lines: list[str], form: FileFormat) -> Recording:
-    rows = {n: line.replace(";", " ").split() for n, line in enumerate(lines, 1) if not line.lstrip().startswith("#")}
+    rows = {
+        n: line.replace(";", " ").replace('"', "").split() for n, line in enumerate(lines, 1) if not is_comment(line)
+    }
     header = _take_titles(path, rows, form)
     rows = _split_at_commas(path, rows, form)
     filled = {number: cells for number, cells in rows.items() if cells}
@@ -58,12 +60,11 @@ def read(path: Path, lines: list[str], form: FileFormat) -> Recording:
 
 
 def _is_raster(filled: Rows, values: np.ndarray) -> bool:
-    """Rows of equal length that repeat a few whole numbers, perhaps below a row of times. A train repeats none."""
+    """Rows of like length that repeat a few whole numbers, perhaps below a row of times. A train repeats none."""
     widths = {len(cells) for cells in filled.values()}
     body = values[max(widths) :] if len(filled) > 1 else values
     return (
-        len(widths) == 1
-        and max(widths) > 2
+        min(widths) > max(2, max(widths) / 2)
         and rasters.are_counts(body)
         and 0 in body
         and 2 * len(np.unique(body)) <= max(widths)
@@ -93,7 +94,11 @@ def _take_titles(path: Path, rows: Rows, form: FileFormat) -> str:
     """Remove the words above the numbers. Returns the header of a single time column, if that is one."""
     header = ""
     for number, cells in list(rows.items()):
-        if cells and (is_number(cells[0]) or re.match(r"[-+]?(nan|inf)\b", cells[0], re.IGNORECASE)):
+        if cells and (
+            is_number(cells[0].split(",")[0])
+            or is_number(cells[0])
+            or re.match(r"[-+]?(nan|inf)\b|#", cells[0], re.IGNORECASE)
+        ):
             break
         if cells:
             header = " ".join(cells) if names.has_role("time", " ".join(cells)) else ""

@@ -15,7 +15,7 @@ from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
 from spiketorch.io.options import FileFormat
 from spiketorch.io.table import NO_NUMBER, Table, column_of
-from spiketorch.io.text import is_number
+from spiketorch.io.text import is_comment, is_number
 
 _SAMPLE = 200  # lines from which the layout is told
 _MOST_CELLS = 50_000_000
@@ -29,10 +29,6 @@ def split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
-
-
 def _sample(lines: list[str]) -> dict[int, str]:
     filled = (index for index, line in enumerate(lines) if line.strip(' \t,;|"'))
     return {index: lines[index] for index, _ in zip(filled, range(_SAMPLE), strict=False)}
@@ -42,10 +38,10 @@ def event_header(lines: list[str], form: FileFormat) -> tuple[int, str] | None:
     """The index and the delimiter of a line that names a neuron and a time column."""
     sample = _sample(lines)
     # A comment may describe the columns, so it is the header only if nothing else is, and if numbers follow it.
-    below = next((line for line in sample.values() if not _is_comment(line)), "")
+    below = next((line for line in sample.values() if not is_comment(line)), "")
     for delimiters, commented in (("\t;,|", False), ("\t;,|", True), (" ", False), (" ", True)):
         for index, line in sample.items():
-            for delimiter in delimiters if _is_comment(line) == commented else "":
+            for delimiter in delimiters if is_comment(line) == commented else "":
                 cells = split(line.lstrip("# "), delimiter)
                 times = (
                     names.matching("time", cells, form) if any(cell and not is_number(cell) for cell in cells) else []
@@ -61,7 +57,7 @@ def event_header(lines: list[str], form: FileFormat) -> tuple[int, str] | None:
 def any_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
     """The index of the header of any other table, if it has one, and its delimiter."""
     sample = _sample(lines)
-    body = [line for line in sample.values() if not _is_comment(line)] or [""]
+    body = [line for line in sample.values() if not is_comment(line)] or [""]
 
     def regularity(delimiter: str) -> tuple[int, int]:
         width, count = Counter(len(split(line, delimiter)) for line in body).most_common(1)[0]
@@ -70,13 +66,13 @@ def any_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
     delimiter = max("\t;,|", key=lambda each: regularity(each)[0])
     if not regularity(delimiter)[0] and regularity(" ")[0]:
         delimiter = " "
-    rows = {index: split(line.lstrip("# "), delimiter) for index, line in sample.items()}
+    rows = {index: split(line.lstrip("# " * is_comment(line)), delimiter) for index, line in sample.items()}
     width = Counter(sum(map(bool, split(line, delimiter))) for line in body).most_common(1)[0][0]
     full = {index: cells for index, cells in rows.items() if len(cells) >= width <= sum(map(bool, cells)) + 1}
     seen = Counter(
-        (column, cell) for i, cells in full.items() for column, cell in enumerate(cells) if not _is_comment(lines[i])
+        (column, cell) for i, cells in full.items() for column, cell in enumerate(cells) if not is_comment(lines[i])
     )
-    for index, cells in sorted(full.items(), key=lambda item: _is_comment(lines[item[0]])):
+    for index, cells in sorted(full.items(), key=lambda item: is_comment(lines[item[0]])):
         if any(seen[i, cells[i]] <= 1 and not is_number(cells[i]) for i in names.matching("label", cells, form)):
             return index, delimiter
     header = None
@@ -85,9 +81,9 @@ def any_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
         if not any(
             is_number(cell) or (cell and cell in NO_NUMBER) or seen[i, cell] > 1 for i, cell in enumerate(cells) if cell
         ):
-            if header is None or _is_comment(lines[header]) or not any(map(names.unit_named, cells)):
+            if header is None or is_comment(lines[header]) or not any(map(names.unit_named, cells)):
                 header = index
-        elif not _is_comment(lines[index]):
+        elif not is_comment(lines[index]):
             break
     return header, delimiter
 
@@ -171,11 +167,11 @@ def scikit_learn_table(path: Path, lines: list[str], form: FileFormat) -> Table 
 
 def _without_comments(path: Path, body: list[str], first: int, delimiter: str) -> list[str]:
     """A line such as `#3,car,1,20` is data if all rows start so, and otherwise ambiguous."""
-    marked = [index for index, line in enumerate(body) if "#" in line and _is_comment(line)]
+    marked = [index for index, line in enumerate(body) if "#" in line and is_comment(line)]
     doubtful = [
         index for index in marked if re.match(r"\s*#[^\s#]", body[index]) and delimiter in body[index].replace(" ", "")
     ]
-    if doubtful and any(line.strip(f" {delimiter}") and not _is_comment(line) for line in body):
+    if doubtful and any(line.strip(f" {delimiter}") and not is_comment(line) for line in body):
         raise InputError(
             f"{path}, line {first + doubtful[0] + 1} could be a comment or a row. "
             "Put a space after the #, or quotes around the cell"

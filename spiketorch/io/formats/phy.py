@@ -1,17 +1,18 @@
 """A folder that Kilosort wrote, and Phy perhaps curated. Its `params.py` is read as text, and never run."""
 
-import csv
 import re
 from pathlib import Path
 
 import numpy as np
 
-from spiketorch.checks import note, require
+from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
+from spiketorch.io.formats import text_files
 from spiketorch.io.formats.numpy_files import mapped
-from spiketorch.io.opening import PHY_FILES, reading, require_count
+from spiketorch.io.opening import PHY_FILES, require_count
 from spiketorch.io.options import FileFormat
 from spiketorch.io.recording import Recording, renumbered
+from spiketorch.io.table import Table
 
 
 def read(folder: Path, form: FileFormat, wanted: str) -> Recording:
@@ -57,18 +58,13 @@ def _sample_rate(folder: Path, form: FileFormat) -> float:
 
 
 def _noise(folder: Path) -> list[str]:
-    for file in (folder / name for name in PHY_FILES[4:]):
-        if file.is_file():
-            with reading(file, "a table of clusters"):
-                header, *rows = [
-                    row
-                    for row in csv.reader(file.read_text("utf-8-sig").replace(",", "\t").splitlines(), delimiter="\t")
-                    if row
-                ] or [["id", "group"]]
-                headers = list(map(names.plain, header))
-                cluster, group = (
-                    next(headers.index(each) for each in options if each in headers)
-                    for options in (("clusterid", "id"), ("group", "kslabel"))
-                )
-            return [names.tidy(row[cluster]) for row in rows if row[group:] and row[group].strip().lower() == "noise"]
-    return []
+    file = next(filter(Path.is_file, (folder / name for name in PHY_FILES[4:])), None)
+    if file is None or len(file.read_bytes().split()) <= 2:  # Phy writes a bare header until a cluster is marked
+        return []
+    table = text_files.read(file, FileFormat(), "trials")
+    assert isinstance(table, Table)
+    columns = {names.plain(column.header): column for column in table.columns}
+    cluster, group = columns.get("clusterid") or columns.get("id"), columns.get("group") or columns.get("kslabel")
+    if not (cluster and group):
+        raise InputError(f"{file} must have the columns cluster_id and group, not {names.listing(table.headers)}")
+    return [names.tidy(cluster.cell(row)) for row in range(len(table)) if names.plain(group.cell(row)) == "noise"]

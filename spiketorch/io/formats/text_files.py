@@ -80,7 +80,7 @@ def _long_table(path: Path, head: bytes, form: FileFormat) -> Table | None:
             skiprows=int(sample.lines[0]) - 1,
             usecols=list(kept), dtype={i: float if each is time else object for i, each in kept.items()},
             na_values={sample.columns.index(time): list(NO_NUMBER)}, keep_default_na=False, skipinitialspace=True,
-            decimal="," if comma else ".", float_precision="round_trip", chunksize=2**20,
+            decimal="," if comma else ".", chunksize=2**20,
         )  # fmt: skip
         table = _gathered(parts, sample, kept, size[1])
     except ValueError as error:
