@@ -8,23 +8,23 @@ from benchmarks.commands import command
 from benchmarks.measures import Row
 from benchmarks.problems import data_settings
 
-_SEED = "seed=2026"
+_SEED = "seed=1222"
 _SIX_BITS = "task.bits=6 network.hidden=[32] epochs=500 optimizer.batch=16 runs=40"
-# The file in `--data`, the experiment, and the least accuracy.
+# The file in `--data`, the experiment, and the least accuracy. None: that of `classify_trains` on the same splits.
 _DECODED = (
     ("lab/star_e060817.csv", "classify", 75),
     ("it_objects_pseudopop132.csv", "classify", 87),
-    ("iris.csv", "classify", 96),
+    *((f"{name}.csv", "classify", None) for name in ("iris", "wine", "breast_cancer")),
     ("iris.csv", "classify_deep", 95),
 )
 
 
-def _row(options: Namespace, settings: str, measure: str, least: float, *paths: str) -> Row:
+def _row(options: Namespace, settings: str, measure: str, least: float | None, *paths: str) -> Row:
     usage = command(options, "train", *f"+experiment={settings}".split(), _SEED, *paths)
     summary = usage.summary
     measured = f"{summary['runs']} runs, +-{100 * summary[f'{measure}_se']:.2f}, {usage.seconds:.0f} s"
-    if "logistic_accuracy" in summary:
-        measured += f", logistic regression {summary['logistic_accuracy']:.1%}"
+    for name in ("logistic", "baseline"):
+        measured += f", {name} {summary[f'{name}_accuracy']:.1%}" if f"{name}_accuracy" in summary else ""
     what = " ".join([settings, *(Path(path).name for path in paths[:1])])
     return Row(what, measured, 100 * summary[measure], "%", at_least=least)
 
@@ -45,4 +45,7 @@ def accuracy(options: Namespace) -> Iterator[Row]:
 def decoding(options: Namespace) -> Iterator[Row]:
     for file, experiment, least in _DECODED:
         if options.data and (path := Path(options.data, file)).exists():
+            if least is None:
+                yield (former := _row(options, "classify_trains runs=50", "test_accuracy", None, f"task.path={path}"))
+                least = former.value
             yield _row(options, f"{experiment} runs=50", "test_accuracy", least, f"task.path={path}")

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from spiketorch.io.spikes import Spikes
 
 MOST_STEPS = 100_000
-_CHUNK = 2**22  # spikes
+_CHUNK = 2**20  # spikes
 
 
 def bins_of(times: np.ndarray, dt: float, start: float) -> np.ndarray:

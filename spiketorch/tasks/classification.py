@@ -65,7 +65,7 @@ class Classification(Labelled):
     def _outputs(self) -> int:
         return self.outputs
 
-    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray) -> dict[str, Any]:
+    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
         steps, classes = len(encoder.clock), len(encoder.class_names)
         own = _take_turns(self._ticks(steps)[1:], self.outputs, steps)
         return {

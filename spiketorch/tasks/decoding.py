@@ -11,12 +11,11 @@ from spiketorch.io.grid import refuse_stray, span
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.tasks.encoding import Encoder
+from spiketorch.tasks.input_scales import feature_scales, neuron_scales
 from spiketorch.tasks.labelled import Grid, Labelled
 
 WINDOW_STEPS = 96
 _REACH = 3.0  # standard deviations to each side of a feature's mean that its code covers
-_FLOOR = 0.3  # of the mean count, added to each neuron's own before it is scaled: a rare spike is not worth a hundred
-_BIAS_SCALE = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +28,7 @@ class Decoding(Labelled):
     dt: Positive | None = None  # None: the window has 96 steps
     tail: NonNegative | None = None  # the trial goes on for so long after the window. None: a quarter of that
     bias: bool = True  # whether one more neuron fires at the start of each trial
-    normalise: bool = True  # whether a neuron's weights are scaled by 1 / the root of its mean count in training trials
+    normalise: bool = True  # whether each input's weights are scaled to the training trials: see `input_scales`
     text_features: bool = True
 
     _code: ClassVar[dict[str, Any]] = {"mirrored": True, "counted": True}
@@ -69,15 +68,14 @@ class Decoding(Labelled):
         mean, reach = known.mean(0).filled(0), _REACH * known.std(0).filled(0)
         return mean - reach, mean + reach
 
-    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray) -> dict[str, Any]:
-        scales = np.ones((len(held_out), events.shape[3]))
-        if self.normalise and not encoder.fields:
-            counts = events.binned(np.zeros(events.shape[2], int), dtype=np.int64)[:, 0, : encoder.width]
-            means = np.array([counts[~test].mean(0) for test in held_out]) + 1e-9
-            squares = 1 / (means + _FLOOR * means.mean(1, keepdims=True))
-            scales[:, : encoder.width] = np.sqrt(squares / (squares * means).mean(1, keepdims=True))
-            scales[:, encoder.width :] = np.sqrt(1 + means.mean(1, keepdims=True))  # it has those counts to offset
-        scales[:, encoder.width :] *= _BIAS_SCALE if self.normalise else 1
-        return super()._extras(encoder, events, held_out) | {
-            "_scales": scales[: 1 if (scales == scales[0]).all() else None]
-        }
+    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
+        extras = super()._extras(encoder, events, held_out, labels)
+        if not self.normalise:
+            return extras
+        if encoder.fields:
+            data, scales_of = np.concatenate([vars(part)["values"] for part in self._parts]), feature_scales
+        else:
+            thirds = (np.arange(events.shape[2]) * 3 // encoder.steps).clip(0, 2)
+            data, scales_of = events.binned(thirds)[..., : encoder.width], neuron_scales
+        scales = np.array([scales_of(data[~test], own[~test]) for test, own in zip(held_out, labels, strict=True)])
+        return extras | {"_scales": scales[: 1 if (scales == scales[0]).all() else None, : events.shape[3]]}

@@ -64,8 +64,8 @@ class Labelled(Reading, TaskSpec):
     def _ranges(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.fmin.reduce(training), np.fmax.reduce(training)
 
-    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray) -> dict[str, Any]:
-        """Further fields of the task. By default it has no target trains."""
+    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
+        """Further fields of the task, given each run's split and labels. By default it has no target trains."""
         classes = len(encoder.class_names)
         return {"targets": torch.zeros(1, classes, len(encoder.clock), classes, dtype=torch.bool)}
 
@@ -196,7 +196,8 @@ class Labelled(Reading, TaskSpec):
             "task.start, task.duration and the time unit",
         )
         encoder = dataclasses.replace(encoder, totals=(int(totals.min()), int(totals.max())))
-        fields: dict[str, Any] = {"inputs": None, **self._extras(encoder, events, held_out)}
+        own_labels = np.broadcast_to(labels if by_run is None else by_run, held_out.shape)
+        fields: dict[str, Any] = {"inputs": None, **self._extras(encoder, events, held_out, own_labels)}
         return self._task(
             labels=torch.from_numpy(labels), runs=runs, seed=seed, dt=grid.dt, held_out=torch.from_numpy(held_out),
             encoder=encoder, trial_names=tuple(name for part in parts for name in part.trial_names), _events=events,

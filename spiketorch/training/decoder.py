@@ -117,17 +117,19 @@ def _table(shape: Shape, window: int, spread: _Spread) -> _Recipe:
     """With hardly any leak, a logit is linear in each spike's time, and bends at each delay."""
     delays, spacing = spread(4, window)
     gain = 6 * shape.steps / window / math.sqrt(2 * delays)
-    return _Recipe(delays, spacing, tau=1000 * window, rate=0.1, penalty=0.2, updates=1500, gain=gain)
+    penalty = min(2.5, (shape.inputs / 20) ** 3)  # a few features need hardly any
+    return _Recipe(delays, spacing, tau=1000 * window, rate=0.15, penalty=penalty, updates=1500, gain=gain)
 
 
 def _deep(shape: Shape, window: int, spread: _Spread, hidden: Sequence[int]) -> _Recipe:
-    """Short time constants find local patterns. Features need slow, smooth potentials, which keep near values near."""
+    """Short time constants find local patterns. Features need slow potentials and many spikes, to vary smoothly."""
     delays, spacing = spread(6, window * 3 / 16)
     tau, tau_synapse = (0.4 * window, 0.1 * window) if shape.tabular else (max(2, window / 12), 0)
-    # Voltages then scatter by about a threshold, if a hidden neuron fires once a trial.
-    sd, *inner = (math.sqrt(window / (delays * spikes * tau)) for spikes in (shape.inputs, *hidden[:-1]))
+    drive, gain, penalty = (4, 20, 0.064) if shape.tabular else (1, 50, 0.2)
+    # Voltages then scatter by about `drive` thresholds, if each source fires once a trial.
+    sd, *inner = (math.sqrt(window / (delays * sources * tau)) for sources in (shape.inputs, *hidden[:-1]))
+    sd *= drive
     return _Recipe(
-        delays, spacing, tau=tau, tau_synapse=tau_synapse, rate=0.03 * sd, penalty=0.2 / (sd * len(hidden)) ** 2,
-        updates=1000,
-        gain=50 / (sd * tau * math.sqrt(hidden[-1])), deviations=[sd, *inner, sd / 4],
+        delays, spacing, tau=tau, tau_synapse=tau_synapse, rate=0.03 * sd, penalty=penalty / (sd * len(hidden)) ** 2,
+        updates=1000, gain=gain / (sd * tau * math.sqrt(hidden[-1])), deviations=[sd, *inner, sd / 4],
     )  # fmt: skip

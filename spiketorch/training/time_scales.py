@@ -38,22 +38,23 @@ def fitted_neurons(task: Task, neurons: Sequence[LIF]) -> list[LIF]:
     trained, labels, result = ~np.asarray(task.held_out)[:, pool], task._labels_by_run()[:, pool], []
     for run, neuron in enumerate(neurons):
         classes = torch.nn.functional.one_hot(labels[run, trained[run]]).double()
-        merits = [_evidence((each[trained[run]] * units[run % len(units)]).flatten(1), classes) for each in features]
-        scale, ridge = divmod(int(torch.stack(merits).argmax()), len(_RIDGES))
-        overlap = DELAYS * _SCALES[scale] / 2  # of a spike with itself, summed over the delays
-        height = (neuron.threshold - neuron.rest) * math.sqrt(overlap * _RIDGES[ridge] / PENALTY)
-        tau = max(task.dt, _SCALES[scale] * window)
+        fits = (_evidence((each[trained[run]] * units[run % len(units)]).flatten(1), classes) for each in features)
+        (_, ridge), scale = max(zip(fits, _SCALES, strict=True))
+        overlap = DELAYS * scale / 2  # of a spike with itself, summed over the delays
+        height = (neuron.threshold - neuron.rest) * math.sqrt(overlap * ridge / PENALTY)
+        tau = max(task.dt, scale * window)
         result.append(dataclasses.replace(neuron, tau=tau, threshold=neuron.rest + height))
     return result
 
 
-def _evidence(features: Tensor, classes: Tensor) -> Tensor:
-    """The log likelihood of the classes for each of the `_RIDGES`, at its best overall scale and intercept.
+def _evidence(features: Tensor, classes: Tensor) -> tuple[float, float]:
+    """The highest log likelihood of the classes over the `_RIDGES`, the overall scale and the intercept; and its ridge.
 
-    With more features than trials, the spikes' own noise lifts all eigenvalues alike, and is taken off.
+    With more features than trials, the spikes' own noise lifts all eigenvalues alike, and counts as ridge.
     """
     centred = features - features.mean(0)
     similarity = (centred @ centred.T).double()
     values, vectors = torch.linalg.eigh(similarity + similarity.trace() + 1)  # the last axis is the intercept
     variances, energy = values[:-1] - values[0] + _RIDGES[:, None], (vectors.T @ classes)[:-1].square().sum(1)
-    return -variances.log().mean(1) - (energy / variances).sum(1).log()
+    merit, best = (-variances.log().mean(1) - (energy / variances).sum(1).log()).max(0)
+    return float(merit), float(_RIDGES[best] + values[0].clamp(min=0))
