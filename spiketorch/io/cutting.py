@@ -131,8 +131,7 @@ def _ends(table: Table, onsets: np.ndarray, form: Reading, need_ends: bool) -> n
     if np.nanmax(ends) > 1.1 * np.nanmin(ends):
         note(
             f"{table.source}: trials last from {np.nanmin(ends):.0f} to {np.nanmax(ends):.0f} ms, and their length "
-            "alone "
-            f"may give their class away. Set {setting} for one window"
+            f"alone may give their class away. Set {setting} for one window"
         )
     return ends.round(_DIGITS)
 

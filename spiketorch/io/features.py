@@ -151,8 +151,7 @@ def _tamed(values: np.ndarray, headers: Sequence[str], table: Table) -> np.ndarr
     note(
         f"{table.source}: {far.sum()} cells lie far outside the rest of their column (first: {table.place(row)}, "
         f"{headers[column]} = {values[row, column]:g}). {(far & marks).sum()} such as -999 count as missing, and the "
-        "others "
-        f"as the column's nearest value. {table.form._setting('missing')} names marks, and "
+        f"others as the column's nearest value. {table.form._setting('missing')} names marks, and "
         f"{table.form._setting('guards')}=false keeps all as they are"
     )
     return np.where(far & marks, np.nan, values.clip(np.nanmin(bulk, 0), np.nanmax(bulk, 0)))
@@ -167,8 +166,7 @@ def _trial_names(table: Table, used: Sequence[Column | None]) -> tuple[str, ...]
                 raise InputError(
                     f"{table.where(row)}: {column.header} {name} has a second row. If each row is a spike, set "
                     f"{table.form._setting('time_column')} to one of {names.listing(table.headers)}. If each is a "
-                    "trial "
-                    f"of features, list {column.header} in {table.form._setting('ignore_columns')}"
+                    f"trial of features, list {column.header} in {table.form._setting('ignore_columns')}"
                 )
         if len(first_rows) == len(table):
             return tuple(first_rows)

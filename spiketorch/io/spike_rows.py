@@ -166,8 +166,7 @@ def _refuse_shared_ids(
     trial, neuron = (",".join([header, *(each.header for each in own)]) for own, _ in (trials, neurons))
     raise InputError(
         f"{table.source}: the column {header!r} takes several values for one neuron in one trial, so ids may restart "
-        "in "
-        f"it. If it tells neurons apart, set {setting('neuron_column')}=[{neuron}]; if trials, "
+        f"in it. If it tells neurons apart, set {setting('neuron_column')}=[{neuron}]; if trials, "
         f"{setting('trial_column')}=[{trial}]; if neither, {setting('ignore_columns')}=[{header}]"
     )
 

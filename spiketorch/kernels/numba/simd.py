@@ -210,11 +210,12 @@ def swap_float_mode(_: Any, mode: Any) -> Any:
         if platform.machine().lower() not in ("x86_64", "amd64"):
             return mode
         word = cgutils.alloca_once(builder, ir.IntType(32))
-        kind = ir.FunctionType(ir.VoidType(), [word.type])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [word])
+        address = builder.bitcast(word, cgutils.voidptr_t)  # older LLVMs have typed pointers, and ask for this type
+        kind = ir.FunctionType(ir.VoidType(), [address.type])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.stmxcsr"), [address])
         before = builder.zext(builder.load(word), _INT)
         builder.store(builder.trunc(mode, ir.IntType(32)), word)
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.ldmxcsr"), [word])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse.ldmxcsr"), [address])
         return before
 
     return _emit(types.int64(types.int64), body)
