@@ -40,10 +40,8 @@ def _main() -> None:
         figures, default = preview(trials), Path("figures", Path(settings.data).resolve().stem)
     else:
         arrays = (folder := RunFolder(Path(str(settings.run)).expanduser())).read_results()
-        figures, default = (
-            (reproduction_gallery if arrays["kind"] == "reproduction" else gallery)(arrays),
-            folder.path / "figures",
-        )
+        figures = (reproduction_gallery if arrays["kind"] == "reproduction" else gallery)(arrays)
+        default = folder.path / "figures"
     print(*write_all(Path(settings.out or default).expanduser(), rendered(figures, settings.format)), sep="\n")
 
 

@@ -41,10 +41,8 @@ def _is_feature_matrix(file: Variables, matrix: Variable, values: np.ndarray) ->
 def _features(file: Variables, matrix: Variable, values: np.ndarray) -> Table:
     require(values.dtype != object and values.ndim == 2, f"{file.source}: {matrix} is no matrix of trials x features")
     note(f"{file.source}: {matrix.path} is read as {len(values)} trials x {values.shape[1]} features")
-    columns, beside = (
-        [column_of(str(i), each) for i, each in enumerate(values.T, 1)],
-        file.events or file.table(len(values)),
-    )
+    columns = [column_of(str(i), each) for i, each in enumerate(values.T, 1)]
+    beside = file.events or file.table(len(values))
     if beside and len(beside) == len(values):
         label = beside.column("label") or (beside.columns[0] if len(beside.columns) == 1 and file.events else None)
         columns += [dataclasses.replace(label, header=file.form.label_column or "label")] if label else []
@@ -191,10 +189,8 @@ def _with_trials(file: Variables, found: Recording, used: Sequence[Variable]) ->
 
 
 def _from_raster(file: Variables, spikes: Variable, counts: np.ndarray) -> Recording:
-    form, clocks = (
-        file.form,
-        [each for each in file.vectors if each is not spikes and each.shape[0] in counts.shape and not each.cells],
-    )
+    form = file.form
+    clocks = [each for each in file.vectors if each is not spikes and each.shape[0] in counts.shape and not each.cells]
     clocks = [
         each
         for each in clocks
@@ -284,10 +280,8 @@ def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray) -> Recordi
         for kind, index in zip(axes, np.indices(cells.shape), strict=True)
     }
     count = dict(zip(axes, cells.shape, strict=True))
-    neuron_names, neuron = (
-        numbers(count.get("neuron", 1)),
-        places.get("neuron", np.zeros(0 if ragged else len(times), np.int32)),
-    )
+    neuron_names = numbers(count.get("neuron", 1))
+    neuron = places.get("neuron", np.zeros(0 if ragged else len(times), np.int32))
     if ragged:
         neuron_names, neuron = renumbered(_flat(ragged[0].values, f"{file.source}: {ragged[0].path}", np.int32), what)
     elif axes == ["neuron"] and (beside or file.find("neuron", [])) and (units := file.table(len(cells), [spikes])):

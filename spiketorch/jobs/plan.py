@@ -154,10 +154,8 @@ def make_plan(given: Settings) -> Plan:
     settings = completed(given, task._shape, task._dt)
     groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEPT)}
     run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in (*groups, "presets")})
-    network, noise = (
-        {name: value for name, value in groups["network"].items() if name not in LAYER_SIZES},
-        groups["noise"],
-    )
+    network = {name: value for name, value in groups["network"].items() if name not in LAYER_SIZES}
+    noise = groups["noise"]
     settings["network"] = network | {name: getattr(task, name, None) for name in LAYER_SIZES}
     if fitted := groups["neuron"].get("tau") == FITTED:
         groups["neuron"]["tau"] = task._shape().steps * task._dt()

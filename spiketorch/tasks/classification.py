@@ -47,10 +47,8 @@ class Classification(Labelled):
         if isinstance(data := self._parts[0], Spikes):
             start, window = span(data, self.dt, self.start, self.duration, "task.")
         else:
-            start, window = (
-                0.0,
-                self._steps(self.duration or (_SHORT_CODE if data.values.size > _LARGE_TABLE else _LONG_CODE)),
-            )
+            start = 0.0
+            window = self._steps(self.duration or (_SHORT_CODE if data.values.size > _LARGE_TABLE else _LONG_CODE))
         ticks = self._ticks(steps := window + self._steps(self.tail))
         require(
             self.outputs < len(ticks),

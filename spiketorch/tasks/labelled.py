@@ -127,15 +127,11 @@ class Labelled(Reading, TaskSpec):
         return self._layout.dt
 
     def _shape(self) -> Shape:
-        grid, trials, tabular = (
-            self._layout,
-            sum(len(part.trial_names) for part in self._parts),
-            not isinstance(self._parts[0], Spikes),
-        )
-        classes, width = (
-            len(set(self._parts[0].labels or ())),
-            len(self._input_names) * (self._fields() if tabular else 1),
-        )
+        grid = self._layout
+        trials = sum(len(part.trial_names) for part in self._parts)
+        tabular = not isinstance(self._parts[0], Spikes)
+        classes = len(set(self._parts[0].labels or ()))
+        width = len(self._input_names) * (self._fields() if tabular else 1)
         spikes = sum(
             len(part.times) if isinstance(part, Spikes) else part.values.size * min(5, self._fields())
             for part in self._parts

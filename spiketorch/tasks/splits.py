@@ -19,11 +19,9 @@ def by_group(labels: np.ndarray, groups: np.ndarray, fraction: float, streams: S
     """The same for whole groups. In a random order, one is held out if a class of it is still short of its share."""
     sizes = np.zeros((groups.max() + 1, labels.max() + 1), int)
     np.add.at(sizes, (groups, labels), 1)
-    chosen, held, total = (
-        np.zeros((len(streams), len(sizes)), bool),
-        np.zeros((len(streams), sizes.shape[1])),
-        sizes.sum(0),
-    )
+    chosen = np.zeros((len(streams), len(sizes)), bool)
+    held = np.zeros((len(streams), sizes.shape[1]))
+    total = sizes.sum(0)
     for group in streams.uniform(len(sizes)).argsort(1).T:
         own = sizes[group]
         short = (own > 0) & ((held == 0) | (held + own / 2 <= fraction * total))

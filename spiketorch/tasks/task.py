@@ -129,10 +129,8 @@ class Task:
             return self._events.grid
 
     def _shape(self) -> Shape:
-        (sets, patterns, steps, inputs), (_, classes, _, outputs) = (
-            (self._events or self.inputs).shape,
-            self.targets.shape,
-        )
+        sets, patterns, steps, inputs = (self._events or self.inputs).shape
+        _, classes, _, outputs = self.targets.shape
         draws = self.presentations if isinstance(self.presentations, int) else None
         spikes = len(self._events.codes) // sets if self._events else None
         return Shape(patterns, steps, inputs, classes, outputs, sets == 1, draws, spikes)

@@ -180,10 +180,8 @@ def _permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.nd
 def _against_chance(accuracy: float, trials: np.ndarray, classes: int, summary: dict[str, Any]) -> Findings:
     """`trials` are those of each class that any run tested."""
     bound = 1 / classes + _SIGMAS * np.sqrt(((classes - 1) / classes**2 / trials).sum()) / len(trials)
-    above, reason = (
-        bool(accuracy > bound),
-        f"a balanced accuracy up to {bound:.3f} could be luck. task.shuffles=99 tests it",
-    )
+    above = bool(accuracy > bound)
+    reason = f"a balanced accuracy up to {bound:.3f} could be luck. task.shuffles=99 tests it"
     if 1 + summary.get("shuffles", 0) >= 1 / _LEVEL:
         above, reason = summary["p_value"] <= _LEVEL, f"p is above {_LEVEL}"
     return Findings(

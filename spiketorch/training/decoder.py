@@ -74,10 +74,8 @@ _Spread = Callable[[int, float], tuple[int, int]]
 def _derived(shape: Shape, dt: float, network: Settings) -> Settings:
     """`network` has what is given of `hidden`, `delays` and `delay_step`."""
     hidden = checked("network.hidden", network.get("hidden", ()), tuple[Count, ...])
-    step, window = (
-        checked("network.delay_step", network.get("delay_step"), Positive | None),
-        shape.window or shape.steps,
-    )
+    step = checked("network.delay_step", network.get("delay_step"), Positive | None)
+    window = shape.window or shape.steps
 
     def spread(delays: int, reach: float) -> tuple[int, int]:
         """The number of delays and the steps between them, so that the longest is about `reach` steps."""

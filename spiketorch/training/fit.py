@@ -77,10 +77,8 @@ def fit(
     defaults = (None, Surrogate(), Adam()) if network.readout_gain else (ReSuMe(), Scaling(), PlainSum())
     given = rule, scaling if hidden_rule is None else hidden_rule, optimizer
     choices: list[Any] = [default if own is None else own for own, default in zip(given, defaults, strict=True)]
-    method, engine = (
-        Method(rule=choices[0], hidden=choices[1], optimizer=choices[2]),
-        select_engine(backend, device, dtype),
-    )
+    method = Method(rule=choices[0], hidden=choices[1], optimizer=choices[2])
+    engine = select_engine(backend, device, dtype)
     needs = Footprint(
         shape=task._shape(),
         sizes=network.sizes,

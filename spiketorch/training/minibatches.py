@@ -124,11 +124,9 @@ class Minibatches:
 
     def _prepare_learning(self) -> None:
         setup, stack, runs, method = self._setup, self._stack, self._network.runs, self._setup.method
-        optimizer, deep, slots = (
-            method.shared_optimizer,
-            method.changes_hidden_by(Surrogate),
-            setup.schedule.most_trials,
-        )
+        optimizer = method.shared_optimizer
+        deep = method.changes_hidden_by(Surrogate)
+        slots = setup.schedule.most_trials
         credit = Credit(
             window=setup.window(self._network),
             slope=self._placed(

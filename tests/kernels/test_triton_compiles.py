@@ -5,18 +5,17 @@ import sys
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 
 @pytest.mark.parametrize("capability", [75, 80, 90, 120])
 def test_each_launch_compiles_to_a_cubin_without_spills_atomics_or_tf32(capability, tmp_path):
-    pytest.importorskip("triton")
+    triton = pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "tests.kernels.compile_triton", str(capability)]
     kernels = json.loads(subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2]))
 
     assert len({(each["kernel"], each["dtype"]) for each in kernels}) == 11 * 2
     assert [each for each in kernels if each["spilled"] or each["forbidden"]] == []
-    # That one sums real inputs in double precision, and takes the 168 that it is allowed.
-    assert {(each["kernel"], each["dtype"]) for each in kernels if each["registers"] > 160} <= {
-        ("_gradient", "torch.float64")
-    }
+    if Version(triton.__version__) >= Version("3.7"):  # earlier ones take all the registers that they may
+        assert [each for each in kernels if each["registers"] > 160] == []

@@ -113,10 +113,8 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form
     filled = (stripped != "")[codes]
     rows = filled.any(1)
     require(rows.any(), f"{path} has no rows of data")
-    headed, headers = (
-        bool(headers),
-        headers or [str(column + 1) for column in range(np.flatnonzero(filled.any(0))[-1] + 1)],
-    )
+    headed = bool(headers)
+    headers = headers or [str(column + 1) for column in range(np.flatnonzero(filled.any(0))[-1] + 1)]
     starts = first + 1 + heights.cumsum() - heights
     codes = codes[rows, : len(headers)]
     columns = [column_of(header, (codes[:, i], stripped)) for i, header in enumerate(headers)]

@@ -27,10 +27,8 @@ def read(path: Path, file: h5py.File, form: FileFormat, wanted: str) -> Recordin
     )
     units, group = _table(path, file["units"], form), file["units"]
     require_count(path, group["spike_times"].size)
-    times, ends = (
-        checked(path, group["spike_times"])[()].astype(float, copy=False),
-        group["spike_times_index"][()].astype(np.int64),
-    )
+    times = checked(path, group["spike_times"])[()].astype(float, copy=False)
+    ends = group["spike_times_index"][()].astype(np.int64)
     sizes = np.diff(ends, prepend=0)
     require(
         len(ends) and sizes.min() >= 0 and ends[-1] == len(times),

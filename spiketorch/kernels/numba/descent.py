@@ -166,11 +166,9 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
             drive, words = buffers, row(a.words, worker)
             for layer in range(a.layers):
                 n, at = _layer(row(a.plan, layer))
-                drive, places, words = (
-                    shift(buffers, at.drive),
-                    shift(tables, at.places),
-                    shift(row(a.words, worker), at.masks),
-                )
+                drive = shift(buffers, at.drive)
+                places = shift(tables, at.places)
+                words = shift(row(a.words, worker), at.masks)
                 deliver(spikes, shift(weights, at.weights), drive, places, n)
                 integrate(drive, places, membrane, n, (drive, places), shift(row(a.masks, worker), 4 * at.masks))
                 if layer < a.hidden:

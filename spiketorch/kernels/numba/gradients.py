@@ -118,11 +118,9 @@ def _fire(arguments: Pointer, worker: int, workers: int) -> None:
     begin, end = portion(layer.runs * layer.trials, worker, workers)
     for item in range(begin, end):
         run, trial = item // layer.trials, item % layer.trials
-        spikes, voltages, membrane = (
-            shift(row(a.spikes, run), trial * size),
-            shift(row(a.voltages, run), trial * size),
-            row(layer.membrane, run),
-        )
+        spikes = shift(row(a.spikes, run), trial * size)
+        voltages = shift(row(a.voltages, run), trial * size)
+        membrane = row(layer.membrane, run)
         deliver(_listed(layer, run, trial, worker), row(layer.weights, run), drive, places, n)
         integrate(drive, places, membrane, n, (voltages, n.width), row(a.masks, worker))
         threshold = splat(drive, membrane[1])
@@ -177,10 +175,8 @@ def _blame(arguments: Pointer, worker: int, workers: int) -> None:
             transpose(row(layer.weights, run), n, transposed)
         for trial in range(item % a.groups, layer.trials, a.groups):
             if a.has_worth:
-                worth, voltages = (
-                    shift(row(a.worth, run), trial * n.steps * n.width),
-                    shift(row(a.voltages, run), trial * n.steps * n.width),
-                )
+                worth = shift(row(a.worth, run), trial * n.steps * n.width)
+                voltages = shift(row(a.voltages, run), trial * n.steps * n.width)
                 scan_back(worth, (voltages, n.width), row(layer.membrane, run), row(a.slope, run)[0], n, credit, places)
             else:
                 fill(credit, n.span, 0.0)

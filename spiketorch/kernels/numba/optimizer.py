@@ -48,18 +48,14 @@ def _step(arguments: Pointer, worker: int, workers: int) -> None:
     mode, vectors = swap_float_mode(NO_DENORMALS), (a.size - a.start) // LANES
     begin, end = portion(a.runs * vectors, worker, workers)
     for run in range(begin // vectors, (end + vectors - 1) // vectors):
-        weights, first, second, pace = (
-            row(a.weights, run),
-            row(a.first, run),
-            row(a.second, run),
-            shift(row(a.pace, a.update), 5 * run),
-        )
-        mean, decay, rate, beta2 = (
-            splat(pace, pace[0]),
-            splat(pace, pace[1]),
-            splat(pace, pace[2]),
-            splat(pace, pace[3]),
-        )
+        weights = row(a.weights, run)
+        first = row(a.first, run)
+        second = row(a.second, run)
+        pace = shift(row(a.pace, a.update), 5 * run)
+        mean = splat(pace, pace[0])
+        decay = splat(pace, pace[1])
+        rate = splat(pace, pace[2])
+        beta2 = splat(pace, pace[3])
         correction, gradient, scales = splat(pace, pace[4]), row(a.gradient, run), row(a.scale, run)
         for vector in range(max(0, begin - run * vectors), min(vectors, end - run * vectors) * (pace[0] > 0)):
             i = a.start + vector * LANES

@@ -162,10 +162,8 @@ def _score(arguments: Pointer, worker: int, workers: int) -> None:
             for i in range(6):
                 errors[i] = 0
             for pattern in range(n.patterns):
-                distances, label = (
-                    shift(row(a.distances, run), pattern * classes),
-                    np.int64(row(a.labels, run)[pattern]),
-                )
+                distances = shift(row(a.distances, run), pattern * classes)
+                label = np.int64(row(a.labels, run)[pattern])
                 mistimed = False
                 for other in range(classes):
                     distances[other] = 0

@@ -103,7 +103,10 @@ def _gradient(
     gradient: Pointer, credit: Pointer, source: Pointer, source_stride: Int,
     trials: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
 ) -> None:  # fmt: skip
-    _, place, inside, total = collected(credit, source, source_stride, trials, steps, pre, post, delays, spacing)
+    """Real inputs take more registers than spikes do, so it loads half as many at a time."""
+    _, place, inside, total = collected(
+        credit, source, source_stride, trials, steps, pre, post, delays, spacing, TERMS // 2
+    )
     tl.store(gradient + place, total, inside)
 
 

@@ -167,7 +167,7 @@ def assign_credit(
 @triton.jit
 def collected(
     credit: Pointer, source: Pointer, source_stride: Int, patterns: Int, steps: Int, pre: Int, post: Int,
-    delays: Int, spacing: Int,
+    delays: Int, spacing: Int, terms: tl.constexpr,
 ) -> Any:  # fmt: skip
     """A lane is one weight: its run, its place, whether it exists, and the credit that its source's spikes earn."""
     run, lane = tile(pre * delays * post)
@@ -176,10 +176,10 @@ def collected(
     arrival = ((lane // post % delays + 1) * spacing * post + lane % post)[None, :]
     source += run * source_stride
     credit += run * patterns * arrivals * post
-    total = tl.zeros((TERMS, LANES), credit.dtype.element_ty)
+    total = tl.zeros((terms, LANES), credit.dtype.element_ty)
     for _ in range(patterns):
-        for first in range(0, steps, TERMS):
-            t = first + tl.arange(0, TERMS)[:, None]
+        for first in range(0, steps, terms):
+            t = first + tl.arange(0, terms)[:, None]
             size = tl.load(source + (t * pre + sender), (t < steps) & inside[None, :], 0).to(total.dtype)
             total += size * tl.load(credit + (t * post + arrival), size != 0, 0)
         source += steps * pre
@@ -192,6 +192,8 @@ def _learn(
     weights: Pointer, changed: Pointer, limit: Pointer, credit: Pointer, source: Pointer, source_stride: Int,
     patterns: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
 ) -> None:  # fmt: skip
-    run, place, inside, change = collected(credit, source, source_stride, patterns, steps, pre, post, delays, spacing)
+    run, place, inside, change = collected(
+        credit, source, source_stride, patterns, steps, pre, post, delays, spacing, TERMS
+    )
     old = tl.load(weights + place, inside, 0)
     overwrite(weights + place, old, old + change, inside, limit, changed + run)
