@@ -13,10 +13,23 @@ import torch
 from spiketorch.kernels.numba import heads
 from spiketorch.kernels.numba.jit import Launch, blank, helper, portion, round_up, scratch, workers
 from spiketorch.kernels.numba.outputs import tally
-from spiketorch.kernels.numba.simd import HALF, LANES, NO_DENORMALS, Pointer, Rows, lowest, row, shift, swap_float_mode
+from spiketorch.kernels.numba.simd import (
+    HALF,
+    LANES,
+    NO_DENORMALS,
+    Pointer,
+    Rows,
+    lowest,
+    ones,
+    row,
+    shift,
+    swap_float_mode,
+)
 from spiketorch.kernels.numba.trial import Sizes, collect, deliver, integrate, scan_back, send, sizes_of, transpose
 from spiketorch.kernels.numba.vectors import add_row, fill
 from spiketorch.kernels.protocol import Layout, Pass, Shape, Stack
+
+_BURST = 4
 
 
 def layout(shapes: Sequence[Shape], readout: bool) -> Layout:
@@ -96,7 +109,7 @@ def _plan(stack: Stack) -> tuple[np.ndarray, np.ndarray, _Place]:
             places=at.terms + len(terms),
             drive=at.transposed + len(terms) * round_up(n.pre, LANES) * (index > 0),
             masks=at.masks + n.steps * -(-n.width // 64),
-            codes=at.codes + n.steps * n.post,
+            codes=at.codes + n.steps * n.post + _BURST,
             counts=at.counts + n.post,
         )
     return np.array(rows or [[0]], np.int64), np.concatenate(tables), end
@@ -145,7 +158,7 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     mode, spills = swap_float_mode(NO_DENORMALS), row(a.spills, worker)
     learns, size, tables, buffers = a.lowest <= a.hidden, a.size - a.learning, row(a.tables, 0), row(a.buffers, worker)
-    fired, totals, worth, ones = row(a.fired, worker), row(a.totals, worker), row(a.worth, worker), (row(a.one, 0), 0)
+    fired, totals, worth, single = row(a.fired, worker), row(a.totals, worker), row(a.worth, worker), (row(a.one, 0), 0)
     begin, end = portion(a.runs * a.groups * (a.slots > 0), worker, workers)
     for item in range(begin, end):
         run, group = item // a.groups, item % a.groups
@@ -162,7 +175,7 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
             if pattern < 0:
                 continue
             bounds = shift(row(a.starts, 0), run * a.patterns_a_set + pattern)
-            inputs = spikes = shift(row(a.codes, 0), bounds[0]), ones, bounds[1] - bounds[0]
+            inputs = spikes = shift(row(a.codes, 0), bounds[0]), single, bounds[1] - bounds[0]
             drive, words = buffers, row(a.words, worker)
             for layer in range(a.layers):
                 n, at = _layer(row(a.plan, layer))
@@ -173,7 +186,7 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
                 integrate(drive, places, membrane, n, (drive, places), shift(row(a.masks, worker), 4 * at.masks))
                 if layer < a.hidden:
                     totals[layer] = _list_spikes(words, n, shift(fired, at.codes), shift(counts, at.counts))
-                    spikes = shift(fired, at.codes), ones, totals[layer]
+                    spikes = shift(fired, at.codes), single, totals[layer]
 
             distances = shift(row(a.distances, run), slot * a.classes) if a.keep else row(a.distances, worker)
             reach = 0 if not learns else 1 if a.lowest == a.hidden else 2
@@ -187,7 +200,9 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
                 credit, places = shift(buffers, at.drive), shift(tables, at.places)
                 if layer < a.hidden:
                     scan_back(worth, (credit, places), membrane, row(a.slope, run)[0], n, credit, places)
-                spikes = (shift(fired, at.codes - n.steps * n.pre), ones, totals[layer - 1]) if layer else inputs
+                spikes = (
+                    (shift(fired, at.codes - n.steps * n.pre - _BURST), single, totals[layer - 1]) if layer else inputs
+                )
                 collect(spikes, shift(gradient, at.weights), credit, places, n)
                 if layer > a.lowest:
                     send(credit, places, shift(tables, at.terms), shift(buffers, at.transposed), n, worth)
@@ -207,16 +222,21 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
 
 @helper
 def _list_spikes(words: Pointer, n: Sizes, codes: Pointer, counts: Pointer) -> int:
+    """Codes are written in bursts, whose surplus the next overwrites. A branch for each spike would be mispredicted."""
     words_a_step, bits, count = (n.width + 63) // 64, 0, 0
     while 1 << bits < n.post:
         bits += 1
     for t in range(n.steps):
         for word in range(words_a_step):
-            mask = words[t * words_a_step + word]
-            while mask:
-                neuron = 64 * word + lowest(mask)
-                mask &= mask - 1
-                codes[count] = t << bits | neuron
-                counts[neuron] += 1
-                count += 1
+            mask, first, place = words[t * words_a_step + word], t << bits | 64 * word, count
+            count += ones(mask)
+            while True:
+                for i in range(_BURST):
+                    codes[place + i] = first + lowest(mask | -(1 << 63))
+                    mask &= mask - 1
+                place += _BURST
+                if not mask:
+                    break
+    for i in range(count):
+        counts[codes[i] & (1 << bits) - 1] += 1
     return count

@@ -55,11 +55,28 @@ def sizes_of(shape: Shape, steps: int, spacing: int) -> tuple[Sizes, np.ndarray,
 
 @helper
 def deliver(spikes: Any, weights: Pointer, drive: Pointer, places: Pointer, n: Sizes) -> None:
-    codes, (sizes, stride), count = spikes
+    """The spikes of one step share a row of the drive, so their weights are summed in registers."""
+    (codes, _, count), first = spikes, 0
     fill(drive, n.span, 0.0)
-    for i in range(count):
-        t, source = codes[i] >> n.bits, codes[i] & (1 << n.bits) - 1
-        add_row(shift(drive, places[t] + n.width), shift(weights, source * n.length), sizes[i * stride], n.length)
+    while first < count:
+        t, end = codes[first] >> n.bits, first + 1
+        while end < count and codes[end] >> n.bits == t:
+            end += 1
+        target = shift(drive, places[t] + n.width)
+        for i in range(0, n.length // WIDE * WIDE, WIDE):
+            _deliver(spikes, first, end, shift(weights, i), n, shift(target, i), splat_wide(drive, 0))
+        for i in range(n.length // WIDE * WIDE, n.length, LANES):
+            _deliver(spikes, first, end, shift(weights, i), n, shift(target, i), splat(drive, 0))
+        first = end
+
+
+@helper
+def _deliver(spikes: Any, first: int, end: int, weights: Pointer, n: Sizes, target: Pointer, like: Any) -> None:
+    (codes, (sizes, stride), _), total = spikes, load_like(like, target, 0)
+    for i in range(first, end):
+        source = codes[i] & (1 << n.bits) - 1
+        total = fused(splat(like, sizes[i * stride]), load_like(like, weights, source * n.length), total)
+    store(target, 0, total)
 
 
 @helper
