@@ -92,8 +92,9 @@ def test_generated_cases_agree_with_the_reference(engine, slow):
         {"sizes": [37, 35, 3], "steps": 19, "patterns": 2},
         {"sizes": [3, 33], "steps": 70, "patterns": 2},
         {"sizes": [2, 1], "steps": 5, "patterns": 259, "runs": 1, "epochs": 1},
+        {"sizes": [40, 1], "steps": 70, "patterns": 2, "runs": 1},
     ],
-    ids=["wide", "long", "many patterns"],
+    ids=["wide", "long", "many patterns", "a crowd into one neuron"],
 )
 def test_sizes_past_a_vector_or_tile_agree_with_the_reference(engine, case):
     check(engine, **{"delays": 3, "spacing": 2, "dt": 1.0, "classes": 2, "runs": 2, "shared": False, "seed": 1} | case)

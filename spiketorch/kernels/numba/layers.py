@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiketorch.kernels.numba import crowds
 from spiketorch.kernels.numba.jit import Launch, helper, portion, round_up, scratch
 from spiketorch.kernels.numba.simd import (
     LANES,
@@ -28,7 +29,6 @@ from spiketorch.kernels.numba.simd import (
     load_native,
     lowest,
     ones,
-    overlap,
     row,
     shift,
     splat,
@@ -36,10 +36,9 @@ from spiketorch.kernels.numba.simd import (
     store,
     where,
 )
-from spiketorch.kernels.numba.vectors import clip, fill
+from spiketorch.kernels.numba.vectors import WORD, clip, fill, steps_with
 from spiketorch.kernels.protocol import EDGE, Kernel, Layer, Update
 
-WORD = 32
 _CHAINS = 4  # membrane vectors scanned together, to hide the latency of each one's recurrence
 _SHORT = 4 * LANES  # rows up to this length are summed over a step's spikes before they join the drive
 
@@ -140,6 +139,7 @@ class _Forward(NamedTuple):
     membrane: Rows
     group: int  # patterns that are scanned together
     drives: Rows  # scratch: one for each pattern of a group
+    rows: Rows
 
 
 def forward(layer: Layer) -> Kernel:
@@ -148,35 +148,40 @@ def forward(layer: Layer) -> Kernel:
     arguments = _Forward(
         n, places, layer.changed, len(layer.changed), layer.source.view(torch.uint32), layer.weights,
         layer.spikes.view(torch.uint16 if NATIVE == 16 else torch.uint8), layer.spike_counts, layer.membrane, group,
-        scratch(layer.weights.dtype, group, n.span),
+        scratch(layer.weights.dtype, group, n.span), scratch(layer.weights.dtype, crowds.ROOM),
     )  # fmt: skip
     return Launch(_forward, arguments, only_if=layer.changed)
 
 
 def _forward(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
-    n, drive, words = a.n, row(a.drives, worker), -(-a.n.pre // WORD)
+    n, drive, places, words = a.n, row(a.drives, worker), row(a.places, 0), -(-a.n.pre // WORD)
     begin, end = flagged_portion(a.changed, a.flags, n.runs, worker, workers)
     for run in range(begin, end):
         for first in range(0, n.patterns if flagged(a.changed, a.flags, run) else 0, a.group):
             size = min(a.group, n.patterns - first)
             for member in range(size):
                 own = shift(drive, member * n.span)
+                arrivals = shift(own, n.stride)
                 fill(own, n.span, 0.0)
                 for word in range(words):
                     source = shift(row(a.source, run), ((first + member) * words + word) * n.time)
                     weights = shift(row(a.weights, run), word * WORD * n.length)
-                    _deliver(source, n.time, weights, n.length, shift(own, n.stride), row(a.places, 0))
+                    neurons = min(WORD, n.pre - word * WORD)
+                    if n.length == LANES and crowds.is_crowded(source, neurons, n.time):
+                        crowds.deliver(source, neurons, n.time, weights, arrivals, places, row(a.rows, worker))
+                    else:
+                        _deliver(source, n.time, weights, n.length, arrivals, places)
             spikes = shift(row(a.spikes, run), first * -(-n.post // WORD) * n.time * (WORD // NATIVE))
             counts, sizes = shift(row(a.counts, run), first * n.post), (n.post, n.time, n.span)
-            _scan(drive, size, sizes, row(a.places, 0), n.steps, row(a.membrane, run), spikes, counts)
+            _scan(drive, size, sizes, places, n.steps, row(a.membrane, run), spikes, counts)
 
 
 @helper
 def _deliver(words: Pointer, time: int, weights: Pointer, length: int, drive: Pointer, places: Pointer) -> None:
     """Add the weights of the spikes of one word of neurons to the drive."""
-    for start in range(0, time, LANES):
-        busy = overlap(load(words, start), splat(words, -1))
+    for start in range(0, time, 64):
+        busy = steps_with(words, start, time, -1)
         while busy:
             t = start + lowest(busy)
             busy &= busy - 1

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from spiketorch.kernels.numba import crowds
 from spiketorch.kernels.numba.jit import Launch, helper, portion, scratch
-from spiketorch.kernels.numba.layers import WORD, Wiring, flagged, flagged_portion, store_weights, wiring
-from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, lowest, overlap, row, shift, splat, store
-from spiketorch.kernels.numba.vectors import clip, fill
+from spiketorch.kernels.numba.layers import Wiring, flagged, flagged_portion, store_weights, wiring
+from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, lowest, row, shift, splat, store
+from spiketorch.kernels.numba.vectors import WORD, clip, fill, steps_with
 from spiketorch.kernels.protocol import TIE, Goal, Kernel, Layer, Scores, Update, Window
 
 _NEVER = 1 << 30
@@ -61,8 +62,8 @@ def reversed_table(window: Window) -> Table:
 def _actual(spikes: Pointer, n: Wiring, pattern: int, neuron: int, steps: Pointer) -> Any:
     """One neuron's spikes as a list, (pointer, length), written to `steps`."""
     words, count = shift(spikes, (pattern * -(-n.post // WORD) + neuron // WORD) * n.time), 0
-    for start in range(0, n.time, LANES):
-        fired = overlap(load(words, start), splat(words, 1 << neuron % WORD))
+    for start in range(0, n.time, 64):
+        fired = steps_with(words, start, n.time, 1 << neuron % WORD)
         while fired:
             steps[count] = start + lowest(fired)
             fired &= fired - 1
@@ -194,8 +195,8 @@ def correlate(actual: Any, desired: Any, table: Table, run: int, times: int, lin
 @helper
 def _collect(words: Pointer, time: int, change: Pointer, length: int, credit: Pointer, places: Pointer) -> None:
     """Add the credit that the spikes of one word of neurons earn to their rows of `change`."""
-    for start in range(0, time, LANES):
-        busy = overlap(load(words, start), splat(words, -1))
+    for start in range(0, time, 64):
+        busy = steps_with(words, start, time, -1)
         while busy:
             t = start + lowest(busy)
             busy &= busy - 1
@@ -267,7 +268,11 @@ def _learn(arguments: Pointer, worker: int, workers: int) -> None:
                     row(a.changed, run)[0] = learned = True
                 for word in range(words):
                     source = shift(row(a.source, run), (pattern * words + word) * n.time)
-                    _collect(source, n.time, shift(change, word * WORD * n.length), n.length, credit, places)
+                    own, neurons = shift(change, word * WORD * n.length), min(WORD, n.pre - word * WORD)
+                    if n.length == LANES and crowds.is_crowded(source, neurons, n.time):
+                        crowds.collect(source, neurons, n.time, own, credit, places)
+                    else:
+                        _collect(source, n.time, own, n.length, credit, places)
         synapses = row(a.weights, run)
         for first in range(0, n.pre * n.length * learned, n.length):
             for i in range(0, n.length, LANES):

@@ -3,7 +3,9 @@
 from typing import Any
 
 from spiketorch.kernels.numba.jit import helper
-from spiketorch.kernels.numba.simd import LANES, Pointer, fused, greater, load, nth, shift, splat, store, where
+from spiketorch.kernels.numba.simd import LANES, Pointer, fused, greater, load, nth, overlap, shift, splat, store, where
+
+WORD = 32  # neurons whose spikes in one step share an integer
 
 
 @helper
@@ -50,3 +52,13 @@ def product(out: Pointer, left: Any, right: Any, rows: int, terms: int, length: 
             store(out, b * length + i, sum_b)
             store(out, c * length + i, sum_c)
             store(out, d * length + i, sum_d)
+
+
+@helper
+def steps_with(words: Pointer, start: int, time: int, neurons: int) -> int:
+    """A mask of the 64 steps from `start`, for those in which one of the mask `neurons` fires."""
+    steps = 0
+    for i in range(0, 64, LANES):
+        if start + i < time:
+            steps |= overlap(load(words, start + i), splat(words, neurons)) << i
+    return steps
