@@ -25,7 +25,17 @@ from spiketorch.kernels.numba.simd import (
     shift,
     swap_float_mode,
 )
-from spiketorch.kernels.numba.trial import Sizes, collect, deliver, integrate, scan_back, send, sizes_of, transpose
+from spiketorch.kernels.numba.trial import (
+    Sizes,
+    collect,
+    deliver,
+    integrate,
+    scan_back,
+    send,
+    sizes_of,
+    transpose,
+    written_out,
+)
 from spiketorch.kernels.numba.vectors import add_row, fill
 from spiketorch.kernels.protocol import Layout, Pass, Shape, Stack
 
@@ -89,7 +99,7 @@ class _Descent(NamedTuple):
     distances: Rows
     keep: int  # whether `distances` has a row for each run and slot, or is scratch
     buffers: Rows  # scratch from here on
-    worth: Rows
+    sent: Rows
     masks: Rows
     words: Rows  # the same memory
     fired: Rows
@@ -158,7 +168,7 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     mode, spills = swap_float_mode(NO_DENORMALS), row(a.spills, worker)
     learns, size, tables, buffers = a.lowest <= a.hidden, a.size - a.learning, row(a.tables, 0), row(a.buffers, worker)
-    fired, totals, worth, single = row(a.fired, worker), row(a.totals, worker), row(a.worth, worker), (row(a.one, 0), 0)
+    fired, totals, sent, single = row(a.fired, worker), row(a.totals, worker), row(a.sent, worker), (row(a.one, 0), 0)
     begin, end = portion(a.runs * a.groups * (a.slots > 0), worker, workers)
     for item in range(begin, end):
         run, group = item // a.groups, item % a.groups
@@ -190,8 +200,8 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
 
             distances = shift(row(a.distances, run), slot * a.classes) if a.keep else row(a.distances, worker)
             reach = 0 if not learns else 1 if a.lowest == a.hidden else 2
-            mistimed, missed = heads.judge(
-                a.head, run, worker, label, reach, (spikes, words, drive), (weights, gradient, worth), distances
+            mistimed, missed, worth = heads.judge(
+                a.head, run, worker, label, reach, (spikes, words, drive), (weights, gradient, sent), distances
             )
             tally(distances, a.classes, label, mistimed, errors)
 
@@ -205,7 +215,8 @@ def _descend(arguments: Pointer, worker: int, workers: int) -> None:
                 )
                 collect(spikes, shift(gradient, at.weights), credit, places, n)
                 if layer > a.lowest:
-                    send(credit, places, shift(tables, at.terms), shift(buffers, at.transposed), n, worth)
+                    send(credit, places, shift(tables, at.terms), shift(buffers, at.transposed), n, sent)
+                    worth = written_out(sent)
 
         if learns and group and not spilled:
             add_row(shift(row(a.gradient, run), a.learning), shift(gradient, a.learning), 1.0, size)

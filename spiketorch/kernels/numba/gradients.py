@@ -28,7 +28,17 @@ from spiketorch.kernels.numba.simd import (
     swap_float_mode,
     where,
 )
-from spiketorch.kernels.numba.trial import Sizes, collect, deliver, integrate, scan_back, send, sizes_of, transpose
+from spiketorch.kernels.numba.trial import (
+    Sizes,
+    collect,
+    deliver,
+    integrate,
+    scan_back,
+    send,
+    sizes_of,
+    transpose,
+    written_out,
+)
 from spiketorch.kernels.numba.vectors import add_row, fill
 from spiketorch.kernels.protocol import Shape
 
@@ -175,7 +185,7 @@ def _blame(arguments: Pointer, worker: int, workers: int) -> None:
             transpose(row(layer.weights, run), n, transposed)
         for trial in range(item % a.groups, layer.trials, a.groups):
             if a.has_worth:
-                worth = shift(row(a.worth, run), trial * n.steps * n.width)
+                worth = written_out(shift(row(a.worth, run), trial * n.steps * n.width))
                 voltages = shift(row(a.voltages, run), trial * n.steps * n.width)
                 scan_back(worth, (voltages, n.width), row(layer.membrane, run), row(a.slope, run)[0], n, credit, places)
             else:

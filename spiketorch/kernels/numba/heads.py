@@ -38,8 +38,8 @@ from spiketorch.kernels.numba.simd import (
     splat,
     store,
 )
-from spiketorch.kernels.numba.trial import Sizes, sizes_of
-from spiketorch.kernels.numba.vectors import add_row, fill, product
+from spiketorch.kernels.numba.trial import Sizes, Worth, sizes_of, written_out
+from spiketorch.kernels.numba.vectors import add_row, fill
 from spiketorch.kernels.protocol import Pass, Stack, Window
 
 
@@ -85,7 +85,8 @@ def head(stack: Stack, trials: Pass) -> _Readout | _Trains:
 
 
 def judge(h: Any, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer) -> Any:
-    """Write the distance to each class. Returns whether the trial is mistimed, and whether it has credit.
+    """Write the distance to each class. Returns whether the trial is mistimed, whether it has credit, and the
+    `Worth` of the last hidden layer's spikes. That of a spiking output is yet to be sent back.
 
     `last` holds the spikes that enter the output layer, and the last spiking layer's masks and buffer. With a
     `reach` of 1 the output gets its credit, and with 2 the layers below are to get theirs. `rows` are the
@@ -126,13 +127,11 @@ def _classes(
             vote = (other == label) - math.exp(-distances[other])
             add_row(shift(gradient, other * h.block), seen, vote, h.block)
             add_row(worth, shift(weights, other * h.block), vote, h.block * (reach == 2))
-    if reach == 2:
-        transposed, width = shift(worth, h.block), (h.pre + LANES - 1) // LANES * LANES
-        for k in range(h.delays):
-            for source in range(h.pre):
-                transposed[k * width + source] = worth[source * h.padded + k]
-        product(rows[2], (curves, h.padded, 1), (transposed, width), h.steps, h.delays, width)
-    return False, reach == 2
+    transposed, width = shift(worth, h.block), (h.pre + LANES - 1) // LANES * LANES
+    for k in range(h.delays * (reach == 2)):
+        for source in range(h.pre):
+            transposed[k * width + source] = worth[source * h.padded + k]
+    return False, reach == 2, Worth(transposed, h.delays, curves, h.padded)
 
 
 def _trains(h: _Trains, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer) -> Any:
@@ -155,4 +154,4 @@ def _trains(h: _Trains, run: int, worker: int, label: int, reach: int, last: Any
                 missed = True
             for u in range(n.arrivals):
                 credit[places[u] + neuron] = line[u]
-    return mistimed, missed
+    return mistimed, missed, written_out(rows[2])

@@ -19,6 +19,7 @@ from spiketorch.kernels.numba.simd import (
     Pointer,
     fused,
     greater,
+    load,
     load_like,
     nth,
     shift,
@@ -28,7 +29,7 @@ from spiketorch.kernels.numba.simd import (
     store_mask,
     where,
 )
-from spiketorch.kernels.numba.vectors import add_row, fill, product
+from spiketorch.kernels.numba.vectors import add_row, fill
 from spiketorch.kernels.protocol import Shape
 
 
@@ -42,6 +43,24 @@ class Sizes(NamedTuple):
     width: int
     length: int  # of a source's row of weights
     span: int  # of the drive
+
+
+class Worth(NamedTuple):
+    """What a spike of each neuron at each step would be worth.
+
+    Under a class readout that is `factors[time, term] @ rows[term, width]`, with a term for each delay. The scan
+    forms it in registers, since writing it out would push the voltages from the first-level cache.
+    """
+
+    rows: Pointer  # [time, width] if there are no terms
+    terms: int
+    factors: Pointer
+    stride: int  # of `factors`
+
+
+@helper
+def written_out(rows: Pointer) -> Worth:
+    return Worth(rows, 0, rows, 0)
 
 
 def sizes_of(shape: Shape, steps: int, spacing: int) -> tuple[Sizes, np.ndarray, np.ndarray]:
@@ -119,9 +138,9 @@ def _integrate(
 
 @helper
 def scan_back(
-    worth: Pointer, voltages: Any, m: Pointer, slope: float, n: Sizes, credit: Pointer, places: Pointer
+    worth: Worth, voltages: Any, m: Pointer, slope: float, n: Sizes, credit: Pointer, places: Pointer
 ) -> None:
-    """From what each spike would be worth, `[time, width]`, to the credit. That may overwrite the voltages."""
+    """From what each spike would be worth to the credit. That may overwrite the voltages."""
     for i in range(0, n.width // WIDE * WIDE, WIDE):
         _scan_back(worth, voltages, m, slope, n, credit, places, i, splat_wide(m, 0))
     for i in range(n.width // WIDE * WIDE, n.width, LANES):
@@ -132,7 +151,7 @@ def scan_back(
 
 @helper
 def _scan_back(
-    worth: Pointer, voltages: Any, m: Pointer, slope: float, n: Sizes, credit: Pointer, places: Pointer, i: int,
+    worth: Worth, voltages: Any, m: Pointer, slope: float, n: Sizes, credit: Pointer, places: Pointer, i: int,
     zero: Any,
 ) -> None:  # fmt: skip
     decay, threshold, _, _, current_gain, current_decay = coefficients(m, zero)
@@ -142,11 +161,21 @@ def _scan_back(
     for t in range(n.steps - 1, -1, -1):
         voltage = load_like(zero, voltages[0], nth(voltages[1], t) + i)
         gate = fused(steepness, abs(voltage - threshold), base)
-        direct = load_like(zero, worth, t * n.width + i) / (gate * gate)
+        direct = _worth_at(worth, t, i, n, zero) / (gate * gate)
         if has_current:
             of_current = fused(of_voltage, current_gain, of_current * current_decay)
         of_voltage = fused(of_voltage, where(greater(voltage, threshold), zero, decay), direct)
         store(credit, places[t] + i, of_current if has_current else of_voltage)
+
+
+@helper
+def _worth_at(worth: Worth, t: int, i: int, n: Sizes, zero: Any) -> Any:
+    if not worth.terms:
+        return load_like(zero, worth.rows, t * n.width + i)
+    total, factors = zero, shift(worth.factors, t * worth.stride)
+    for k in range(worth.terms):
+        total = fused(splat(zero, factors[k]), load_like(zero, worth.rows, k * n.width + i), total)
+    return total
 
 
 @helper
@@ -162,6 +191,24 @@ def transpose(weights: Pointer, n: Sizes, out: Pointer) -> None:
 
 @helper
 def send(credit: Pointer, places: Pointer, terms: Pointer, transposed: Pointer, n: Sizes, worth: Pointer) -> None:
-    """Write what a spike of each source at each step would be worth."""
+    """Write what a spike of each source at each step would be worth.
+
+    Four steps share each load of the weights. Past the last step, that one is done again alike.
+    """
     width = (n.pre + LANES - 1) // LANES * LANES
-    product(worth, (credit, places, terms), (transposed, width), n.steps, n.delays * n.post, width)
+    for a in range(0, n.steps, 4):
+        b, c, d = min(a + 1, n.steps - 1), min(a + 2, n.steps - 1), min(a + 3, n.steps - 1)
+        of_a, of_b = shift(credit, places[a]), shift(credit, places[b])
+        of_c, of_d = shift(credit, places[c]), shift(credit, places[d])
+        for i in range(0, width, LANES):
+            sum_a = sum_b = sum_c = sum_d = splat(worth, 0)
+            for k in range(n.delays * n.post):
+                weights, term = load(transposed, k * width + i), terms[k]
+                sum_a = fused(splat(worth, of_a[term]), weights, sum_a)
+                sum_b = fused(splat(worth, of_b[term]), weights, sum_b)
+                sum_c = fused(splat(worth, of_c[term]), weights, sum_c)
+                sum_d = fused(splat(worth, of_d[term]), weights, sum_d)
+            store(worth, a * width + i, sum_a)
+            store(worth, b * width + i, sum_b)
+            store(worth, c * width + i, sum_c)
+            store(worth, d * width + i, sum_d)
