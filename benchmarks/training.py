@@ -6,6 +6,7 @@ import itertools
 import shlex
 import subprocess
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -43,10 +44,11 @@ def parity(options: Namespace) -> Iterator[Row]:
     network = st.Architecture(
         hidden=(20, 9), initial_mean=(0.5,), initial_sd=(1,), weight_limit=99, readout_gain=10
     ).draw(task)
-    fast, plain = (
-        st.fit(network, task, epochs=3, backend=backend, device=device, dtype="float64").network.weights[0]
-        for backend, device in (("auto", options.device), ("torch", "cpu"))
-    )
+    with warnings.catch_warnings(action="ignore", category=st.InputWarning):  # that so few updates do not learn
+        fast, plain = (
+            st.fit(network, task, epochs=3, backend=backend, device=device, dtype="float64").network.weights[0]
+            for backend, device in (("auto", options.device), ("torch", "cpu"))
+        )
     yield Row(
         "the same for hidden-layer learning",
         "largest gap in a weight",

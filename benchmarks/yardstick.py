@@ -5,6 +5,7 @@ import dataclasses
 import subprocess
 import tempfile
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -31,6 +32,7 @@ class Yardstick:
             source, defines = Path(__file__).with_suffix(".c"), (f"-D{name}={size}" for name, size in sizes.items())
             subprocess.run(["gcc", *_FLAGS.split(), *defines, source, "-o", f"{folder}/y.so", "-lm"], check=True)
             self._train = ctypes.CDLL(f"{folder}/y.so").train
+        torch.set_flush_denormal(False)  # loading a library built with -ffast-math turns that on for all that follows
         learning = problem.surrogate.slope, network.readout_gain, adam.learning_rate, adam.beta2, 0
         self._settings = np.array([membrane.decay, *membrane[2:], *learning], np.float32)
 
@@ -56,6 +58,7 @@ class Yardstick:
         """With one batch an epoch, the order of the trials does not matter, and the weights must be ours."""
         problem = self._problem
         options = {"hidden_rule": problem.surrogate, "optimizer": dataclasses.replace(problem.adam, batch=None)}
-        ours = st.fit(problem.network, problem.task, epochs=3, device="cpu", **options).network.weights[0].numpy()
+        with warnings.catch_warnings(action="ignore", category=st.InputWarning):  # that so few updates do not learn
+            ours = st.fit(problem.network, problem.task, epochs=3, device="cpu", **options).network.weights[0].numpy()
         gap, change = self.train(3, 10**6)[2] - ours, ours - problem.network.weights[0].numpy()
         assert np.linalg.norm(gap) < 0.02 * np.linalg.norm(change), "the yardstick must compute what spiketorch does"
