@@ -130,7 +130,7 @@ def null_distribution(null: np.ndarray, real: float, p_value: float) -> Figure:
 
 def regions(decided: np.ndarray, points: np.ndarray, labels: np.ndarray, class_names: Sequence[str]) -> Figure:
     """The class `[y, x]` that a network gives each point of the unit square, behind its test points."""
-    figure, axes = panels(1, 1, (5.6, 4.8))
+    figure, axes = panels(1, 1, (5.6, 4.8), layout="compressed")  # "constrained" clips beside a square image
     colours = np.array(
         [to_rgba(COLOURS[index % len(COLOURS)], 0.3) for index in range(len(class_names))] + [(1, 1, 1, 1)]
     )
