@@ -257,19 +257,20 @@ def test_a_choice_is_asked_for_with_what_the_file_holds(tmp_path, name, options,
         st.read_spikes(tmp_path / name, **WRITERS[name](tmp_path / name) | options)
 
 
-@pytest.mark.parametrize(
-    ("content", "words"),
-    [
-        (b"PLEX" + bytes(99), "Plexon.*PlexonIO"),
-        (b"######## Neuralynx Data File Header" + bytes(99), "Neuralynx.*NeuralynxIO"),
-        (b"NEURALEV" + bytes(99), "Blackrock.*BlackrockIO"),
-        (gzip.compress(b"RDX3\nX\n" + bytes(99)), "an R file"),
-        *((pickle.dumps({"a": [1.5]}, protocol), "a pickle") for protocol in (0, 2, 5)),
-        (np.random.default_rng(0).bytes(999), "is binary"),
-        (np.arange(500, dtype=np.int16).tobytes(), "is binary"),
-    ],
-)
-def test_a_foreign_file_is_named_for_what_it_is(tmp_path, content, words):
+UNSUPPORTED = {
+    "plexon": (b"PLEX" + bytes(99), "Plexon.*PlexonIO"),
+    "neuralynx": (b"######## Neuralynx Data File Header" + bytes(99), "Neuralynx.*NeuralynxIO"),
+    "blackrock": (b"NEURALEV" + bytes(99), "Blackrock.*BlackrockIO"),
+    "gzipped R": (gzip.compress(b"RDX3\nX\n" + bytes(99), mtime=0), "an R file"),
+    **{f"pickle {protocol}": (pickle.dumps({"a": [1.5]}, protocol), "a pickle") for protocol in (0, 2, 5)},
+    "random bytes": (np.random.default_rng(0).bytes(999), "is binary"),
+    "raw samples": (np.arange(500, dtype=np.int16).tobytes(), "is binary"),
+}
+
+
+@pytest.mark.parametrize("kind", UNSUPPORTED)
+def test_an_unsupported_file_is_named_for_what_it_is(tmp_path, kind):
+    content, words = UNSUPPORTED[kind]
     (tmp_path / "file.dat").write_bytes(content)
     with pytest.raises(st.InputError, match=words) as refusal:
         st.read_spikes(tmp_path / "file.dat")
