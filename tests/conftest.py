@@ -8,6 +8,7 @@ os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from spiketorch.cli.exits import reporting
 
@@ -17,6 +18,8 @@ if not HAS_GPU:
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
+# Hypothesis also draws the literals of the modules that are imported so far, which depends on the order of the tests.
+providers._get_local_constants = lambda: providers._local_constants
 
 needs_gpu = [pytest.mark.cuda, pytest.mark.skipif(not HAS_GPU, reason="no CUDA GPU")]
 ENGINES = [
@@ -26,6 +29,15 @@ ENGINES = [
     pytest.param(("torch", "cuda"), id="torch-cuda", marks=needs_gpu),
     pytest.param(("triton", "cuda"), id="triton-cuda", marks=needs_gpu),
 ]
+
+
+@pytest.fixture(autouse=True)
+def fresh_torch():
+    """Each test starts with the same seed and number of threads, whichever tests ran before it."""
+    threads = torch.get_num_threads()
+    torch.manual_seed(0)
+    yield
+    torch.set_num_threads(threads)
 
 
 @pytest.fixture(params=ENGINES, scope="session")

@@ -16,6 +16,31 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 ROOT = Path(__file__).parents[1]
 TRAIN = [sys.executable, "-m", "spiketorch.train"]
+HANG_SECONDS = 1200  # only ends a test that hangs; no passing test comes near it, even on a loaded machine
+
+_SIGNAL_AT_WRITE = """
+import os, runpy, sys
+
+number, remaining = map(int, sys.argv[1:3])
+del sys.argv[1:3]
+out = next(each[4:] for each in sys.argv if each.startswith("out="))
+
+def watch(event, arguments):
+    global remaining
+    writes = event == "os.rename" or (event == "open" and arguments[2] & os.O_WRONLY)
+    if writes and str(arguments[0]).startswith(out):
+        remaining -= 1
+        if remaining == 0:
+            os.kill(os.getpid(), number)
+
+sys.addaudithook(watch)
+runpy.run_module("spiketorch.train", run_name="__main__")
+"""
+
+
+def train_until(number, write):
+    """A `train` command that sends itself a signal just before it opens or renames a file for the `write`-th time."""
+    return sys.executable, "-c", _SIGNAL_AT_WRITE, int(number), write
 
 
 @contextlib.contextmanager
@@ -32,13 +57,13 @@ def started(*command, **options):
 
 def finished(*command, status=0, **options):
     with started(*command, **options) as process:
-        output, _ = process.communicate(timeout=300)
+        output, _ = process.communicate(timeout=HANG_SECONDS)
     assert process.returncode == status, output
     return output
 
 
 def wait_for(condition, process):
-    deadline = time.monotonic() + 200
+    deadline = time.monotonic() + HANG_SECONDS
     while not condition():
         assert process.poll() is None, process.stdout.read()
         assert time.monotonic() < deadline

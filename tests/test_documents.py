@@ -6,7 +6,7 @@ import nbclient
 import nbformat
 import pytest
 
-from tests.folders import ROOT
+from tests.folders import HANG_SECONDS, ROOT
 
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
@@ -18,7 +18,7 @@ def test_a_notebook_runs_at_a_small_size_and_draws(name):
     notebook = nbformat.read(ROOT / "notebooks" / name, 4)
     (parameters,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
     parameters.source = "runs, epochs = 3, 10"
-    nbclient.NotebookClient(notebook, timeout=200).execute(cwd=ROOT)
+    nbclient.NotebookClient(notebook, timeout=HANG_SECONDS).execute(cwd=ROOT)
     assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
 
 

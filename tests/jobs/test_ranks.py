@@ -1,3 +1,5 @@
+import contextlib
+import os
 import socket
 import sys
 
@@ -11,10 +13,14 @@ TORCHRUN = (sys.executable, "-m", "torch.distributed.run")
 
 @pytest.fixture
 def loopback(monkeypatch):
+    """A free port below those that the system hands out, from a range that no other test worker uses."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        return "--master-addr=127.0.0.1", f"--master-port={free.getsockname()[1]}"
+    first = 20_000 + 100 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    for port in range(first, first + 100):
+        with contextlib.suppress(OSError), socket.socket() as free:
+            free.bind(("127.0.0.1", port))
+            return "--master-addr=127.0.0.1", f"--master-port={port}"
+    pytest.fail("no port is free")
 
 
 def test_three_ranks_on_two_nodes_equal_one_process(command, loopback, tmp_path):
@@ -35,7 +41,7 @@ def test_three_ranks_on_two_nodes_equal_one_process(command, loopback, tmp_path)
 
     with folders.started(*node(1, 1)) as second:
         assert "3 ranks" in folders.finished(*node(0, 2))
-        assert second.wait(60) == 0
+        assert second.wait(folders.HANG_SECONDS) == 0
     command("train", *job, "out=alone")
     folders.assert_same_run("team", "alone")
 
@@ -54,7 +60,7 @@ def test_a_lost_rank_ends_the_job_which_resumes_with_fewer(command, loopback, tm
     with folders.started(*launch, *job, "epochs=500000", f"out={tmp_path}/team") as process:
         folders.wait_for(lambda: folders.saved_epoch("team") > 0, process)
         next(rank for rank in psutil.Process(process.pid).children() if rank.environ()["RANK"] == "1").kill()
-        process.communicate(timeout=100)
+        process.communicate(timeout=folders.HANG_SECONDS)
     assert process.returncode != 0
     epochs = folders.saved_epoch("team") + 400
     for out in ("team", "alone"):
@@ -99,6 +105,6 @@ def test_joblibs_workers_save_and_end_with_their_parent(command, tmp_path, end):
     with folders.started(*folders.TRAIN, *sweep, *job, f"out={tmp_path}/jobs") as process:
         folders.wait_for(lambda: len(list(tmp_path.glob("jobs/*/tensorboard/*"))) == 2, process)
         getattr(process, end)()
-        process.communicate(timeout=60)  # which waits for all that share the pipe
+        process.communicate(timeout=folders.HANG_SECONDS)  # which waits for all that share the pipe
     assert [folders.saved_epoch(f"jobs/{seed}") > 0 for seed in range(4)] == [True, True, False, False]
     assert "Resuming" in command("train", *job, "seed=1", f"epochs={folders.saved_epoch('jobs/1') + 1}", "out=jobs/1")

@@ -1,7 +1,6 @@
-import random
+import os
 import resource
 import signal
-import time
 from pathlib import Path
 
 import numpy as np
@@ -36,14 +35,14 @@ def test_a_checkpoint_resumes_on_another_backend(command):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_meanwhile_the_folder_is_locked(command, tmp_path, number):
-    with folders.started(*folders.TRAIN, *JOB, "epochs=200000", "record=[]", f"out={tmp_path}/cut") as process:
-        folders.wait_for(lambda: folders.saved_epoch("cut") > 0, process)
+    train = folders.train_until(signal.SIGSTOP, write=20)
+    with folders.started(*train, *JOB, "epochs=200000", "record=[]", f"out={tmp_path}/cut") as process:
+        assert os.WIFSTOPPED(os.waitpid(process.pid, os.WUNTRACED)[1])
         assert folders.board("cut").Scalars("test/ste")  # live, while it trains
-        process.send_signal(signal.SIGSTOP)
         assert "another process" in command("train", *JOB, "out=cut", status=2)
-        process.send_signal(signal.SIGCONT)
         process.send_signal(number)
-        output, _ = process.communicate(timeout=60)
+        process.send_signal(signal.SIGCONT)
+        output, _ = process.communicate(timeout=folders.HANG_SECONDS)
     assert process.returncode == 128 + number
     assert f"saved at epoch {folders.saved_epoch('cut')}" in output and "Traceback" not in output
     epochs = folders.saved_epoch("cut") + 20
@@ -52,22 +51,22 @@ def test_a_signal_saves_and_meanwhile_the_folder_is_locked(command, tmp_path, nu
     folders.assert_same_run("cut", "whole")
 
 
-def test_kill_9_at_random_moments_loses_nothing(command, tmp_path):
-    moments = random.Random(0)
-    for _ in range(10):
-        with folders.started(*folders.TRAIN, *JOB, "epochs=5000", f"out={tmp_path}/cut") as process:
-            process.stdout.readline()  # it has loaded, and is about to write
-            time.sleep(moments.uniform(0, 0.3))
+def test_kill_9_between_any_two_writes_loses_nothing(command, tmp_path):
+    """A job repeats the same few writes for each block, so consecutive numbers reach each kind of them."""
+    for write in range(2, 13):
+        train = folders.train_until(signal.SIGKILL, write)
+        folders.finished(*train, *JOB, "epochs=500", f"out={tmp_path}/cut", status=-signal.SIGKILL)
+    assert 0 < folders.saved_epoch("cut") < 500
     for out in ("cut", "whole"):
-        command("train", *JOB, "epochs=5000", f"out={out}")
+        command("train", *JOB, "epochs=500", f"out={out}")
     folders.assert_same_run("cut", "whole")
 
 
 def test_adam_and_its_schedule_survive_kill_9_and_the_folder_has_the_settings(command, tmp_path):
     job = ("+experiment=yinyang", "runs=2", "epochs=400", "task.points=99", "task.test_points=9", "device=cpu")
     job += ("noise.train.jitter=1", "checkpoint_seconds=0")
-    with folders.started(*folders.TRAIN, *job, f"out={tmp_path}/cut") as process:
-        folders.wait_for(lambda: folders.saved_epoch("cut") > 0, process)
+    folders.finished(*folders.train_until(signal.SIGKILL, 20), *job, f"out={tmp_path}/cut", status=-signal.SIGKILL)
+    assert 0 < folders.saved_epoch("cut") < 400
     assert "Resuming" in command("train", "resume=true", "out=cut")
     command("train", *job, "out=whole")
     folders.assert_same_run("cut", "whole")

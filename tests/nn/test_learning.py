@@ -45,7 +45,6 @@ def test_a_loop_over_modules_gives_the_weights_of_fit(engine, slow, readout):
 
 @pytest.mark.parametrize("neuron", [st.LIF(), st.LIF(tau_synapse=3)])
 def test_gradients_reach_real_currents_that_runs_share(engine, neuron):
-    torch.manual_seed(0)
     options = {"delays": 3, "delay_step": 2, "neuron": neuron, "runs": 2, "backend": engine["backend"]}
     model = torch.nn.Sequential(SpikingLayer(4, 6, **options), Readout(6, 3, **options)).double().to(engine["device"])
     currents, labels = torch.randn(2, 15, 4, dtype=torch.float64, requires_grad=True), torch.tensor([2, 0])
@@ -77,7 +76,6 @@ def test_the_loss_says_so_if_it_cannot_reach_the_layer():
 
 
 def test_the_defaults_train_with_a_data_loader():
-    torch.manual_seed(0)
     inputs = [samples.timed_trials(seed=seed).to_tensor(duration=110) for seed in (0, 1)]
     labels = torch.arange(3).repeat_interleave(10)
     model = torch.nn.Sequential(SpikingLayer(12, 32, delays=5, delay_step=3.0), Readout(32, 3))

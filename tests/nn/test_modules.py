@@ -104,7 +104,7 @@ def test_two_ranks_average_their_gradients(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     with folders.started(sys.executable, "-c", DISTRIBUTED, 1, tmp_path / "store") as second:
         folders.finished(sys.executable, "-c", DISTRIBUTED, 0, tmp_path / "store")
-        assert second.wait(60) == 0
+        assert second.wait(folders.HANG_SECONDS) == 0
 
 
 def test_importing_the_modules_loads_no_heavy_library():

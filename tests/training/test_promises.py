@@ -49,21 +49,19 @@ def test_a_run_does_not_depend_on_the_number_of_epochs():
 
 
 def test_a_run_does_not_depend_on_the_threads():
-    before, results = torch.get_num_threads(), []
+    results = []
     for threads in (1, 2):
         torch.set_num_threads(threads)
         results.append(train("logic", 7, backend="numba"))
-    torch.set_num_threads(before)
     assert_same(*results)
 
 
 @pytest.mark.parametrize("runs", [1, 3])
 def test_threads_that_share_a_run_change_no_bit(runs):
-    task, before, weights = st.YinYang(points=300, test_points=30).draw(runs), torch.get_num_threads(), []
+    task, weights = st.YinYang(points=300, test_points=30).draw(runs), []
     for threads in (1, 2):
         torch.set_num_threads(threads)
         weights.append(st.decode(task, hidden=(20, 9), epochs=2, backend="numba").network.weights)
-    torch.set_num_threads(before)
     torch.testing.assert_close(*weights, rtol=0, atol=0)
 
 
