@@ -1,12 +1,24 @@
-"""The version that each file of a run folder carries, and how older files are brought up to it when read."""
+"""The format version that each file of a run folder carries, and the migrations that update older files when read.
 
-from typing import Any
+To change a stored format, append a `Migration` to `MIGRATIONS`. That raises `FORMAT_VERSION` by one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spiketorch.checks import Settings, require
 
-FORMAT_VERSION = 2
+
+class Migration(NamedTuple):
+    """The step from one format version to the next, for a run's settings and for the arrays of `results.npz`.
+
+    A new setting gets the value that does what the older release did, whatever its default has become since.
+    """
+
+    settings: Callable[[Settings], Settings]
+    arrays: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]
 
 
 def require_version(version: Any, what: object) -> None:
@@ -18,8 +30,22 @@ def require_version(version: Any, what: object) -> None:
 
 
 def upgraded_settings(settings: Settings, version: int) -> Settings:
-    """With each later setting at the value that does what the older release did, whatever its default has become."""
-    if version > 1 or not all(isinstance(settings.get(name), dict) for name in ("task", "network")):
+    """Bring settings that were stored with format `version` up to the current format."""
+    for migration in MIGRATIONS[version - 1 :]:
+        settings = migration.settings(settings)
+    return settings
+
+
+def upgraded_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Bring the arrays of a `results.npz` up to the current format."""
+    for migration in MIGRATIONS[int(arrays["format_version"]) - 1 :]:
+        arrays = migration.arrays(arrays)
+    return arrays
+
+
+def _settings_1_to_2(settings: Settings) -> Settings:
+    """Version 2 added learning by gradient, and more options for reading files."""
+    if not all(isinstance(settings.get(name), dict) for name in ("task", "network")):
         return settings
     reading: Settings = dict.fromkeys(("time_column", "sample_rate")) | {"guards": False}
     reading |= {"neuron_column": [], "trial_column": [], "axes": [], "missing": None}
@@ -37,10 +63,8 @@ def upgraded_settings(settings: Settings, version: int) -> Settings:
     return added | settings | {"task": task | settings["task"], "network": network | settings["network"]}
 
 
-def upgraded_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Version 1 did not list its measures and figures."""
-    if arrays["format_version"] > 1:
-        return arrays
+def _arrays_1_to_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Version 2 added the lists of a run's measures and figures."""
     trained, run = len(arrays.get("ste", ())) > 0, arrays["kind"] == "run"
     figures = {
         "spikes": run,
@@ -54,3 +78,7 @@ def upgraded_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     }
     measures = [name for name in ("matched", "train_accuracy", "test_accuracy") if name in arrays]
     return arrays | {"measures": np.array(measures), "figures": np.array([name for name in figures if figures[name]])}
+
+
+MIGRATIONS = [Migration(_settings_1_to_2, _arrays_1_to_2)]  # entry i leads from version i + 1 to version i + 2
+FORMAT_VERSION = len(MIGRATIONS) + 1
