@@ -1,4 +1,4 @@
-"""Each experiment at a small size, as release 0.1 ran it: `commands.json` has the arguments.
+"""Each experiment at a small size, as the release with format version 1 ran it. `commands.json` has the arguments.
 
 The archive's pictures are empty files, which keep only their names.
 """
@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests import folders
+import spiketorch as st
+from tests import folders, samples
 
 ARCHIVE = folders.ROOT / "tests/store/format_1_experiments.zip"
 COMMANDS = json.loads(zipfile.Path(ARCHIVE, "commands.json").read_text())
@@ -73,3 +74,27 @@ def test_a_released_run_gets_the_same_figures(command, name):
 def test_a_released_classifier_gives_the_same_labels(command, name):
     command("predict", f"model={name}", f"data={name}.csv", "out=labels.csv")
     assert folders.rows("labels.csv") == folders.rows(f"{name}/labels.csv")
+
+
+@pytest.fixture
+def stored(command):
+    shutil.unpack_archive(folders.ROOT / "tests/store/format_1.zip")
+
+
+def test_a_stored_run_is_drawn_and_extended(stored, command):
+    before = folders.arrays("logic")["ste"]
+    assert len(command("plot", "logic").splitlines()) == 3
+    command("train", "runs=2", "epochs=8", "network.hidden=[3]", "record=[0]", "out=logic", "resume=true")
+    after = folders.arrays("logic")["ste"]
+    assert len(after) == 8 and np.array_equal(after[:5], before)
+
+
+def test_a_stored_classifier_labels_new_trials(stored):
+    assert st.load_run(Path("classifier")).classify(samples.timed_trials(1, seed=1)).labels == samples.CLASSES
+
+
+@pytest.mark.parametrize(("change", "words"), [({"format_version": 99}, "newer"), ({"dt": np.array([{}])}, "damaged")])
+def test_newer_or_pickled_results_are_refused(stored, change, words):
+    np.savez("logic/results.npz", **folders.arrays("logic") | change)
+    with pytest.raises(st.InputError, match=words):
+        st.load_run("logic")
