@@ -59,10 +59,10 @@ def cross_entropies(inputs, weights, labels, *, gain, at, neuron, spacing, slope
     return torch.nn.functional.cross_entropy(logits, torch.as_tensor(labels), reduction="none")
 
 
-def merits(inputs, weights, desired, rule, *, neuron, spacing, slope):
-    """For each trial, a number whose gradient is the rule's update."""
+def window_losses(inputs, weights, desired, rule, *, neuron, spacing, slope):
+    """For each trial, a number whose gradient is minus the rule's update."""
     spikes, steps = hidden_spikes(inputs, weights[:-1], neuron, spacing, slope), inputs.shape[1]
     drive = arrivals(spikes, weights[-1], spacing, steps + weights[-1].shape[2] * spacing)
     actual, _ = simulate(drive[:, :steps].detach(), neuron, slope)
     window = rule.window((torch.arange(steps)[:, None] - torch.arange(drive.shape[1])).double())
-    return torch.einsum("nso,su,nuo->n", desired - actual, window, drive)
+    return torch.einsum("nso,su,nuo->n", actual - desired, window, drive)

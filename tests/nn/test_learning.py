@@ -7,40 +7,48 @@ from torch.nn.functional import cross_entropy
 
 import spiketorch as st
 from spiketorch.nn import Readout, SpikeTimeLoss, SpikingLayer, from_network, to_network
+from spiketorch.streams import Streams
 from tests import autograd, samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
 
 
-@pytest.mark.parametrize("readout", [None, 10], ids=["trains", "classes"])
-def test_a_loop_over_modules_gives_the_weights_of_fit(engine, slow, readout):
+@pytest.mark.parametrize(("readout", "batch"), [(None, None), (10, 3), (None, 3)], ids=["whole", "classes", "trains"])
+def test_a_loop_over_modules_gives_the_weights_of_fit(engine, slow, readout, batch):
     spec = st.Logic(presentations=None, duration=40, train_duration=36, target_spikes=1, target_onset=10, bank_size=3)
     task, epochs, rule = spec.draw(2), 2 if slow else 15, st.ReSuMe(learning_rate=1, acausal_ratio=0.5)
     layers = st.Architecture(
         hidden=(7, 5), delays=3, initial_mean=(1,), initial_sd=(1,), weight_limit=99, readout_gain=readout
     )
-    network, adam = layers.draw(task), st.Adam(batch=None, schedule="constant")
+    network, adam = layers.draw(task), st.Adam(batch=batch, schedule="constant")
     options = {"rule": None if readout else rule, "hidden_rule": st.Surrogate(), "optimizer": adam}
     result = st.fit(network, task, epochs=epochs, dtype="float64", device="cpu", **options)
 
     model = from_network(network, backend=engine["backend"]).to(engine["device"])
     inputs, labels, targets = (each.to(engine["device"]) for each in (task.inputs, task.labels, task.targets))
 
-    def loss():
+    assert all(model[:depth](inputs).sum((1, 2)).bool().float().mean() > 0.5 for depth in (1, 2))  # the layers fire
+
+    def loss(chosen):
+        """The mean over each run's own patterns, `chosen[run]`, summed over the runs."""
+        runs = torch.arange(2)[:, None]
+        outputs = model(inputs[runs, chosen])
         if readout:
-            return sum(cross_entropy(logits, labels) for logits in model(inputs))
-        return SpikeTimeLoss(rule)(model(inputs), targets[:, labels]) / 4
+            return sum(map(cross_entropy, outputs, labels[chosen]))
+        return SpikeTimeLoss(rule)(outputs, targets[runs, labels[chosen]]) / chosen.shape[1]
 
     optimizer = torch.optim.Adam(model.parameters(), adam.learning_rate)
-    for _ in range(epochs):
-        optimizer.zero_grad()
-        loss().backward()
-        optimizer.step()
+    for epoch in range(epochs):
+        order = torch.from_numpy(Streams.of(0, 2).fork("order", epoch).uniform(4).argsort(1))
+        for chosen in order.split(batch or 4, 1):
+            optimizer.zero_grad()
+            loss(chosen).backward()
+            optimizer.step()
     for ours, theirs, before in zip(to_network(model).weights, result.network.weights, network.weights, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9)
         assert not ours.allclose(before)
     final = result.curves["test_loss"][-1] if readout else result.curves["ste"][-1] / 4
-    assert loss().item() == pytest.approx(final.sum())
+    assert loss(order).item() == pytest.approx(final.sum())
 
 
 @pytest.mark.parametrize("neuron", [st.LIF(), st.LIF(tau_synapse=3)])
