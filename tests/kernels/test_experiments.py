@@ -30,6 +30,7 @@ def test_an_experiment_gives_the_weights_of_numba(command, engine, name, hidden)
         f"network.hidden={hidden}",
         "runs=2",
         "dtype=float64",
+        "optimizer.penalty=0",  # so that only the gradient can change a weight
     )
     command(*job, "epochs=2", "backend=numba", "out=numba")
     command(*job, "epochs=2", *(f"{setting}={value}" for setting, value in engine.items()), "out=other")

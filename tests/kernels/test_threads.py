@@ -1,4 +1,4 @@
-"""Forks, Python threads and the cache on disk, each in a process of its own."""
+"""Threads, forks, vector widths and the cache on disk, each in a process of its own."""
 
 import os
 import shutil
@@ -51,17 +51,47 @@ def test_a_changed_helper_file_is_compiled_anew(tmp_path):
     assert spikes().split()[-1] == "0"
 
 
+BITS = """
+import hashlib, sys, warnings, torch, spiketorch as st
+from spiketorch.kernels.numba import jit, simd
+from spiketorch.nn import from_network
+
+warnings.simplefilter("ignore")
+for threads in sys.argv[1:]:
+    torch.set_num_threads(int(threads))
+    logic = st.Logic(outputs=9).draw(7)
+    network = st.Architecture(hidden=(37,)).draw(logic)
+    trained = st.fit(network, logic, epochs=80, device="cpu").network
+    tensors = [*trained.weights]
+    by_gradient = {"hidden_rule": st.Surrogate(), "optimizer": st.Adam(batch=9), "epochs": 20, "device": "cpu"}
+    tensors += st.fit(trained, logic, **by_gradient).network.weights
+    for runs in (1, 3):  # fewer runs than threads, which then share a run
+        points = st.YinYang(points=300, test_points=30).draw(runs)
+        tensors += st.decode(points, hidden=(70, 9), epochs=2, device="cpu").network.weights
+    model = from_network(trained).float()
+    inputs = logic.inputs.repeat(1, 6, 1, 1).float().requires_grad_()
+    tensors += torch.autograd.grad(model(inputs), [inputs, *model.parameters()], torch.ones(7, 24, 120, 9))
+    assert all(each.any() for each in tensors)
+    print(simd.NATIVE, jit.workers(), hashlib.sha256(b"".join(each.numpy().tobytes() for each in tensors)).hexdigest())
+"""
+
+
+def trained_bits(checkout, *threads):
+    """For each number of threads: the vector width, the threads in use, and a hash of what all CPU kernels wrote."""
+    environment = os.environ | {"NUMBA_NUM_THREADS": str(max(threads))}
+    output = folders.finished(sys.executable, "-c", BITS, *threads, cwd=checkout, env=environment)
+    return [line.split() for line in output.splitlines()[-len(threads) :]]
+
+
+def test_the_number_of_threads_changes_no_bit():
+    _, threads, hashes = zip(*trained_bits(folders.ROOT, 1, 2, 3, 5, 8), strict=True)
+    assert threads == ("1", "2", "3", "5", "8") and len(set(hashes)) == 1
+
+
 def test_the_other_vector_width_gives_the_same_bits(tmp_path):
     """LLVM splits or joins the vectors to suit the processor at hand."""
-    script = (
-        "import sys, spiketorch as st; from spiketorch.kernels.numba import simd; "
-        "task = st.Logic(outputs=9).draw(3); network = st.Architecture(hidden=(37,)).draw(task); "
-        "print(simd.NATIVE, st.fit(network, task, epochs=80, device='cpu').curves['ste'].sum().hex())"
-    )
     shutil.copytree(folders.ROOT / "spiketorch", tmp_path / "spiketorch", ignore=shutil.ignore_patterns("__pycache__"))
     helpers = tmp_path / "spiketorch/kernels/numba/simd.py"
     helpers.write_text(helpers.read_text().replace('16 if "+avx512f" in', '16 if "+avx512f" not in'))
-    ours, other = (
-        folders.finished(sys.executable, "-c", script, cwd=place).split() for place in (folders.ROOT, tmp_path)
-    )
-    assert {ours[-2], other[-2]} == {"8", "16"} and ours[-1] == other[-1]
+    widths, _, hashes = zip(*trained_bits(folders.ROOT, 1), *trained_bits(tmp_path, 1), strict=True)
+    assert set(widths) == {"8", "16"} and len(set(hashes)) == 1

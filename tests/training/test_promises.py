@@ -48,23 +48,6 @@ def test_a_run_does_not_depend_on_the_number_of_epochs():
     np.testing.assert_array_equal(train("noise", 3, 20).curves["ste"], train("noise", 3, 300).curves["ste"][:20])
 
 
-def test_a_run_does_not_depend_on_the_threads():
-    results = []
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
-        results.append(train("logic", 7, backend="numba"))
-    assert_same(*results)
-
-
-@pytest.mark.parametrize("runs", [1, 3])
-def test_threads_that_share_a_run_change_no_bit(runs):
-    task, weights = st.YinYang(points=300, test_points=30).draw(runs), []
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
-        weights.append(st.decode(task, hidden=(20, 9), epochs=2, backend="numba").network.weights)
-    torch.testing.assert_close(*weights, rtol=0, atol=0)
-
-
 def test_seeds_share_no_run():
     first, second = (st.Logic().draw(20, seed).inputs for seed in (0, 1))
     assert len(torch.cat([first, second]).unique(dim=0)) == 40
@@ -72,6 +55,8 @@ def test_seeds_share_no_run():
 
 @pytest.mark.parametrize("case", ["logic", "noise"])
 def test_backends_agree_in_double_precision(engine, slow, case):
+    if engine["backend"] == "numba":
+        pytest.skip("it is the reference")
     options = {"runs": 1 if slow else 4, "epochs": 2 if slow else 100, "dtype": "float64"}
     assert_same(train(case, **options, **engine), train(case, **options, backend="numba"), tolerance=1e-9)
 
