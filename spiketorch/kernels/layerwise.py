@@ -20,8 +20,10 @@ from spiketorch.kernels.protocol import (
     BETA1,
     EPSILON,
     TIE,
+    DenseLayer,
     Goal,
     Layer,
+    LayerGrads,
     Layout,
     Pass,
     Scores,
@@ -90,7 +92,8 @@ def _trains(
     correlate = correlator(credit.window, arrivals) if credit and credit.window else None
 
     def judge(source: Tensor, labels: Tensor, used: Tensor) -> _Reply:
-        spikes, voltages = fire(source, weights, stack.membrane, stack.spacing)
+        layer = DenseLayer(inputs=source, weights=weights, membrane=stack.membrane, spacing=stack.spacing)
+        spikes, voltages = fire(layer)
         output = Layer(
             source=source, weights=weights, spikes=spikes > 0, spike_counts=spikes[:, :, 0], membrane=stack.membrane,
             changed=used.new_ones(1, len(used)), steps=stack.steps, spacing=stack.spacing,
@@ -107,17 +110,8 @@ def _trains(
             assert credit and credit.window and correlate
             error = targets[runs[:, None] % len(targets), labels].to(spikes.dtype) - spikes
             earned = correlate(error.mT * (used * credit.window.gain[:, None])[..., None, None], slice(None))
-            return blame(
-                source,
-                weights,
-                stack.membrane,
-                stack.spacing,
-                voltages,
-                credit.slope,
-                None,
-                earned[..., :arrivals].mT.contiguous(),
-                send,
-            )
+            earned = earned[..., :arrivals].mT.contiguous()
+            return blame(layer, LayerGrads(voltages=voltages, slope=credit.slope, credit=earned), send)
 
         return distances, errors[:, 0], back
 
@@ -133,11 +127,12 @@ def descend(fire: Any, blame: Any, score: Any, stack: Stack, trials: Pass) -> Ca
     most = max(1, BATCH_NUMBERS * (1 if stack.weights.is_cpu else 8) // (len(stack.weights) * stack.steps * widest))
 
     def take(slots: slice) -> None:
-        spikes, voltages = [unpack(trials.patterns[:, slots])], []
+        spikes, saved = [unpack(trials.patterns[:, slots])], []
         for weights in hidden:
-            fired, voltage = fire(spikes[-1], weights, stack.membrane, stack.spacing)
+            layer = DenseLayer(inputs=spikes[-1], weights=weights, membrane=stack.membrane, spacing=stack.spacing)
+            fired, voltages = fire(layer)
             spikes.append(fired)
-            voltages.append(voltage)
+            saved.append((layer, voltages))
         distances, errors, back = judge(spikes[-1], trials.goal.labels[:, slots], trials.patterns[:, slots] >= 0)
         trials.errors[:, 0] += errors
         if hidden:
@@ -148,8 +143,9 @@ def descend(fire: Any, blame: Any, score: Any, stack: Stack, trials: Pass) -> Ca
             gradient, worth = back(credit.lowest < len(hidden))
             gradients[-1] += gradient
             for i in reversed(range(credit.lowest, len(hidden))):
-                layer = spikes[i], hidden[i], stack.membrane, stack.spacing, voltages[i], credit.slope
-                gradient, worth = blame(*layer, worth, None, i > credit.lowest)
+                layer, voltages = saved[i]
+                grads = LayerGrads(voltages=voltages, slope=credit.slope, worth=worth)
+                gradient, worth = blame(layer, grads, i > credit.lowest)
                 gradients[i] += gradient
 
     def kernel(first: int, count: int) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.protocol import Backend, Goal, Layer, Membrane, Scores, Update, Window
+from spiketorch.kernels.protocol import Backend, DenseLayer, Goal, Layer, LayerGrads, Membrane, Scores, Update, Window
 
 
 def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
@@ -45,9 +45,10 @@ def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[st
     learned = layer.weights.clone()
     backend.scale(layer, torch.tensor([[2, 3, 0.25]] * runs, dtype=torch.float64, device=device), update)()
     inputs, weights, slope = draw(runs, patterns, steps, pre) - 0.25, draw(runs, pre, post, delays), draw(runs) * 8
-    fired, voltages = backend.fire(inputs, weights, layer.membrane, 2)
+    dense = DenseLayer(inputs=inputs, weights=weights, membrane=layer.membrane, spacing=2)
+    fired, voltages = backend.fire(dense)
     worth, credit = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
-    gradient, below = backend.blame(inputs, weights, layer.membrane, 2, voltages, slope, worth, credit, True)
+    gradient, below = backend.blame(dense, LayerGrads(voltages=voltages, slope=slope, worth=worth, credit=credit), True)
     assert below is not None
     return {
         "spikes": backend.load_spikes(layer.spikes, steps, post),

@@ -7,11 +7,13 @@ A leading dimension written `runs|1` has length 1 when all runs share the tensor
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from spiketorch.kernels.events import Events
+from spiketorch.kernels.tensor_checks import STRIDED, Checker
 
 Kernel = Callable[[], None]
 Shape = tuple[int, int, int]
@@ -50,22 +52,31 @@ class Membrane(NamedTuple):
 class Layer:
     """One layer of neurons on one set of trials."""
 
+    weights: Annotated[Tensor, "runs, pre, post, delay", STRIDED]  # from `store_weights`
+    spike_counts: Annotated[Tensor, "runs, patterns, post", torch.int32]
     source: Tensor  # the spikes that enter, from `store_spikes`: [runs|1, patterns, ...]
-    weights: Tensor  # from `store_weights`: [runs, pre, post, delay]
     spikes: Tensor  # the spikes that leave, from `store_spikes`: [runs, patterns, ...]
-    spike_counts: Tensor  # [runs, patterns, post], int32
-    membrane: Tensor  # [runs, 6]: the fields of `Membrane`, in the weights' dtype
-    changed: Tensor  # [n, runs], bool: a kernel may skip a run whose n flags are all false
+    membrane: Annotated[Tensor, "runs, 6"]  # the fields of `Membrane`
+    changed: Annotated[Tensor, "flags, runs", torch.bool]  # a kernel may skip a run whose flags are all false
     steps: int
     spacing: int  # weight k has a delay of (k + 1) * spacing steps
+
+    def check(self, checker: Checker) -> None:
+        """Weights and spikes must lie in memory as the backend stores them."""
+        checker.known["time"], backend = self.steps, checker.backend
+        strides = backend.store_weights(torch.empty(self.weights.shape, device="meta")).stride()
+        checker.equal("strides of weights", self.weights.stride(), strides)
+        for name, runs, neurons in (("source", "runs|1", "pre"), ("spikes", "runs", "post")):
+            like = backend.store_spikes(torch.zeros(1, 1, self.steps, checker.known[neurons], dtype=torch.bool))
+            checker.tensor(name, getattr(self, name), f"{runs}, patterns, {like.shape[2]}, {like.shape[3]}", like.dtype)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Goal:
     """What an output layer should do."""
 
-    targets: Tensor  # [runs|1, classes, time, post], bool
-    labels: Tensor  # [runs, patterns], int32
+    targets: Annotated[Tensor, "runs|1, classes, time, post", torch.bool]
+    labels: Annotated[Tensor, "runs, patterns", torch.int32]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,10 +85,10 @@ class Scores:
 
     fade: float  # exp(-dt / tau_c)
     tolerance: int  # steps
-    held_out: Tensor  # [runs, patterns], bool
-    distances: Tensor  # [runs, patterns, classes], float64: squared van Rossum distances, summed over post
-    errors: Tensor
-    """[runs, 2, 3], float64. Over the trained (0) and the held-out (1) patterns, the sums of: the distance
+    held_out: Annotated[Tensor, "runs, patterns", torch.bool]
+    distances: Annotated[Tensor, "runs, patterns, classes", torch.float64]  # squared van Rossum, summed over post
+    errors: Annotated[Tensor, "runs, 2, 3", torch.float64]
+    """Over the trained (0) and the held-out (1) patterns, the sums of: the distance
     to the pattern's own target; whether another target is as near; whether a spike is missing, extra
     or further than `tolerance` from its target."""
 
@@ -86,19 +97,19 @@ class Scores:
 class Window:
     """A tabulated learning window: one pair of spikes is worth `offset + table[lag - first_lag]`."""
 
-    table: Tensor  # [runs|1, lags], in the weights' dtype; zero beyond its ends
+    table: Annotated[Tensor, "runs|1, lags"]  # zero beyond its ends
     first_lag: int
-    offset: Tensor  # [runs]
-    gain: Tensor  # [runs]: multiplies the whole window
+    offset: Annotated[Tensor, "runs"]
+    gain: Annotated[Tensor, "runs"]  # multiplies the whole window
 
 
 @dataclass(frozen=True, kw_only=True)
 class Update:
     """What the two weight updates share."""
 
-    shown: Tensor  # [runs, patterns], int32: how often each pattern counts in this epoch
+    shown: Annotated[Tensor, "runs, patterns", torch.int32]  # how often each pattern counts in this epoch
     limit: float  # weights are clipped to [-limit, limit]
-    changed: Tensor  # [runs], bool: set, never cleared, for each run whose weights may have changed
+    changed: Annotated[Tensor, "runs", torch.bool]  # set, never cleared, for each run whose weights may have changed
 
 
 class Layout(NamedTuple):
@@ -119,12 +130,21 @@ class Layout(NamedTuple):
 class Stack:
     """All layers of a batch of networks."""
 
-    weights: Tensor  # [runs, layout.size]
+    weights: Annotated[Tensor, "runs, size"]
     layout: Layout
-    membrane: Tensor  # as in `Layer`
+    membrane: Annotated[Tensor, "runs, 6"]  # the fields of `Membrane`
     steps: int
     spacing: int
-    curve: Tensor | None  # [runs, arrival steps]. If given, the last layer's logits are this times its arrivals
+    curve: Annotated[Tensor | None, "runs, arrivals"]  # if given, the last layer's logits are this times its drive
+
+    def check(self, checker: Checker) -> None:
+        """The layout must be the backend's own, and it gives the sizes of the tensors that go with it."""
+        *hidden, (_, post, delays) = shapes = [shape for shape, _, _ in self.layout.layers]
+        checker.equal("layout", self.layout, checker.backend.layout(shapes, self.curve is not None))
+        checker.equal("inputs of the later layers", [shape[0] for shape in shapes[1:]], [shape[1] for shape in hidden])
+        sizes = {"size": self.layout.size, "time": self.steps, "arrivals": self.steps + delays * self.spacing}
+        sizes |= {"pre": shapes[0][0], "hidden": sum(shape[1] for shape in hidden)}
+        checker.sizes(**sizes, **{"post" if self.curve is None else "classes": post})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,9 +152,9 @@ class Credit:
     """How the trials of a `Pass` make a gradient, which points uphill in merit: it is what a plain sum adds."""
 
     window: Window | None  # None for a class readout, whose credit is that of the cross-entropy
-    slope: Tensor  # [runs]: of the surrogate
+    slope: Annotated[Tensor, "runs"]  # of the surrogate
     lowest: int  # the first layer that learns
-    gradient: Tensor  # like `Stack.weights`: overwritten from layer `lowest` on
+    gradient: Annotated[Tensor, "runs, size"]  # overwritten from layer `lowest` on
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,14 +166,18 @@ class Pass:
     """
 
     inputs: Events
-    patterns: Tensor  # [runs, slots], int32: the pattern in each slot, or -1 for none
+    patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
     goal: Goal  # with a label for each slot
     fade: float  # as in `Scores`
     tolerance: int
-    errors: Tensor  # [runs, groups, 3], float64: the sums of `Scores.errors` are added
-    spike_counts: Tensor  # [runs, groups, all hidden neurons], int32: added to
-    distances: Tensor | None = None  # [runs, slots, classes], float64. For a class readout, minus the log softmax
+    errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added
+    spike_counts: Annotated[Tensor, "runs, groups, hidden", torch.int32]  # of all hidden neurons, added to
+    distances: Annotated[Tensor | None, "runs, patterns, classes", torch.float64] = None  # or minus the log softmax
     credit: Credit | None = None
+
+    def check(self, checker: Checker) -> None:
+        sets, _, steps, neurons = self.inputs.shape
+        checker.sizes(runs=len(self.patterns) if sets == 1 else sets, time=steps, pre=neurons)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,10 +190,33 @@ class Step:
     """
 
     credit: Credit
-    scale: Tensor  # [runs|1, layout.size]
-    moments: Tensor | None  # [2, runs, layout.size], for Adam
-    pace: Tensor  # [updates, runs, 5]: mean, decay, rate, beta2, correction. A mean of 0 leaves the run alone
+    scale: Annotated[Tensor, "runs|1, size"]
+    moments: Annotated[Tensor | None, "2, runs, size"]  # for Adam
+    pace: Annotated[Tensor, "updates, runs, 5"]  # mean (0 leaves the run alone), decay, rate, beta2, correction
     limit: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseLayer:
+    """One layer of neurons on a dense tensor of real inputs."""
+
+    weights: Annotated[Tensor, "runs, pre, post, delay", STRIDED]
+    inputs: Annotated[Tensor, "runs|1, trials, time, pre"]
+    membrane: Annotated[Tensor, "runs, 6"]  # the fields of `Membrane`
+    spacing: int
+
+    def check(self, checker: Checker) -> None:
+        checker.sizes(arrivals=self.inputs.shape[2] + self.weights.shape[3] * self.spacing)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerGrads:
+    """What the backward pass of a `DenseLayer` starts from. At least one of the two gradients is given."""
+
+    voltages: Annotated[Tensor, "runs, trials, time, post"]  # from the forward pass
+    slope: Annotated[Tensor, "runs"]  # of the surrogate
+    worth: Annotated[Tensor | None, "runs, trials, time, post"] = None  # passes through the surrogate
+    credit: Annotated[Tensor | None, "runs, trials, arrivals, post"] = None  # is added to what that gives
 
 
 class Backend(Protocol):
@@ -195,8 +242,8 @@ class Backend(Protocol):
     def learn(self, layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
         """Adds (desired - actual) x window(lag) over all pairs of an output spike and an arrival."""
 
-    def scale(self, layer: Layer, bounds: Tensor, update: Update) -> Kernel:
-        """Synaptic scaling. `bounds` is [runs, 3], float64: the fewest and most spikes a trial, and f."""
+    def scale(self, layer: Layer, bounds: Annotated[Tensor, "runs, 3", torch.float64], update: Update) -> Kernel:
+        """Synaptic scaling. `bounds` holds the fewest and most spikes a trial, and f."""
 
     def layout(self, shapes: Sequence[Shape], readout: bool) -> Layout:
         """For a `Stack` of layers with these shapes."""
@@ -207,18 +254,8 @@ class Backend(Protocol):
     def step(self, stack: Stack, step: Step) -> Callable[[int], None]:
         """A kernel that takes the row of `step.pace`."""
 
-    def fire(self, inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
-        """One layer, at once: its spikes as numbers, and its voltages before the reset.
+    def fire(self, layer: DenseLayer) -> tuple[Tensor, Tensor]:
+        """Simulate one layer. Returns its spikes and its voltages before the reset, `[runs, trials, time, post]`."""
 
-        These and the real `inputs` are contiguous `[runs, trials, time, neurons]`; runs may share the inputs.
-        """
-
-    def blame(
-        self, inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, voltages: Tensor, slope: Tensor,
-        worth: Tensor | None, credit: Tensor | None, send: bool,
-    ) -> tuple[Tensor, Tensor | None]:  # fmt: skip
-        """Back through `fire`: the gradient of the weights and, if `send`, what each input is worth to each run.
-
-        `worth` is that of the layer's own spikes, and passes through the surrogate. `credit`, which is
-        `[runs, trials, arrival steps, post]`, is added to the credit that this gives.
-        """
+    def blame(self, layer: DenseLayer, grads: LayerGrads, send: bool) -> tuple[Tensor, Tensor | None]:
+        """Backpropagate through one layer. Returns the gradients of the weights and, if asked, of the inputs."""

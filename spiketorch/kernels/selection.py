@@ -14,6 +14,7 @@ from spiketorch.kernels import (
 )
 from spiketorch.kernels.probe import probe
 from spiketorch.kernels.protocol import Backend
+from spiketorch.kernels.tensor_checks import with_checks
 
 BackendName = Literal["auto", "torch", "numba", "triton"]
 DtypeName = Literal["float32", "float64"]
@@ -33,16 +34,16 @@ def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "flo
     if backend == "numba" or (backend == "auto" and place.type == "cpu"):
         from spiketorch.kernels import numba as numba_backend
 
-        return Engine(numba_backend, place, precision)
+        return Engine(with_checks(numba_backend, Backend), place, precision)
     if backend != "torch":
         try:
-            return Engine(_triton(place, precision), place, precision)
+            return Engine(with_checks(_triton(place, precision), Backend), place, precision)
         except Exception as error:  # a compiler or a driver can fail in any way
             cause = (str(error).strip() or type(error).__name__).splitlines()[-1]
             if backend == "triton":
                 raise InputError(f"backend=triton cannot be used: {cause}. Try backend=torch") from error
             print(f"Triton cannot be used: {cause}. Using backend=torch instead.", file=sys.stderr)
-    return Engine(torch_backend, place, precision)
+    return Engine(with_checks(torch_backend, Backend), place, precision)
 
 
 def select_device(device: str, backend: str, rank: int | None = None) -> torch.device:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.kernels.equations import by_delay
-from spiketorch.kernels.protocol import Backend
+from spiketorch.kernels.protocol import Backend, DenseLayer, LayerGrads
 from spiketorch.kernels.selection import select_engine
 from spiketorch.model.readout import readout_curve
 
@@ -30,8 +30,8 @@ def _backend(name: str, device: torch.device, dtype: torch.dtype) -> Backend:
 
 
 def _fire(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, backend: str) -> tuple[Tensor, Tensor]:
-    kernels = _backend(backend, weights.device, weights.dtype)
-    return kernels.fire(inputs.contiguous(), weights, membrane.contiguous(), spacing)
+    layer = DenseLayer(inputs=inputs.contiguous(), weights=weights, membrane=membrane.contiguous(), spacing=spacing)
+    return _backend(backend, weights.device, weights.dtype).fire(layer)
 
 
 def _fire_shapes(inputs: Tensor, weights: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
@@ -44,13 +44,12 @@ def _blame(
     credit: Tensor | None, spacing: int, send: bool, backend: str,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     """The gradient of the inputs is empty unless it is to be sent."""
-    gradient, below = _backend(backend, weights.device, weights.dtype).blame(
-        inputs.contiguous(), weights, membrane.contiguous(), spacing, voltages.contiguous(), slope.contiguous(),
-        None if worth is None else worth.contiguous(), None if credit is None else credit.contiguous(), send,
-    )  # fmt: skip
-    return gradient.contiguous(), weights.new_empty(0) if below is None else below.sum_to_size(
-        inputs.shape
-    ).contiguous()
+    layer = DenseLayer(inputs=inputs.contiguous(), weights=weights, membrane=membrane.contiguous(), spacing=spacing)
+    worth, credit = (None if each is None else each.contiguous() for each in (worth, credit))
+    grads = LayerGrads(voltages=voltages.contiguous(), slope=slope.contiguous(), worth=worth, credit=credit)
+    gradient, below = _backend(backend, weights.device, weights.dtype).blame(layer, grads, send)
+    below = weights.new_empty(0) if below is None else below.sum_to_size(inputs.shape)
+    return gradient.contiguous(), below.contiguous()
 
 
 def _blame_shapes(inputs: Tensor, weights: Tensor, *others: Any) -> tuple[Tensor, Tensor]:

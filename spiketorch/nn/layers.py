@@ -59,6 +59,12 @@ class Synapses(torch.nn.Module):
             shape = f"batch, time, {self.inputs}]"
             expected = f"[{shape} or [{self.runs}, {shape}" if self.runs else f"[{shape}"
             raise InputError(f"{name} expects inputs of the shape {expected}, not {list(inputs.shape)}")
+        leading = (self.runs, self.inputs) if self.runs else (self.inputs,)
+        if weight.shape[:-2] != leading or weight.numel() == 0:
+            raise InputError(
+                f"{name}.weight must have the shape {[*leading, self.outputs, self.delays]}, which ends in [inputs, "
+                f"outputs, delays], not {list(weight.shape)}. For the weight of a Linear, use weight.T[..., None]"
+            )
         if weight.dtype not in (torch.float32, torch.float64) or inputs.device != weight.device:
             raise InputError(
                 f"{name} needs float32 or float64 weights on the device of its inputs, {inputs.device}, "
@@ -112,6 +118,6 @@ class Readout(Synapses):
 
     def forward(self, inputs: Tensor) -> Tensor:
         source, weights = self._checked(inputs), self._weights()
-        seen = curves(self._membrane, self.gain, self._at, source.shape[2], self.delays, self._spacing)
+        seen = curves(self._membrane, self.gain, self._at, source.shape[2], weights.shape[3], self._spacing)
         logits, _ = read_out(source, weights, seen.to(weights, non_blocking=True))
         return logits if self.runs else logits.squeeze(0)

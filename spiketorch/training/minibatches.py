@@ -10,7 +10,7 @@ from torch import Tensor
 
 from spiketorch.kernels.equations import scaled, scaling_factors
 from spiketorch.kernels.events import Events
-from spiketorch.kernels.protocol import Backend, Credit, Goal, Pass, Stack, Step
+from spiketorch.kernels.protocol import Backend, Credit, DenseLayer, Goal, Pass, Stack, Step
 from spiketorch.kernels.selection import select_engine
 from spiketorch.learning.optimizers import Adam, numbers_of, pace
 from spiketorch.learning.scaling import Scaling, scaling_bounds
@@ -70,18 +70,16 @@ class _Trials:
         bound, count = self.bound, min(count, self.patterns.shape[1] - first)
         if not noise:
             return self._kernel(first, count)
-        slots = slice(first, first + count)
-        own = np.where(self.patterns[:, slots] < 0, -1, np.arange(count, dtype=np.int32))
+        slots, own = slice(first, first + count), np.full_like(self.patterns, -1)
+        own[:, slots] = np.where(self.patterns[:, slots] < 0, -1, np.arange(count))
         noisy = dataclasses.replace(
             bound,
             inputs=corrupt_events(
                 bound.inputs.select(self.patterns[:, slots]), noise, streams().fork("slot", first), self._setup.task.dt
             ),
             patterns=torch.from_numpy(own).to(bound.patterns.device, non_blocking=True),
-            goal=Goal(targets=bound.goal.targets, labels=bound.goal.labels[:, slots]),
-            distances=None if bound.distances is None else bound.distances[:, slots],
         )
-        self._setup.engine.backend.descend(self._stack, noisy)(0, count)
+        self._setup.engine.backend.descend(self._stack, noisy)(first, count)
 
     def spike_counts(self) -> Sequence[Tensor]:
         """Of each hidden layer, `[runs, post]`."""
@@ -208,13 +206,14 @@ class Minibatches:
 
     def _spikes(self, backend: Backend, runs: list[int], inputs: Tensor) -> list[Tensor]:
         """Layer by layer, without noise. A class readout never fires."""
-        stack, layers = self._stack, [inputs.to(dtype=self._stack.weights.dtype)]
+        stack, layers = self._stack, [inputs.to(dtype=self._stack.weights.dtype).contiguous()]
         for weights in self.weights:
             own, membrane = weights[runs].to(inputs.device), stack.membrane[runs].to(inputs.device)
             if stack.curve is not None and weights is self.weights[-1]:
                 layers.append(own.new_zeros(len(runs), *inputs.shape[1:3], own.shape[2]))
             else:
-                layers.append(backend.fire(layers[-1], own, membrane, stack.spacing)[0])
+                layer = DenseLayer(inputs=layers[-1], weights=own, membrane=membrane, spacing=stack.spacing)
+                layers.append(backend.fire(layer)[0])
         return [spikes > 0 for spikes in layers]
 
     def recorded(self) -> Tensor:

@@ -73,6 +73,23 @@ def test_a_mistake_is_named(call, words):
         call()
 
 
+@pytest.mark.parametrize("kind", [SpikingLayer, Readout])
+@pytest.mark.parametrize("shape", [(9, 6), (6, 9), (9, 6, 1), (2, 6, 9, 1), (6, 9, 0)], ids=str)
+def test_a_weight_of_the_wrong_shape_is_named(kind, shape):
+    layer = kind(6, 9, delays=1)
+    layer.weight = torch.nn.Parameter(torch.ones(shape))
+    with pytest.raises(st.InputError, match=r"weight must have the shape \[6, 9, 1\].*weight.T"):
+        layer(SPIKES)
+
+
+def test_the_transposed_weight_of_a_linear_serves_as_it_lies_in_memory(engine):
+    layer, linear = SpikingLayer(6, 9, delays=1, backend=engine["backend"]), torch.nn.Linear(6, 9)
+    layer.weight = torch.nn.Parameter(20 * linear.weight.T[..., None])
+    spikes = layer.to(engine["device"])(SPIKES.to(engine["device"]))
+    layer.weight = torch.nn.Parameter(layer.weight.contiguous())
+    assert spikes.any() and layer(SPIKES.to(engine["device"])).equal(spikes)
+
+
 @pytest.mark.filterwarnings("error::spiketorch.InputWarning")
 def test_compiled_models_give_the_same_gradients():
     classes = torch.nn.Sequential(torch.nn.Linear(6, 6), *built())

@@ -40,7 +40,7 @@ from spiketorch.kernels.numba.trial import (
     written_out,
 )
 from spiketorch.kernels.numba.vectors import add_row, fill
-from spiketorch.kernels.protocol import Shape
+from spiketorch.kernels.protocol import DenseLayer, LayerGrads, Shape
 
 _GROUPS = 8  # of trials, at most. Each sums its gradient on its own, so the number of threads changes no bit
 
@@ -75,7 +75,8 @@ def _widened(tensor: Tensor) -> Tensor:
     return (pad(tensor, (0, missing)) if missing else tensor).contiguous()
 
 
-def _layer(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, laid_out: bool) -> _Layer:
+def _layer(given: DenseLayer, laid_out: bool) -> _Layer:
+    inputs, weights, membrane, spacing = given.inputs, given.weights, given.membrane, given.spacing
     (runs, pre, post, delays), (_, trials, steps, _), threads = weights.shape, inputs.shape, workers()
     wiring = _wiring((pre, post, delays), steps, spacing)
     buffers = blank(torch.int64, threads, steps * pre), blank(weights.dtype, threads, wiring.n.span + steps * pre)
@@ -110,8 +111,8 @@ class _Fire(NamedTuple):
     masks: Rows  # scratch
 
 
-def fire(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
-    layer = _layer(inputs, weights, membrane, spacing, True)
+def fire(given: DenseLayer) -> tuple[Tensor, Tensor]:
+    layer, inputs, weights = _layer(given, True), given.inputs, given.weights
     n, shape = layer.wiring.n, (layer.runs, layer.trials, inputs.shape[2])
     spikes, voltages = weights.new_empty(*shape, n.width), weights.new_empty(*shape, n.width)
     masks = blank(torch.int16, len(layer.codes), n.steps * round_up(n.width, 64) // LANES)
@@ -154,11 +155,10 @@ class _Blame(NamedTuple):
     transposed: Rows  # scratch
 
 
-def blame(
-    inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, voltages: Tensor, slope: Tensor,
-    worth: Tensor | None, credit: Tensor | None, send: bool,
-) -> tuple[Tensor, Tensor | None]:  # fmt: skip
-    layer = _layer(inputs, weights, membrane, spacing, send)
+def blame(given: DenseLayer, grads: LayerGrads, send: bool) -> tuple[Tensor, Tensor | None]:
+    inputs, weights = given.inputs, given.weights
+    voltages, slope, worth, credit = grads.voltages, grads.slope, grads.worth, grads.credit
+    layer = _layer(given, send)
     n, groups, wide_pre = layer.wiring.n, min(_GROUPS, -(-layer.trials // 8)), round_up(inputs.shape[3], LANES)
     gradients = weights.new_empty(layer.runs * groups, n.pre, n.delays, n.width)
     below = weights.new_empty(layer.runs, layer.trials, n.steps, wide_pre) if send else slope

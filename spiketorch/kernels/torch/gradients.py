@@ -8,20 +8,21 @@ from torch.nn.functional import pad
 
 from spiketorch.kernels import layerwise
 from spiketorch.kernels.equations import by_delay, lif_step
+from spiketorch.kernels.protocol import DenseLayer, LayerGrads
 from spiketorch.kernels.torch.layers import delayed_drive
 from spiketorch.kernels.torch.outputs import score
 
 
-def fire(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
-    drive = delayed_drive(inputs, weights, spacing).permute(3, 0, 2, 1).contiguous()  # [time, runs, trials, post]
-    coefficients = membrane.T[..., None, None].unbind()
+def fire(layer: DenseLayer) -> tuple[Tensor, Tensor]:
+    drive = delayed_drive(layer.inputs, layer.weights, layer.spacing).permute(3, 0, 2, 1).contiguous()
+    coefficients = layer.membrane.T[..., None, None].unbind()
     voltage, history = torch.zeros_like(drive[0]), []
     current: Tensor | None = voltage
     for arrivals in drive:
         _, peak, voltage, current = lif_step(voltage, current, arrivals, coefficients)
         history.append(peak)
     voltages = torch.stack(history, 2)
-    return (voltages > coefficients[1][..., None]).to(weights.dtype), voltages
+    return (voltages > coefficients[1][..., None]).to(voltages.dtype), voltages
 
 
 def _through_neurons(worth: Tensor, voltages: Tensor, membrane: Tensor, slope: Tensor) -> Tensor:
@@ -39,18 +40,17 @@ def _through_neurons(worth: Tensor, voltages: Tensor, membrane: Tensor, slope: T
     return torch.stack(credit[::-1], 2)
 
 
-def blame(
-    inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, voltages: Tensor, slope: Tensor,
-    worth: Tensor | None, credit: Tensor | None, send: bool,
-) -> tuple[Tensor, Tensor | None]:  # fmt: skip
-    (runs, trials, steps, _), (_, pre, _, delays) = voltages.shape, weights.shape
-    if worth is not None:
-        own = pad(_through_neurons(worth, voltages, membrane, slope), (0, 0, 0, delays * spacing))
+def blame(layer: DenseLayer, grads: LayerGrads, send: bool) -> tuple[Tensor, Tensor | None]:
+    (runs, trials, steps, _), (_, pre, _, delays) = grads.voltages.shape, layer.weights.shape
+    weights, spacing, credit = layer.weights, layer.spacing, grads.credit
+    if grads.worth is not None:
+        own = _through_neurons(grads.worth, grads.voltages, layer.membrane, grads.slope)
+        own = pad(own, (0, 0, 0, delays * spacing))
         credit = own if credit is None else own + credit
     assert credit is not None
     # earned[run, (trial, t), (post, k)] is the credit that a spike at step t meets through delay k.
     earned = by_delay(credit.mT, steps, delays, spacing).permute(0, 1, 4, 2, 3).reshape(runs, trials * steps, -1)
-    gradient = (inputs.flatten(1, 2).mT @ earned).view(weights.shape)
+    gradient = (layer.inputs.flatten(1, 2).mT @ earned).view(weights.shape)
     return gradient, (earned @ weights.flatten(2).mT).view(runs, trials, steps, pre) if send else None
 
 

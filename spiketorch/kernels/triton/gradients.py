@@ -9,12 +9,14 @@ import triton.language as tl
 from torch import Tensor
 
 from spiketorch.kernels import layerwise
+from spiketorch.kernels.protocol import DenseLayer, LayerGrads
 from spiketorch.kernels.triton.jit import LANES, TERMS, Int, Launches, Pointer, launch, program, tile, with_stride
 from spiketorch.kernels.triton.layers import delayed_drive, require_indexable
 from spiketorch.kernels.triton.outputs import collected, score
 
 
-def fire(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
+def fire(layer: DenseLayer) -> tuple[Tensor, Tensor]:
+    inputs, weights, membrane, spacing = layer.inputs, layer.weights, layer.membrane, layer.spacing
     (runs, pre, post, delays), (_, trials, steps, _) = weights.shape, inputs.shape
     require_indexable(weights, steps, spacing)
     spikes, voltages = (weights.new_empty(runs, trials, steps, post) for _ in range(2))
@@ -54,10 +56,9 @@ def _integrate(spikes: Pointer, voltages: Pointer, membrane: Pointer, trials: In
         place += post
 
 
-def blame(
-    inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, voltages: Tensor, slope: Tensor,
-    worth: Tensor | None, credit: Tensor | None, send: bool,
-) -> tuple[Tensor, Tensor | None]:  # fmt: skip
+def blame(layer: DenseLayer, grads: LayerGrads, send: bool) -> tuple[Tensor, Tensor | None]:
+    inputs, weights, membrane, spacing = layer.inputs, layer.weights, layer.membrane, layer.spacing
+    voltages, slope, worth, credit = grads.voltages, grads.slope, grads.worth, grads.credit
     (runs, pre, post, delays), (_, trials, steps, _) = weights.shape, inputs.shape
     arrivals, sizes, launches = steps + delays * spacing, (trials, steps, pre, post, delays, spacing), []
     total = weights.new_zeros(runs, trials, arrivals, post) if credit is None else credit.clone()
