@@ -6,7 +6,7 @@ import platform
 import torch
 
 from benchmarks import accuracy, commands, gradients, large_data, training
-from spiketorch.jobs.publishing import versions
+from spiketorch.jobs.results import versions
 from spiketorch.report.tables import as_markdown
 
 SECTIONS = {

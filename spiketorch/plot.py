@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Literal
 
 from spiketorch.checks import require
-from spiketorch.cli.arguments import arguments
-from spiketorch.cli.exits import launch, settled
+from spiketorch.cli.arguments import parse_arguments
+from spiketorch.cli.exits import enable_gc, run_command
 from spiketorch.io.options import Reading
 
 
@@ -24,26 +24,26 @@ class _Settings(Reading):
 
 
 def _main() -> None:
-    settings = arguments(_Settings, __doc__, first="run")
+    settings = parse_arguments(_Settings, __doc__, first="run")
     require((settings.run is None) != (settings.data is None), "either data=... or run=... must be given")
     from spiketorch.io.description import described
     from spiketorch.io.reading import look_at
-    from spiketorch.paper.figures import reproduction_gallery
-    from spiketorch.report.gallery import gallery, rendered
+    from spiketorch.paper.figures import reproduction_figures
     from spiketorch.report.preview import preview
+    from spiketorch.report.run_figures import rendered, run_figures
     from spiketorch.store.run_folder import RunFolder, write_all
 
-    settled()
+    enable_gc()
     if settings.data is not None:
         trials = look_at(settings.data, settings)
         print(*described(trials), sep="\n")
         figures, default = preview(trials), Path("figures", Path(settings.data).resolve().stem)
     else:
         arrays = (folder := RunFolder(Path(str(settings.run)).expanduser())).read_results()
-        figures = (reproduction_gallery if arrays["kind"] == "reproduction" else gallery)(arrays)
+        figures = (reproduction_figures if arrays["kind"] == "reproduction" else run_figures)(arrays)
         default = folder.path / "figures"
     print(*write_all(Path(settings.out or default).expanduser(), rendered(figures, settings.format)), sep="\n")
 
 
 if __name__ == "__main__":
-    launch(_main)
+    run_command(_main)

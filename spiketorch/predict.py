@@ -9,8 +9,8 @@ import itertools
 from pathlib import Path
 
 from spiketorch.checks import require
-from spiketorch.cli.arguments import arguments
-from spiketorch.cli.exits import launch, settled
+from spiketorch.cli.arguments import parse_arguments
+from spiketorch.cli.exits import enable_gc, run_command
 from spiketorch.io.options import Reading
 
 
@@ -25,12 +25,12 @@ class _Settings(Reading):
 
 
 def _main() -> None:
-    options = dataclasses.asdict(arguments(_Settings, __doc__))
+    options = dataclasses.asdict(parse_arguments(_Settings, __doc__))
     from spiketorch.report.tables import as_csv
     from spiketorch.store.loading import load_run
     from spiketorch.store.run_folder import write
 
-    settled()
+    enable_gc()
     run, data, given = load_run(options.pop("model")), Path(options.pop("data")), options.pop("out")
     defaults = (run.folder / "predictions" / f"{data.stem}{f'_{n}' * (n > 1)}.csv" for n in itertools.count(1))
     out = Path(given).expanduser() if given else next(path for path in defaults if not path.exists())
@@ -57,4 +57,4 @@ def _main() -> None:
 
 
 if __name__ == "__main__":
-    launch(_main)
+    run_command(_main)

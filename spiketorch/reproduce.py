@@ -3,16 +3,16 @@
 `scaling` is ordered, printed or low. `extra=false` leaves out the runs beyond the table.
 """
 
-from spiketorch.cli.arguments import arguments
-from spiketorch.cli.exits import launch, settled
+from spiketorch.cli.arguments import parse_arguments
+from spiketorch.cli.exits import enable_gc, run_command
 
 
 def _main() -> None:
     from spiketorch.paper.reproduction import Reproduction, reproduce
 
-    settled()
-    reproduce(arguments(Reproduction, __doc__))
+    enable_gc()
+    reproduce(parse_arguments(Reproduction, __doc__))
 
 
 if __name__ == "__main__":
-    launch(_main)
+    run_command(_main)

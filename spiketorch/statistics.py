@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 Arrays = Mapping[str, np.ndarray]
-TAIL = 100  # the last epochs, over which errors are averaged
+LAST_EPOCHS = 100  # the last epochs, over which errors are averaged
 AVERAGED = {"ste": "STE", "le": "LE", "solved": "solved", "matched": "matched"}  # over them, as in the paper
 
 
@@ -29,7 +29,7 @@ def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, values.std(-1, ddof=1, dtype=float) / np.sqrt(runs) if runs > 1 else mean * np.nan
 
 
-def numbered(arrays: Arrays, prefix: str) -> list[np.ndarray]:
+def numbered_arrays(arrays: Arrays, prefix: str) -> list[np.ndarray]:
     """The arrays `prefix_0`, `prefix_1` and so on."""
     return [arrays[name] for index in range(len(arrays)) if (name := f"{prefix}_{index}") in arrays]
 
@@ -46,10 +46,10 @@ def measures(curves: Arrays) -> dict[str, np.ndarray]:
     return errors | {"solved": curves["le"] == 0} | {name: curves[name] for name in names}
 
 
-def outcomes(curves: Arrays) -> dict[str, np.ndarray]:
+def final_scores(curves: Arrays) -> dict[str, np.ndarray]:
     """One value for each run: the errors over the last epochs, and each other measure of the final networks."""
     shown = measures(curves).items()
-    return {name: each[-TAIL:].mean(0) if name in AVERAGED else each[-1] for name, each in shown if len(each)}
+    return {name: each[-LAST_EPOCHS:].mean(0) if name in AVERAGED else each[-1] for name, each in shown if len(each)}
 
 
 def error_name(curves: Container[str]) -> str:
@@ -57,12 +57,12 @@ def error_name(curves: Container[str]) -> str:
     return "ste" if "ste" in curves else "test_loss"
 
 
-def headline(curves: Arrays) -> str:
+def main_measure(curves: Arrays) -> str:
     """The measure by which a task is judged: the last that it gives."""
     return list(measures(curves))[-1]
 
 
-def columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:
+def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:
     """`name` and `name_se` for each estimate, as JSON and CSV take them."""
     pairs = (
         (name + suffix, value)
@@ -77,7 +77,7 @@ def sweep_cells(arrays: Arrays) -> list[tuple[dict[str, float], dict[str, Estima
     if "sweep_names" not in arrays:
         return []
     names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]
-    by_cell = {name: each.reshape(len(values), -1) for name, each in outcomes(arrays).items()}
+    by_cell = {name: each.reshape(len(values), -1) for name, each in final_scores(arrays).items()}
     return [
         (dict(zip(names, row.tolist(), strict=True)), {name: Estimate.of(each[cell]) for name, each in by_cell.items()})
         for cell, row in enumerate(values)

@@ -1,6 +1,6 @@
 """Train a batch of networks: `python -m spiketorch.train +experiment=xor`. `--help` lists the settings."""
 
-from spiketorch.cli.exits import launch
+from spiketorch.cli.exits import run_command
 
 
 def _main() -> None:
@@ -10,4 +10,4 @@ def _main() -> None:
 
 
 if __name__ == "__main__":
-    launch(_main)
+    run_command(_main)

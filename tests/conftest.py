@@ -10,7 +10,7 @@ import torch
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
-from spiketorch.cli.exits import reporting
+from spiketorch.cli.exits import report_errors
 
 HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:
@@ -64,7 +64,7 @@ def command(monkeypatch, capsys, tmp_path):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         code = 0
         try:
-            with reporting():
+            with report_errors():
                 importlib.import_module(f"spiketorch.{name}")._main()
         except SystemExit as end:
             code = end.code

@@ -11,7 +11,7 @@ from spiketorch.checks import InputError, annotations, build, require
 T = TypeVar("T")
 
 
-def arguments(settings: type[T], usage: str | None, first: str | None = None) -> T:
+def parse_arguments(settings: type[T], usage: str | None, first: str | None = None) -> T:
     """A dataclass from the command line. Text needs no quotes. A bare argument sets the field `first`."""
     fields = {field.name: field for field in dataclasses.fields(settings)}  # type: ignore[arg-type]
     if {"-h", "--help"} & set(sys.argv):

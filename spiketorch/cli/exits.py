@@ -16,29 +16,29 @@ from spiketorch.checks import Failure, InputError, InputWarning
 from spiketorch.jobs.signals import STOP_SIGNALS, stop_with
 
 
-def launch(main: Callable[[], None]) -> None:
+def run_command(main: Callable[[], None]) -> None:
     # Importing torch makes a million objects that all stay alive. Not scanning them saves a third of a second
-    # here, and as much at exit. `settled` turns the collector back on.
+    # here, and as much at exit. `enable_gc` turns the collector back on.
     gc.disable()
     # Idle threads spin briefly and then sleep. Spinning for long would starve a second job on the same cores.
     os.environ.setdefault("GOMP_SPINCOUNT", "2000")
     if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows, a pipe cannot take every character of a label
         sys.stdout.reconfigure(errors="backslashreplace")
     for number in STOP_SIGNALS:
-        signal.signal(number, _leave)
-    with reporting():
+        signal.signal(number, _exit_on_signal)
+    with report_errors():
         main()
     gc.freeze()
 
 
-def settled() -> None:
+def enable_gc() -> None:
     """Call this once the imports are done."""
     if not gc.isenabled():
         gc.freeze()
         gc.enable()
 
 
-def _leave(number: int, _: Any) -> NoReturn:
+def _exit_on_signal(number: int, _: Any) -> NoReturn:
     """Files are replaced atomically, so leaving at once loses nothing. An exception could be swallowed by an import."""
     for worker in multiprocessing.active_children():  # of a launcher: those that train save first
         worker.terminate()
@@ -47,14 +47,14 @@ def _leave(number: int, _: Any) -> NoReturn:
 
 
 @contextlib.contextmanager
-def as_one_of_many() -> Iterator[None]:
+def multirun_job() -> Iterator[None]:
     """A job of a multirun leaves its errors to Hydra, which goes on with the others.
 
     In a launcher's worker, it saves and ends with the parent, where the worker would take the next job.
     """
     if parent := multiprocessing.parent_process():
         stop_with(parent.pid)
-    with _notes():
+    with _print_notes():
         try:
             yield
         except SystemExit as end:
@@ -64,7 +64,7 @@ def as_one_of_many() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _notes() -> Iterator[None]:
+def _print_notes() -> Iterator[None]:
     """Print each warning once, as a note."""
     say = functools.cache(lambda message: print(f"Note: {message}", file=sys.stderr))
     with warnings.catch_warnings(action="always", category=InputWarning):
@@ -73,9 +73,9 @@ def _notes() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def reporting() -> Iterator[None]:
+def report_errors() -> Iterator[None]:
     """Print a warning as a note, and end on a foreseeable error with one line."""
-    with _notes():
+    with _print_notes():
         try:
             yield
         except BrokenPipeError:

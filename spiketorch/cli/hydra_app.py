@@ -19,9 +19,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from spiketorch.checks import InputError
-from spiketorch.cli.exits import as_one_of_many, reporting, settled
-from spiketorch.cli.former import with_former_meaning
-from spiketorch.cli.stated import presets, stated
+from spiketorch.cli.exits import enable_gc, multirun_job, report_errors
+from spiketorch.cli.explicit_overrides import explicit_overrides, presets
+from spiketorch.cli.legacy_arguments import translate_legacy_arguments
 from spiketorch.jobs.defaults import CONF, default_groups, defaults
 from spiketorch.jobs.ranks import under_torchrun
 from spiketorch.jobs.series import run_experiment
@@ -41,11 +41,11 @@ def main() -> None:
         for name, node in options.items():
             store.store(name, node, group=group)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and they can be worded here
-    sys.argv[1:] = _protected(_options_last(with_former_meaning(sys.argv[1:])))
+    sys.argv[1:] = _quote_texts(_options_last(translate_legacy_arguments(sys.argv[1:])))
     try:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
-        raise InputError(_explanation(error)) from error
+        raise InputError(_error_message(error)) from error
     except OSError as error:  # Hydra makes the folder, and reads the settings files
         raise InputError(
             f"out={error.filename} cannot be made: {error.strerror}" if error.filename else str(error)
@@ -53,7 +53,7 @@ def main() -> None:
     except ValueError as error:
         if isinstance(error, InputError) or not _raised_by_hydra(error):
             raise
-        raise InputError(_explanation(error)) from error
+        raise InputError(_error_message(error)) from error
 
 
 def _raised_by_hydra(error: BaseException) -> bool:
@@ -76,7 +76,7 @@ def _options_last(arguments: list[str]) -> list[str]:
     return [argument for _, argument in pairs]
 
 
-def _protected(arguments: list[str]) -> list[str]:
+def _quote_texts(arguments: list[str]) -> list[str]:
     several = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     result = []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
@@ -91,7 +91,7 @@ def _protected(arguments: list[str]) -> list[str]:
     return result
 
 
-def _explanation(error: BaseException) -> str:
+def _error_message(error: BaseException) -> str:
     text = re.split(r"Config search path|See https?://|\n\s+full_key", str(error))[0].strip()
     if match := re.match(r"Could not override '([^']*)'", text):
         hint = "Write +experiment=NAME" if match[1] == "experiment" else "--help lists the settings"
@@ -110,8 +110,8 @@ def _job(config: DictConfig) -> None:
     folder = Path(state.runtime.output_dir)
     fresh = folder.exists() and folder.stat().st_ctime > began - 1
     # Ranks would lose step if one went on to the next job after an error.
-    ending = reporting if state.mode == RunMode.RUN or under_torchrun() else as_one_of_many
-    with ending(), contextlib.chdir(state.runtime.cwd):  # paths count from there, whatever hydra.job.chdir says
+    error_handling = report_errors if state.mode == RunMode.RUN or under_torchrun() else multirun_job
+    with error_handling(), contextlib.chdir(state.runtime.cwd):  # paths count from there, whatever hydra.job.chdir says
         try:
             try:
                 settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
@@ -119,11 +119,11 @@ def _job(config: DictConfig) -> None:
                 raise InputError(f"{error.full_key} cannot be resolved: {str(error).splitlines()[0]}") from error
             if settings.get("out") == "":
                 raise InputError("out must name a folder")
-            settled()
+            enable_gc()
             overrides = list(state.overrides.task)
             folders = [Path(each.path) for each in state.runtime.config_sources if each.schema == "file"]
             settings |= {"out": str(folder), "presets": settings.get("presets", {}) | presets(overrides)}
-            run_experiment(settings, functools.partial(stated, settings, overrides, folders))
+            run_experiment(settings, functools.partial(explicit_overrides, settings, overrides, folders))
         finally:
             if fresh and folder != Path.cwd():
                 with contextlib.suppress(OSError):

@@ -11,7 +11,7 @@ from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
 from spiketorch.io.table import NO_NUMBER, Column, Table
 
-_MOST_KINDS = 30  # of a text that is a feature
+_MAX_KINDS = 30  # of a text that is a feature
 _FAR = 20  # interquartile ranges beyond the quartiles
 
 
@@ -99,7 +99,7 @@ def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> d
         if (
             empty
             or names.has_role("row name", column.header)
-            or (kinds and not (texts and 1 < len(kinds) <= min(_MOST_KINDS, len(table) / 2)))
+            or (kinds and not (texts and 1 < len(kinds) <= min(_MAX_KINDS, len(table) / 2)))
         ):
             skipped.append(repr(column.header))
             continue

@@ -12,7 +12,7 @@ from spiketorch.kernels.events import Events
 if TYPE_CHECKING:
     from spiketorch.io.spikes import Spikes
 
-MOST_STEPS = 100_000
+MAX_STEPS = 100_000
 _CHUNK = 2**20  # spikes
 
 
@@ -28,10 +28,8 @@ def span(
     ends = np.array([spikes.times.min(), spikes.times.max()] if len(spikes.times) else [])
     first = min(0.0, bins_of(ends, dt, 0).min(initial=0) * dt) if start is None else start
     if duration is not None:
-        require(
-            duration / dt <= MOST_STEPS, f"{section}duration={duration:g} is over {MOST_STEPS:,} steps of dt={dt:g}"
-        )
-    refuse_stray(spikes, dt, start, duration, section, MOST_STEPS * dt)
+        require(duration / dt <= MAX_STEPS, f"{section}duration={duration:g} is over {MAX_STEPS:,} steps of dt={dt:g}")
+    refuse_stray(spikes, dt, start, duration, section, MAX_STEPS * dt)
     last = bins_of(ends, dt, first).max(initial=0)
     return float(first), int(last) + 1 if duration is None else math.ceil(duration / dt - 1e-9)
 
@@ -47,7 +45,7 @@ def refuse_stray(
         if (reach := sign * (times[spike] - (start or 0))) >= min(most, 10 * bulk + 1000 * dt):
             raise InputError(
                 f"{spikes._where(spike)}: the time {times[spike]:g} ms would make each trial {reach / dt:,.0f} steps "
-                f"long, while most spikes lie within {bulk:g} ms (the limit is {MOST_STEPS:,} steps). Check it and "
+                f"long, while most spikes lie within {bulk:g} ms (the limit is {MAX_STEPS:,} steps). Check it and "
                 f"its unit, or set {section}start and {section}duration, or {section}dt"
             )
 

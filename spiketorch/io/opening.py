@@ -9,9 +9,9 @@ from typing import IO, cast
 
 from spiketorch.checks import InputError, require
 
-MOST_TEXT = 100_000_000  # bytes of any text
-MOST_BYTES = 2_000_000_000  # of a text with a row for each spike, or of one array, once unpacked
-MOST_SPIKES = 200_000_000
+MAX_TEXT = 100_000_000  # bytes of any text
+MAX_BYTES = 2_000_000_000  # of a text with a row for each spike, or of one array, once unpacked
+MAX_SPIKES = 200_000_000
 PHY_FILES = (
     "spike_times.npy",
     "spike_clusters.npy",
@@ -43,12 +43,12 @@ def files_read(path: str | Path) -> list[Path]:
     return [place / name for name in PHY_FILES if (place / name).exists()] if place.is_dir() else [place]
 
 
-def require_size(what: object, size: int, limit: int = MOST_BYTES) -> None:
+def require_size(what: object, size: int, limit: int = MAX_BYTES) -> None:
     require(size <= limit, f"{what} holds {size / 1e6:,.0f} MB or more; the limit is {limit / 1e6:,.0f} MB")
 
 
 def require_count(what: object, spikes: int) -> None:
-    require(spikes <= MOST_SPIKES, f"{what} has {spikes:,} spikes or more; the limit is {MOST_SPIKES:,}")
+    require(spikes <= MAX_SPIKES, f"{what} has {spikes:,} spikes or more; the limit is {MAX_SPIKES:,}")
 
 
 def unpacked(path: Path) -> IO[bytes]:

@@ -15,8 +15,8 @@ from spiketorch.io.recording import Recording, numbers
 from spiketorch.io.spike_rows import trains_of, with_spikes
 from spiketorch.io.table import Table
 
-FEWEST_BINS = 16  # for a table to be taken for a raster unasked
-_FEWEST_TIMES, _MOST_ROWS = 8, 20_000_000  # of one with a row for each bin
+MIN_BINS = 16  # for a table to be taken for a raster unasked
+_MIN_TIMES, _MAX_ROWS = 8, 20_000_000  # of one with a row for each bin
 _HEADER = re.compile(r"(?P<before>[^\d]*?)(?P<time>-?\d+(?:\.\d+)?)(?P<until>_-?\d+(?:\.\d+)?)?(?P<after>[^\d]*)")
 
 
@@ -83,7 +83,7 @@ def from_wide(table: Table) -> Recording | None:
     roles = {i for role in ("label", "trial", "neuron", "group") for i in names.matching(role, table.headers, form)}
     usable = (i for i in sorted(bins, key=bins.__getitem__) if i not in roles and table.is_numeric(table.columns[i]))
     bins = {i: bins[i] for i in usable if not (form.ignore_columns and table.ignores(table.columns[i]))}
-    if not asked and (form.layout or not form.guards or len(bins) < FEWEST_BINS):
+    if not asked and (form.layout or not form.guards or len(bins) < MIN_BINS):
         return None
     require(
         bins and sample,
@@ -129,14 +129,14 @@ def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, form: FileF
 
 def from_long(table: Table) -> Recording | None:
     """None unless each train has a row for each time: then a row is a bin, and other columns hold the counts."""
-    if not table.form.guards or len(table) > _MOST_ROWS or (time := table.column("time")) is None:
+    if not table.form.guards or len(table) > _MAX_ROWS or (time := table.column("time")) is None:
         return None
     ids = [each for role in ("trial", "neuron", "label", "group") if table.has(role) for each in table.all_for(role)]
     others = [each for each in table.columns if each not in (time, *ids) and each.header and not table.ignores(each)]
     bins, trains = len(time.coded[1]), len(table.names(ids, frozenset())[0]) if ids else 1
     if (
         not others
-        or bins < _FEWEST_TIMES
+        or bins < _MIN_TIMES
         or trains * bins != len(table)
         or (trains == 1 and not is_even(table.numbers([time])[0]))
     ):

@@ -68,7 +68,7 @@ def _spike_variable(file: Variables) -> Variable:
         ],
         [each for each in usable if re.fullmatch(r"spikes?|(spike)?(trains?|counts)|rasters?(data)?", last[each])],
         [each for each in timed if each.cells or _beside(file, each, "neuron")],
-        [each for each in usable if each.cells or (len(each.shape) > 1 and max(each.shape) >= rasters.FEWEST_BINS)],
+        [each for each in usable if each.cells or (len(each.shape) > 1 and max(each.shape) >= rasters.MIN_BINS)],
         timed,
         usable,
     )
@@ -107,7 +107,7 @@ def _stacked(cells: np.ndarray) -> np.ndarray:
         or (
             inner[0].dtype.kind in "fiub"
             and all(_is_raster(each) or not each.any() for each in inner)
-            and inner[0].size >= rasters.FEWEST_BINS
+            and inner[0].size >= rasters.MIN_BINS
         )
     ):
         return np.stack(inner).reshape(*(cells.shape if cells.size > 1 else ()), *inner[0].shape)
@@ -119,7 +119,7 @@ def _is_raster(values: np.ndarray) -> bool:
     sample = np.nan_to_num(values.reshape(len(values), -1)[: 1 + 2**20 * len(values) // max(1, values.size)])
     if values.dtype == bool or not values.size or not rasters.are_counts(sample):
         return values.dtype == bool
-    return values.size >= rasters.FEWEST_BINS and sample.max() <= (
+    return values.size >= rasters.MIN_BINS and sample.max() <= (
         1 if values.ndim == 1 else max(1, min(50, sample.size // 50))
     )
 

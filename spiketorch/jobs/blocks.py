@@ -28,24 +28,27 @@ class Block(NamedTuple):
 def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iterator[Block]:
     """Until the end, or until any rank's `stops` has an entry. The first block has no epochs."""
     epochs, save_seconds = plan.run.epochs, plan.run.checkpoint_seconds
-    sampled = max(0, min(_SAMPLED_RUNS, plan.reported) - ranks.share(plan.networks).start)
-    interval, pace, stop, saved_at = max(1, epochs // _SNAPSHOTS), 1, False, time.monotonic()
-    yield Block(ranks.join(trainer.advance(0), 1), 0.0, None, ranks.join(state(trainer)))
+    sampled = max(0, min(_SAMPLED_RUNS, plan.real_runs) - ranks.shard(plan.networks).start)
+    interval, block_epochs, stop, saved_at = max(1, epochs // _SNAPSHOTS), 1, False, time.monotonic()
+    yield Block(ranks.gather(trainer.advance(0), 1), 0.0, None, ranks.gather(state(trainer)))
     while trainer.epoch < epochs and not stop:
-        length, began = min(pace, epochs - trainer.epoch, interval - trainer.epoch % interval), time.perf_counter()
-        curves = ranks.join(trainer.advance(length), 1)
+        length, began = (
+            min(block_epochs, epochs - trainer.epoch, interval - trainer.epoch % interval),
+            time.perf_counter(),
+        )
+        curves = ranks.gather(trainer.advance(length), 1)
         seconds, ended = time.perf_counter() - began, trainer.epoch == epochs
         snapshot = (
-            (ranks.join(_sample(trainer, sampled)), trainer.rasters())
+            (ranks.gather(_sample(trainer, sampled)), trainer.rasters())
             if ended or trainer.epoch % interval == 0
             else None
         )
-        pace = max(1, min(4 * pace, trainer.longest_block, int(length * _BLOCK_SECONDS / seconds)))
-        paces, stopped, due = zip(
-            *ranks.exchange((pace, bool(stops), time.monotonic() - saved_at >= save_seconds)), strict=True
+        block_epochs = max(1, min(4 * block_epochs, trainer.longest_block, int(length * _BLOCK_SECONDS / seconds)))
+        lengths, stopped, due = zip(
+            *ranks.all_gather((block_epochs, bool(stops), time.monotonic() - saved_at >= save_seconds)), strict=True
         )
-        pace, stop, save = min(paces), any(stopped), ended or any(stopped + due)
-        yield Block(curves, seconds, snapshot, ranks.join(state(trainer)) if save else None)
+        block_epochs, stop, save = min(lengths), any(stopped), ended or any(stopped + due)
+        yield Block(curves, seconds, snapshot, ranks.gather(state(trainer)) if save else None)
         saved_at = time.monotonic() if save else saved_at
 
 

@@ -9,7 +9,7 @@ from spiketorch.jobs.blocks import Block
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.resuming import data_checksum
 from spiketorch.report.board import Board
-from spiketorch.statistics import AVERAGED, first_runs, numbered
+from spiketorch.statistics import AVERAGED, first_runs, numbered_arrays
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, RunFolder, as_yaml
 from spiketorch.training.history import History
@@ -21,7 +21,7 @@ class Checkpoints:
     def __init__(self, folder: RunFolder, plan: Plan, saved: Checkpoint | None) -> None:
         self._folder, self.history = folder, History(plan.run.epochs)
         self.seconds = saved.train_seconds if saved else 0.0
-        self._blank = Checkpoint(
+        self._template = Checkpoint(
             settings=plan.settings,
             data_checksum=data_checksum(plan.task),
             weights=[],
@@ -37,16 +37,16 @@ class Checkpoints:
         self.seconds += block.seconds
         if block.state:
             weights, moments = (
-                list(map(torch.from_numpy, numbered(block.state, name))) for name in ("weights", "moments")
+                list(map(torch.from_numpy, numbered_arrays(block.state, name))) for name in ("weights", "moments")
             )
             checkpoint = dataclasses.replace(
-                self._blank, weights=weights, moments=moments, curves=self.history.curves, train_seconds=self.seconds
+                self._template, weights=weights, moments=moments, curves=self.history.curves, train_seconds=self.seconds
             )
             checkpoint.save(self._folder.path / CHECKPOINT)
             self._folder.write_config(checkpoint.settings)
 
 
-class Dashboard:
+class TensorBoardLog:
     """It must hear of a block before the checkpoint does, or a crash between the two would leave a gap.
 
     It writes nothing for the first, empty block, since a run's first file is its checkpoint.
@@ -54,7 +54,7 @@ class Dashboard:
 
     def __init__(self, folder: RunFolder, plan: Plan, epoch: int) -> None:
         self.board, self._epoch = Board(folder.path / "tensorboard", epoch, as_yaml(plan.settings)), epoch
-        self._runs = plan.reported
+        self._runs = plan.real_runs
 
     def add(self, block: Block) -> None:
         curves = first_runs(block.curves, self._runs)
@@ -67,7 +67,7 @@ class Dashboard:
 
 class Progress:
     def __init__(self, plan: Plan, epoch: int) -> None:
-        self._runs = plan.reported
+        self._runs = plan.real_runs
         self.bar = tqdm(total=plan.run.epochs, initial=epoch, unit="epoch", disable=None, leave=False)
 
     def add(self, block: Block) -> None:

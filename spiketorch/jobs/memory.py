@@ -2,16 +2,16 @@
 
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
-from spiketorch.tasks.task import TRIALS
-from spiketorch.training.footprint import WEIGHTS, Footprint
+from spiketorch.tasks.task import TRIAL_SETTINGS
+from spiketorch.training.memory_estimate import WEIGHT_SETTINGS, MemoryEstimate
 
 _LIBRARIES = 300_000_000  # bytes that a process has yet to load, to compile and to draw
 
 
-def require_room(plan: Plan, ranks: Ranks) -> None:
+def require_memory(plan: Plan, ranks: Ranks) -> None:
     run, network, shape = plan.run, plan.architecture, plan.task._shape()
     device = ranks.device(run.device, run.backend)
-    share = Footprint(
+    shard = MemoryEstimate(
         shape=shape,
         sizes=network._sizes(shape),
         delays=network.delays,
@@ -24,11 +24,13 @@ def require_room(plan: Plan, ranks: Ranks) -> None:
         test_noise=bool(plan.noise.test or plan.noise.probe_jitter),
         backend=run.backend if run.backend != "auto" else "numba" if device.type == "cpu" else "triton",
         device=device,
-        real=8 if run.dtype == "float64" else 4,
+        itemsize=8 if run.dtype == "float64" else 4,
     )
-    needs = share.on_host()
-    needs[TRIALS] += _LIBRARIES + shape.footprint(share.runs)
-    needs[WEIGHTS] += 8 * share.weights
+    needs = shard.on_host()
+    needs[TRIAL_SETTINGS] += _LIBRARIES + shape.memory_estimate(shard.runs)
+    needs[WEIGHT_SETTINGS] += 8 * shard.weights
     # Rank 0 keeps the curves of all ranks.
-    needs = {remedy: size * (ranks.size if "epochs" in remedy else ranks.local_size) for remedy, size in needs.items()}
-    share.require_room(f"runs={run.runs} and epochs={run.epochs}", needs)
+    needs = {
+        setting: size * (ranks.size if "epochs" in setting else ranks.local_size) for setting, size in needs.items()
+    }
+    shard.require_memory(f"runs={run.runs} and epochs={run.epochs}", needs)

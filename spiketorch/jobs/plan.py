@@ -53,12 +53,12 @@ TASKS: dict[str, type[TaskSpec]] = {
 LAYER_SIZES = ("bank_size", "outputs")  # fields of a task that are set under `network`; null is the task's default
 OPTIMIZERS: dict[str, type[Optimizer]] = {"sum": PlainSum, "adam": Adam}
 CROSS_ENTROPY = "cross_entropy"  # the `rule._target_` of a class readout
-_SWEPT = ("rule", "neuron", "scaling", "surrogate", "optimizer")
-_MOST_CELLS = 100_000
+_SWEEP_GROUPS = ("rule", "neuron", "scaling", "surrogate", "optimizer")
+_MAX_CELLS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Batch:
+class BatchSettings:
     """What training and reproducing share."""
 
     runs: Count = 100
@@ -74,7 +74,7 @@ class Batch:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunSettings(Batch):
+class RunSettings(BatchSettings):
     out: str = ""
     resume: bool = False
     checkpoint_seconds: NonNegative = 60.0
@@ -119,15 +119,15 @@ class Plan:
     fitted_tau: bool  # whether each run fits its neuron's time constant to its training trials
 
     @property
-    def reported(self) -> int:
+    def real_runs(self) -> int:
         return self.run.runs * len(self.cells)
 
     @property
     def networks(self) -> int:
-        return self.reported + len(self.task._controls(self.run.runs))
+        return self.real_runs + len(self.task._controls(self.run.runs))
 
     def run_numbers(self, networks: range) -> np.ndarray:
-        real = np.arange(self.reported) % self.run.runs
+        real = np.arange(self.real_runs) % self.run.runs
         return np.concatenate([real, self.task._controls(self.run.runs)])[networks.start : networks.stop]
 
     def cells_of(self, networks: range) -> list[Cell]:
@@ -152,7 +152,7 @@ def make_plan(given: Settings) -> Plan:
     sizes = {name: value for name in LAYER_SIZES if (value := section(given, "network").get(name)) is not None}
     task = _task(section(given, "task"), sizes)
     settings = completed(given, task._shape, task._dt)
-    groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEPT)}
+    groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEEP_GROUPS)}
     run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in (*groups, "presets")})
     network = {name: value for name, value in groups["network"].items() if name not in LAYER_SIZES}
     noise = groups["noise"]
@@ -161,7 +161,7 @@ def make_plan(given: Settings) -> Plan:
         groups["neuron"]["tau"] = task._shape().steps * task._dt()
     for name in ("train", "test"):
         noise[name] = _noise(f"noise.{name}", section(noise, f"noise.{name}"))
-    swept, cells = _grid(groups)
+    swept, cells = _sweep_cells(groups)
     plan = Plan(
         settings=settings,
         run=dataclasses.replace(run, record=tuple(sorted(set(run.record)))),
@@ -175,7 +175,9 @@ def make_plan(given: Settings) -> Plan:
     whole_steps("network.delay_step", plan.architecture.delay_step, task._dt())
     for cell in cells:
         discretize(cell.neuron, task._dt())
-    require(max(run.record, default=0) < plan.reported, f"record={list(run.record)} must be below runs={plan.reported}")
+    require(
+        max(run.record, default=0) < plan.real_runs, f"record={list(run.record)} must be below runs={plan.real_runs}"
+    )
     _require_effect(plan)
     return plan
 
@@ -195,20 +197,20 @@ def _require_effect(plan: Plan) -> None:
         "Adam undoes the scale that rule.learning_rate gives the window. Sweep optimizer.learning_rate instead",
     )
     require(
-        not plan.swept or plan.networks == plan.reported,
+        not plan.swept or plan.networks == plan.real_runs,
         f"task.shuffles cannot be combined with a sweep of {', '.join(plan.swept)}",
     )
     plan.method(cells)
 
 
-def _named(kinds: dict[str, type[T]], group: str, name: Any) -> type[T]:
+def _class_named(kinds: dict[str, type[T]], group: str, name: Any) -> type[T]:
     require(isinstance(name, str) and name in kinds, f"{group}.name={name} must be one of {', '.join(kinds)}")
     return kinds[name]
 
 
 def _task(values: Settings, sizes: Settings) -> TaskSpec:
     name = values.pop("name", "logic")
-    kind = _named(TASKS, "task", name)
+    kind = _class_named(TASKS, "task", name)
     for size in LAYER_SIZES:
         require(size not in values, f"task.{size} is set as network.{size}")
         checked(f"network.{size}", sizes.get(size), Count | None)
@@ -223,16 +225,16 @@ def _noise(name: str, values: Settings) -> Noise:
         raise InputError(str(error).replace("noise", name, 1)) from error
 
 
-def _grid(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...]]:
-    axes = {(g, name): values for g in _SWEPT for name, values in groups[g].items() if isinstance(values, list)}
+def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...]]:
+    axes = {(g, name): values for g in _SWEEP_GROUPS for name, values in groups[g].items() if isinstance(values, list)}
     for (group, name), axis in axes.items():
         checked(f"{group}.{name}", axis, tuple[float, ...])
         require(0 < len(set(axis)) == len(axis), f"{group}.{name}={axis} must list one or more different values")
     size = math.prod(map(len, axes.values()))
-    require(size <= _MOST_CELLS, f"the sweep has {size:,} cells; the limit is {_MOST_CELLS:,}")
+    require(size <= _MAX_CELLS, f"the sweep has {size:,} cells; the limit is {_MAX_CELLS:,}")
     cells = []
     for values in itertools.product(*axes.values()):
-        own = {group: dict(groups[group]) for group in _SWEPT}
+        own = {group: dict(groups[group]) for group in _SWEEP_GROUPS}
         for (group, name), value in zip(axes, values, strict=True):
             own[group][name] = value
         cells.append(
@@ -243,7 +245,9 @@ def _grid(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...
                 build(Scaling, "scaling", own["scaling"]),
                 build(Surrogate, "surrogate", own["surrogate"]),
                 build(
-                    _named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum")), "optimizer", own["optimizer"]
+                    _class_named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum")),
+                    "optimizer",
+                    own["optimizer"],
                 ),
             )
         )

@@ -16,7 +16,7 @@ from spiketorch.checks import Failure, InputError, require
 from spiketorch.kernels.selection import select_device
 
 T = TypeVar("T")
-_PATIENCE = datetime.timedelta(minutes=10)  # for a rank that neither answers nor closes its connection
+_TIMEOUT = datetime.timedelta(minutes=10)  # for a rank that neither answers nor closes its connection
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Ranks:
         """Rank 0 acts, and the others go on."""
         return None if self.rank else action()
 
-    def share(self, runs: int) -> range:
+    def shard(self, runs: int) -> range:
         require(runs >= self.size, f"runs={runs} cannot be divided between {self.size} ranks")
         return range(-(-runs * self.rank // self.size), -(-runs * (self.rank + 1) // self.size))
 
@@ -42,15 +42,15 @@ class Ranks:
         # torchrun tells torch to use one thread, whatever the number of cores.
         return min(cores, wanted or (max(1, cores // self.local_size) if self.size > 1 else torch.get_num_threads()))
 
-    def exchange(self, value: T) -> list[T]:
+    def all_gather(self, value: T) -> list[T]:
         """Each rank's value."""
         values = [value] * self.size
         if self.size > 1:
-            with _watching():
+            with _lost_rank_errors():
                 distributed.all_gather_object(values, value)
         return values
 
-    def lead(self, action: Callable[[], T]) -> T:
+    def broadcast(self, action: Callable[[], T]) -> T:
         """Rank 0 acts, and every rank gets its result or its complaint."""
         try:
             outcome: Any = self.on_leader(action)
@@ -58,25 +58,25 @@ class Ranks:
             outcome = error
         if self.size > 1:
             box = [outcome]
-            with _watching():
+            with _lost_rank_errors():
                 distributed.broadcast_object_list(box)
             outcome = box[0]
         if isinstance(outcome, InputError):
             raise outcome
         return outcome
 
-    def join(self, arrays: dict[str, np.ndarray], axis: int = 0) -> dict[str, np.ndarray]:
+    def gather(self, arrays: dict[str, np.ndarray], axis: int = 0) -> dict[str, np.ndarray]:
         """On rank 0, the arrays of all ranks joined along their dimension of runs."""
         if self.size == 1:
             return arrays
         parts: list[Any] = [None] * self.size
-        with _watching():
+        with _lost_rank_errors():
             distributed.gather_object(arrays, None if self.rank else parts)
         return {} if self.rank else {name: np.concatenate([part[name] for part in parts], axis) for name in arrays}
 
 
 @contextlib.contextmanager
-def _watching() -> Iterator[None]:
+def _lost_rank_errors() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
@@ -89,12 +89,12 @@ def under_torchrun() -> bool:
     return int(os.environ.get("WORLD_SIZE", 1)) > 1 and "LOCAL_WORLD_SIZE" in os.environ
 
 
-def assemble() -> Ranks:
+def init_ranks() -> Ranks:
     """A process joins once, for all its jobs: torch cannot make a group anew after destroying it."""
     if not under_torchrun():
         return Ranks()
     if not distributed.is_initialized():
-        with _watching():
-            distributed.init_process_group("gloo", timeout=_PATIENCE)  # only host arrays pass between ranks
+        with _lost_rank_errors():
+            distributed.init_process_group("gloo", timeout=_TIMEOUT)  # only host arrays pass between ranks
         atexit.register(distributed.destroy_process_group)
     return Ranks(*(int(os.environ[name]) for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")))

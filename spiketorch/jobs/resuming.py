@@ -13,8 +13,8 @@ from spiketorch.store.run_folder import CHECKPOINT, CONFIG, RESULTS, SUMMARY, Ru
 from spiketorch.tasks.task import TaskSpec
 
 # These change how far and where a job runs, but not what it computes. The data stands for its path.
-_FREE = {"out", "resume", "epochs", "backend", "device", "threads", "checkpoint_seconds"}
-_FREE |= {"task.path", "task.test_path", "task.trials"}
+_MAY_CHANGE = {"out", "resume", "epochs", "backend", "device", "threads", "checkpoint_seconds"}
+_MAY_CHANGE |= {"task.path", "task.test_path", "task.trials"}
 _SAMPLE = 2**29  # bytes from each end of a file that make its checksum
 
 
@@ -26,18 +26,18 @@ def stored_settings(folder: RunFolder) -> Settings | None:
     return stored if "task" in stored else None
 
 
-def overlaid(stored: Settings, given: Settings, stated: Collection[str], prefix: str = "") -> Settings:
-    """The `stored` settings, but for those that are `stated`, singly or as a whole group."""
+def merge_settings(stored: Settings, given: Settings, explicit: Collection[str], prefix: str = "") -> Settings:
+    """The `stored` settings, but for those that are `explicit`, singly or as a whole group."""
     result = dict(stored)
     for name, value in given.items():
-        if f"{prefix}{name}" in stated:
+        if f"{prefix}{name}" in explicit:
             result[name] = value
         elif isinstance(value, dict) and isinstance(stored.get(name), dict):
-            result[name] = overlaid(stored[name], value, stated, f"{prefix}{name}.")
+            result[name] = merge_settings(stored[name], value, explicit, f"{prefix}{name}.")
     return result
 
 
-def is_begun(folder: RunFolder, resume: bool) -> bool:
+def is_started(folder: RunFolder, resume: bool) -> bool:
     if not resume:
         folder.require_unused(", or continue it with resume=true")
     return bool(folder.contents())
@@ -45,7 +45,7 @@ def is_begun(folder: RunFolder, resume: bool) -> bool:
 
 def find_checkpoint(folder: RunFolder, plan: Plan) -> Checkpoint | None:
     """The checkpoint is the first file of a run. So without one, a folder must hold nothing of ours."""
-    if not is_begun(folder, plan.run.resume):
+    if not is_started(folder, plan.run.resume):
         return None
     out, epochs = folder.path, plan.run.epochs
     require(CHECKPOINT in folder.contents(), f"out={out} holds results, but no {CHECKPOINT} to resume from")
@@ -94,7 +94,7 @@ def require_same(stored: Settings, given: Settings, folder: Path, *free: str) ->
     changed = (
         name
         for name in old | new
-        if name not in (*_FREE, *free) and not name.startswith("presets.") and old.get(name) != new.get(name)
+        if name not in (*_MAY_CHANGE, *free) and not name.startswith("presets.") and old.get(name) != new.get(name)
     )
     changes = [f"{name}={new.get(name)} (it has {old.get(name)})" for name in changed]
     require(not changes, f"the run in {folder} cannot resume with changed settings: {', '.join(changes[:5])}")

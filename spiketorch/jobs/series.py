@@ -19,35 +19,35 @@ import numpy as np
 from spiketorch.checks import Settings, checked, require
 from spiketorch.io.options import LIST_SETTINGS
 from spiketorch.jobs.batch import run_batch
-from spiketorch.jobs.memory import require_room
+from spiketorch.jobs.memory import require_memory
 from spiketorch.jobs.plan import Plan, make_plan, section
-from spiketorch.jobs.publishing import write_findings
-from spiketorch.jobs.ranks import Ranks, assemble
-from spiketorch.jobs.resuming import is_begun, overlaid, require_same, stored_settings
+from spiketorch.jobs.ranks import Ranks, init_ranks
+from spiketorch.jobs.results import write_findings
+from spiketorch.jobs.resuming import is_started, merge_settings, require_same, stored_settings
 from spiketorch.report.tables import as_rows, with_errors
-from spiketorch.statistics import Estimate, columns, outcomes
+from spiketorch.statistics import Estimate, estimate_columns, final_scores
 from spiketorch.store.run_folder import RunFolder
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
 from spiketorch.tasks.findings import Findings
 
 
-def run_experiment(settings: Settings, stated: Callable[[Settings], Collection[str]]) -> None:
-    """A resume takes from its folder each setting but those that are `stated`, given what the folder holds."""
-    ranks = assemble()
-    out = Path(ranks.lead(lambda: settings["out"]))  # a default folder has the time of each rank's start
+def run_experiment(settings: Settings, explicit: Callable[[Settings], Collection[str]]) -> None:
+    """A resume takes from its folder each setting but those that are `explicit`, given what the folder holds."""
+    ranks = init_ranks()
+    out = Path(ranks.broadcast(lambda: settings["out"]))  # a default folder has the time of each rank's start
     require_version(version := settings.get("format_version", FORMAT_VERSION), "the settings file")
     settings = upgraded_settings({name: each for name, each in settings.items() if name != "format_version"}, version)
-    if settings.get("resume") is True and (stored := ranks.lead(lambda: stored_settings(RunFolder(out)))):
-        settings = overlaid(stored, settings, {*stated(stored), "resume"})
+    if settings.get("resume") is True and (stored := ranks.broadcast(lambda: stored_settings(RunFolder(out)))):
+        settings = merge_settings(stored, settings, {*explicit(stored), "resume"})
     settings |= {"out": str(out)}
-    name, values = _listed(settings)
+    name, values = _series_setting(settings)
     plans = [make_plan(_part(settings, name, value)) for value in values] if name else [make_plan(settings)]
     for plan in plans:
         require(
             not (name and plan.swept),
             f"{name} and {', '.join(plan.swept)} cannot both be lists. Use --multirun for one",
         )
-        require_room(plan, ranks)
+        require_memory(plan, ranks)
     summary = _run_series(settings, plans, ranks) if name else run_batch(plans[0], ranks)
     shown = os.path.relpath(out) if out.is_relative_to(Path.cwd()) else str(out)
     shown = subprocess.list2cmdline([shown]) if os.name == "nt" else shlex.quote(shown)
@@ -55,7 +55,7 @@ def run_experiment(settings: Settings, stated: Callable[[Settings], Collection[s
     ranks.on_leader(lambda: print(*report, sep="\n"))
 
 
-def _listed(settings: Settings) -> tuple[str, list[Any]]:
+def _series_setting(settings: Settings) -> tuple[str, list[Any]]:
     noise = section(settings, "noise")
     groups = {"task": section(settings, "task")} | {
         name: section(noise, name) for name in ("noise.train", "noise.test")
@@ -84,10 +84,10 @@ def _part(settings: Settings, name: str, value: float) -> Settings:
 
 
 def _run_series(settings: Settings, plans: list[Plan], ranks: Ranks) -> Settings | None:
-    folder, (name, values), summaries = RunFolder(Path(settings["out"])), _listed(settings), []
+    folder, (name, values), summaries = RunFolder(Path(settings["out"])), _series_setting(settings), []
     with contextlib.ExitStack() as stack:
-        ranks.lead(lambda: stack.enter_context(folder.claimed()))
-        ranks.lead(lambda: _begin(folder, settings))
+        ranks.broadcast(lambda: stack.enter_context(folder.locked()))
+        ranks.broadcast(lambda: _begin(folder, settings))
         for value, plan in zip(values, plans, strict=True):
             ranks.on_leader(functools.partial(print, f"{name}={value:g}", end="  ", flush=True))
             summaries.append(run_batch(plan, ranks) or {})
@@ -95,11 +95,13 @@ def _run_series(settings: Settings, plans: list[Plan], ranks: Ranks) -> Settings
 
 
 def _begin(folder: RunFolder, settings: Settings) -> None:
-    if is_begun(folder, settings.get("resume", False)):
-        stored, out, (name, values) = folder.read_config(), folder.path, _listed(settings)
-        require(_listed(stored)[0] == name, f"out={out} holds a run that is no series over {name}")
+    if is_started(folder, settings.get("resume", False)):
+        stored, out, (name, values) = folder.read_config(), folder.path, _series_setting(settings)
+        require(_series_setting(stored)[0] == name, f"out={out} holds a run that is no series over {name}")
         require_same(stored, settings, out, name)
-        require(set(_listed(stored)[1]) <= set(values), f"{name}={values} leaves out parts of the series in {out}")
+        require(
+            set(_series_setting(stored)[1]) <= set(values), f"{name}={values} leaves out parts of the series in {out}"
+        )
         require(
             stored["epochs"] <= settings["epochs"], f"epochs={settings['epochs']} is fewer than the series in {out} has"
         )
@@ -108,7 +110,7 @@ def _begin(folder: RunFolder, settings: Settings) -> None:
 
 def _compare(folder: RunFolder, name: str, values: list[Any], plans: list[Plan], summaries: list[Settings]) -> Settings:
     parts = [RunFolder(Path(plan.run.out)) for plan in plans]  # read one at a time, since each may be large
-    each = [outcomes(part.read_results()) for part in parts]
+    each = [final_scores(part.read_results()) for part in parts]
     scores = {measure: np.array([part[measure] for part in each]) for measure in each[0]}
     found = Findings(scores=scores, figures=("series",) if scores else ())
     found |= plans[0].task._compare(name, map(RunFolder.read_results, parts))
@@ -117,7 +119,7 @@ def _compare(folder: RunFolder, name: str, values: list[Any], plans: list[Plan],
         errors = {"probe_le": [part.read_results()["probe_le"] for part in parts], "probe_jitter": jitters}
         found |= Findings(arrays=errors, summary={"probe": tests}, figures=("jitter",), lines=(with_errors(tests),))
     rows = [
-        {name: value} | columns({k: Estimate.of(v[i]) for k, v in found.scores.items()})
+        {name: value} | estimate_columns({k: Estimate.of(v[i]) for k, v in found.scores.items()})
         for i, value in enumerate(values)
     ]
     arrays = {"kind": "series", "series_name": name, "series_values": values, "measures": list(scores)} | found.scores

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import require
-from spiketorch.room import require_room
+from spiketorch.memory import require_memory
 
 
 def neuron_bits(neurons: int) -> int:
@@ -95,7 +95,7 @@ class Events:
     @cached_property
     def grid(self) -> Tensor:
         """Boolean `[runs|1, patterns, time, neurons]`."""
-        require_room("these trials as a dense tensor", {"the number of trials or their steps": math.prod(self.shape)})
+        require_memory("these trials as a dense tensor", {"the number of trials or their steps": math.prod(self.shape)})
         spikes = np.zeros((len(self.starts) - 1, *self.shape[2:]), bool)
         for first in range(0, len(spikes), 256):
             spikes[first:][self.spikes(first, first + 256)] = True

@@ -13,7 +13,7 @@ from spiketorch.paper.published import NETWORKS, OPERATIONS, windows
 from spiketorch.statistics import Arrays, Estimate
 
 RATE_FACTORS = (10, 100)  # the "higher learning rates"
-_FEWEST_RUNS = 10  # below this a standard error is too rough for a verdict
+_MIN_RUNS = 10  # below this a standard error is too rough for a verdict
 _RELIABLE = 0.8  # the paper's share of networks that solve XOR
 _EARLY = 100  # epochs
 _SETTLED = 20  # epochs in a row with LE 0 that count as a solution
@@ -42,9 +42,9 @@ class Verdict(NamedTuple):
     evidence: str  # the inequality that holds least well
 
 
-def judge(claim: str, inequalities: list[Inequality]) -> Verdict:
+def check_claim(claim: str, inequalities: list[Inequality]) -> Verdict:
     weakest = min(inequalities, key=lambda each: each.score)
-    decided = abs(weakest.score) > 2 and len(weakest.values) >= _FEWEST_RUNS
+    decided = abs(weakest.score) > 2 and len(weakest.values) >= _MIN_RUNS
     return Verdict(claim, ("holds" if weakest.score > 0 else "fails") if decided else "undecided", str(weakest))
 
 
@@ -56,9 +56,9 @@ def refinds(le: np.ndarray) -> np.ndarray:
     return starts.sum(0) > 1
 
 
-def verdicts(arrays: Arrays) -> list[Verdict]:
+def check_claims(arrays: Arrays) -> list[Verdict]:
     """`arrays` has the curves `ste_CONDITION` and `le_CONDITION`. Claims whose conditions are missing are left out."""
-    return [judge(claim, inequalities) for claim, inequalities in _claims(arrays)]
+    return [check_claim(claim, inequalities) for claim, inequalities in _claims(arrays)]
 
 
 def _claims(arrays: Arrays) -> Iterator[tuple[str, list[Inequality]]]:

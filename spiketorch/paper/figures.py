@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from spiketorch.report.gallery import Gallery, recorded
-from spiketorch.report.style import BLUE, LABELS, band, clip_top, panels
+from spiketorch.report.run_figures import NamedFigures, recorded
+from spiketorch.report.style import BLUE, LABELS, clip_top, panels, plot_mean
 from spiketorch.statistics import Arrays
 
 
-def reproduction_gallery(arrays: Arrays) -> Gallery:
+def reproduction_figures(arrays: Arrays) -> NamedFigures:
     reading = f"scaling={arrays['scaling']}"
     for network, words in (
         ("hidden20", f"12 inputs, 20 hidden neurons, {reading}"),
@@ -28,8 +28,8 @@ def _curves(ste: Mapping[str, np.ndarray], le: Mapping[str, np.ndarray], title: 
     figure, axes = panels(2, len(ste), (8.5, 5.4), sharex=True)
     figure.suptitle(title, fontsize=11)
     for (upper, lower), operation in zip(axes.T, ste, strict=True):
-        clip_top(upper, 10, band(upper, ste[operation], BLUE).max())
-        band(lower, le[operation], BLUE)
+        clip_top(upper, 10, plot_mean(upper, ste[operation], BLUE).max())
+        plot_mean(lower, le[operation], BLUE)
         upper.set(title=operation.upper(), ylabel=LABELS["ste"])
         lower.set(xlabel="Epoch", ylabel=LABELS["le"], ylim=(0, 4.05))
     return figure

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spiketorch.report.tables import as_markdown
-from spiketorch.statistics import TAIL, Arrays, Estimate, columns
+from spiketorch.statistics import LAST_EPOCHS, Arrays, Estimate, estimate_columns
 
 NETWORKS = ("hidden20", "direct20", "hidden12", "direct12")
 OPERATIONS = ("and", "j0", "true", "xor")
@@ -35,7 +35,7 @@ PUBLISHED = {
 def windows(epochs: int) -> tuple[slice, slice]:
     """The epochs before the middle and before the end: 900-999 and 1900-1999 of 2000."""
     middle = max(1, epochs // 2)
-    return slice(max(0, middle - TAIL), middle), slice(max(0, epochs - TAIL), epochs)
+    return slice(max(0, middle - LAST_EPOCHS), middle), slice(max(0, epochs - LAST_EPOCHS), epochs)
 
 
 def _spans(arrays: Arrays) -> list[str]:
@@ -52,7 +52,7 @@ def records(arrays: Arrays) -> list[dict[str, Any]]:
     spans = dict(zip(("epochs_mid", "epochs_end"), _spans(arrays), strict=True))
     return [
         {"network": network, "operation": operation}
-        | columns(_ours(arrays, network, operation))
+        | estimate_columns(_ours(arrays, network, operation))
         | {f"paper_{name}": value for name, value in zip(_COLUMNS, paper, strict=True)}
         | spans
         for (network, operation), paper in PUBLISHED.items()

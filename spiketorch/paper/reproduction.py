@@ -12,15 +12,15 @@ from tqdm import tqdm
 from spiketorch.checks import Count, Index, Settings, require
 from spiketorch.jobs.batch import make_trainer, start_engine
 from spiketorch.jobs.defaults import preset
-from spiketorch.jobs.memory import require_room
-from spiketorch.jobs.plan import Batch, Plan, make_plan
-from spiketorch.jobs.publishing import versions
+from spiketorch.jobs.memory import require_memory
+from spiketorch.jobs.plan import BatchSettings, Plan, make_plan
 from spiketorch.jobs.ranks import Ranks
+from spiketorch.jobs.results import versions
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.rules import ReSuMe
 from spiketorch.paper import claims, published
-from spiketorch.paper.figures import reproduction_gallery
-from spiketorch.report.gallery import rendered
+from spiketorch.paper.figures import reproduction_figures
+from spiketorch.report.run_figures import rendered
 from spiketorch.report.tables import as_csv, as_markdown, as_rows
 from spiketorch.statistics import Arrays
 from spiketorch.store.run_folder import RunFolder, write_all
@@ -31,16 +31,16 @@ _LONG = 5  # times the epochs: the paper's 10,000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reproduction(Batch):
+class Reproduction(BatchSettings):
     out: str | None = None  # None: a new folder under outputs/
-    epochs: Count = Batch.epochs
+    epochs: Count = BatchSettings.epochs
     scaling: str = "ordered"
     extra: bool = True  # the runs beyond Table 1 that four of the claims need
     record: tuple[Index, ...] = (0,)  # the networks whose course is drawn
 
 
 def _conditions(settings: Reproduction) -> Iterator[tuple[str, Plan]]:
-    shared = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Batch)}
+    shared = {field.name: getattr(settings, field.name) for field in dataclasses.fields(BatchSettings)}
     shared["scaling"] = preset("scaling", settings.scaling)
 
     def plan(network: str, operation: str, **changes: object) -> Plan:
@@ -63,19 +63,19 @@ def reproduce(settings: Reproduction) -> None:
     plans, ranks, folder = dict(_conditions(settings)), Ranks(), RunFolder(out)
     epochs, largest = sum(plan.run.epochs for plan in plans.values()), plans[_RECORDED]
     whole = dataclasses.replace(largest, run=dataclasses.replace(largest.run, epochs=epochs))
-    require_room(whole, ranks)
-    with folder.claimed():
+    require_memory(whole, ranks)
+    with folder.locked():
         folder.require_unused()
         engine = start_engine(settings, ranks)
-        facts = {"backend": engine.backend.NAME, "device": str(engine.device)}
-        print(f"Training {len(plans)} conditions, backend {facts['backend']} on {facts['device']}", flush=True)
+        run_info = {"backend": engine.backend.NAME, "device": str(engine.device)}
+        print(f"Training {len(plans)} conditions, backend {run_info['backend']} on {run_info['device']}", flush=True)
         began = time.perf_counter()
         arrays = _train(plans, engine, epochs) | {
             "kind": np.array("reproduction"),
             "scaling": np.array(settings.scaling),
         }
-        facts_of_run = facts | {"train_seconds": time.perf_counter() - began, "versions": versions()}
-        print(_write(folder, settings, arrays, facts_of_run))
+        timed_info = run_info | {"train_seconds": time.perf_counter() - began, "versions": versions()}
+        print(_write(folder, settings, arrays, timed_info))
     print(f"Results: {out} (table.csv, table.md, figures)")
 
 
@@ -93,9 +93,9 @@ def _train(plans: dict[str, Plan], engine: Engine, epochs: int) -> dict[str, np.
     return arrays
 
 
-def _write(folder: RunFolder, settings: Reproduction, arrays: Arrays, facts: Settings) -> str:
+def _write(folder: RunFolder, settings: Reproduction, arrays: Arrays, run_info: Settings) -> str:
     """Returns the report."""
-    rows, verdicts = published.records(arrays), [each._asdict() for each in claims.verdicts(arrays)]
+    rows, verdicts = published.records(arrays), [each._asdict() for each in claims.check_claims(arrays)]
     report = "\n\n".join(
         [
             f"Mean of {settings.runs} runs +- its standard error, with scaling={settings.scaling}. "
@@ -108,6 +108,6 @@ def _write(folder: RunFolder, settings: Reproduction, arrays: Arrays, facts: Set
     folder.write_results(arrays)
     folder.write_config(given, repeatable=False)
     write_all(folder.path, {"table.csv": as_csv(as_rows(rows)), "table.md": f"{report}\n".encode()})
-    write_all(folder.path / "figures", rendered(reproduction_gallery(arrays)))
-    folder.write_summary(given | facts | {"table": rows, "claims": verdicts})
+    write_all(folder.path / "figures", rendered(reproduction_figures(arrays)))
+    folder.write_summary(given | run_info | {"table": rows, "claims": verdicts})
     return f"\n{report}\n"

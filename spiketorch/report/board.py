@@ -11,7 +11,7 @@ from PIL import Image
 from spiketorch.report import event_files as events
 from spiketorch.statistics import Arrays, error_name, measures, sweep_cells
 
-_INKS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
+_COLOURS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
 _RASTER_ROWS, _RASTER_COLUMNS = 40, 400  # at most, for a layer and for a trial
 
 
@@ -22,7 +22,7 @@ class Board:
     @functools.cached_property
     def _file(self) -> events.EventFile:
         file = events.EventFile(self._folder, purge_step=self._epoch)
-        file.write([(self._epoch, [events.verbatim("settings", self._settings)])])
+        file.write([(self._epoch, [events.plain_text("settings", self._settings)])])
         return file
 
     def add_epochs(self, first: int, curves: Arrays) -> None:
@@ -60,10 +60,10 @@ def _tag(measure: str) -> str:
 def _raster(layers: Sequence[np.ndarray]) -> bytes:
     """A PNG with the patterns side by side and, from the top, the inputs, each layer and the targets."""
     bands = []
-    for spikes, ink in zip(layers, _INKS[[0, *[1] * (len(layers) - 3), 2, 3]], strict=True):
+    for spikes, colour in zip(layers, _COLOURS[[0, *[1] * (len(layers) - 3), 2, 3]], strict=True):
         starts = np.arange(0, spikes.shape[1], -(-spikes.shape[1] // _RASTER_COLUMNS))
         shown = np.logical_or.reduceat(spikes[:, :, :_RASTER_ROWS], starts, 1).transpose(2, 0, 1)
-        pixels = np.where(shown[..., None], ink, np.uint8(255))
+        pixels = np.where(shown[..., None], colour, np.uint8(255))
         framed = np.pad(pixels, ((0, 1), (0, 0), (0, 2), (0, 0)), constant_values=215)
         bands.append(framed.reshape(len(framed), -1, 3))
     png = io.BytesIO()

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from spiketorch.report.style import COLOURS, LABELS, MARKERS, VERMILION, panels, setting_label
-from spiketorch.statistics import Arrays, error_name, headline, mean_and_error, outcomes
+from spiketorch.statistics import Arrays, error_name, final_scores, main_measure, mean_and_error
 
-_MOST_MAPS = 12
+_MAX_MAPS = 12
 
 
 def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label: str | None = None) -> None:
@@ -34,7 +34,7 @@ def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label
         axes.set_xscale("log")
 
 
-def against(name: str, x: np.ndarray, values: Mapping[str, np.ndarray]) -> Figure:
+def measures_by_setting(name: str, x: np.ndarray, values: Mapping[str, np.ndarray]) -> Figure:
     """A panel for each measure `[points, runs]`, against one setting."""
     figure, axes = panels(1, len(values), (4.4 * len(values), 3.5))
     figure.suptitle(f"Mean of {next(iter(values.values())).shape[1]} runs, with its standard error", fontsize=11)
@@ -47,12 +47,12 @@ def against(name: str, x: np.ndarray, values: Mapping[str, np.ndarray]) -> Figur
 def sweep(arrays: Arrays) -> Figure:
     """A curve for one swept setting. For more, heat maps of the first two, in a row for each value of the rest."""
     names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]
-    by_run = outcomes(arrays)
-    shown = {name: by_run[name].reshape(len(values), -1) for name in (error_name(arrays), headline(arrays))}
+    by_run = final_scores(arrays)
+    shown = {name: by_run[name].reshape(len(values), -1) for name in (error_name(arrays), main_measure(arrays))}
     if len(names) == 1:
-        return against(names[0], values[:, 0], shown)
+        return measures_by_setting(names[0], values[:, 0], shown)
     ticks, places = zip(*(np.unique(column, return_inverse=True) for column in values.T), strict=True)
-    rest = list(itertools.islice(np.ndindex(*map(len, ticks[2:])), _MOST_MAPS))
+    rest = list(itertools.islice(np.ndindex(*map(len, ticks[2:])), _MAX_MAPS))
     figure, axes = panels(len(rest), 2, (11, 4.3 * len(rest)))
     figure.suptitle(f"Mean of {len(by_run['le']) // len(values)} runs in each cell", fontsize=11)
     for column, (measure, cells) in zip(axes.T, shown.items(), strict=True):

@@ -62,7 +62,7 @@ def image(tag: str, png: bytes) -> Summary.Value:
     )
 
 
-def verbatim(tag: str, text: str) -> Summary.Value:
+def plain_text(tag: str, text: str) -> Summary.Value:
     """TensorBoard reads text as Markdown, which leaves an indented block alone."""
     block = "\n".join(f"    {line}" for line in text.splitlines())
     return Summary.Value(

@@ -8,8 +8,8 @@ from matplotlib.lines import Line2D
 
 from spiketorch.checks import require
 from spiketorch.model.network import Network
-from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, band, clip_top, panels
-from spiketorch.statistics import Arrays, error_name, headline, measures
+from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, clip_top, panels, plot_mean
+from spiketorch.statistics import Arrays, error_name, main_measure, measures
 from spiketorch.tasks.task import Task, example
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
@@ -17,12 +17,12 @@ _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
 
 def plot_curves(curves: Arrays) -> Figure:
     """The mean over runs of STE or the loss, LE and the task's own measure, with standard errors."""
-    shown, last = measures(curves), headline(curves)
+    shown, last = measures(curves), main_measure(curves)
     figure, axes = panels(1, 3, (11, 3.4), layout=None)  # fixed margins halve the time to draw
     figure.subplots_adjust(left=0.075, right=0.98, bottom=0.15, top=0.85, wspace=0.3)
     figure.suptitle(f"Mean of {shown['le'].shape[1]} runs, with its standard error", fontsize=11)
     for each, name in zip(axes[0], (error_name(curves), "le", last), strict=True):
-        mean = band(each, shown[name], BLUE, "test")
+        mean = plot_mean(each, shown[name], BLUE, "test")
         each.set(xlabel="Epoch", ylabel=LABELS.get(name, name), ylim=(0, 1.02 if name == last else None))
         if (
             name == "ste"
@@ -32,7 +32,7 @@ def plot_curves(curves: Arrays) -> Figure:
             clip_top(each, 1.5 * level, mean.max())
     for each, name, label in ((axes[0, 0], "train_loss", "Cross-entropy"), (axes[0, 2], "train_accuracy", "Accuracy")):
         if name in shown:
-            top = band(each, shown[name], VERMILION, "training").max(initial=0)
+            top = plot_mean(each, shown[name], VERMILION, "training").max(initial=0)
             each.set(ylabel=label, ylim=(0, max(each.get_ylim()[1], 1.02 * top)))
             each.legend(frameon=False)
     return figure
@@ -59,10 +59,10 @@ def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float, rea
     size = 1.5 + 2.4 * max(3, len(patterns)), 1.6 + 0.075 * tops[-1]
     figure, axes = panels(1, len(patterns), size, layout=None, sharey=True)
     figure.subplots_adjust(left=1.15 / size[0], right=0.985, bottom=0.55 / size[1], top=1 - 0.65 / size[1], wspace=0.12)
-    inks = [("black", 1.0), *[(BLUE, 1.0)] * (len(layers) - 3), (VERMILION, 1.3), (GREEN + "60", 5.0)]
+    styles = [("black", 1.0), *[(BLUE, 1.0)] * (len(layers) - 3), (VERMILION, 1.3), (GREEN + "60", 5.0)]
     for column, each in enumerate(axes[0]):
         for index in reversed(range(len(layers) - 2 * readout)):  # the targets lie behind the outputs
-            row, (colour, width) = min(index, len(heights) - 1), inks[index]
+            row, (colour, width) = min(index, len(heights) - 1), styles[index]
             step, neuron = layers[index][column].nonzero()
             pitch = heights[row] / layers[index].shape[2]
             middle, half = tops[row] + (neuron + 0.5) * pitch, max(0.15, pitch * (0.5 if width > 2 else 0.38))
@@ -79,7 +79,7 @@ def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float, rea
         for name, layer in zip(names, layers[: len(heights)], strict=False)
     ]
     axes[0, 0].set_yticks(tops[:-1] + np.array(heights) / 2, ticks)
-    keys = [Line2D([], [], color=c, marker="|", markersize=11, markeredgewidth=w, linestyle="") for c, w in inks[-2:]]
+    keys = [Line2D([], [], color=c, marker="|", markersize=11, markeredgewidth=w, linestyle="") for c, w in styles[-2:]]
     if not readout:
         figure.legend(keys, ["output spike", "target spike"], loc="upper right", ncols=2, frameon=False)
     return figure

@@ -55,21 +55,23 @@ def _grid(titles: list[str], classes: dict[str, object]) -> tuple[Figure, np.nda
 
 def _rasters(data: Spikes, neurons: np.ndarray, labels: np.ndarray, classes: dict[str, object]) -> Figure:
     """A panel for each of the busiest neurons, with trials sorted by class. One long stretch has a single panel."""
-    stretch, rows = len(labels) == 1, np.argsort(labels, kind="stable").argsort()
-    figure, axes = _grid(["All neurons"] if stretch else [f"Neuron {data.neuron_names[i]}" for i in neurons], classes)
-    for each, neuron in zip(axes, neurons[: 1 if stretch else None], strict=False):
-        own = np.arange(len(data.times)) if stretch else np.flatnonzero(data.neuron == neuron)
+    continuous, rows = len(labels) == 1, np.argsort(labels, kind="stable").argsort()
+    figure, axes = _grid(
+        ["All neurons"] if continuous else [f"Neuron {data.neuron_names[i]}" for i in neurons], classes
+    )
+    for each, neuron in zip(axes, neurons[: 1 if continuous else None], strict=False):
+        own = np.arange(len(data.times)) if continuous else np.flatnonzero(data.neuron == neuron)
         own = own[:: (thinning := 1 + len(own) // _DOTS)]
         for label, colour in enumerate(classes.values()):
             spikes = own[labels[data.trial[own]] == label]
-            heights = data.neuron[spikes] if stretch else rows[data.trial[spikes]]
-            size = float(np.clip(170 / (len(data.neuron_names) if stretch else len(rows)), 1, 8))
+            heights = data.neuron[spikes] if continuous else rows[data.trial[spikes]]
+            size = float(np.clip(170 / (len(data.neuron_names) if continuous else len(rows)), 1, 8))
             each.plot(
                 data.times[spikes], heights, "|", color=colour, markersize=size, markeredgewidth=0.6, rasterized=True
             )
         each.set(
             xlabel="Time (ms)" + f", one spike in {thinning}" * (thinning > 1),
-            ylabel="Neuron" if stretch else "Trial, by class",
+            ylabel="Neuron" if continuous else "Trial, by class",
         )
         each.invert_yaxis()
     return figure

@@ -44,7 +44,7 @@ def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -
     return figure, axes
 
 
-def band(axes: Axes, curve: np.ndarray, colour: str, label: str | None = None) -> np.ndarray:
+def plot_mean(axes: Axes, curve: np.ndarray, colour: str, label: str | None = None) -> np.ndarray:
     """Draw the mean of `[epochs, runs]` and its standard error. Returns the mean."""
     mean, error = mean_and_error(curve)
     epochs = np.arange(len(mean))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, Settings
-from spiketorch.store.run_folder import replacing
+from spiketorch.store.run_folder import atomic_write
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
 
 
@@ -38,7 +38,7 @@ class Checkpoint:
             "curves": {name: torch.from_numpy(curve) for name, curve in self.curves.items()},
             "train_seconds": self.train_seconds,
         }
-        with replacing(path) as file:
+        with atomic_write(path) as file:
             torch.save(content, file)
 
     @classmethod

@@ -12,7 +12,7 @@ from spiketorch.checks import require
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network
 from spiketorch.model.neuron import LIF
-from spiketorch.statistics import numbered
+from spiketorch.statistics import numbered_arrays
 from spiketorch.store.run_folder import RunFolder
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.training.prediction import Prediction, vote
@@ -44,7 +44,7 @@ def load_run(path: str | Path) -> Run:
     rows, index = np.unique(arrays["neuron"], axis=0, return_inverse=True)
     neurons = [LIF(**dict(zip(names, row, strict=False))) for row in rows]
     network = Network(
-        [torch.from_numpy(weights) for weights in numbered(arrays, "weights")],
+        [torch.from_numpy(weights) for weights in numbered_arrays(arrays, "weights")],
         neuron=neurons[0] if len(neurons) == 1 else [neurons[i] for i in index.ravel()],
         **{
             name: float(arrays[name])

@@ -20,8 +20,8 @@ from spiketorch.statistics import Arrays
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_arrays, upgraded_settings
 
 CONFIG, CHECKPOINT, RESULTS, SUMMARY = "config.yaml", "checkpoint.pt", "results.npz", "summary.json"
-_OURS = (CONFIG, CHECKPOINT, RESULTS, SUMMARY, "table.csv", "table.md", "tensorboard", "figures")
-_PATIENCE = 2.0  # seconds to wait for a process that is about to let go of a file
+_RUN_FILES = (CONFIG, CHECKPOINT, RESULTS, SUMMARY, "table.csv", "table.md", "tensorboard", "figures")
+_WAIT_SECONDS = 2.0  # seconds to wait for a process that is about to let go of a file
 # With this, `--config-path` can start from a stored config.yaml.
 _HYDRA = {
     "defaults": ["_self_", {"override hydra/hydra_logging": "none"}, {"override hydra/job_logging": "none"}],
@@ -34,12 +34,12 @@ class RunFolder:
     path: Path
 
     @contextlib.contextmanager
-    def claimed(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Be the only process that writes here. The lock dies with the process."""
         lock = filelock.FileLock(self.path / ".lock")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=_PATIENCE)
+            lock.acquire(timeout=_WAIT_SECONDS)
         except filelock.Timeout as error:
             raise InputError(f"out={self.path} is being written by another process") from error
         except OSError as error:
@@ -53,7 +53,7 @@ class RunFolder:
             lock.release()
 
     def contents(self) -> list[str]:
-        return [name for name in _OURS if (self.path / name).exists()]
+        return [name for name in _RUN_FILES if (self.path / name).exists()]
 
     def require_unused(self, advice: str = "") -> None:
         found = ", ".join(self.contents()[:3])
@@ -86,7 +86,7 @@ class RunFolder:
         return content
 
     def write_results(self, arrays: Arrays) -> None:
-        with replacing(self.path / RESULTS) as file:
+        with atomic_write(self.path / RESULTS) as file:
             np.savez(file, format_version=FORMAT_VERSION, **arrays)  # type: ignore[arg-type]
 
     def read_results(self) -> dict[str, np.ndarray]:
@@ -104,7 +104,7 @@ class RunFolder:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -122,7 +122,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def _replace(source: Path, target: Path) -> None:
     """Windows refuses while a reader or a virus scanner has the target open."""
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _WAIT_SECONDS
     while time.monotonic() < deadline:
         with contextlib.suppress(PermissionError):
             return os.replace(source, target)
@@ -131,7 +131,7 @@ def _replace(source: Path, target: Path) -> None:
 
 
 def write(path: Path, content: bytes) -> None:
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         file.write(content)
 
 

@@ -16,7 +16,7 @@ from spiketorch.io.options import Reading
 from spiketorch.io.reading import trials_in
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
-from spiketorch.streams import Runs, Streams, run_numbers
+from spiketorch.rng import Rng, Runs, run_numbers
 from spiketorch.tasks import splits
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.task import CONTROL, Shape, TaskSpec
@@ -163,7 +163,7 @@ class Labelled(Reading, TaskSpec):
         """What is scaled to the data comes from each run's training trials. `shuffles` add runs after the real ones."""
         if self.shuffles and not np.ndim(runs):
             runs = np.concatenate([np.arange(count := checked("runs", runs, Count)), self._controls(count)])
-        self._streams(runs, seed)
+        self._rng(runs, seed)
         parts, grid, numbers = self._drawn(seed), self._layout, run_numbers(runs)
         class_names, labels = number_names(label for part in parts for label in part.labels or ())
         groups = (
@@ -210,12 +210,12 @@ class Labelled(Reading, TaskSpec):
         for number in np.unique(permutations):
             rows, own = permutations == number, labels
             if number and by_run is not None:
-                by_run[rows] = own = splits.permuted(labels, groups, given, Streams.of(seed, [number]).fork("labels"))
-            streams = Streams.of(seed, numbers[rows]).fork("split")
+                by_run[rows] = own = splits.permuted(labels, groups, given, Rng.of(seed, [number]).fork("labels"))
+            rng = Rng.of(seed, numbers[rows]).fork("split")
             if not given.any():
                 held_out[rows] = (
-                    splits.stratified(own, self.test_fraction, streams)
+                    splits.stratified(own, self.test_fraction, rng)
                     if groups is None
-                    else splits.by_group(own, groups, self.test_fraction, streams)
+                    else splits.by_group(own, groups, self.test_fraction, rng)
                 )
         return by_run, held_out

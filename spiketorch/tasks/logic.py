@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Count, Fraction, NonNegative, Positive, require, validate, whole_steps
+from spiketorch.rng import Rng, Runs
 from spiketorch.statistics import Arrays
-from spiketorch.streams import Runs, Streams
 from spiketorch.tasks import random_trains
 from spiketorch.tasks.findings import Findings
 from spiketorch.tasks.task import TAU_C, Outcome, Presentations, Shape, Tally, Task, TaskSpec
@@ -82,10 +82,10 @@ class Logic(TaskSpec):
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Each run gets trains of its own. A class is the output bits, read as a binary number."""
-        streams, shape = self._streams(runs, seed), self._shape()
+        rng, shape = self._rng(runs, seed), self._shape()
         table = truth_table(self.operation, self.bits)
-        inputs = _banks(self._input_pairs(streams.fork("inputs"), shape), self.bank_size)
-        targets = _banks(self._target_pairs(streams.fork("targets"), shape), self.outputs)
+        inputs = _banks(self._input_pairs(rng.fork("inputs"), shape), self.bank_size)
+        targets = _banks(self._target_pairs(rng.fork("targets"), shape), self.outputs)
         return LogicTask(
             inputs=torch.from_numpy(inputs),
             targets=torch.from_numpy(targets),
@@ -98,18 +98,18 @@ class Logic(TaskSpec):
             tolerance=self.tolerance,
         )
 
-    def _input_pairs(self, streams: Streams, shape: Shape) -> np.ndarray:
+    def _input_pairs(self, rng: Rng, shape: Shape) -> np.ndarray:
         steps, gap = self._steps("train_duration"), self._steps("min_interval")
-        run, neuron, t = random_trains.walk(streams, shape.inputs, steps, self.input_rate * self.dt, gap).nonzero()
-        value = streams.fork("coin").pick(run, t * shape.inputs + neuron) < 0.5
-        pairs = np.zeros((len(streams), 2, shape.steps, shape.inputs), bool)
+        run, neuron, t = random_trains.walk(rng, shape.inputs, steps, self.input_rate * self.dt, gap).nonzero()
+        value = rng.fork("coin").uniform_at(run, t * shape.inputs + neuron) < 0.5
+        pairs = np.zeros((len(rng), 2, shape.steps, shape.inputs), bool)
         pairs[run, value.astype(int), t, neuron] = True
         return pairs
 
-    def _target_pairs(self, streams: Streams, shape: Shape) -> np.ndarray:
+    def _target_pairs(self, rng: Rng, shape: Shape) -> np.ndarray:
         count = 2 * self.target_spikes
         steps = random_trains.conditioned_walk(
-            streams,
+            rng,
             shape.outputs,
             self._steps("train_duration"),
             self.target_rate * self.dt,
@@ -117,7 +117,7 @@ class Logic(TaskSpec):
             count,
             self._steps("target_onset"),
         )
-        steps = np.take_along_axis(steps, random_trains.shuffled(streams.fork("coin"), shape.outputs, count), -1)
+        steps = np.take_along_axis(steps, random_trains.shuffled(rng.fork("coin"), shape.outputs, count), -1)
         return random_trains.from_steps(np.stack(np.split(steps, 2, -1), 1), shape.steps)
 
 

@@ -13,8 +13,8 @@ from spiketorch.io.grid import on_grid
 from spiketorch.io.options import FileFormat
 from spiketorch.io.reading import spikes_in
 from spiketorch.io.spikes import Spikes
-from spiketorch.statistics import Arrays, outcomes
-from spiketorch.streams import Runs, Streams
+from spiketorch.rng import Rng, Runs
+from spiketorch.statistics import Arrays, final_scores
 from spiketorch.tasks import random_trains
 from spiketorch.tasks.findings import Findings
 from spiketorch.tasks.task import TAU_C, Outcome, Shape, Task, TaskSpec
@@ -84,11 +84,11 @@ class Mapping(FileFormat, TaskSpec):
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Each run gets input patterns of its own, and targets too unless `path` gives them."""
-        streams, shape = self._streams(runs, seed), self._shape()
-        ends = np.full((len(streams), shape.patterns * shape.inputs), shape.steps)
-        steps = random_trains.spaced(streams.fork("inputs"), self.input_spikes, 0, ends, 1)
-        inputs = random_trains.from_steps(steps.reshape(len(streams), shape.patterns, shape.inputs, -1), shape.steps)
-        targets = self._targets(streams.fork("targets"), shape)
+        rng, shape = self._rng(runs, seed), self._shape()
+        ends = np.full((len(rng), shape.patterns * shape.inputs), shape.steps)
+        steps = random_trains.spaced(rng.fork("inputs"), self.input_spikes, 0, ends, 1)
+        inputs = random_trains.from_steps(steps.reshape(len(rng), shape.patterns, shape.inputs, -1), shape.steps)
+        targets = self._targets(rng.fork("targets"), shape)
         target_spikes = max(1, targets[0].sum() / (shape.classes * shape.outputs))
         return MappingTask(
             inputs=torch.from_numpy(inputs),
@@ -113,7 +113,7 @@ class Mapping(FileFormat, TaskSpec):
                 return Findings()
             loads.append(len(part["labels"]) / part["weights_0"][0, :, 0].size)
             best.append(matched[matched.mean(1).argmax()])
-            last.append(outcomes(part)["matched"])
+            last.append(final_scores(part)["matched"])
         found = Findings(scores={"matched_best": np.array(best)})
         if setting not in ("task.patterns", "task.classes"):
             return found
@@ -128,14 +128,14 @@ class Mapping(FileFormat, TaskSpec):
             found |= Findings(summary={name: load}, lines=(line,))
         return found | Findings(arrays={"load": loads, "criterion": CRITERION}, figures=("capacity",))
 
-    def _targets(self, streams: Streams, shape: Shape) -> np.ndarray:
+    def _targets(self, rng: Rng, shape: Shape) -> np.ndarray:
         if self._given:
             grid = on_grid(self._given, self.dt, 0.0, shape.steps).grid[0].numpy().swapaxes(1, 2)
             return grid.reshape(1, shape.classes, shape.outputs, shape.steps).swapaxes(2, 3).copy()
         together = shape.classes if self.separate_classes else 1
-        ends = np.full((len(streams), shape.outputs * shape.classes // together), shape.steps)
+        ends = np.full((len(rng), shape.outputs * shape.classes // together), shape.steps)
         first, gap = self._steps("target_onset"), self._steps("min_interval")
-        steps = random_trains.spaced(streams, together * self.target_spikes, first, ends, gap)
-        steps = np.take_along_axis(steps, random_trains.shuffled(streams.fork("classes"), *steps.shape[1:]), -1)
-        steps = steps.reshape(len(streams), shape.outputs, shape.classes, self.target_spikes)
+        steps = random_trains.spaced(rng, together * self.target_spikes, first, ends, gap)
+        steps = np.take_along_axis(steps, random_trains.shuffled(rng.fork("classes"), *steps.shape[1:]), -1)
+        steps = steps.reshape(len(rng), shape.outputs, shape.classes, self.target_spikes)
         return random_trains.from_steps(steps.swapaxes(1, 2), shape.steps)

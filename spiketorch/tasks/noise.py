@@ -7,7 +7,7 @@ import numpy as np
 
 from spiketorch.checks import NonNegative, Probability, validate
 from spiketorch.kernels.events import Events
-from spiketorch.streams import Streams
+from spiketorch.rng import Rng
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,21 +25,21 @@ class Noise:
         return bool(self.jitter or self.drop or self.add)
 
 
-def corrupt(spikes: np.ndarray, noise: Noise, streams: Streams, dt: float) -> np.ndarray:
+def corrupt(spikes: np.ndarray, noise: Noise, rng: Rng, dt: float) -> np.ndarray:
     """A noisy copy of `[runs, trials, time, neurons]`. Spikes that land on the same step merge."""
     run, place = np.divmod(np.flatnonzero(spikes), spikes[0].size)
     noisy = np.zeros((len(spikes), spikes[0].size), bool)
-    noisy[_disturbed(run, place, place, spikes.shape, noise, streams, dt)] = True
+    noisy[_disturbed(run, place, place, spikes.shape, noise, rng, dt)] = True
     return noisy.reshape(spikes.shape)
 
 
-def corrupt_events(events: Events, noise: Noise, streams: Streams, dt: float) -> Events:
+def corrupt_events(events: Events, noise: Noise, rng: Rng, dt: float) -> Events:
     """The same for a list, with a set for each run. If it counts spikes that share a step, each has its own fate."""
     _, trials, steps, neurons = events.shape
     trial, step, neuron = events.spikes()
     run, place = np.divmod(flat := (trial * steps + step) * neurons + neuron, trials * steps * neurons)
     address = place + (np.arange(len(flat)) - np.searchsorted(flat, flat) << 48)
-    run, place = _disturbed(run, place, address, events.shape, noise, streams, dt)
+    run, place = _disturbed(run, place, address, events.shape, noise, rng, dt)
     trial, step, neuron = np.unravel_index(place, events.shape[1:])
     return Events.of(events.shape, run * trials + trial, step, neuron, counted=events.counted)
 
@@ -50,28 +50,28 @@ def _disturbed(
     address: np.ndarray,
     shape: Sequence[int],
     noise: Noise,
-    streams: Streams,
+    rng: Rng,
     dt: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each spike has a flat `place` in its run's trials, and an `address` in its random numbers."""
     _, trials, steps, neurons = shape
     if noise.drop:
-        kept = streams.fork("drop").pick(run, address) >= noise.drop
+        kept = rng.fork("drop").uniform_at(run, address) >= noise.drop
         run, place, address = run[kept], place[kept], address[kept]
     if noise.jitter:
-        radius = np.sqrt(-2 * np.log1p(-streams.fork("radius").pick(run, address)))
-        normal = radius * np.cos(2 * np.pi * streams.fork("angle").pick(run, address))
+        radius = np.sqrt(-2 * np.log1p(-rng.fork("radius").uniform_at(run, address)))
+        normal = radius * np.cos(2 * np.pi * rng.fork("angle").uniform_at(run, address))
         t = place // neurons % steps
         place = place + (np.clip(t + np.rint(normal * noise.jitter / dt), 0, steps - 1).astype(int) - t) * neurons
-    parts = [(run, place), *_added(trials * steps * neurons, noise.add * dt, streams.fork("add"))]
+    parts = [(run, place), *_added(trials * steps * neurons, noise.add * dt, rng.fork("add"))]
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
-def _added(size: int, probability: float, streams: Streams) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _added(size: int, probability: float, rng: Rng) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Runs and places that are each chosen with `probability`. Only the geometric gaps between them are drawn."""
-    batch, drawn, last = int(size * min(probability, 1) * 1.2) + 16, 0, np.full((len(streams), 1), -1.0)
+    batch, drawn, last = int(size * min(probability, 1) * 1.2) + 16, 0, np.full((len(rng), 1), -1.0)
     while probability and (last < size).any():
         scale = np.log1p(-probability) if probability < 1 else -np.inf
-        places = last + (np.floor(np.log1p(-streams.uniform(batch, start=drawn)) / scale) + 1).cumsum(1)
+        places = last + (np.floor(np.log1p(-rng.uniform(batch, start=drawn)) / scale) + 1).cumsum(1)
         yield (places < size).nonzero()[0], places[places < size].astype(int)
         drawn, last = drawn + batch, places[:, -1:]

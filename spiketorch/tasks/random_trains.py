@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from spiketorch.streams import Streams
+from spiketorch.rng import Rng
 
 
-def walk(streams: Streams, trains: int, steps: int, probability: float, gap: int) -> np.ndarray:
+def walk(rng: Rng, trains: int, steps: int, probability: float, gap: int) -> np.ndarray:
     """`[runs, trains, steps]`: a spike with `probability` at each step, the next at least `gap` later."""
-    spikes = np.zeros((len(streams), trains, steps), bool)
-    ready = np.zeros((len(streams), trains), int)
+    spikes = np.zeros((len(rng), trains, steps), bool)
+    ready = np.zeros((len(rng), trains), int)
     for t in range(steps):
-        fired = (streams.uniform(trains, start=t * trains) < probability) & (ready <= t)
+        fired = (rng.uniform(trains, start=t * trains) < probability) & (ready <= t)
         ready[fired] = t + gap
         spikes[:, :, t] = fired
     return spikes
@@ -22,23 +22,23 @@ def fits(count: int, first: int, steps: int, gap: int) -> bool:
     return first + (count - 1) * gap < steps
 
 
-def spaced(streams: Streams, count: int, first: int, ends: np.ndarray, gap: int) -> np.ndarray:
+def spaced(rng: Rng, count: int, first: int, ends: np.ndarray, gap: int) -> np.ndarray:
     """`[runs, trains, count]` sorted steps in `first .. ends[run, train] - 1`, at least `gap` apart.
 
     All such sets are equally likely: they are the subsets of a shorter range, stretched by the gaps.
     """
-    room = ends - first - (count - 1) * (gap - 1)
+    positions = ends - first - (count - 1) * (gap - 1)
     chosen = np.empty((*ends.shape, count), int)
-    draws = streams.uniform(ends.shape[1], count)
+    draws = rng.uniform(ends.shape[1], count)
     for i in range(count):  # Floyd's sampling without replacement
-        top = room - count + i
+        top = positions - count + i
         pick = (draws[..., i] * (top + 1)).astype(int)
         chosen[..., i] = np.where((chosen[..., :i] == pick[..., None]).any(-1), top, pick)
     return first + np.sort(chosen, -1) + np.arange(count) * (gap - 1)
 
 
 def conditioned_walk(
-    streams: Streams, trains: int, steps: int, probability: float, gap: int, count: int, first: int
+    rng: Rng, trains: int, steps: int, probability: float, gap: int, count: int, first: int
 ) -> np.ndarray:
     """The steps `[runs, trains, count]` of a `walk`, given that it has `count` spikes, none before `first`.
 
@@ -48,18 +48,18 @@ def conditioned_walk(
     So draw the last spike, and then the others uniformly.
     """
     lasts = np.arange(first + (count - 1) * gap, steps)
-    room = lasts - first - (count - 1) * (gap - 1)
-    ways = np.array([math.lgamma(n + 1) - math.lgamma(n - count + 2) for n in room])
+    positions = lasts - first - (count - 1) * (gap - 1)
+    ways = np.array([math.lgamma(n + 1) - math.lgamma(n - count + 2) for n in positions])
     log_weight = ways - np.minimum(gap, steps - lasts) * math.log1p(-probability)
     cumulative = np.exp(log_weight - log_weight.max()).cumsum()
-    last = lasts[np.searchsorted(cumulative, streams.fork("last").uniform(trains) * cumulative[-1])]
-    earlier = spaced(streams.fork("earlier"), count - 1, first, last - gap + 1, gap)
+    last = lasts[np.searchsorted(cumulative, rng.fork("last").uniform(trains) * cumulative[-1])]
+    earlier = spaced(rng.fork("earlier"), count - 1, first, last - gap + 1, gap)
     return np.concatenate([earlier, last[..., None]], -1)
 
 
-def shuffled(streams: Streams, *shape: int) -> np.ndarray:
+def shuffled(rng: Rng, *shape: int) -> np.ndarray:
     """`[runs, *shape]`: a random permutation along the last dimension."""
-    return streams.uniform(*shape).argsort(-1, kind="stable")
+    return rng.uniform(*shape).argsort(-1, kind="stable")
 
 
 def from_steps(steps: np.ndarray, length: int) -> np.ndarray:

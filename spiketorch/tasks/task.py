@@ -10,16 +10,16 @@ from torch import Tensor
 
 from spiketorch.checks import Bound, Count, NonNegative, Positive, checked, require
 from spiketorch.kernels.events import Events
+from spiketorch.memory import require_memory
 from spiketorch.model.network import as_spikes
-from spiketorch.room import require_room
-from spiketorch.statistics import AVERAGED, TAIL, Arrays, Estimate, outcomes
-from spiketorch.streams import Runs, Streams, run_numbers
+from spiketorch.rng import Rng, Runs, run_numbers
+from spiketorch.statistics import AVERAGED, LAST_EPOCHS, Arrays, Estimate, final_scores
 from spiketorch.tasks.findings import Findings
 
 Presentations = Annotated[int, Bound(lambda x: 1 <= x < 2**15, "from 1 to 32767")]
 TAU_C = 10.0
 CONTROL = 40  # the bits of a run's number from here on tell which control it belongs to, or are 0
-TRIALS = "runs, the layer sizes, the trial's length or the number of patterns"
+TRIAL_SETTINGS = "runs, the layer sizes, the trial's length or the number of patterns"
 
 
 class Shape(NamedTuple):
@@ -36,7 +36,7 @@ class Shape(NamedTuple):
     window: int | None = None  # the steps that hold the data, if a tail follows
     tabular: bool = False  # whether the inputs encode a table of features
 
-    def footprint(self, runs: int) -> int:
+    def memory_estimate(self, runs: int) -> int:
         """Bytes to draw it."""
         sets = 1 if self.shared_inputs else runs
         inputs = self.steps * self.patterns * self.inputs * 3 // 2 if self.spikes is None else 9 * self.spikes
@@ -91,7 +91,7 @@ class Task:
             sets, patterns, steps, _ = self.inputs.shape
         targets = as_spikes("targets", self.targets, "runs, classes, time, neurons").cpu()
         labels = torch.as_tensor(self.labels).cpu()
-        runs, classes = len(Streams.of(self.seed, self.runs)), targets.shape[1]
+        runs, classes = len(Rng.of(self.seed, self.runs)), targets.shape[1]
         for name, count in (("inputs", sets), ("targets", len(targets))):
             require(count in (1, runs), f"{name} are for {count} runs, but runs={self.runs}")
         require(
@@ -144,7 +144,7 @@ class Task:
         return run_numbers(self.runs)
 
     def _labels_by_run(self) -> Tensor:
-        return self.labels.expand(len(streams_of(self)), -1)
+        return self.labels.expand(len(rng_of(self)), -1)
 
     def _input_scales(self) -> np.ndarray:
         """`[runs|1, inputs]`: the unit of each input's weights, for normal initial values and for the optimiser."""
@@ -174,10 +174,10 @@ class Task:
         epochs, runs = arrays["le"].shape
         if not epochs:
             return Findings()
-        means = {name: f"{AVERAGED.get(name, name)} {Estimate.of(each)}" for name, each in outcomes(arrays).items()}
+        means = {name: f"{AVERAGED.get(name, name)} {Estimate.of(each)}" for name, each in final_scores(arrays).items()}
         late, final = ([text for name, text in means.items() if (name in AVERAGED) == each] for each in (True, False))
         lines = [
-            f"Last {min(epochs, TAIL)} epochs: {', '.join(late)}",
+            f"Last {min(epochs, LAST_EPOCHS)} epochs: {', '.join(late)}",
             *[f"Final networks: {', '.join(final)}"][: len(final)],
         ]
         return Findings(lines=(*lines, f"At the end, {(arrays['le'][-1] == 0).sum()} of {runs} networks have LE 0."))
@@ -196,11 +196,11 @@ class TaskSpec:
         """The time step in ms."""
         return vars(self)["dt"]
 
-    def _streams(self, runs: Runs, seed: int) -> Streams:
+    def _rng(self, runs: Runs, seed: int) -> Rng:
         """The runs' random numbers, once it is known that their trials fit in memory."""
         count = np.size(runs) if np.ndim(runs) else checked("runs", runs, Count)
-        require_room(f"the trials of runs={count}", {TRIALS: self._shape().footprint(count)})
-        return Streams.of(seed, runs)
+        require_memory(f"the trials of runs={count}", {TRIAL_SETTINGS: self._shape().memory_estimate(count)})
+        return Rng.of(seed, runs)
 
     def _controls(self, runs: int) -> np.ndarray:
         """The numbers of further runs, which are trained beside so many real ones and serve only the findings."""
@@ -256,8 +256,8 @@ def example(task: Task, run: int) -> tuple[list[int], Tensor, Tensor]:
     return patterns, task.inputs[run % len(task.inputs), patterns].float(), targets
 
 
-def streams_of(task: Task) -> Streams:
-    return Streams.of(task.seed, task.runs)
+def rng_of(task: Task) -> Rng:
+    return Rng.of(task.seed, task.runs)
 
 
 def reported(numbers: np.ndarray) -> int:

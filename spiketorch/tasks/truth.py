@@ -7,7 +7,7 @@ import numpy as np
 
 from spiketorch.checks import require
 
-MOST_INPUTS, MOST_OUTPUTS = 12, 8
+MAX_INPUTS, MAX_OUTPUTS = 12, 8
 
 BINARY = {
     "false": "0000", "and": "0001", "j0_and_not_j1": "0010", "j0": "0011",
@@ -39,7 +39,7 @@ def truth_table(operation: str, bits: int | None) -> np.ndarray:
     name = operation.lower()
     if name in SYMMETRIC:
         width = bits or (3 if name == "majority" else 2)
-        require(width <= MOST_INPUTS, f"task.bits={bits} must be at most {MOST_INPUTS}")
+        require(width <= MAX_INPUTS, f"task.bits={bits} must be at most {MAX_INPUTS}")
         return np.array([[SYMMETRIC[name](ones, width)] for ones in binary_digits(width).sum(1)], int)
     columns = TABLES.get(name, name).split("/")
     require(
@@ -49,9 +49,9 @@ def truth_table(operation: str, bits: int | None) -> np.ndarray:
     )
     width = len(columns[0]).bit_length() - 1
     require(
-        1 <= width <= MOST_INPUTS and all(len(column) == 2**width for column in columns),
-        f"task.operation={operation} must have 2, 4, 8 ... {2**MOST_INPUTS} digits, equally many for each output bit",
+        1 <= width <= MAX_INPUTS and all(len(column) == 2**width for column in columns),
+        f"task.operation={operation} must have 2, 4, 8 ... {2**MAX_INPUTS} digits, equally many for each output bit",
     )
-    require(len(columns) <= MOST_OUTPUTS, f"task.operation={operation} has over {MOST_OUTPUTS} output bits")
+    require(len(columns) <= MAX_OUTPUTS, f"task.operation={operation} has over {MAX_OUTPUTS} output bits")
     require(bits in (None, width), f"task.bits={bits}, but task.operation={operation} has {width} inputs")
     return np.array([[int(digit) for digit in column] for column in columns]).T

@@ -17,7 +17,7 @@ from spiketorch.tasks.task import CONTROL, Outcome, Shape, Task, reported
 
 _LEVEL = 0.05  # of significance
 _SIGMAS = 2.5  # above chance, without shuffles. Splits of one data set scatter more than a binomial count does
-_MOST_COUNTS = 30_000_000  # for one choice of the logistic regression's bins
+_MAX_COUNTS = 30_000_000  # for one choice of the logistic regression's bins
 _LOGISTIC_WORK = 4e9  # trials x principal axes x (classes + axes / 30), summed over the runs that it is fitted for
 
 
@@ -81,7 +81,7 @@ class LabelledTask(Task):
                 if n == 1
                 or (
                     n <= self.encoder.steps
-                    and n * trials * self.encoder.width <= _MOST_COUNTS
+                    and n * trials * self.encoder.width <= _MAX_COUNTS
                     and min(n * self.encoder.width, trials) <= 3000
                 )
             ]

@@ -8,8 +8,8 @@ import numpy as np
 
 from spiketorch.checks import Bound, Positive, require, whole_steps
 from spiketorch.io.reading import trials_in
+from spiketorch.rng import Rng
 from spiketorch.statistics import Arrays
-from spiketorch.streams import Streams
 from spiketorch.tasks.findings import Findings
 from spiketorch.tasks.labelled import Grid, Labelled
 from spiketorch.tasks.task import Outcome
@@ -30,11 +30,11 @@ def classes_of(points: np.ndarray) -> np.ndarray:
     return np.where(np.minimum(left, right) < 0.1, 0, np.where(yang, 1, 2))
 
 
-def _generated(count: int, streams: Streams, name: str) -> "Features":
+def _generated(count: int, rng: Rng, name: str) -> "Features":
     """The classes take turns, and each is uniform over its region."""
     from spiketorch.io.features import Features
 
-    points = streams.uniform(8 * count + 1000, 2)[0]  # 6% of the square are the dots
+    points = rng.uniform(8 * count + 1000, 2)[0]  # 6% of the square are the dots
     points = points[np.hypot(*(points - 0.5).T) < 0.5]
     labels, classes, values = np.arange(count) % 3, classes_of(points), np.empty((count, 2))
     for label in range(3):
@@ -84,15 +84,15 @@ class YinYang(Labelled):
         return self._read(0)
 
     def _read(self, seed: int) -> list[Trials]:
-        streams = Streams.of(seed, 1)
+        rng = Rng.of(seed, 1)
         own = (
             trials_in(self.path, self, ("x", "y"))
             if self.path
-            else _generated(self.points, streams.fork("points"), "generated points")
+            else _generated(self.points, rng.fork("points"), "generated points")
         )
         parts = self._with_test(own)
         if not (self.path or self.test_path):
-            parts.append(_generated(self.test_points, streams.fork("test points"), "generated test points"))
+            parts.append(_generated(self.test_points, rng.fork("test points"), "generated test points"))
         for part in parts:
             values = getattr(part, "values", np.array(np.nan))
             require(((values >= 0) & (values <= 1)).all(), f"{part._source} must have the columns x and y, from 0 to 1")

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Count, NonNegative, Positive, require, validate
+from spiketorch.memory import require_memory
 from spiketorch.model.network import Network
 from spiketorch.model.neuron import LIF
 from spiketorch.per_run import PerRun
-from spiketorch.room import require_room
-from spiketorch.streams import Streams
-from spiketorch.tasks.task import Shape, Task, streams_of
-from spiketorch.training.footprint import WEIGHTS
+from spiketorch.rng import Rng
+from spiketorch.tasks.task import Shape, Task, rng_of
+from spiketorch.training.memory_estimate import WEIGHT_SETTINGS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,29 +61,29 @@ class Architecture:
 
     def draw(self, task: Task, neuron: PerRun[LIF] | None = None) -> Network:
         """A network for each of the task's runs, with weights from the task's seed."""
-        streams, shapes = streams_of(task), [(*pair, self.delays) for pair in pairwise(self._sizes(task._shape()))]
-        count = len(streams) * sum(map(math.prod, shapes))
-        require_room(f"the weights of runs={len(streams)}", {WEIGHTS: (24 if self.initial_sd else 9) * count})
+        rng, shapes = rng_of(task), [(*pair, self.delays) for pair in pairwise(self._sizes(task._shape()))]
+        count = len(rng) * sum(map(math.prod, shapes))
+        require_memory(f"the weights of runs={len(rng)}", {WEIGHT_SETTINGS: (24 if self.initial_sd else 9) * count})
         draw = self._normal if self.initial_sd else self._uniform
         return Network(
-            [torch.from_numpy(draw(streams.fork("weights", i), shape, i, task)) for i, shape in enumerate(shapes)],
+            [torch.from_numpy(draw(rng.fork("weights", i), shape, i, task)) for i, shape in enumerate(shapes)],
             neuron=neuron or LIF(),
             dt=task.dt,
             **{name: getattr(self, name) for name in ("delay_step", "weight_limit", "readout_gain", "readout_time")},
         )
 
-    def _uniform(self, streams: Streams, shape: tuple[int, ...], layer: int, task: Task) -> np.ndarray:
-        values = streams.uniform(*shape)
+    def _uniform(self, rng: Rng, shape: tuple[int, ...], layer: int, task: Task) -> np.ndarray:
+        values = rng.uniform(*shape)
         values *= self.initial_max - self.initial_min
         values += self.initial_min
         return values
 
-    def _normal(self, streams: Streams, shape: tuple[int, ...], layer: int, task: Task) -> np.ndarray:
+    def _normal(self, rng: Rng, shape: tuple[int, ...], layer: int, task: Task) -> np.ndarray:
         mean, sd = (
             each[-1] if layer == len(self.hidden) else each[layer if len(each) > 2 else 0]
             for each in (self.initial_mean or (0.0,), self.initial_sd)
         )
-        values = streams.normal(*shape) * sd + mean if sd else np.full((len(streams), *shape), mean)
+        values = rng.normal(*shape) * sd + mean if sd else np.full((len(rng), *shape), mean)
         if layer == 0:
             values *= task._input_scales()[..., None, None]
         return values.clip(-self.weight_limit, self.weight_limit, out=values)

@@ -17,12 +17,12 @@ from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.network import Network, engine_for
 from spiketorch.per_run import PerRun
-from spiketorch.statistics import Estimate, columns, first_runs, outcomes
+from spiketorch.statistics import Estimate, estimate_columns, final_scores, first_runs
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Outcome, Task, reported
 from spiketorch.training import health
-from spiketorch.training.footprint import Footprint
 from spiketorch.training.history import complete
+from spiketorch.training.memory_estimate import MemoryEstimate
 from spiketorch.training.trainer import Curves, Trainer, examined
 
 
@@ -42,7 +42,9 @@ class Result:
         shared, by_run = task._arrays(Outcome(range(len(distances)), distances, None))
         found = task._findings(curves | shared | by_run)
         return (
-            columns({name: Estimate.of(each) for name, each in (outcomes(self.curves) | found.scores).items()})
+            estimate_columns(
+                {name: Estimate.of(each) for name, each in (final_scores(self.curves) | found.scores).items()}
+            )
             | found.summary
         )
 
@@ -79,7 +81,7 @@ def fit(
     choices: list[Any] = [default if own is None else own for own, default in zip(given, defaults, strict=True)]
     method = Method(rule=choices[0], hidden=choices[1], optimizer=choices[2])
     engine = select_engine(backend, device, dtype)
-    needs = Footprint(
+    needs = MemoryEstimate(
         shape=task._shape(),
         sizes=network.sizes,
         delays=max(layer.shape[3] for layer in network.weights),
@@ -92,9 +94,9 @@ def fit(
         test_noise=bool(test_noise),
         backend=engine.backend.NAME,
         device=engine.device,
-        real=engine.dtype.itemsize,
+        itemsize=engine.dtype.itemsize,
     )
-    needs.require_room(f"runs={network.runs} and epochs={epochs}", needs.on_host())
+    needs.require_memory(f"runs={network.runs} and epochs={epochs}", needs.on_host())
     trainer = Trainer(
         network, task, engine, method, epochs=epochs, train_noise=train_noise, test_noise=test_noise, record=record
     )

@@ -9,14 +9,14 @@ from spiketorch.training.trainer import Curves, Trainer
 
 class History:
     def __init__(self, epochs: int) -> None:
-        self._room, self.epochs = epochs, 0
+        self._capacity, self.epochs = epochs, 0
         self._arrays: Curves = {}
 
     def append(self, block: Curves) -> None:
         end = self.epochs + len(block["le"])
         for name, rows in block.items():
             if name not in self._arrays:
-                self._arrays[name] = np.empty((self._room, *rows.shape[1:]), rows.dtype)
+                self._arrays[name] = np.empty((self._capacity, *rows.shape[1:]), rows.dtype)
             self._arrays[name][self.epochs : end] = rows
         self.epochs = end
 

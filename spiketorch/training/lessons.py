@@ -15,7 +15,7 @@ from torch import Tensor
 from spiketorch.kernels.selection import Engine
 from spiketorch.model.network import Network, Simulation
 from spiketorch.tasks.noise import Noise, corrupt
-from spiketorch.tasks.task import Task, streams_of
+from spiketorch.tasks.task import Task, rng_of
 from spiketorch.training.schedule import listed
 
 
@@ -57,11 +57,11 @@ class Trials:
         if not noise:
             clean = self._simulation(self.task.inputs, self.changed)
             return Exam(clean, self._labels(), lambda updates: clean.run())
-        inputs, streams = self._inputs(), streams_of(self.task)
+        inputs, rng = self._inputs(), rng_of(self.task)
         noisy = self._simulation(torch.zeros(inputs.shape, dtype=torch.bool), None)
 
         def take(updates: int) -> None:
-            spikes = corrupt(inputs, noise, streams.fork("test noise", updates), self.task.dt)
+            spikes = corrupt(inputs, noise, rng.fork("test noise", updates), self.task.dt)
             noisy.replace_inputs(torch.from_numpy(spikes))
             noisy.run()
 
@@ -80,7 +80,7 @@ class Trials:
         return Lesson(simulation, self._labels(), shown, give)
 
     def noisy_lesson(self, noise: Noise, trials: int) -> Lesson:
-        inputs, streams, runs = self._inputs(), streams_of(self.task), self.network.runs
+        inputs, rng, runs = self._inputs(), rng_of(self.task), self.network.runs
         simulation = self._simulation(torch.zeros(runs, trials, *inputs.shape[2:], dtype=torch.bool), None)
         by_run = self.task._labels_by_run().numpy()
         labels, shown = torch.zeros(2, runs, trials, dtype=torch.int32, device=self.engine.device)
@@ -89,7 +89,7 @@ class Trials:
             patterns = listed(host_counts, trials)
             used, patterns = patterns >= 0, patterns.clip(0)
             chosen = inputs[np.arange(runs)[:, None], patterns]
-            spikes = corrupt(chosen, noise, streams.fork("training noise", epoch), self.task.dt)
+            spikes = corrupt(chosen, noise, rng.fork("training noise", epoch), self.task.dt)
             simulation.replace_inputs(torch.from_numpy(spikes))
             labels.copy_(torch.from_numpy(np.take_along_axis(by_run, patterns, 1)), non_blocking=True)
             shown.copy_(torch.from_numpy(used), non_blocking=True)

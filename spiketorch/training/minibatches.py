@@ -17,9 +17,9 @@ from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.network import Network, curve_of, membranes_of, spacing_of
 from spiketorch.per_run import tabulate
-from spiketorch.streams import Streams
+from spiketorch.rng import Rng
 from spiketorch.tasks.noise import Noise, corrupt_events
-from spiketorch.tasks.task import streams_of
+from spiketorch.tasks.task import rng_of
 from spiketorch.training.learner import Setup
 from spiketorch.training.schedule import listed
 
@@ -66,7 +66,7 @@ class _Trials:
         self.bound.errors.zero_()
         self.bound.spike_counts.zero_()
 
-    def take(self, first: int, count: int, noise: Noise | None, streams: Callable[[], Streams]) -> None:
+    def take(self, first: int, count: int, noise: Noise | None, rng: Callable[[], Rng]) -> None:
         bound, count = self.bound, min(count, self.patterns.shape[1] - first)
         if not noise:
             return self._kernel(first, count)
@@ -75,7 +75,7 @@ class _Trials:
         noisy = dataclasses.replace(
             bound,
             inputs=corrupt_events(
-                bound.inputs.select(self.patterns[:, slots]), noise, streams().fork("slot", first), self._setup.task.dt
+                bound.inputs.select(self.patterns[:, slots]), noise, rng().fork("slot", first), self._setup.task.dt
             ),
             patterns=torch.from_numpy(own).to(bound.patterns.device, non_blocking=True),
         )
@@ -89,7 +89,7 @@ class _Trials:
 
 class Minibatches:
     def __init__(self, network: Network, setup: Setup) -> None:
-        self._network, self._setup, self._streams = network, setup, streams_of(setup.task)
+        self._network, self._setup, self._rng = network, setup, rng_of(setup.task)
         task, engine, schedule = setup.task, setup.engine, setup.schedule
         self._inputs, steps = task._events or Events.from_grid(task.inputs), task.targets.shape[2]
         self._placed = lambda tensor: tensor.to(engine.device, engine.dtype).contiguous()
@@ -155,7 +155,7 @@ class Minibatches:
         setup, lesson, batch = self._setup, self._lesson, self._batch
         patterns, optimizer = listed(host_counts, setup.schedule.most_trials), setup.method.shared_optimizer
         if optimizer.batch:
-            draws = np.where(patterns < 0, 2, self._streams.fork("order", epoch).uniform(patterns.shape[1]))
+            draws = np.where(patterns < 0, 2, self._rng.fork("order", epoch).uniform(patterns.shape[1]))
             patterns = np.take_along_axis(patterns, draws.argsort(1), 1)
         sizes = (host_counts.sum(1) - batch * np.arange(len(self._pace))[:, None]).clip(0, batch)
         paces = pace(
@@ -165,7 +165,7 @@ class Minibatches:
         lesson.fill(patterns)
         lesson.clear()
         for update in range(len(paces)):
-            lesson.take(update * batch, batch, setup.train_noise, lambda: self._streams.fork("training noise", epoch))
+            lesson.take(update * batch, batch, setup.train_noise, lambda: self._rng.fork("training noise", epoch))
             self._step(update)
         shown = counts.sum(1, keepdim=True)
         if self._bounds is not None:
@@ -183,7 +183,7 @@ class Minibatches:
         noise, slots = self._setup.test_noise, trials.patterns.shape[1]
         trials.clear()
         for first in range(0, slots, size := NOISY_TRIALS if noise else slots):
-            trials.take(first, size, noise, lambda: self._streams.fork("test noise", draw))
+            trials.take(first, size, noise, lambda: self._rng.fork("test noise", draw))
         self._report(side, trials.bound.errors)
 
     def test(self, draw: int, everything: bool = False) -> None:

@@ -6,14 +6,14 @@ import numpy as np
 from torch import Tensor
 
 from spiketorch.checks import require
-from spiketorch.tasks.task import Task, streams_of
+from spiketorch.tasks.task import Task, rng_of
 
 
 class Schedule:
     def __init__(self, task: Task) -> None:
         self._presentations = task.presentations
-        self._streams = streams_of(task).fork("presentations")
-        shape = len(self._streams), task._shape().patterns
+        self._rng = rng_of(task).fork("presentations")
+        shape = len(self._rng), task._shape().patterns
         self.trained = np.ones(shape, bool) if task.held_out is None else ~task.held_out.numpy()
         self._pool = np.argsort(~self.trained, 1, kind="stable")  # the trained patterns come first
         self.tested = self.trained if task.held_out is None else ~self.trained
@@ -34,7 +34,7 @@ class Schedule:
         if isinstance(draws, Tensor):
             require(first + epochs <= len(draws), f"the task has presentations for only {len(draws)} epochs")
             return draws[first : first + epochs].numpy().astype(np.int32, order="C")
-        choice = self._streams.uniform(epochs, draws, start=first * draws)
+        choice = self._rng.uniform(epochs, draws, start=first * draws)
         choice *= self.trained.sum(1)[:, None, None]
         cell = choice.astype(np.int64)
         if not self.trained.all():

@@ -15,7 +15,7 @@ from spiketorch.learning.method import Method
 from spiketorch.learning.rules import ReSuMe
 from spiketorch.model.network import Network, engine_for
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import Outcome, Tally, Task, example, streams_of
+from spiketorch.tasks.task import Outcome, Tally, Task, example, rng_of
 from spiketorch.training.epochwise import Epochwise
 from spiketorch.training.learner import Learner, Setup
 from spiketorch.training.minibatches import Minibatches
@@ -144,7 +144,7 @@ def _check_fit(network: Network, task: Task, method: Method, record: Sequence[in
     method.require_fit(readout, shape.classes, task._has_trains())
     require(not (readout and len(record)), "record keeps output spikes, but a class readout never fires")
     for what, own, needed in (
-        ("runs", network.runs, len(streams_of(task))),
+        ("runs", network.runs, len(rng_of(task))),
         ("input neurons", network.sizes[0], shape.inputs),
         ("output neurons", network.sizes[-1], shape.classes if readout else shape.outputs),
         ("ms a step", network.dt, task.dt),

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, strategies as some
 
 import spiketorch as st
-from spiketorch.io.opening import MOST_TEXT
+from spiketorch.io.opening import MAX_TEXT
 from spiketorch.io.options import FileFormat
 from spiketorch.io.reading import trials_in
 
@@ -100,6 +100,6 @@ def test_a_fault_is_named_with_its_line_or_its_setting(tmp_path, content, words)
 
 def test_a_file_past_the_limit_is_not_read(tmp_path):
     with (tmp_path / "f.csv").open("wb") as file:
-        file.truncate(MOST_TEXT + 1)
+        file.truncate(MAX_TEXT + 1)
     with pytest.raises(st.InputError, match="the limit is 100 MB"):
         st.read_spikes(tmp_path / "f.csv")

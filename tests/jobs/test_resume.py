@@ -79,13 +79,13 @@ def test_a_changed_default_does_not_strand_a_run(command):
     assert "learning_rate: 0.001\n" in Path("run/config.yaml").read_text()
 
 
-@pytest.mark.parametrize("room", [1000, 400_000])
-def test_a_write_that_fails_loses_nothing(command, tmp_path, room):
+@pytest.mark.parametrize("size_limit", [1000, 400_000])
+def test_a_write_that_fails_loses_nothing(command, tmp_path, size_limit):
     """A limit on the size of files stands for a full disk: before the first checkpoint, and at a later one."""
     command("train", *JOB, "epochs=300", "out=whole")
     output = folders.finished(
         *folders.TRAIN, *JOB, "epochs=300", f"out={tmp_path}/cut", status=1,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size_limit, size_limit)),
     )  # fmt: skip
     assert "checkpoint.pt cannot be written: File too large" in output and "Traceback" not in output
     command("train", *JOB, "epochs=300", "out=cut")

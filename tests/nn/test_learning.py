@@ -7,7 +7,7 @@ from torch.nn.functional import cross_entropy
 
 import spiketorch as st
 from spiketorch.nn import Readout, SpikeTimeLoss, SpikingLayer, from_network, to_network
-from spiketorch.streams import Streams
+from spiketorch.rng import Rng
 from tests import autograd, samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
@@ -39,7 +39,7 @@ def test_a_loop_over_modules_gives_the_weights_of_fit(engine, slow, readout, bat
 
     optimizer = torch.optim.Adam(model.parameters(), adam.learning_rate)
     for epoch in range(epochs):
-        order = torch.from_numpy(Streams.of(0, 2).fork("order", epoch).uniform(4).argsort(1))
+        order = torch.from_numpy(Rng.of(0, 2).fork("order", epoch).uniform(4).argsort(1))
         for chosen in order.split(batch or 4, 1):
             optimizer.zero_grad()
             loss(chosen).backward()

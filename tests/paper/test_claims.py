@@ -5,13 +5,13 @@ from spiketorch.paper import claims
 from spiketorch.paper.published import PUBLISHED
 
 
-def verdicts(table):
+def check_claims(table):
     """For curves that scatter a little around `table`."""
     random, arrays = np.random.default_rng(0), {}
     for (network, operation), (*_, ste, le) in table.items():
         arrays[f"ste_{network}_{operation}"] = ste + random.normal(0, 0.1, (200, 100))
         arrays[f"le_{network}_{operation}"] = random.binomial(4, le / 4, (200, 100))
-    return {each.claim: each.verdict for each in claims.verdicts(arrays)}
+    return {each.claim: each.verdict for each in claims.check_claims(arrays)}
 
 
 @pytest.mark.parametrize(
@@ -25,13 +25,15 @@ def verdicts(table):
     ],
 )
 def test_a_claim_holds_on_the_papers_table_and_fails_on_a_changed_one(claim, condition, errors):
-    assert verdicts(PUBLISHED)[claim] == "holds"
-    assert verdicts(PUBLISHED | {condition: errors})[claim] == "fails"
+    assert check_claims(PUBLISHED)[claim] == "holds"
+    assert check_claims(PUBLISHED | {condition: errors})[claim] == "fails"
 
 
 def test_a_margin_within_two_standard_errors_is_undecided():
     values = np.tile([-1.0, 1], 50)  # with a standard error of 0.1
-    found = [claims.judge("", [claims.Inequality("", values + shift)]).verdict for shift in (-0.3, -0.1, 0.1, 0.3)]
+    found = [
+        claims.check_claim("", [claims.Inequality("", values + shift)]).verdict for shift in (-0.3, -0.1, 0.1, 0.3)
+    ]
     assert found == ["fails", "undecided", "undecided", "holds"]
 
 

@@ -14,7 +14,7 @@ def test_a_lock_that_cannot_be_deleted_hides_no_error(tmp_path, monkeypatch):
         raise PermissionError("in use")
 
     monkeypatch.setattr(Path, "unlink", refuse)
-    with pytest.raises(st.InputError, match="the real one"), RunFolder(tmp_path).claimed():
+    with pytest.raises(st.InputError, match="the real one"), RunFolder(tmp_path).locked():
         raise st.InputError("the real one")
 
 

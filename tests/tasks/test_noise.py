@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import spiketorch as st
-from spiketorch.streams import Streams
+from spiketorch.rng import Rng
 from spiketorch.tasks.noise import corrupt
 
 
 def noisy(dt=1.0, **noise):
     spikes = np.zeros((4, 50, 101, 50), bool)
     spikes[:, :, 50] = True
-    return corrupt(spikes, st.Noise(**noise), Streams.of(0, 4), dt)
+    return corrupt(spikes, st.Noise(**noise), Rng.of(0, 4), dt)
 
 
 def test_jitter_has_its_deviation_in_ms():

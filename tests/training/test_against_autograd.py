@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as some
 
 import spiketorch as st
 from spiketorch.kernels import layerwise
-from spiketorch.streams import Streams
+from spiketorch.rng import Rng
 from tests import autograd
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
@@ -26,7 +26,7 @@ def minibatches(counts, batch, runs, run, epoch):
     shown = np.arange(len(counts)).repeat(counts)
     if batch is None:
         return [shown]
-    shown = shown[Streams.of(0, runs).fork("order", epoch).uniform(len(shown))[run].argsort()]
+    shown = shown[Rng.of(0, runs).fork("order", epoch).uniform(len(shown))[run].argsort()]
     return np.split(shown, range(batch, len(shown), batch))
 
 

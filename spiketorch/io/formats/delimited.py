@@ -18,7 +18,7 @@ from spiketorch.io.table import NO_NUMBER, Table, column_of
 from spiketorch.io.text import is_comment, is_number
 
 _SAMPLE = 200  # lines from which the layout is told
-_MOST_CELLS = 50_000_000
+_MAX_CELLS = 50_000_000
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -95,7 +95,7 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form
         body = [line.expandtabs(1).strip() for line in body]
     headers = [] if header is None else split(lines[header].lstrip("# "), delimiter)
     width = max([len(headers), *(line.count(delimiter) + 1 for line in body)])
-    require(width * len(body) <= _MOST_CELLS, f"{path} has over {_MOST_CELLS:,} cells, the limit")
+    require(width * len(body) <= _MAX_CELLS, f"{path} has over {_MAX_CELLS:,} cells, the limit")
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             frame = pd.read_csv(

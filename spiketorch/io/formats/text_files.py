@@ -9,7 +9,7 @@ import pandas as pd
 from spiketorch.checks import InputError, note
 from spiketorch.io import names, rasters
 from spiketorch.io.formats import bare_numbers, delimited
-from spiketorch.io.opening import MOST_BYTES, MOST_TEXT, reading, require_count, require_size, unpacked
+from spiketorch.io.opening import MAX_BYTES, MAX_TEXT, reading, require_count, require_size, unpacked
 from spiketorch.io.options import FileFormat
 from spiketorch.io.recording import Recording
 from spiketorch.io.table import NO_NUMBER, Column, Table, column_of
@@ -24,8 +24,8 @@ def read(path: Path, form: FileFormat, wanted: str) -> Table | Recording:
         data = file.read(_LONG + 1)
         if len(data) > _LONG and (table := _long_table(path, data[:_HEAD].rpartition(b"\n")[0], form)) is not None:
             return table
-        data += file.read(MOST_TEXT - _LONG)
-    require_size(f"{path}, which is no plain UTF-8 table with a row for each spike,", len(data), MOST_TEXT)
+        data += file.read(MAX_TEXT - _LONG)
+    require_size(f"{path}, which is no plain UTF-8 table with a row for each spike,", len(data), MAX_TEXT)
     return from_lines(path, decoded_lines(path, data, form), form, wanted)
 
 
@@ -44,7 +44,7 @@ def from_lines(path: Path, lines: list[str], form: FileFormat, wanted: str) -> T
     headers = [] if index is None else delimited.split(lines[index].lstrip("# "), delimiter)
     headed = len(headers) > 1 and not lines[index or 0].lstrip().startswith("#")
     timed = headed and (delimiter != " " or names.matching("time", headers, form))
-    binned = len(rasters.bins_in(headers)[0]) >= (2 if form.layout == "raster" else rasters.FEWEST_BINS)
+    binned = len(rasters.bins_in(headers)[0]) >= (2 if form.layout == "raster" else rasters.MIN_BINS)
     if wanted != "spikes" or timed or binned or form.time_column or (form.layout == "raster" and form.label_column):
         return delimited.parse(path, lines, index, delimiter, form)
     if form.layout == "events":
@@ -84,8 +84,8 @@ def _long_table(path: Path, head: bytes, form: FileFormat) -> Table | None:
         )  # fmt: skip
         table = _gathered(parts, sample, kept, size[1])
     except ValueError as error:
-        if size[0] > MOST_TEXT:
-            raise InputError(f"{path} is over {MOST_TEXT // 10**6} MB, so each row must be plain: {error}") from error
+        if size[0] > MAX_TEXT:
+            raise InputError(f"{path} is over {MAX_TEXT // 10**6} MB, so each row must be plain: {error}") from error
         return None
     if fractions:
         note(f"{path}: these columns are left out: {', '.join(repr(each.header) for each in fractions)}")
@@ -99,7 +99,7 @@ def _measure(path: Path) -> tuple[int, int]:
     with unpacked(path) as file:
         while block := file.read(2**24):
             size, lines = size + len(block), lines + block.count(b"\n")
-            require_size(path, size, MOST_BYTES)
+            require_size(path, size, MAX_BYTES)
             require_count(path, lines)
     return size, lines + 1
 

@@ -13,7 +13,7 @@ from spiketorch.checks import note, require
 from spiketorch.io import names
 from spiketorch.io.formats.delimited import event_header
 from spiketorch.io.formats.text_files import from_lines
-from spiketorch.io.opening import MOST_TEXT, reading, require_size
+from spiketorch.io.opening import MAX_TEXT, reading, require_size
 from spiketorch.io.options import FileFormat
 from spiketorch.io.recording import Recording
 from spiketorch.io.table import Table
@@ -26,7 +26,7 @@ def read(path: Path, form: FileFormat, wanted: str) -> Table | Recording:
                 "xl/workbook.xml" in archive.namelist(),
                 f"{path} is an archive, but no .xlsx workbook. Unpack it, or save it as .xlsx or CSV",
             )
-            require_size(path, sum(entry.file_size for entry in archive.infolist()), 3 * MOST_TEXT)
+            require_size(path, sum(entry.file_size for entry in archive.infolist()), 3 * MAX_TEXT)
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = {sheet.title: lines for sheet in book.worksheets if any(map(str.strip, lines := _lines(sheet)))}
     require(sheets, f"{path} is empty")

@@ -21,7 +21,9 @@ def presets(overrides: Sequence[str]) -> dict[str, str]:
     return {group: name for group, name in _assignments(overrides).items() if group in _GROUPS}
 
 
-def stated(given: Settings, overrides: Sequence[str], folders: Sequence[Path], stored: Settings) -> set[str]:
+def explicit_overrides(
+    given: Settings, overrides: Sequence[str], folders: Sequence[Path], stored: Settings
+) -> set[str]:
     """`folders` are those that Hydra searches, in order.
 
     The package's own preset states nothing if the run was begun with it, since it may have changed since.

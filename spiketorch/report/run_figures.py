@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from spiketorch.report import comparisons, figures
 from spiketorch.report.style import render
-from spiketorch.statistics import Arrays, error_name, headline, numbered
+from spiketorch.statistics import Arrays, error_name, main_measure, numbered_arrays
 
-Gallery = Iterator[tuple[str, Figure]]
+NamedFigures = Iterator[tuple[str, Figure]]
 
 
 def _jitter(arrays: Arrays) -> Figure:
@@ -20,11 +20,11 @@ def _jitter(arrays: Arrays) -> Figure:
     )
 
 
-_DRAWINGS: dict[str, Callable[[Arrays], Figure]] = {
+_FIGURES: dict[str, Callable[[Arrays], Figure]] = {
     "spikes": lambda a: figures.raster(
-        numbered(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"]), "readout_gain" in a
+        numbered_arrays(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"]), "readout_gain" in a
     ),
-    "outputs": lambda a: figures.outputs(numbered(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"])),
+    "outputs": lambda a: figures.outputs(numbered_arrays(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"])),
     "learning_curves": figures.plot_curves,
     "confusion": lambda a: comparisons.confusion(a["confusion"].sum(0), a["encoder_class_names"].tolist()),
     "null_distribution": lambda a: comparisons.null_distribution(
@@ -35,29 +35,29 @@ _DRAWINGS: dict[str, Callable[[Arrays], Figure]] = {
     ),
     "jitter": _jitter,
     "sweep": comparisons.sweep,
-    "series": lambda a: comparisons.against(
-        str(a["series_name"]), a["series_values"], {m: a[m] for m in (error_name(a), headline(a))}
+    "series": lambda a: comparisons.measures_by_setting(
+        str(a["series_name"]), a["series_values"], {m: a[m] for m in (error_name(a), main_measure(a))}
     ),
     "capacity": lambda a: comparisons.capacity(a["load"], a["matched_best"], a["matched"], float(a["criterion"])),
 }
 
 
-def gallery(arrays: Arrays) -> Gallery:
+def run_figures(arrays: Arrays) -> NamedFigures:
     for name in arrays["figures"].tolist():
         yield from (
             recorded(arrays, arrays["ste"], arrays["le"], "Run {}")
             if name == "recorded"
-            else [(name, _DRAWINGS[name](arrays))]
+            else [(name, _FIGURES[name](arrays))]
         )
 
 
-def recorded(arrays: Arrays, ste: np.ndarray, le: np.ndarray, title: str) -> Gallery:
+def recorded(arrays: Arrays, ste: np.ndarray, le: np.ndarray, title: str) -> NamedFigures:
     targets, labels, dt = arrays["targets"], arrays["labels"], float(arrays["dt"])
     for index, run in enumerate(arrays["record"]):
         outputs, own = arrays["output_spikes"][:, index], targets[run % len(targets)]
         yield f"run_{run}", figures.single_network(ste[:, run], le[:, run], outputs, own, labels, dt, title.format(run))
 
 
-def rendered(drawn: Gallery, kind: str = "png") -> dict[str, bytes]:
+def rendered(drawn: NamedFigures, kind: str = "png") -> dict[str, bytes]:
     """Files by name."""
     return {f"{name}.{kind}": render(figure, kind) for name, figure in drawn}

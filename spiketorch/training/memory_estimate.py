@@ -8,15 +8,15 @@ import torch
 
 from spiketorch.kernels.protocol import BATCH_NUMBERS
 from spiketorch.learning.method import Method
-from spiketorch.room import require_room
-from spiketorch.tasks.task import TRIALS, Shape
+from spiketorch.memory import require_memory
+from spiketorch.tasks.task import TRIAL_SETTINGS, Shape
 from spiketorch.training.minibatches import GROUPS, NOISY_TRIALS
 
-WEIGHTS = "runs or network.hidden"
+WEIGHT_SETTINGS = "runs or network.hidden"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Footprint:
+class MemoryEstimate:
     shape: Shape
     sizes: tuple[int, ...]  # of the layers, from the inputs on
     delays: int
@@ -29,7 +29,7 @@ class Footprint:
     test_noise: bool
     backend: str
     device: torch.device
-    real: int  # bytes of a number
+    itemsize: int  # bytes of a number
 
     @property
     def weights(self) -> int:
@@ -41,7 +41,7 @@ class Footprint:
         return tables + (self._epochwise() if self.method.is_epochwise(len(self.sizes) - 2) else self._minibatches())
 
     def _minibatches(self) -> int:
-        shape, runs, real, trials = self.shape, self.runs, self.real, self.method.shared_optimizer.batch
+        shape, runs, itemsize, trials = self.shape, self.runs, self.itemsize, self.method.shared_optimizer.batch
         padded = [-(-size // 16) * 16 for size in self.sizes]
         row = (self.delays + 7 * (self.method.rule is None)) * sum(
             a * b for a, b in zip(self.sizes, padded[1:], strict=False)
@@ -59,10 +59,10 @@ class Footprint:
             scratch = (
                 6 * max(runs * one * self.delays, min(most, runs * shape.patterns * one * self.delays)) + 8 * runs * row
             )
-        return real * (5 * runs * row + scratch) + listing + slots + noise
+        return itemsize * (5 * runs * row + scratch) + listing + slots + noise
 
     def _epochwise(self) -> int:
-        shape, sizes, runs, real = self.shape, self.sizes, self.runs, self.real
+        shape, sizes, runs, itemsize = self.shape, self.sizes, self.runs, self.itemsize
         noisy, arrivals = self.train_noise or self.test_noise, shape.steps + self.delays * self.spacing
         trials = shape.patterns * (1 + noisy) + (shape.presentations or shape.patterns) * self.train_noise
         inputs = shape.steps * shape.inputs * trials * (1 if shape.shared_inputs and not noisy else runs)
@@ -70,30 +70,31 @@ class Footprint:
         cells = runs * trials * arrivals
         spikes = {
             "numba": 4 * cells * sum(-(-size // 32) for size in sizes[1:]),
-            "triton": cells * ((1 + real) * sum(sizes[1:]) + real * shape.outputs),
+            "triton": cells * ((1 + itemsize) * sum(sizes[1:]) + itemsize * shape.outputs),
             "torch": 2 * cells * sum(sizes[1:]) + 8 * targets,
         }[self.backend]
-        scratch = 16 * real * arrivals * max(sizes)  # numba works on a few trials for each thread
+        scratch = 16 * itemsize * arrivals * max(sizes)  # numba works on a few trials for each thread
         if self.backend == "torch":  # which works on batches of one run or more
             one_run = trials * arrivals * max(pre + post * self.delays for pre, post in pairwise(sizes))
-            scratch = 4 * real * max(one_run, min(BATCH_NUMBERS, runs * one_run))
+            scratch = 4 * itemsize * max(one_run, min(BATCH_NUMBERS, runs * one_run))
         scores = 8 * runs * shape.patterns * shape.classes * (1 + shape.outputs * (self.backend == "triton"))
-        return real * self.weights + inputs * (1 + noisy) + targets + spikes + scratch + scores
+        return itemsize * self.weights + inputs * (1 + noisy) + targets + spikes + scratch + scores
 
     def on_host(self) -> dict[str, int]:
         """By what would lower them. The task and the untrained networks are not counted."""
         shape = self.shape
         return {
-            WEIGHTS: (4 + (2 if self.method.is_epochwise(len(self.sizes) - 2) else 6) * self.real) * self.weights,
-            TRIALS: 16 * self.runs * (shape.presentations or shape.patterns)
+            WEIGHT_SETTINGS: (4 + (2 if self.method.is_epochwise(len(self.sizes) - 2) else 6) * self.itemsize)
+            * self.weights,
+            TRIAL_SETTINGS: 16 * self.runs * (shape.presentations or shape.patterns)
             + self.on_device() * (self.device.type == "cpu"),
             "runs or epochs": self.epochs * self.runs * (52 + 2 * shape.patterns * bool(shape.presentations)),
             "epochs or record": self.epochs * self.recorded * shape.patterns * shape.steps * shape.outputs * 2,
         }
 
-    def require_room(self, what: str, on_host: dict[str, int]) -> None:
-        require_room(what, on_host)
+    def require_memory(self, what: str, on_host: dict[str, int]) -> None:
+        require_memory(what, on_host)
         if self.device.type == "cuda":
             free = torch.cuda.mem_get_info(self.device)[0]
             free += torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
-            require_room(what, {WEIGHTS: self.on_device()}, free, f"memory on {self.device}")
+            require_memory(what, {WEIGHT_SETTINGS: self.on_device()}, free, f"memory on {self.device}")

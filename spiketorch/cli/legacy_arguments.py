@@ -4,25 +4,25 @@ import re
 
 from spiketorch.checks import note
 
-_OF_TARGET_TRAINS = re.compile(
+_TARGET_TRAIN_SETTING = re.compile(
     r"\+*((rule|scaling)\b(?!=cross_entropy)|(record|network|task)=|task\.(fields|interval|tau_c)="
     r"|network\.(outputs|initial_m(in|ax))=|neuron\.(rest|threshold|reset)=)"
 )
-_OF_A_READOUT = re.compile(r"\+*(optimizer|surrogate|hidden_rule|rule=cross_entropy|network\.(readout_|initial_sd))")
+_READOUT_SETTING = re.compile(r"\+*(optimizer|surrogate|hidden_rule|rule=cross_entropy|network\.(readout_|initial_sd))")
 
 
-def with_former_meaning(arguments: list[str]) -> list[str]:
+def translate_legacy_arguments(arguments: list[str]) -> list[str]:
     """`classify` was what `classify_trains` is. A command with a setting that only fits the latter still gets it."""
     own_grid = any(each.startswith("task.dt=") for each in arguments)  # or else a delay would not lie on it
-    former = [
+    legacy = [
         each
         for each in arguments
-        if _OF_TARGET_TRAINS.match(each) or (each.startswith("network.delay_step=") and not own_grid)
+        if _TARGET_TRAIN_SETTING.match(each) or (each.startswith("network.delay_step=") and not own_grid)
     ]
-    if "+experiment=classify" not in arguments or not former or any(map(_OF_A_READOUT.match, arguments)):
+    if "+experiment=classify" not in arguments or not legacy or any(map(_READOUT_SETTING.match, arguments)):
         return arguments
     note(
-        f"{former[0].partition('=')[0]} belongs to outputs that fire target trains, so this is "
+        f"{legacy[0].partition('=')[0]} belongs to outputs that fire target trains, so this is "
         "+experiment=classify_trains"
     )
     return [f"{each}_trains" if each == "+experiment=classify" else each for each in arguments]

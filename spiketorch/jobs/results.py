@@ -8,12 +8,21 @@ import numpy as np
 
 import spiketorch
 from spiketorch.checks import Settings
-from spiketorch.jobs.listeners import Checkpoints, Dashboard, Progress
+from spiketorch.jobs.listeners import Checkpoints, Progress, TensorBoardLog
 from spiketorch.jobs.plan import NoiseSettings, Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.per_run import tabulate
 from spiketorch.report.tables import as_csv, as_rows, with_errors
-from spiketorch.statistics import Arrays, Estimate, columns, error_name, first_runs, measures, outcomes, sweep_cells
+from spiketorch.statistics import (
+    Arrays,
+    Estimate,
+    error_name,
+    estimate_columns,
+    final_scores,
+    first_runs,
+    measures,
+    sweep_cells,
+)
 from spiketorch.store.run_folder import RunFolder, write_all
 from spiketorch.tasks.findings import Findings
 from spiketorch.tasks.task import example
@@ -21,10 +30,10 @@ from spiketorch.training import health
 from spiketorch.training.trainer import Trainer, examined
 
 
-def collect(plan: Plan, trainer: Trainer, ranks: Ranks) -> tuple[Settings, dict[str, np.ndarray]]:
+def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> tuple[Settings, dict[str, np.ndarray]]:
     """On rank 0, all arrays but the curves: those that the runs share, and those with a part for each."""
-    share, network = ranks.share(plan.networks), trainer.network
-    shared, by_run = trainer.task._arrays(trainer.outcome(share))
+    shard, network = ranks.shard(plan.networks), trainer.network
+    shared, by_run = trainer.task._arrays(trainer.outcome(shard))
     by_run |= {f"weights_{index}": layer.numpy() for index, layer in enumerate(network.weights)}
     by_run |= {"neuron": tabulate("neuron", network.neuron, network.runs, dataclasses.astuple).numpy()}
     by_run |= health.examine(trainer)
@@ -41,50 +50,50 @@ def collect(plan: Plan, trainer: Trainer, ranks: Ranks) -> tuple[Settings, dict[
         shared |= {"sweep_names": plan.swept, "sweep_values": np.array([cell.values for cell in plan.cells], float)}
     if plan.noise.probe_jitter:
         shared["probe_jitter"], by_run["probe_le"] = plan.noise.probe_jitter, _probe(plan.noise, trainer)
-    return {name: np.asarray(value) for name, value in shared.items()}, ranks.join(by_run)
+    return {name: np.asarray(value) for name, value in shared.items()}, ranks.gather(by_run)
 
 
-def publish(
-    folder: RunFolder, plan: Plan, trainer: Trainer, collected: tuple[Settings, Arrays], facts: Settings,
-    dashboard: Dashboard, checkpoints: Checkpoints, progress: Progress,
+def write_results(
+    folder: RunFolder, plan: Plan, trainer: Trainer, collected: tuple[Settings, Arrays], run_info: Settings,
+    log: TensorBoardLog, checkpoints: Checkpoints, progress: Progress,
 ) -> Settings:  # fmt: skip
     progress.bar.close()
     (shared, by_run), curves = collected, checkpoints.history.curves
     shared |= {"measures": np.array([name for name in measures(curves) if name in curves])}
-    own, runs = trainer.task._findings(curves | shared | dict(by_run)), plan.reported
+    own, runs = trainer.task._findings(curves | shared | dict(by_run)), plan.real_runs
     controls = runs < curves["le"].shape[1]
     arrays = (
         first_runs(curves, runs) | shared | {name: each[: runs if controls else None] for name, each in by_run.items()}
     )
-    found = _course(arrays, checkpoints.seconds) | own | _robustness(arrays) | _sweep(arrays)
+    found = _training_summary(arrays, checkpoints.seconds) | own | _robustness(arrays) | _sweep(arrays)
     found |= health.findings(arrays, trainer.method)
-    estimates = columns({name: Estimate.of(each) for name, each in found.scores.items()})
-    summary = found.summary | estimates | facts | {"report": found.lines, "versions": versions()}
+    estimates = estimate_columns({name: Estimate.of(each) for name, each in found.scores.items()})
+    summary = found.summary | estimates | run_info | {"report": found.lines, "versions": versions()}
     pictures = write_findings(folder, arrays, found)
-    dashboard.board.add_sweep(arrays)
+    log.board.add_sweep(arrays)
     for name in own.figures:
-        dashboard.board.add_picture(name, max(0, checkpoints.history.epochs - 1), pictures[f"{name}.png"])
+        log.board.add_picture(name, max(0, checkpoints.history.epochs - 1), pictures[f"{name}.png"])
     folder.write_summary(summary)
     return summary
 
 
 def write_findings(folder: RunFolder, arrays: Settings, found: Findings) -> dict[str, bytes]:
     """The arrays, tables and figures. Returns the last."""
-    from spiketorch.report.gallery import gallery, rendered
+    from spiketorch.report.run_figures import rendered, run_figures
 
     stored = {name: np.asarray(each) for name, each in (arrays | found.arrays | {"figures": found.figures}).items()}
     folder.write_results(stored)
     write_all(folder.path, {f"{name}.csv": as_csv(rows) for name, rows in found.tables.items()})
-    write_all(folder.path / "figures", pictures := rendered(gallery(stored)))
+    write_all(folder.path / "figures", pictures := rendered(run_figures(stored)))
     return pictures
 
 
-def _course(arrays: Arrays, seconds: float) -> Findings:
+def _training_summary(arrays: Arrays, seconds: float) -> Findings:
     epochs, runs = arrays["le"].shape
-    unknown = columns(dict.fromkeys(("ste", "le", "solved"), Estimate(np.nan, np.nan)))
+    unknown = estimate_columns(dict.fromkeys(("ste", "le", "solved"), Estimate(np.nan, np.nan)))
     solved = float((arrays["le"][-1] == 0).mean()) if epochs else None
     return Findings(
-        scores=outcomes(arrays),
+        scores=final_scores(arrays),
         summary={"runs": runs, "epochs": epochs, **unknown, "solved_at_end": solved, "train_seconds": seconds},
         figures=("spikes", *["learning_curves"][:epochs], *["recorded"][: epochs * len(arrays["record"])]),
         lines=(f"Trained {runs} networks for {epochs} epochs in {seconds:.2f} s.",),
@@ -95,12 +104,12 @@ def _robustness(arrays: Arrays) -> Findings:
     if "probe_le" not in arrays:
         return Findings()
     tests = zip(arrays["probe_jitter"].tolist(), arrays["probe_le"].T, strict=True)
-    rows = [{"jitter": jitter} | columns({"le": Estimate.of(le)}) for jitter, le in tests]
+    rows = [{"jitter": jitter} | estimate_columns({"le": Estimate.of(le)}) for jitter, le in tests]
     return Findings(summary={"probe": rows}, figures=("jitter",), lines=(with_errors(rows),))
 
 
 def _sweep(arrays: Arrays) -> Findings:
-    cells: list[Settings] = [values | columns(each) for values, each in sweep_cells(arrays)]
+    cells: list[Settings] = [values | estimate_columns(each) for values, each in sweep_cells(arrays)]
     if not cells or not len(arrays["le"]):
         return Findings(summary={"sweep": cells} if cells else {})
     lines = ("Cells of the sweep:", with_errors(cells))

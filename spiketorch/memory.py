@@ -9,10 +9,10 @@ import psutil
 from spiketorch.checks import require
 
 _CGROUP_LIMITS = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))
-_TRIFLE = 50_000_000  # bytes that are not worth the look
+_UNCHECKED_BYTES = 50_000_000  # bytes that are not worth the look
 
 
-def available() -> int:
+def available_bytes() -> int:
     """The machine's free memory, or what is left under the limit of a container or a Slurm job."""
     own = psutil.Process().memory_info().rss
     limits = [psutil.virtual_memory().available + own]
@@ -26,12 +26,12 @@ def available() -> int:
     return min(limits) - own
 
 
-def require_room(what: str, needs: dict[str, int], room: int | None = None, place: str = "memory") -> None:
+def require_memory(what: str, needs: dict[str, int], free: int | None = None, place: str = "memory") -> None:
     """`needs` are bytes, by the settings that would lower them."""
-    if (needed := sum(needs.values())) > _TRIFLE:
-        room = available() if room is None else room
+    if (needed := sum(needs.values())) > _UNCHECKED_BYTES:
+        free = available_bytes() if free is None else free
         require(
-            needed <= room,
-            f"{what} need about {Decimal(needed) / 10**9:,.1f} GB of {place}, but {room / 1e9:,.1f} GB are available. "
+            needed <= free,
+            f"{what} need about {Decimal(needed) / 10**9:,.1f} GB of {place}, but {free / 1e9:,.1f} GB are available. "
             f"Lower {max(needs, key=needs.__getitem__)}",
         )

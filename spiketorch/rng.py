@@ -44,21 +44,21 @@ def _unit(bits: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Streams:
+class Rng:
     """One stream of uniform numbers in [0, 1) for each run."""
 
     keys: np.ndarray
 
     @classmethod
-    def of(cls, seed: int, runs: Runs) -> "Streams":
+    def of(cls, seed: int, runs: Runs) -> "Rng":
         return cls(_at(_at(np.zeros(1, np.uint64), checked("seed", seed, Index)), run_numbers(runs)))
 
     def __len__(self) -> int:
         return len(self.keys)
 
-    def fork(self, purpose: str, number: int = 0) -> "Streams":
+    def fork(self, purpose: str, number: int = 0) -> "Rng":
         """Independent streams for one purpose, such as the weights of one layer."""
-        return Streams(_at(_at(self.keys, zlib.crc32(purpose.encode())), number))
+        return Rng(_at(_at(self.keys, zlib.crc32(purpose.encode())), number))
 
     def uniform(self, *shape: int, start: int = 0) -> np.ndarray:
         """`[runs, *shape]`: consecutive numbers of each stream, from position `start`."""
@@ -75,6 +75,6 @@ class Streams:
         values *= np.cos(2 * np.pi * self.fork("angle").uniform(*shape))
         return values
 
-    def pick(self, run: np.ndarray, position: np.ndarray) -> np.ndarray:
+    def uniform_at(self, run: np.ndarray, position: np.ndarray) -> np.ndarray:
         """The numbers at scattered addresses."""
         return _unit(_at(self.keys[run], position))
