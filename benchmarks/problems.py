@@ -17,7 +17,7 @@ from spiketorch.jobs.defaults import preset
 from spiketorch.jobs.plan import make_plan
 from spiketorch.kernels.equations import by_delay, trace
 from spiketorch.kernels.protocol import Membrane
-from spiketorch.model.network import curve_of, membranes_of, spacing_of
+from spiketorch.model.network import membranes_of, readout_curve_of, spacing_of
 from spiketorch.nn import from_network
 from spiketorch.store.run_folder import RunFolder
 
@@ -47,7 +47,7 @@ class Problem:
     def curves(self) -> Tensor:
         """`[delay, time]`: what a hidden spike adds to a logit."""
         steps, delays = self.task.targets.shape[2], self.network.weights[1].shape[3]
-        return by_delay(curve_of(self.network, steps)[0], steps, delays, spacing_of(self.network)).float()
+        return by_delay(readout_curve_of(self.network, steps)[0], steps, delays, spacing_of(self.network)).float()
 
     @property
     def updates(self) -> int:

@@ -17,7 +17,7 @@ from .tasks.noise import Noise as Noise
 from .tasks.task import Task as Task
 from .tasks.yinyang import YinYang as YinYang
 from .training.architecture import Architecture as Architecture
-from .training.decoder import decode as decode
+from .training.derived_settings import decode as decode
 from .training.fit import Result as Result, evaluate as evaluate, fit as fit
 from .training.prediction import Prediction as Prediction, classify as classify
 

@@ -62,5 +62,5 @@ def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
     learner, duration = trainer.learner, trainer.task.targets.shape[2] * trainer.task.dt
     arrays = {f"weights/layer_{index}": layer[:runs].cpu().numpy() for index, layer in enumerate(learner.weights)}
     return arrays | {
-        f"rates/hidden_{i}": each[:runs].cpu().numpy() / duration for i, each in enumerate(learner.rates())
+        f"rates/hidden_{i}": each[:runs].cpu().numpy() / duration for i, each in enumerate(learner.spikes_per_trial())
     }

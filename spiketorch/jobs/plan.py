@@ -40,7 +40,7 @@ from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import TaskSpec
 from spiketorch.tasks.yinyang import YinYang
 from spiketorch.training.architecture import Architecture
-from spiketorch.training.decoder import completed
+from spiketorch.training.derived_settings import fill_auto_settings
 from spiketorch.training.time_scales import FITTED
 
 TASKS: dict[str, type[TaskSpec]] = {
@@ -151,7 +151,7 @@ def section(settings: Settings, name: str) -> Settings:
 def make_plan(given: Settings) -> Plan:
     sizes = {name: value for name in LAYER_SIZES if (value := section(given, "network").get(name)) is not None}
     task = _task(section(given, "task"), sizes)
-    settings = completed(given, task._shape, task._dt)
+    settings = fill_auto_settings(given, task._shape, task._dt)
     groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEEP_GROUPS)}
     run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in (*groups, "presets")})
     network = {name: value for name, value in groups["network"].items() if name not in LAYER_SIZES}

@@ -24,26 +24,26 @@ from spiketorch.statistics import (
     sweep_cells,
 )
 from spiketorch.store.run_folder import RunFolder, write_all
-from spiketorch.tasks.findings import Findings
-from spiketorch.tasks.task import example
+from spiketorch.tasks.analysis import Analysis
+from spiketorch.tasks.task import example_trials
 from spiketorch.training import health
-from spiketorch.training.trainer import Trainer, examined
+from spiketorch.training.trainer import Trainer, make_tester
 
 
 def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> tuple[Settings, dict[str, np.ndarray]]:
     """On rank 0, all arrays but the curves: those that the runs share, and those with a part for each."""
     shard, network = ranks.shard(plan.networks), trainer.network
-    shared, by_run = trainer.task._arrays(trainer.outcome(shard))
+    shared, by_run = trainer.task._arrays(trainer.evaluation(shard))
     by_run |= {f"weights_{index}": layer.numpy() for index, layer in enumerate(network.weights)}
     by_run |= {"neuron": tabulate("neuron", network.neuron, network.runs, dataclasses.astuple).numpy()}
-    by_run |= health.examine(trainer)
+    by_run |= health.check(trainer)
     shared |= {name: getattr(network, name) for name in ("readout_gain", "readout_time") if getattr(network, name)}
     shared |= {
         "kind": "run",
         "delay_step": plan.architecture.delay_step,
         "weight_limit": plan.architecture.weight_limit,
         "record": np.array(plan.run.record, int),
-        "raster_patterns": example(trainer.task, 0)[0],
+        "raster_patterns": example_trials(trainer.task, 0)[0],
         **{f"raster_{index}": spikes for index, spikes in enumerate(trainer.rasters())},
     }
     if plan.swept:
@@ -60,16 +60,16 @@ def write_results(
     progress.bar.close()
     (shared, by_run), curves = collected, checkpoints.history.curves
     shared |= {"measures": np.array([name for name in measures(curves) if name in curves])}
-    own, runs = trainer.task._findings(curves | shared | dict(by_run)), plan.real_runs
+    own, runs = trainer.task._analysis(curves | shared | dict(by_run)), plan.real_runs
     controls = runs < curves["le"].shape[1]
     arrays = (
         first_runs(curves, runs) | shared | {name: each[: runs if controls else None] for name, each in by_run.items()}
     )
     found = _training_summary(arrays, checkpoints.seconds) | own | _robustness(arrays) | _sweep(arrays)
-    found |= health.findings(arrays, trainer.method)
+    found |= health.analysis(arrays, trainer.method)
     estimates = estimate_columns({name: Estimate.of(each) for name, each in found.scores.items()})
     summary = found.summary | estimates | run_info | {"report": found.lines, "versions": versions()}
-    pictures = write_findings(folder, arrays, found)
+    pictures = write_analysis(folder, arrays, found)
     log.board.add_sweep(arrays)
     for name in own.figures:
         log.board.add_picture(name, max(0, checkpoints.history.epochs - 1), pictures[f"{name}.png"])
@@ -77,7 +77,7 @@ def write_results(
     return summary
 
 
-def write_findings(folder: RunFolder, arrays: Settings, found: Findings) -> dict[str, bytes]:
+def write_analysis(folder: RunFolder, arrays: Settings, found: Analysis) -> dict[str, bytes]:
     """The arrays, tables and figures. Returns the last."""
     from spiketorch.report.run_figures import rendered, run_figures
 
@@ -88,11 +88,11 @@ def write_findings(folder: RunFolder, arrays: Settings, found: Findings) -> dict
     return pictures
 
 
-def _training_summary(arrays: Arrays, seconds: float) -> Findings:
+def _training_summary(arrays: Arrays, seconds: float) -> Analysis:
     epochs, runs = arrays["le"].shape
     unknown = estimate_columns(dict.fromkeys(("ste", "le", "solved"), Estimate(np.nan, np.nan)))
     solved = float((arrays["le"][-1] == 0).mean()) if epochs else None
-    return Findings(
+    return Analysis(
         scores=final_scores(arrays),
         summary={"runs": runs, "epochs": epochs, **unknown, "solved_at_end": solved, "train_seconds": seconds},
         figures=("spikes", *["learning_curves"][:epochs], *["recorded"][: epochs * len(arrays["record"])]),
@@ -100,23 +100,23 @@ def _training_summary(arrays: Arrays, seconds: float) -> Findings:
     )
 
 
-def _robustness(arrays: Arrays) -> Findings:
+def _robustness(arrays: Arrays) -> Analysis:
     if "probe_le" not in arrays:
-        return Findings()
+        return Analysis()
     tests = zip(arrays["probe_jitter"].tolist(), arrays["probe_le"].T, strict=True)
     rows = [{"jitter": jitter} | estimate_columns({"le": Estimate.of(le)}) for jitter, le in tests]
-    return Findings(summary={"probe": rows}, figures=("jitter",), lines=(with_errors(rows),))
+    return Analysis(summary={"probe": rows}, figures=("jitter",), lines=(with_errors(rows),))
 
 
-def _sweep(arrays: Arrays) -> Findings:
+def _sweep(arrays: Arrays) -> Analysis:
     cells: list[Settings] = [values | estimate_columns(each) for values, each in sweep_cells(arrays)]
     if not cells or not len(arrays["le"]):
-        return Findings(summary={"sweep": cells} if cells else {})
+        return Analysis(summary={"sweep": cells} if cells else {})
     lines = ("Cells of the sweep:", with_errors(cells))
     if len(cells) > 10:
         best = sorted(cells, key=lambda cell: (cell["le"], cell[error_name(cell)]))[:10]
         lines = (f"The best 10 of {len(cells)} cells (all are in table.csv):", with_errors(best))
-    return Findings(summary={"sweep": cells}, tables={"table": as_rows(cells)}, figures=("sweep",), lines=lines)
+    return Analysis(summary={"sweep": cells}, tables={"table": as_rows(cells)}, figures=("sweep",), lines=lines)
 
 
 def _probe(settings: NoiseSettings, trained: Trainer) -> np.ndarray:
@@ -124,7 +124,7 @@ def _probe(settings: NoiseSettings, trained: Trainer) -> np.ndarray:
     network, means = trained.network, []
     for jitter in settings.probe_jitter:
         noise = dataclasses.replace(settings.test, jitter=jitter)
-        tester = examined(network, trained.task, trained.engine, noise)
+        tester = make_tester(network, trained.task, trained.engine, noise)
         means.append(np.mean([tester.measures(draw)["le"] for draw in range(settings.probe_repeats)], 0))
     return np.stack(means, 1)
 

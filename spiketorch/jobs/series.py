@@ -22,13 +22,13 @@ from spiketorch.jobs.batch import run_batch
 from spiketorch.jobs.memory import require_memory
 from spiketorch.jobs.plan import Plan, make_plan, section
 from spiketorch.jobs.ranks import Ranks, init_ranks
-from spiketorch.jobs.results import write_findings
+from spiketorch.jobs.results import write_analysis
 from spiketorch.jobs.resuming import is_started, merge_settings, require_same, stored_settings
 from spiketorch.report.tables import as_rows, with_errors
 from spiketorch.statistics import Estimate, estimate_columns, final_scores
 from spiketorch.store.run_folder import RunFolder
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
-from spiketorch.tasks.findings import Findings
+from spiketorch.tasks.analysis import Analysis
 
 
 def run_experiment(settings: Settings, explicit: Callable[[Settings], Collection[str]]) -> None:
@@ -112,18 +112,18 @@ def _compare(folder: RunFolder, name: str, values: list[Any], plans: list[Plan],
     parts = [RunFolder(Path(plan.run.out)) for plan in plans]  # read one at a time, since each may be large
     each = [final_scores(part.read_results()) for part in parts]
     scores = {measure: np.array([part[measure] for part in each]) for measure in each[0]}
-    found = Findings(scores=scores, figures=("series",) if scores else ())
+    found = Analysis(scores=scores, figures=("series",) if scores else ())
     found |= plans[0].task._compare(name, map(RunFolder.read_results, parts))
     if jitters := plans[0].noise.probe_jitter:
         tests = [{name: value} | test for value, part in zip(values, summaries, strict=True) for test in part["probe"]]
         errors = {"probe_le": [part.read_results()["probe_le"] for part in parts], "probe_jitter": jitters}
-        found |= Findings(arrays=errors, summary={"probe": tests}, figures=("jitter",), lines=(with_errors(tests),))
+        found |= Analysis(arrays=errors, summary={"probe": tests}, figures=("jitter",), lines=(with_errors(tests),))
     rows = [
         {name: value} | estimate_columns({k: Estimate.of(v[i]) for k, v in found.scores.items()})
         for i, value in enumerate(values)
     ]
     arrays = {"kind": "series", "series_name": name, "series_values": values, "measures": list(scores)} | found.scores
-    write_findings(folder, arrays, found | Findings(tables={"table": as_rows(rows)}))
+    write_analysis(folder, arrays, found | Analysis(tables={"table": as_rows(rows)}))
     summary = {key: summaries[-1][key] for key in ("runs", "epochs", "backend", "device", "versions")} | found.summary
     summary |= {"train_seconds": sum(part["train_seconds"] for part in summaries), "series": rows}
     folder.write_summary(summary := summary | {"report": [with_errors(rows), *found.lines]})

@@ -48,12 +48,12 @@ class Method:
         """For what all runs have in common."""
         return _each(self.optimizer)[0]
 
-    def is_epochwise(self, hidden_layers: int) -> bool:
+    def is_local(self, hidden_layers: int) -> bool:
         """Whether this is the paper's corner, in which a window's updates are summed once an epoch."""
         plain = set(_each(self.optimizer)) == {PlainSum()}
         return plain and self.rule is not None and not (hidden_layers and self.changes_hidden_by(Surrogate))
 
-    def require_fit(self, readout: bool, classes: int, has_trains: bool) -> None:
+    def require_compatible(self, readout: bool, classes: int, has_trains: bool) -> None:
         require(
             self.rule is None or not readout,
             "a rule's window needs output spikes, but a class readout never fires. "

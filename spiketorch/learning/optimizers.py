@@ -39,13 +39,13 @@ class Adam(Optimizer):
     beta2: Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")] = 0.999
 
 
-def numbers_of(optimizer: Optimizer) -> tuple[float, float, float]:
+def per_run_settings(optimizer: Optimizer) -> tuple[float, float, float]:
     """Those that may differ from run to run."""
     return optimizer.learning_rate, optimizer.penalty, getattr(optimizer, "beta2", 0.0)
 
 
 def pace(kind: Optimizer, numbers: np.ndarray, sizes: np.ndarray, done: np.ndarray, total: np.ndarray) -> np.ndarray:
-    """An epoch's `Step.pace`, for minibatches of `sizes` `[updates, runs]` trials and the runs' `numbers_of`.
+    """An epoch's `Step.pace`, for minibatches of `sizes` `[updates, runs]` trials and the runs' `per_run_settings`.
 
     Each run has `done` of its `total` updates behind it.
     """

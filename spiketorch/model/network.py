@@ -135,7 +135,7 @@ def membranes_of(network: Network) -> Tensor:
     return tabulate("neuron", network.neuron, network.runs, lambda neuron: discretize(neuron, network.dt))
 
 
-def curve_of(network: Network, steps: int) -> Tensor | None:
+def readout_curve_of(network: Network, steps: int) -> Tensor | None:
     """The `readout_curve`, if there is a class readout."""
     if network.readout_gain is None:
         return None
@@ -215,7 +215,7 @@ class Simulation:
         """Each layer's spikes, on the CPU."""
         return [self._backend.load_spikes(each.spikes.cpu(), each.steps, each.weights.shape[2]) for each in self.layers]
 
-    def trials(self, run: int, patterns: list[int]) -> list[Tensor]:
+    def layer_spikes(self, run: int, patterns: list[int]) -> list[Tensor]:
         """The inputs and each layer's spikes in some trials of one run, on the CPU."""
         first = self.layers[0]
         stored = [

@@ -24,7 +24,7 @@ from spiketorch.report.run_figures import rendered
 from spiketorch.report.tables import as_csv, as_markdown, as_rows
 from spiketorch.statistics import Arrays
 from spiketorch.store.run_folder import RunFolder, write_all
-from spiketorch.training.history import complete
+from spiketorch.training.history import train_to_end
 
 _RECORDED = "hidden20_xor"
 _LONG = 5  # times the epochs: the paper's 10,000
@@ -85,7 +85,7 @@ def _train(plans: dict[str, Plan], engine: Engine, epochs: int) -> dict[str, np.
         for name, plan in plans.items():
             progress.set_description_str(name)
             trainer = make_trainer(plan, engine, range(plan.networks))
-            curves, task = complete(trainer, plan.run.epochs, progress.update), trainer.task
+            curves, task = train_to_end(trainer, plan.run.epochs, progress.update), trainer.task
             arrays |= {f"ste_{name}": curves["ste"], f"le_{name}": curves["le"]}
             if name == _RECORDED:
                 arrays |= {"output_spikes": curves["output_spikes"], "record": np.array(plan.run.record, int)}

@@ -10,7 +10,7 @@ from spiketorch.checks import require
 from spiketorch.model.network import Network
 from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, clip_top, panels, plot_mean
 from spiketorch.statistics import Arrays, error_name, main_measure, measures
-from spiketorch.tasks.task import Task, example
+from spiketorch.tasks.task import Task, example_trials
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
 
@@ -41,7 +41,7 @@ def plot_curves(curves: Arrays) -> Figure:
 def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     """One run's input, hidden, output and target spikes, for up to four patterns."""
     require(0 <= run < network.runs, f"run={run} must be from 0 to {network.runs - 1}")
-    patterns, inputs, targets = example(task, run)
+    patterns, inputs, targets = example_trials(task, run)
     layers = network.select([run]).simulate(inputs[None] > 0)
     return raster(
         [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)],

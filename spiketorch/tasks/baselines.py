@@ -38,14 +38,16 @@ def logistic_regression(
     folds = [
         inner for fold in range(_FOLDS) if (inner := ~test & (order % _FOLDS == fold)).any() and (~test & ~inner).any()
     ]
-    merit = torch.zeros(len(choices), len(_STRENGTHS))
+    validation_score = torch.zeros(len(choices), len(_STRENGTHS))
     for index, values in enumerate(choices):
         for inner in folds:
             own = torch.from_numpy(labels[inner])
             logits = logistic_logits(values, labels, ~test & ~inner, inner, _STRENGTHS)
             # The likelihood breaks ties in the number of right trials.
-            merit[index] += (logits.argmax(2) == own).sum(1) + logits.softmax(2)[:, range(len(own)), own].mean(1) / 4
-    choice, strength = divmod(int(merit.argmax()), len(_STRENGTHS))
+            validation_score[index] += (logits.argmax(2) == own).sum(1) + logits.softmax(2)[
+                :, range(len(own)), own
+            ].mean(1) / 4
+    choice, strength = divmod(int(validation_score.argmax()), len(_STRENGTHS))
     logits = logistic_logits(choices[choice], labels, ~test, test, _STRENGTHS[strength : strength + 1])
     return float((logits[0].argmax(1).numpy() == labels[test]).mean())
 

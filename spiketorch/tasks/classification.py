@@ -11,7 +11,7 @@ from spiketorch.io.grid import span
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.labelled import Grid, Labelled
+from spiketorch.tasks.labelled_spec import LabelledSpec, TimeGrid
 
 # A long latency code resolves values more finely. Each run encodes its own copy, so large tables get a short one.
 _LONG_CODE, _SHORT_CODE, _LARGE_TABLE = 80.0, 20.0, 20_000  # ms, ms, values
@@ -20,7 +20,7 @@ _RATE_BIN = 20.0  # ms
 
 
 @dataclass(frozen=True, kw_only=True)
-class Classification(Labelled):
+class Classification(LabelledSpec):
     """Each class has `outputs` neurons. In its trials they take turns to fire a regular train; else they are silent.
 
     Times are in ms. For features, `duration` is that of the latency code.
@@ -43,8 +43,8 @@ class Classification(Labelled):
     def _ticks(self, steps: int) -> np.ndarray:
         return np.arange(steps // self._steps(self.interval)) * self._steps(self.interval)
 
-    def _grid(self) -> Grid:
-        if isinstance(data := self._parts[0], Spikes):
+    def _make_time_grid(self) -> TimeGrid:
+        if isinstance(data := self._datasets[0], Spikes):
             start, window = span(data, self.dt, self.start, self.duration, "task.")
         else:
             start = 0.0
@@ -55,7 +55,7 @@ class Classification(Labelled):
             f"network.outputs={self.outputs} cannot share the target spikes of {steps * self.dt:g} ms, "
             f"task.interval={self.interval:g} apart",
         )
-        return Grid(self.dt, start, window, _take_turns(ticks, min(_CLOCK_NEURONS, len(ticks)), steps))
+        return TimeGrid(self.dt, start, window, _split_ticks(ticks, min(_CLOCK_NEURONS, len(ticks)), steps))
 
     def _fields(self) -> int:
         return self.fields
@@ -63,9 +63,11 @@ class Classification(Labelled):
     def _outputs(self) -> int:
         return self.outputs
 
-    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
+    def _task_fields(
+        self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray
+    ) -> dict[str, Any]:
         steps, classes = len(encoder.clock), len(encoder.class_names)
-        own = _take_turns(self._ticks(steps)[1:], self.outputs, steps)
+        own = _split_ticks(self._ticks(steps)[1:], self.outputs, steps)
         return {
             "targets": torch.from_numpy(np.kron(np.eye(classes, dtype=bool)[:, None], own)[None]),
             "tau_c": self.tau_c,
@@ -73,7 +75,7 @@ class Classification(Labelled):
         }
 
 
-def _take_turns(ticks: np.ndarray, neurons: int, steps: int) -> np.ndarray:
+def _split_ticks(ticks: np.ndarray, neurons: int, steps: int) -> np.ndarray:
     """`[time, neurons]`: each neuron fires one stretch of the ticks."""
     spikes = np.zeros((steps, neurons), bool)
     spikes[ticks, np.arange(len(ticks)) * neurons // len(ticks)] = True

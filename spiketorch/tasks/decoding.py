@@ -12,14 +12,14 @@ from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.input_scales import feature_scales, neuron_scales
-from spiketorch.tasks.labelled import Grid, Labelled
+from spiketorch.tasks.labelled_spec import LabelledSpec, TimeGrid
 
 WINDOW_STEPS = 96
 _REACH = 3.0  # standard deviations to each side of a feature's mean that its code covers
 
 
 @dataclass(frozen=True, kw_only=True)
-class Decoding(Labelled):
+class Decoding(LabelledSpec):
     """There are no target trains, and spikes that share a step all count. Times are in ms.
 
     A feature has two neurons, which fire once: one the later, and one the earlier, the higher its value.
@@ -31,14 +31,14 @@ class Decoding(Labelled):
     normalise: bool = True  # whether each input's weights are scaled to the training trials: see `input_scales`
     text_features: bool = True
 
-    _code: ClassVar[dict[str, Any]] = {"mirrored": True, "counted": True}
+    _encoder_options: ClassVar[dict[str, Any]] = {"mirrored": True, "counted": True}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_source()
 
-    def _grid(self) -> Grid:
-        if not isinstance(data := self._parts[0], Spikes):
+    def _make_time_grid(self) -> TimeGrid:
+        if not isinstance(data := self._datasets[0], Spikes):
             dt, start = self.dt or (self.duration or WINDOW_STEPS) / WINDOW_STEPS, 0.0
             window = max(1, round(self.duration / dt)) if self.duration else WINDOW_STEPS
         elif self.dt:
@@ -48,7 +48,7 @@ class Decoding(Labelled):
         tail = window // 4 if self.tail is None else round(self.tail / dt)
         clock = np.zeros((window + max(tail, not isinstance(data, Spikes)), int(self.bias)), bool)
         clock[0] = True
-        return Grid(dt, start, window, clock)
+        return TimeGrid(dt, start, window, clock)
 
     def _fitted(self, data: Spikes) -> tuple[float, float]:
         """The step and the start. A window that is not given ends just after the last spike, on a round step."""
@@ -68,12 +68,14 @@ class Decoding(Labelled):
         mean, reach = known.mean(0).filled(0), _REACH * known.std(0).filled(0)
         return mean - reach, mean + reach
 
-    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
-        extras = super()._extras(encoder, events, held_out, labels)
+    def _task_fields(
+        self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray
+    ) -> dict[str, Any]:
+        extras = super()._task_fields(encoder, events, held_out, labels)
         if not self.normalise:
             return extras
         if encoder.fields:
-            data, scales_of = np.concatenate([vars(part)["values"] for part in self._parts]), feature_scales
+            data, scales_of = np.concatenate([vars(part)["values"] for part in self._datasets]), feature_scales
         else:
             thirds = (np.arange(events.shape[2]) * 3 // encoder.steps).clip(0, 2)
             data, scales_of = events.binned(thirds)[..., : encoder.width], neuron_scales

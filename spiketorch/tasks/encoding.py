@@ -14,7 +14,7 @@ from spiketorch.kernels.events import Events
 if TYPE_CHECKING:
     from spiketorch.io.features import Features
 
-_FAINTEST = 0.1  # a receptive field that is less active stays silent
+_MIN_ACTIVITY = 0.1  # a receptive field that is less active stays silent
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,13 +93,13 @@ class Encoder:
         else:  # Gaussian fields tile each feature's range, one deviation apart. The more active fire earlier.
             distance = place[..., None] * (self.fields - 1) - np.arange(self.fields)
             activity = np.exp(-(distance**2) / 2).reshape(len(values), -1)
-            latency = np.where(activity > _FAINTEST, (1 - activity) * self.steps, np.nan)
-        (trial, neuron), (ticks, tickers), trials = np.nonzero(latency >= 0), self.clock.nonzero(), len(values)
+            latency = np.where(activity > _MIN_ACTIVITY, (1 - activity) * self.steps, np.nan)
+        (trial, neuron), (ticks, clock_neurons), trials = np.nonzero(latency >= 0), self.clock.nonzero(), len(values)
         return Events.of(
             (1, trials, len(self.clock), self.width + self.clock.shape[1]),
             np.concatenate([trial, np.arange(trials).repeat(len(ticks))]),
             np.concatenate([latency[trial, neuron].astype(int), np.tile(ticks, trials)]),
-            np.concatenate([neuron, np.tile(tickers + self.width, trials)]),
+            np.concatenate([neuron, np.tile(clock_neurons + self.width, trials)]),
             counted=self.counted,
         )
 
@@ -107,11 +107,11 @@ class Encoder:
         """In each trial of the first set, less the clock's."""
         return np.diff(events.starts[: events.shape[1] + 1]) - self.clock.sum()
 
-    def unfamiliar(self, data: "Spikes | Features", events: Events) -> np.ndarray:
+    def check_new_data(self, data: "Spikes | Features", events: Events) -> np.ndarray:
         """Point out what is unlike all training trials. Returns the trials that are too empty to label."""
         totals, (fewest, most), source = self.spike_totals(events), self.totals, data._source
 
-        def point_out(trials: np.ndarray, what: str) -> None:
+        def warn(trials: np.ndarray, what: str) -> None:
             if trials.any():
                 note(
                     f"{source}: {trials.sum()} of {len(trials)} trials (first: "
@@ -119,10 +119,10 @@ class Encoder:
                 )
 
         empty = (totals == 0) & (fewest > 0)
-        point_out(empty, "have no input in the model's window, as no training trial had, and get no label")
+        warn(empty, "have no input in the model's window, as no training trial had, and get no label")
         if isinstance(data, Spikes):
             odd = ~empty & ((totals < fewest / 3) | (totals > 3 * most + 5))
-            point_out(
+            warn(
                 odd,
                 f"have far more or fewer spikes than the {fewest:g} to {most:g} of training, so their labels are "
                 "doubtful",
@@ -138,7 +138,5 @@ class Encoder:
             low, high = self.low.min(0), self.high.max(0)
             far = (data.values < low - (high - low) / 2) | (data.values > high + (high - low) / 2)
             columns = listing([name for name, each in zip(self.input_names, far.T, strict=True) if each.any()], 10)
-            point_out(
-                far.any(1), f"have values far outside the training range, in {columns}, so their labels are doubtful"
-            )
+            warn(far.any(1), f"have values far outside the training range, in {columns}, so their labels are doubtful")
         return empty

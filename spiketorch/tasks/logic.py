@@ -10,21 +10,21 @@ from spiketorch.checks import Count, Fraction, NonNegative, Positive, require, v
 from spiketorch.rng import Rng, Runs
 from spiketorch.statistics import Arrays
 from spiketorch.tasks import random_trains
-from spiketorch.tasks.findings import Findings
-from spiketorch.tasks.task import TAU_C, Outcome, Presentations, Shape, Tally, Task, TaskSpec
-from spiketorch.tasks.truth import binary_digits, truth_table
+from spiketorch.tasks.analysis import Analysis
+from spiketorch.tasks.task import TAU_C, ErrorSums, Evaluation, Presentations, Task, TaskShape, TaskSpec
+from spiketorch.tasks.truth_tables import binary_digits, truth_table
 
 
 class LogicTask(Task):
-    def _measures(self, trained: Tally, tested: Tally) -> dict[str, np.ndarray]:
+    def _measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
         exact = {"exact": tested.mistimed == 0} if self.tolerance == 0 and not tested.readout else {}
         return super()._measures(trained, tested) | exact
 
-    def _findings(self, arrays: Arrays) -> Findings:
-        return super()._findings(arrays) | Findings(figures=("outputs",) if "exact" in arrays else ())
+    def _analysis(self, arrays: Arrays) -> Analysis:
+        return super()._analysis(arrays) | Analysis(figures=("outputs",) if "exact" in arrays else ())
 
-    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, by_run = super()._arrays(outcome)
+    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super()._arrays(evaluation)
         return shared, by_run | {"inputs": self.inputs.numpy()}
 
 
@@ -74,11 +74,11 @@ class Logic(TaskSpec):
     def _steps(self, name: str) -> int:
         return whole_steps(f"task.{name}", getattr(self, name), self.dt)
 
-    def _shape(self) -> Shape:
+    def _shape(self) -> TaskShape:
         patterns, output_bits = truth_table(self.operation, self.bits).shape
         inputs = (patterns.bit_length() - 1) * self.bank_size
         steps, outputs = self._steps("duration"), output_bits * self.outputs
-        return Shape(patterns, steps, inputs, 2**output_bits, outputs, presentations=self.presentations)
+        return TaskShape(patterns, steps, inputs, 2**output_bits, outputs, presentations=self.presentations)
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Each run gets trains of its own. A class is the output bits, read as a binary number."""
@@ -98,17 +98,19 @@ class Logic(TaskSpec):
             tolerance=self.tolerance,
         )
 
-    def _input_pairs(self, rng: Rng, shape: Shape) -> np.ndarray:
+    def _input_pairs(self, rng: Rng, shape: TaskShape) -> np.ndarray:
         steps, gap = self._steps("train_duration"), self._steps("min_interval")
-        run, neuron, t = random_trains.walk(rng, shape.inputs, steps, self.input_rate * self.dt, gap).nonzero()
+        run, neuron, t = random_trains.bernoulli_trains(
+            rng, shape.inputs, steps, self.input_rate * self.dt, gap
+        ).nonzero()
         value = rng.fork("coin").uniform_at(run, t * shape.inputs + neuron) < 0.5
         pairs = np.zeros((len(rng), 2, shape.steps, shape.inputs), bool)
         pairs[run, value.astype(int), t, neuron] = True
         return pairs
 
-    def _target_pairs(self, rng: Rng, shape: Shape) -> np.ndarray:
+    def _target_pairs(self, rng: Rng, shape: TaskShape) -> np.ndarray:
         count = 2 * self.target_spikes
-        steps = random_trains.conditioned_walk(
+        steps = random_trains.trains_with_count(
             rng,
             shape.outputs,
             self._steps("train_duration"),

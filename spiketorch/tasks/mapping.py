@@ -16,17 +16,17 @@ from spiketorch.io.spikes import Spikes
 from spiketorch.rng import Rng, Runs
 from spiketorch.statistics import Arrays, final_scores
 from spiketorch.tasks import random_trains
-from spiketorch.tasks.findings import Findings
-from spiketorch.tasks.task import TAU_C, Outcome, Shape, Task, TaskSpec
+from spiketorch.tasks.analysis import Analysis
+from spiketorch.tasks.task import TAU_C, Evaluation, Task, TaskShape, TaskSpec
 
 CRITERION = 0.9  # the share of matched patterns above which a load counts as learned
 
 
 class MappingTask(Task):
-    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, by_run = super()._arrays(outcome)
+    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super()._arrays(evaluation)
         run, *places = np.unravel_index(np.flatnonzero(self.inputs.numpy()), self.inputs.shape)
-        return shared, by_run | {"input_spikes": np.stack([run + outcome.runs.start, *places], 1).astype(np.int32)}
+        return shared, by_run | {"input_spikes": np.stack([run + evaluation.runs.start, *places], 1).astype(np.int32)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +71,7 @@ class Mapping(FileFormat, TaskSpec):
     def _given(self) -> Spikes | None:
         return None if self.path is None else spikes_in(self.path, self)
 
-    def _shape(self) -> Shape:
+    def _shape(self) -> TaskShape:
         classes = self.classes
         if given := self._given:
             trials, neurons = len(given.trial_names), len(given.neuron_names)
@@ -80,13 +80,13 @@ class Mapping(FileFormat, TaskSpec):
                 f"{self.path} has {neurons} trains a trial, which do not fit network.outputs={self.outputs}",
             )
             classes = trials * neurons // self.outputs
-        return Shape(self.patterns or classes, self._steps("duration"), self.inputs, classes, self.outputs)
+        return TaskShape(self.patterns or classes, self._steps("duration"), self.inputs, classes, self.outputs)
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Each run gets input patterns of its own, and targets too unless `path` gives them."""
         rng, shape = self._rng(runs, seed), self._shape()
         ends = np.full((len(rng), shape.patterns * shape.inputs), shape.steps)
-        steps = random_trains.spaced(rng.fork("inputs"), self.input_spikes, 0, ends, 1)
+        steps = random_trains.spaced_steps(rng.fork("inputs"), self.input_spikes, 0, ends, 1)
         inputs = random_trains.from_steps(steps.reshape(len(rng), shape.patterns, shape.inputs, -1), shape.steps)
         targets = self._targets(rng.fork("targets"), shape)
         target_spikes = max(1, targets[0].sum() / (shape.classes * shape.outputs))
@@ -105,16 +105,16 @@ class Mapping(FileFormat, TaskSpec):
     def _files(self) -> list[str]:
         return [self.path] if self.path else []
 
-    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Findings:
+    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
         """The memory capacity, if the series raises the load."""
         loads, best, last = [], [], []
         for part in parts:
             if not len(matched := part.get("matched", np.empty(0))):
-                return Findings()
+                return Analysis()
             loads.append(len(part["labels"]) / part["weights_0"][0, :, 0].size)
             best.append(matched[matched.mean(1).argmax()])
             last.append(final_scores(part)["matched"])
-        found = Findings(scores={"matched_best": np.array(best)})
+        found = Analysis(scores={"matched_best": np.array(best)})
         if setting not in ("task.patterns", "task.classes"):
             return found
         for name, shares, when in (
@@ -125,17 +125,17 @@ class Mapping(FileFormat, TaskSpec):
                 (load for load, share in zip(loads, shares, strict=True) if share.mean() > CRITERION), default=0.0
             )
             line = f"Highest load with over {CRITERION:.0%} matched {when}: {load:g} patterns per synapse"
-            found |= Findings(summary={name: load}, lines=(line,))
-        return found | Findings(arrays={"load": loads, "criterion": CRITERION}, figures=("capacity",))
+            found |= Analysis(summary={name: load}, lines=(line,))
+        return found | Analysis(arrays={"load": loads, "criterion": CRITERION}, figures=("capacity",))
 
-    def _targets(self, rng: Rng, shape: Shape) -> np.ndarray:
+    def _targets(self, rng: Rng, shape: TaskShape) -> np.ndarray:
         if self._given:
             grid = on_grid(self._given, self.dt, 0.0, shape.steps).grid[0].numpy().swapaxes(1, 2)
             return grid.reshape(1, shape.classes, shape.outputs, shape.steps).swapaxes(2, 3).copy()
         together = shape.classes if self.separate_classes else 1
         ends = np.full((len(rng), shape.outputs * shape.classes // together), shape.steps)
         first, gap = self._steps("target_onset"), self._steps("min_interval")
-        steps = random_trains.spaced(rng, together * self.target_spikes, first, ends, gap)
+        steps = random_trains.spaced_steps(rng, together * self.target_spikes, first, ends, gap)
         steps = np.take_along_axis(steps, random_trains.shuffled(rng.fork("classes"), *steps.shape[1:]), -1)
         steps = steps.reshape(len(rng), shape.outputs, shape.classes, self.target_spikes)
         return random_trains.from_steps(steps.swapaxes(1, 2), shape.steps)

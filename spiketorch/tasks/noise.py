@@ -29,22 +29,22 @@ def corrupt(spikes: np.ndarray, noise: Noise, rng: Rng, dt: float) -> np.ndarray
     """A noisy copy of `[runs, trials, time, neurons]`. Spikes that land on the same step merge."""
     run, place = np.divmod(np.flatnonzero(spikes), spikes[0].size)
     noisy = np.zeros((len(spikes), spikes[0].size), bool)
-    noisy[_disturbed(run, place, place, spikes.shape, noise, rng, dt)] = True
+    noisy[_apply_noise(run, place, place, spikes.shape, noise, rng, dt)] = True
     return noisy.reshape(spikes.shape)
 
 
-def corrupt_events(events: Events, noise: Noise, rng: Rng, dt: float) -> Events:
+def add_noise(events: Events, noise: Noise, rng: Rng, dt: float) -> Events:
     """The same for a list, with a set for each run. If it counts spikes that share a step, each has its own fate."""
     _, trials, steps, neurons = events.shape
     trial, step, neuron = events.spikes()
     run, place = np.divmod(flat := (trial * steps + step) * neurons + neuron, trials * steps * neurons)
     address = place + (np.arange(len(flat)) - np.searchsorted(flat, flat) << 48)
-    run, place = _disturbed(run, place, address, events.shape, noise, rng, dt)
+    run, place = _apply_noise(run, place, address, events.shape, noise, rng, dt)
     trial, step, neuron = np.unravel_index(place, events.shape[1:])
     return Events.of(events.shape, run * trials + trial, step, neuron, counted=events.counted)
 
 
-def _disturbed(
+def _apply_noise(
     run: np.ndarray,
     place: np.ndarray,
     address: np.ndarray,
@@ -63,11 +63,11 @@ def _disturbed(
         normal = radius * np.cos(2 * np.pi * rng.fork("angle").uniform_at(run, address))
         t = place // neurons % steps
         place = place + (np.clip(t + np.rint(normal * noise.jitter / dt), 0, steps - 1).astype(int) - t) * neurons
-    parts = [(run, place), *_added(trials * steps * neurons, noise.add * dt, rng.fork("add"))]
+    parts = [(run, place), *_extra_spikes(trials * steps * neurons, noise.add * dt, rng.fork("add"))]
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
-def _added(size: int, probability: float, rng: Rng) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _extra_spikes(size: int, probability: float, rng: Rng) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Runs and places that are each chosen with `probability`. Only the geometric gaps between them are drawn."""
     batch, drawn, last = int(size * min(probability, 1) * 1.2) + 16, 0, np.full((len(rng), 1), -1.0)
     while probability and (last < size).any():

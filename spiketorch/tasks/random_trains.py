@@ -7,7 +7,7 @@ import numpy as np
 from spiketorch.rng import Rng
 
 
-def walk(rng: Rng, trains: int, steps: int, probability: float, gap: int) -> np.ndarray:
+def bernoulli_trains(rng: Rng, trains: int, steps: int, probability: float, gap: int) -> np.ndarray:
     """`[runs, trains, steps]`: a spike with `probability` at each step, the next at least `gap` later."""
     spikes = np.zeros((len(rng), trains, steps), bool)
     ready = np.zeros((len(rng), trains), int)
@@ -22,7 +22,7 @@ def fits(count: int, first: int, steps: int, gap: int) -> bool:
     return first + (count - 1) * gap < steps
 
 
-def spaced(rng: Rng, count: int, first: int, ends: np.ndarray, gap: int) -> np.ndarray:
+def spaced_steps(rng: Rng, count: int, first: int, ends: np.ndarray, gap: int) -> np.ndarray:
     """`[runs, trains, count]` sorted steps in `first .. ends[run, train] - 1`, at least `gap` apart.
 
     All such sets are equally likely: they are the subsets of a shorter range, stretched by the gaps.
@@ -37,10 +37,10 @@ def spaced(rng: Rng, count: int, first: int, ends: np.ndarray, gap: int) -> np.n
     return first + np.sort(chosen, -1) + np.arange(count) * (gap - 1)
 
 
-def conditioned_walk(
+def trains_with_count(
     rng: Rng, trains: int, steps: int, probability: float, gap: int, count: int, first: int
 ) -> np.ndarray:
-    """The steps `[runs, trains, count]` of a `walk`, given that it has `count` spikes, none before `first`.
+    """The steps `[runs, trains, count]` of a `bernoulli_trains`, given that it has `count` spikes, none before `first`.
 
     This has the distribution of redrawing until a train qualifies, but takes one draw however rare that is.
     A train's probability falls with the number of steps at which it could have fired and did not. Among
@@ -53,7 +53,7 @@ def conditioned_walk(
     log_weight = ways - np.minimum(gap, steps - lasts) * math.log1p(-probability)
     cumulative = np.exp(log_weight - log_weight.max()).cumsum()
     last = lasts[np.searchsorted(cumulative, rng.fork("last").uniform(trains) * cumulative[-1])]
-    earlier = spaced(rng.fork("earlier"), count - 1, first, last - gap + 1, gap)
+    earlier = spaced_steps(rng.fork("earlier"), count - 1, first, last - gap + 1, gap)
     return np.concatenate([earlier, last[..., None]], -1)
 
 

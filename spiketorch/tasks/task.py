@@ -14,15 +14,15 @@ from spiketorch.memory import require_memory
 from spiketorch.model.network import as_spikes
 from spiketorch.rng import Rng, Runs, run_numbers
 from spiketorch.statistics import AVERAGED, LAST_EPOCHS, Arrays, Estimate, final_scores
-from spiketorch.tasks.findings import Findings
+from spiketorch.tasks.analysis import Analysis
 
 Presentations = Annotated[int, Bound(lambda x: 1 <= x < 2**15, "from 1 to 32767")]
 TAU_C = 10.0
-CONTROL = 40  # the bits of a run's number from here on tell which control it belongs to, or are 0
+CONTROL_SHIFT = 40  # the bits of a run's number from here on tell which control it belongs to, or are 0
 TRIAL_SETTINGS = "runs, the layer sizes, the trial's length or the number of patterns"
 
 
-class Shape(NamedTuple):
+class TaskShape(NamedTuple):
     """The size of a task, known before it is drawn."""
 
     patterns: int
@@ -43,7 +43,7 @@ class Shape(NamedTuple):
         return sets * (inputs + 2 * self.steps * self.classes * self.outputs) + runs * (2000 + 24 * self.patterns)
 
 
-class Tally(NamedTuple):
+class ErrorSums(NamedTuple):
     """A test's sums over some patterns, each `[..., runs]`: their number, and those of `Scores.errors`."""
 
     patterns: np.ndarray
@@ -53,7 +53,7 @@ class Tally(NamedTuple):
     readout: bool
 
 
-class Outcome(NamedTuple):
+class Evaluation(NamedTuple):
     """Trained networks, as a task may look at them."""
 
     runs: range  # their places in the job
@@ -65,7 +65,7 @@ class Outcome(NamedTuple):
 class Task:
     """What to learn. `inputs` and `targets` may have a first dimension of 1, if all runs share them.
 
-    A kind of task says what it adds to the results by extending `_measures`, `_arrays` and `_findings`.
+    A kind of task says what it adds to the results by extending `_measures`, `_arrays` and `_analysis`.
     """
 
     inputs: Tensor = field(repr=False)  # [runs, patterns, time, neurons], bool
@@ -128,18 +128,18 @@ class Task:
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
             return self._events.grid
 
-    def _shape(self) -> Shape:
+    def _shape(self) -> TaskShape:
         sets, patterns, steps, inputs = (self._events or self.inputs).shape
         _, classes, _, outputs = self.targets.shape
         draws = self.presentations if isinstance(self.presentations, int) else None
         spikes = len(self._events.codes) // sets if self._events else None
-        return Shape(patterns, steps, inputs, classes, outputs, sets == 1, draws, spikes)
+        return TaskShape(patterns, steps, inputs, classes, outputs, sets == 1, draws, spikes)
 
     def _has_trains(self) -> bool:
         return True
 
     @property
-    def _numbers(self) -> np.ndarray:
+    def _run_numbers(self) -> np.ndarray:
         """Of the runs."""
         return run_numbers(self.runs)
 
@@ -150,7 +150,7 @@ class Task:
         """`[runs|1, inputs]`: the unit of each input's weights, for normal initial values and for the optimiser."""
         return np.ones((1, self._shape().inputs))
 
-    def _measures(self, trained: Tally, tested: Tally) -> dict[str, np.ndarray]:
+    def _measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
         """The curves, with the headline last. `tested` covers the held-out patterns if there are any, or else all."""
         sides = {"train": trained, "test": tested}
         if tested.readout:
@@ -164,23 +164,23 @@ class Task:
             curves |= {f"{name}_accuracy": 1 - side.wrong / side.patterns for name, side in sides.items()}
         return curves
 
-    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What to store: the arrays that all runs share, and those with a part for each run."""
         shared = {"labels": self.labels.numpy(), "dt": self.dt, "tau_c": self.tau_c}
-        return shared, {"targets": self.targets.expand(len(outcome.runs), -1, -1, -1).numpy()}
+        return shared, {"targets": self.targets.expand(len(evaluation.runs), -1, -1, -1).numpy()}
 
-    def _findings(self, arrays: Arrays) -> Findings:
+    def _analysis(self, arrays: Arrays) -> Analysis:
         """From the curves and the arrays of all the job's runs."""
         epochs, runs = arrays["le"].shape
         if not epochs:
-            return Findings()
+            return Analysis()
         means = {name: f"{AVERAGED.get(name, name)} {Estimate.of(each)}" for name, each in final_scores(arrays).items()}
         late, final = ([text for name, text in means.items() if (name in AVERAGED) == each] for each in (True, False))
         lines = [
             f"Last {min(epochs, LAST_EPOCHS)} epochs: {', '.join(late)}",
             *[f"Final networks: {', '.join(final)}"][: len(final)],
         ]
-        return Findings(lines=(*lines, f"At the end, {(arrays['le'][-1] == 0).sum()} of {runs} networks have LE 0."))
+        return Analysis(lines=(*lines, f"At the end, {(arrays['le'][-1] == 0).sum()} of {runs} networks have LE 0."))
 
 
 class TaskSpec:
@@ -189,7 +189,7 @@ class TaskSpec:
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         raise NotImplementedError
 
-    def _shape(self) -> Shape:
+    def _shape(self) -> TaskShape:
         raise NotImplementedError
 
     def _dt(self) -> float:
@@ -214,9 +214,9 @@ class TaskSpec:
         """Of what it has read."""
         return []
 
-    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Findings:
+    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
         """What it adds to a series over `setting`, from the results of each part."""
-        return Findings()
+        return Analysis()
 
 
 def _within(values: Tensor, end: int) -> bool:
@@ -245,7 +245,7 @@ def _checked_presentations(value: int | Tensor | None, runs: int, patterns: int)
     return counts
 
 
-def example(task: Task, run: int) -> tuple[list[int], Tensor, Tensor]:
+def example_trials(task: Task, run: int) -> tuple[list[int], Tensor, Tensor]:
     """Up to four patterns, of different classes where that is possible, with a run's input counts and targets."""
     labels = task.labels.tolist()
     firsts = [labels.index(label) for label in dict.fromkeys(labels)]
@@ -260,6 +260,6 @@ def rng_of(task: Task) -> Rng:
     return Rng.of(task.seed, task.runs)
 
 
-def reported(numbers: np.ndarray) -> int:
+def count_real_runs(numbers: np.ndarray) -> int:
     """How many of these runs are no controls. They come first."""
-    return int((numbers >> CONTROL == 0).sum())
+    return int((numbers >> CONTROL_SHIFT == 0).sum())

@@ -10,11 +10,11 @@ from spiketorch.checks import Bound, Positive, require, whole_steps
 from spiketorch.io.reading import trials_in
 from spiketorch.rng import Rng
 from spiketorch.statistics import Arrays
-from spiketorch.tasks.findings import Findings
-from spiketorch.tasks.labelled import Grid, Labelled
-from spiketorch.tasks.task import Outcome
-from spiketorch.tasks.verdict import LabelledTask, decisions
-from spiketorch.tasks.vetting import Trials
+from spiketorch.tasks.analysis import Analysis
+from spiketorch.tasks.data_checks import TrialData
+from spiketorch.tasks.labelled_spec import LabelledSpec, TimeGrid
+from spiketorch.tasks.labelled_task import LabelledTask, decisions
+from spiketorch.tasks.task import Evaluation
 
 if TYPE_CHECKING:
     from spiketorch.io.features import Features
@@ -50,20 +50,20 @@ def _generated(count: int, rng: Rng, name: str) -> "Features":
 
 
 class YinYangTask(LabelledTask):
-    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, by_run = super()._arrays(outcome)
-        if outcome.distances_of:
+    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super()._arrays(evaluation)
+        if evaluation.distances_of:
             pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, _PIXELS)] * 2), 2).reshape(-1, 2)
-            decided = decisions(outcome.distances_of(self.encoder.encode_values(pixels, 0)))
+            decided = decisions(evaluation.distances_of(self.encoder.encode_values(pixels, 0)))
             shared |= {"regions": decided.reshape(_PIXELS, _PIXELS).astype(np.int8), "points": self._values}
         return shared, by_run
 
-    def _findings(self, arrays: Arrays) -> Findings:
-        return super()._findings(arrays) | Findings(figures=("regions",))
+    def _analysis(self, arrays: Arrays) -> Analysis:
+        return super()._analysis(arrays) | Analysis(figures=("regions",))
 
 
 @dataclass(frozen=True, kw_only=True)
-class YinYang(Labelled):
+class YinYang(LabelledSpec):
     """The inputs fire once each: at x, 1 - x, y and 1 - y times `duration`, and a bias at 0. Times are in ms.
 
     `path` and `test_path` are tables with the columns x, y and label. Without them, the seed gives the points.
@@ -76,14 +76,14 @@ class YinYang(Labelled):
     dt: Positive = 1.0
     logistic: bool = False
 
-    _task: ClassVar[type[LabelledTask]] = YinYangTask
-    _code: ClassVar[dict[str, Any]] = {"mirrored": True}
+    _task_class: ClassVar[type[LabelledTask]] = YinYangTask
+    _encoder_options: ClassVar[dict[str, Any]] = {"mirrored": True}
 
     @cached_property
-    def _parts(self) -> list[Trials]:
+    def _datasets(self) -> list[TrialData]:
         return self._read(0)
 
-    def _read(self, seed: int) -> list[Trials]:
+    def _read(self, seed: int) -> list[TrialData]:
         rng = Rng.of(seed, 1)
         own = (
             trials_in(self.path, self, ("x", "y"))
@@ -98,12 +98,12 @@ class YinYang(Labelled):
             require(((values >= 0) & (values <= 1)).all(), f"{part._source} must have the columns x and y, from 0 to 1")
         return parts
 
-    def _drawn(self, seed: int) -> list[Trials]:
-        return self._parts if self.path else self._read(seed)
+    def _datasets_for(self, seed: int) -> list[TrialData]:
+        return self._datasets if self.path else self._read(seed)
 
-    def _grid(self) -> Grid:
+    def _make_time_grid(self) -> TimeGrid:
         window, tail = (whole_steps(f"task.{name}", getattr(self, name), self.dt) for name in ("duration", "tail"))
-        return Grid(self.dt, 0.0, window, np.arange(window + tail)[:, None] == 0)
+        return TimeGrid(self.dt, 0.0, window, np.arange(window + tail)[:, None] == 0)
 
     def _ranges(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(2), np.ones(2)

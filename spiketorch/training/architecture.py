@@ -13,7 +13,7 @@ from spiketorch.model.network import Network
 from spiketorch.model.neuron import LIF
 from spiketorch.per_run import PerRun
 from spiketorch.rng import Rng
-from spiketorch.tasks.task import Shape, Task, rng_of
+from spiketorch.tasks.task import Task, TaskShape, rng_of
 from spiketorch.training.memory_estimate import WEIGHT_SETTINGS
 
 
@@ -56,7 +56,7 @@ class Architecture:
             f"network.initial_max={self.initial_max:g} must be above 0, or the hidden neurons can never fire",
         )
 
-    def _sizes(self, shape: Shape) -> tuple[int, ...]:
+    def _sizes(self, shape: TaskShape) -> tuple[int, ...]:
         return shape.inputs, *self.hidden, shape.classes if self.readout_gain else shape.outputs
 
     def draw(self, task: Task, neuron: PerRun[LIF] | None = None) -> Network:

@@ -19,11 +19,11 @@ from spiketorch.model.network import Network, engine_for
 from spiketorch.per_run import PerRun
 from spiketorch.statistics import Estimate, estimate_columns, final_scores, first_runs
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import Outcome, Task, reported
+from spiketorch.tasks.task import Evaluation, Task, count_real_runs
 from spiketorch.training import health
-from spiketorch.training.history import complete
+from spiketorch.training.history import train_to_end
 from spiketorch.training.memory_estimate import MemoryEstimate
-from spiketorch.training.trainer import Curves, Trainer, examined
+from spiketorch.training.trainer import Curves, Trainer, make_tester
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,15 +32,15 @@ class Result:
     curves: Curves = field(repr=False)  # `ste`, `le` and more, each [epochs, runs, ...]
     backend: str
     device: str
-    _evidence: tuple[Task, Curves, np.ndarray] | None = field(default=None, repr=False)  # with any controls
+    _summary_inputs: tuple[Task, Curves, np.ndarray] | None = field(default=None, repr=False)  # with any controls
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The measures and the task's findings, as the command's `summary.json` has them."""
-        assert self._evidence is not None
-        task, curves, distances = self._evidence
-        shared, by_run = task._arrays(Outcome(range(len(distances)), distances, None))
-        found = task._findings(curves | shared | by_run)
+        assert self._summary_inputs is not None
+        task, curves, distances = self._summary_inputs
+        shared, by_run = task._arrays(Evaluation(range(len(distances)), distances, None))
+        found = task._analysis(curves | shared | by_run)
         return (
             estimate_columns(
                 {name: Estimate.of(each) for name, each in (final_scores(self.curves) | found.scores).items()}
@@ -101,22 +101,22 @@ def fit(
         network, task, engine, method, epochs=epochs, train_noise=train_noise, test_noise=test_noise, record=record
     )
     with tqdm(total=epochs, unit="epoch", disable=None, delay=2, leave=False) as progress:
-        curves = complete(trainer, epochs, progress.update)
+        curves = train_to_end(trainer, epochs, progress.update)
     return _result(trainer, curves)
 
 
 def _result(trainer: Trainer, curves: Curves) -> Result:
     task, network, engine = trainer.task, trainer.network, trainer.engine
-    runs = reported(task._numbers)
-    flags = health.examine(trainer)
-    for line in health.findings({name: each[:runs] for name, each in flags.items()}, trainer.method).lines:
+    runs = count_real_runs(task._run_numbers)
+    flags = health.check(trainer)
+    for line in health.analysis({name: each[:runs] for name, each in flags.items()}, trainer.method).lines:
         note(line.removeprefix("Warning: "))
     return Result(
         network=network if runs == network.runs else network.select(range(runs)),
         curves=curves if runs == network.runs else first_runs(curves, runs),
         backend=engine.backend.NAME,
         device=str(engine.device),
-        _evidence=(task, curves, trainer.learner.distances().cpu().numpy()),
+        _summary_inputs=(task, curves, trainer.learner.distances().cpu().numpy()),
     )
 
 
@@ -124,4 +124,4 @@ def evaluate(
     network: Network, task: Task, *, noise: Noise | None = None, backend: str = "auto", device: str = "auto"
 ) -> dict[str, np.ndarray]:
     """Test without training: `ste` or a class readout's loss, `le` and the task's other measures, each `[runs]`."""
-    return examined(network, task, engine_for(network, backend, device), noise).measures()
+    return make_tester(network, task, engine_for(network, backend, device), noise).measures()

@@ -25,7 +25,7 @@ class History:
         return {name: array[: self.epochs] for name, array in self._arrays.items()}
 
 
-def complete(trainer: Trainer, epochs: int, progress: Callable[[int], object]) -> Curves:
+def train_to_end(trainer: Trainer, epochs: int, progress: Callable[[int], object]) -> Curves:
     """Train a new `trainer` to the end. `progress` is told the epochs of each block."""
     history = History(epochs)
     history.append(trainer.advance(0))

@@ -16,7 +16,7 @@ from spiketorch.learning.windows import tabulate_window
 from spiketorch.model.network import Network, spacing_of
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Task
-from spiketorch.training.schedule import Schedule
+from spiketorch.training.sampler import Sampler
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,7 @@ class Setup:
     task: Task
     engine: Engine
     method: Method
-    schedule: Schedule
+    sampler: Sampler
     epochs: int  # of the whole training, for the optimiser's schedule
     train_noise: Noise | None
     test_noise: Noise | None
@@ -56,23 +56,23 @@ class Learner(Protocol):
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
         """All updates of one epoch, which shows each pattern so often."""
 
-    def test(self, draw: int, everything: bool = False) -> None:
-        """Write `errors`. `draw` numbers the test noise.
+    def test(self, noise_index: int, include_train: bool = False) -> None:
+        """Write `errors`. `noise_index` numbers the test noise.
 
-        Unless `everything` is asked for, those of the trained patterns may be estimated from the last `learn`.
+        Unless `include_train` is asked for, those of the trained patterns may be estimated from the last `learn`.
         """
 
     def distances(self) -> Tensor:
         """Of the last test: `[runs, patterns, classes]`."""
 
-    def rates(self) -> list[Tensor]:
+    def spikes_per_trial(self) -> list[Tensor]:
         """Each hidden neuron's spikes for each trial of the last test, `[runs, post]`."""
 
     def recorded(self) -> Tensor:
         """The output spikes of the recorded runs, `[recorded runs, patterns, ...]`."""
 
-    def unpacked(self, recorded: Tensor) -> Tensor:
+    def unpack_spikes(self, recorded: Tensor) -> Tensor:
         """Several epochs' `recorded` on the CPU, as boolean `[..., time, neurons]`."""
 
-    def trials(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
+    def layer_spikes(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
         """The inputs and each layer's spikes in some trials of one run, on the CPU."""

@@ -9,15 +9,15 @@ import torch
 from spiketorch.kernels.protocol import BATCH_NUMBERS
 from spiketorch.learning.method import Method
 from spiketorch.memory import require_memory
-from spiketorch.tasks.task import TRIAL_SETTINGS, Shape
-from spiketorch.training.minibatches import GROUPS, NOISY_TRIALS
+from spiketorch.tasks.task import TRIAL_SETTINGS, TaskShape
+from spiketorch.training.gradient_learner import GROUPS, NOISY_TRIALS
 
 WEIGHT_SETTINGS = "runs or network.hidden"
 
 
 @dataclass(frozen=True, kw_only=True)
 class MemoryEstimate:
-    shape: Shape
+    shape: TaskShape
     sizes: tuple[int, ...]  # of the layers, from the inputs on
     delays: int
     spacing: int
@@ -38,9 +38,9 @@ class MemoryEstimate:
     def on_device(self) -> int:
         rules = len(set(map(id, self.method.rule))) if isinstance(self.method.rule, Sequence) else 1
         tables = 8 * (self.shape.steps + self.delays * self.spacing) * (8 * rules + self.runs * (rules > 1))
-        return tables + (self._epochwise() if self.method.is_epochwise(len(self.sizes) - 2) else self._minibatches())
+        return tables + (self._local() if self.method.is_local(len(self.sizes) - 2) else self._gradient())
 
-    def _minibatches(self) -> int:
+    def _gradient(self) -> int:
         shape, runs, itemsize, trials = self.shape, self.runs, self.itemsize, self.method.shared_optimizer.batch
         padded = [-(-size // 16) * 16 for size in self.sizes]
         row = (self.delays + 7 * (self.method.rule is None)) * sum(
@@ -61,7 +61,7 @@ class MemoryEstimate:
             )
         return itemsize * (5 * runs * row + scratch) + listing + slots + noise
 
-    def _epochwise(self) -> int:
+    def _local(self) -> int:
         shape, sizes, runs, itemsize = self.shape, self.sizes, self.runs, self.itemsize
         noisy, arrivals = self.train_noise or self.test_noise, shape.steps + self.delays * self.spacing
         trials = shape.patterns * (1 + noisy) + (shape.presentations or shape.patterns) * self.train_noise
@@ -84,7 +84,7 @@ class MemoryEstimate:
         """By what would lower them. The task and the untrained networks are not counted."""
         shape = self.shape
         return {
-            WEIGHT_SETTINGS: (4 + (2 if self.method.is_epochwise(len(self.sizes) - 2) else 6) * self.itemsize)
+            WEIGHT_SETTINGS: (4 + (2 if self.method.is_local(len(self.sizes) - 2) else 6) * self.itemsize)
             * self.weights,
             TRIAL_SETTINGS: 16 * self.runs * (shape.presentations or shape.patterns)
             + self.on_device() * (self.device.type == "cpu"),

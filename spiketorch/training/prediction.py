@@ -16,11 +16,11 @@ from spiketorch.io.options import Reading
 from spiketorch.io.reading import spikes_in, trials_in
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network, engine_for
+from spiketorch.tasks.data_checks import TrialData
 from spiketorch.tasks.encoding import Encoder
+from spiketorch.tasks.labelled_task import LabelledTask, decisions
 from spiketorch.tasks.task import Task
-from spiketorch.tasks.verdict import LabelledTask, decisions
-from spiketorch.tasks.vetting import Trials
-from spiketorch.training.trainer import unlabelled
+from spiketorch.training.trainer import make_unlabelled_tester
 
 _BATCH_BINS = 2**27  # of runs x trials x steps x neurons that are simulated at a time
 
@@ -68,18 +68,18 @@ def vote(
     events = dataclasses.replace(encoder, low=encoder.low[: network.runs], high=encoder.high[: network.runs]).encode(
         trials
     )
-    (sets, patterns, steps, _), empty = events.shape, encoder.unfamiliar(trials, events)
+    (sets, patterns, steps, _), empty = events.shape, encoder.check_new_data(trials, events)
     record = range(network.runs) if spikes and not network.readout_gain else ()
     if spikes and not record:
         note("the outputs of a class readout never fire, so there are no output spikes")
     batch, each, outputs = max(1, _BATCH_BINS // (network.runs * steps * sum(network.sizes))), [], []
     for first in range(0, patterns, batch):
         part = events.select(np.tile(np.arange(first, min(first + batch, patterns)), (sets, 1)))
-        learner = unlabelled(network, part, targets, tau_c, engine, record).learner
+        learner = make_unlabelled_tester(network, part, targets, tau_c, engine, record).learner
         each.append(learner.distances().cpu().numpy())
         if spikes:
             silence = torch.zeros((), dtype=torch.bool).expand(network.runs, part.shape[1], steps, network.sizes[-1])
-            outputs.append(learner.unpacked(learner.recorded().cpu()) if record else silence)
+            outputs.append(learner.unpack_spikes(learner.recorded().cpu()) if record else silence)
     distances = np.concatenate(each, 1)
     votes = (decisions(distances)[..., None] == np.arange(len(encoder.class_names))).sum(0) * ~empty[:, None]
     most = votes.max(1)
@@ -96,7 +96,7 @@ def vote(
     )
 
 
-def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> Trials:
+def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> TrialData:
     """Trials that are cut from a recording get the model's window."""
     form = build(
         Reading,

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from spiketorch.checks import require
 from spiketorch.model.neuron import LIF
+from spiketorch.tasks.labelled_task import LabelledTask
 from spiketorch.tasks.task import Task
-from spiketorch.tasks.verdict import LabelledTask
 
 FITTED = "fitted"  # the value of `neuron.tau` that asks for this
 PENALTY = 4.0  # the optimiser's, at which the thresholds give the likeliest ridge
@@ -38,7 +38,7 @@ def fitted_neurons(task: Task, neurons: Sequence[LIF]) -> list[LIF]:
     trained, labels, result = ~np.asarray(task.held_out)[:, pool], task._labels_by_run()[:, pool], []
     for run, neuron in enumerate(neurons):
         classes = torch.nn.functional.one_hot(labels[run, trained[run]]).double()
-        fits = (_evidence((each[trained[run]] * units[run % len(units)]).flatten(1), classes) for each in features)
+        fits = (_log_evidence((each[trained[run]] * units[run % len(units)]).flatten(1), classes) for each in features)
         (_, ridge), scale = max(zip(fits, _SCALES, strict=True))
         overlap = DELAYS * scale / 2  # of a spike with itself, summed over the delays
         height = (neuron.threshold - neuron.rest) * math.sqrt(overlap * ridge / PENALTY)
@@ -47,7 +47,7 @@ def fitted_neurons(task: Task, neurons: Sequence[LIF]) -> list[LIF]:
     return result
 
 
-def _evidence(features: Tensor, classes: Tensor) -> tuple[float, float]:
+def _log_evidence(features: Tensor, classes: Tensor) -> tuple[float, float]:
     """The highest log likelihood of the classes over the `_RIDGES`, the overall scale and the intercept; and its ridge.
 
     With more features than trials, the spikes' own noise lifts all eigenvalues alike, and counts as ridge.
@@ -56,5 +56,5 @@ def _evidence(features: Tensor, classes: Tensor) -> tuple[float, float]:
     similarity = (centred @ centred.T).double()
     values, vectors = torch.linalg.eigh(similarity + similarity.trace() + 1)  # the last axis is the intercept
     variances, energy = values[:-1] - values[0] + _RIDGES[:, None], (vectors.T @ classes)[:-1].square().sum(1)
-    merit, best = (-variances.log().mean(1) - (energy / variances).sum(1).log()).max(0)
-    return float(merit), float(_RIDGES[best] + values[0].clamp(min=0))
+    log_evidence, best = (-variances.log().mean(1) - (energy / variances).sum(1).log()).max(0)
+    return float(log_evidence), float(_RIDGES[best] + values[0].clamp(min=0))

@@ -15,11 +15,11 @@ from spiketorch.learning.method import Method
 from spiketorch.learning.rules import ReSuMe
 from spiketorch.model.network import Network, engine_for
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import Outcome, Tally, Task, example, rng_of
-from spiketorch.training.epochwise import Epochwise
+from spiketorch.tasks.task import ErrorSums, Evaluation, Task, example_trials, rng_of
+from spiketorch.training.gradient_learner import GradientLearner
 from spiketorch.training.learner import Learner, Setup
-from spiketorch.training.minibatches import Minibatches
-from spiketorch.training.schedule import Schedule
+from spiketorch.training.local_learner import LocalLearner
+from spiketorch.training.sampler import Sampler
 
 Curves = dict[str, np.ndarray]
 """Arrays `[epochs, runs, ...]` by name. Row e is the test after epoch e."""
@@ -42,16 +42,16 @@ class Trainer:
         epoch: int = 0,
         moments: Sequence[Tensor] = (),
     ) -> None:
-        _check_fit(network, task, method, record)
+        _check_compatible(network, task, method, record)
         self.task, self.engine, self.method, self.epoch = task, engine, method, epoch
-        self._schedule, self._recording, self.weight_limit = Schedule(task), len(record) > 0, network.weight_limit
+        self._sampler, self._recording, self.weight_limit = Sampler(task), len(record) > 0, network.weight_limit
         noises = {"train_noise": train_noise, "test_noise": test_noise}
         setup = Setup(
-            task=task, engine=engine, method=method, schedule=self._schedule, epochs=epochs, record=record, **noises
+            task=task, engine=engine, method=method, sampler=self._sampler, epochs=epochs, record=record, **noises
         )
         # The kernels of the paper's corner keep a spike as a bit, and so cannot count two in a step.
-        epochwise = method.is_epochwise(len(network.weights) - 1) and not (task._events and task._events.counted)
-        self.learner: Learner = (Epochwise if epochwise else Minibatches)(network, setup)
+        local = method.is_local(len(network.weights) - 1) and not (task._events and task._events.counted)
+        self.learner: Learner = (LocalLearner if local else GradientLearner)(network, setup)
         self._network = dataclasses.replace(network, weights=self.learner.weights)
         for own, saved in zip(self.learner.moments, moments, strict=False):
             own.copy_(saved)
@@ -60,8 +60,8 @@ class Trainer:
     @property
     def longest_block(self) -> int:
         """The most epochs to ask of one `advance`, which bounds its buffers."""
-        runs, patterns = self._schedule.trained.shape
-        return max(1, min(250, 2**20 // (runs * max(patterns, self._schedule.most_trials))))
+        runs, patterns = self._sampler.trained.shape
+        return max(1, min(250, 2**20 // (runs * max(patterns, self._sampler.max_trials))))
 
     @property
     def network(self) -> Network:
@@ -70,12 +70,12 @@ class Trainer:
 
     def advance(self, epochs: int) -> Curves:
         """Train a block of epochs. The host waits for the device only at its end."""
-        counts = self._schedule.counts(self.epoch, epochs)
+        counts = self._sampler.counts(self.epoch, epochs)
         errors, recorded = self._run_epochs(counts)
         curves = self._measures(errors)
         if self.task.presentations is not None and self.task.held_out is None:
             curves["presentations"] = counts.astype(np.int16)
-        return curves | {"output_spikes": self.learner.unpacked(recorded.cpu()).numpy()}
+        return curves | {"output_spikes": self.learner.unpack_spikes(recorded.cpu()).numpy()}
 
     def _run_epochs(self, host_counts: np.ndarray) -> tuple[Tensor, Tensor]:
         learner, epochs = self.learner, len(host_counts)
@@ -90,31 +90,31 @@ class Trainer:
                 recorded[row] = learner.recorded()
         return errors, recorded
 
-    def measures(self, draw: int = 0) -> Curves:
-        """Of a test of all patterns, each `[runs]`. `draw` numbers the test noise, if there is any."""
-        self.learner.test(draw, everything=True)
+    def measures(self, noise_index: int = 0) -> Curves:
+        """Of a test of all patterns, each `[runs]`. `noise_index` numbers the test noise, if there is any."""
+        self.learner.test(noise_index, include_train=True)
         return self._measures(self.learner.errors)
 
     def _measures(self, errors: Tensor) -> Curves:
-        sums, trained = np.moveaxis(errors.cpu().numpy().sum(-2), -1, 0), self._schedule.trained
+        sums, trained = np.moveaxis(errors.cpu().numpy().sum(-2), -1, 0), self._sampler.trained
         readout, split = self._network.readout_gain is not None, self.task.held_out is not None
-        sides = [Tally._make((mask.sum(1), *sums[..., i], readout)) for i, mask in enumerate((trained, ~trained))]
+        sides = [ErrorSums._make((mask.sum(1), *sums[..., i], readout)) for i, mask in enumerate((trained, ~trained))]
         return self.task._measures(sides[0], sides[split])
 
-    def outcome(self, runs: range) -> Outcome:
+    def evaluation(self, runs: range) -> Evaluation:
         def distances_of(inputs: Events) -> np.ndarray:
             engine, task = self.engine, self.task
             if engine.backend.NAME == "triton":  # its interpreter would take hours over the pixels of a picture
                 engine = engine_for(self._network, "torch", str(engine.device))
-            tester = unlabelled(self.network.select([0]), inputs, task.targets[:1], task.tau_c, engine)
+            tester = make_unlabelled_tester(self.network.select([0]), inputs, task.targets[:1], task.tau_c, engine)
             return tester.learner.distances()[0].cpu().numpy()
 
-        return Outcome(runs, self.learner.distances().cpu().numpy(), distances_of)
+        return Evaluation(runs, self.learner.distances().cpu().numpy(), distances_of)
 
     def rasters(self) -> list[np.ndarray]:
         """For a few of the first run's patterns: the inputs, the spikes of each layer, and any targets."""
-        patterns, inputs, targets = example(self.task, 0)
-        layers = self.learner.trials(0, patterns, inputs)
+        patterns, inputs, targets = example_trials(self.task, 0)
+        layers = self.learner.layer_spikes(0, patterns, inputs)
         return [each.numpy() for each in (*layers, layers[-1] if self._network.readout_gain else targets)]
 
 
@@ -122,7 +122,7 @@ def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [each.to("cpu", memory_format=torch.contiguous_format, copy=True) for each in tensors]
 
 
-def examined(
+def make_tester(
     network: Network, task: Task, engine: Engine, noise: Noise | None = None, record: Sequence[int] = ()
 ) -> Trainer:
     """A trainer that has tested the network as it is."""
@@ -130,18 +130,18 @@ def examined(
     return Trainer(network, task, engine, method, epochs=0, test_noise=noise, record=record)
 
 
-def unlabelled(
+def make_unlabelled_tester(
     network: Network, inputs: Events, targets: Tensor, tau_c: float, engine: Engine, record: Sequence[int] = ()
 ) -> Trainer:
     """The same for trials whose classes are unknown."""
     unknown: dict[str, Any] = {"inputs": None, "labels": torch.zeros(inputs.shape[1], dtype=torch.int64)}
     task = Task(_events=inputs, targets=targets, runs=network.runs, dt=network.dt, tau_c=tau_c, **unknown)
-    return examined(network, task, engine, record=record)
+    return make_tester(network, task, engine, record=record)
 
 
-def _check_fit(network: Network, task: Task, method: Method, record: Sequence[int]) -> None:
+def _check_compatible(network: Network, task: Task, method: Method, record: Sequence[int]) -> None:
     shape, readout = task._shape(), network.readout_gain is not None
-    method.require_fit(readout, shape.classes, task._has_trains())
+    method.require_compatible(readout, shape.classes, task._has_trains())
     require(not (readout and len(record)), "record keeps output spikes, but a class readout never fires")
     for what, own, needed in (
         ("runs", network.runs, len(rng_of(task))),

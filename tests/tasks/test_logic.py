@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, strategies as some
 
 import spiketorch as st
-from spiketorch.tasks.truth import BINARY
+from spiketorch.tasks.truth_tables import BINARY
 
 
 def labels(operation, **options):

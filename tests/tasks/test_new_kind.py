@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from spiketorch.jobs.plan import TASKS
-from spiketorch.tasks.findings import Findings
-from spiketorch.tasks.task import Shape, Task, TaskSpec
+from spiketorch.tasks.analysis import Analysis
+from spiketorch.tasks.task import Task, TaskShape, TaskSpec
 from tests import folders
 
 
@@ -16,12 +16,12 @@ class EchoTask(Task):
     def _measures(self, trained, tested):
         return super()._measures(trained, tested) | {"fidelity": 1 / (1 + tested.distance)}
 
-    def _arrays(self, outcome):
-        shared, by_run = super()._arrays(outcome)
-        return shared, by_run | {"furthest": outcome.distances.max((1, 2))}
+    def _arrays(self, evaluation):
+        shared, by_run = super()._arrays(evaluation)
+        return shared, by_run | {"furthest": evaluation.distances.max((1, 2))}
 
-    def _findings(self, arrays):
-        return Findings(scores={"furthest": arrays["furthest"]}, lines=("Echoed.",))
+    def _analysis(self, arrays):
+        return Analysis(scores={"furthest": arrays["furthest"]}, lines=("Echoed.",))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,7 @@ class Echo(TaskSpec):
     dt: float = 1.0
 
     def _shape(self):
-        return Shape(patterns=2, steps=30, inputs=1, classes=2, outputs=1)
+        return TaskShape(patterns=2, steps=30, inputs=1, classes=2, outputs=1)
 
     def draw(self, runs=100, seed=0):
         inputs = torch.eye(30)[[5, 15]][None, :, :, None]

@@ -11,21 +11,21 @@ from spiketorch.io.spikes import Spikes
 if TYPE_CHECKING:
     from spiketorch.io.features import Features
 
-Trials: TypeAlias = "Spikes | Features"
+TrialData: TypeAlias = "Spikes | Features"
 
 
-def _where(data: Trials, trial: int) -> str:
+def _where(data: TrialData, trial: int) -> str:
     return data._source + ("" if data._trial_lines is None else f", line {data._trial_lines[trial]}")
 
 
-def with_labels(data: Trials, guards: bool) -> Trials:
+def with_labels(data: TrialData, guards: bool) -> TrialData:
     """Those that have a label."""
     if data.labels is None:
         held = f". It holds {listing(data._choices)}" if data._choices else ""
-        stretch = len(data.trial_names) == 1
+        continuous = len(data.trial_names) == 1
         raise InputError(
             f"{data._source} has no labels. Set task.label_column"
-            + ", and for one long stretch of spikes task.onset_column and perhaps task.trials=FILE" * stretch
+            + ", and for one long stretch of spikes task.onset_column and perhaps task.trials=FILE" * continuous
             + held
         )
     lacking = np.array([not label for label in data.labels]) | np.array([not group for group in data.groups or [" "]])
@@ -40,11 +40,11 @@ def with_labels(data: Trials, guards: bool) -> Trials:
         return data._trials(np.lexsort([*data.values.T, number_names(data.labels or ())[1]]))
     require(len(data.times), f"{data._source} holds no spikes")
     if guards and len(data.times) < 10**7:
-        _require_own_clocks(data)
+        _require_trial_times(data)
     return data
 
 
-def _require_own_clocks(data: Spikes) -> None:
+def _require_trial_times(data: Spikes) -> None:
     """If each trial's spikes all follow the last trial's, the time tells the trial, and may pass for a code."""
     first, last = np.full(len(data.trial_names), np.inf), np.full(len(data.trial_names), -np.inf)
     np.minimum.at(first, data.trial, data.times)
@@ -57,7 +57,7 @@ def _require_own_clocks(data: Spikes) -> None:
     )
 
 
-def require_classes(data: Trials, splitting: bool) -> None:
+def require_classes(data: TrialData, splitting: bool) -> None:
     class_names, labels = number_names(data.labels or ())
     require(len(class_names) > 1, f"{data._source} has only the class {class_names[0]!r}, and needs two or more")
     spellings: dict[str, str] = {}

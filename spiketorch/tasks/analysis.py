@@ -8,7 +8,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, kw_only=True)
-class Findings:
+class Analysis:
     scores: dict[str, np.ndarray] = field(default_factory=dict)  # [..., runs]: summarised by mean and standard error
     summary: dict[str, Any] = field(default_factory=dict)  # further entries of summary.json
     arrays: dict[str, Any] = field(default_factory=dict)  # of results.npz
@@ -16,6 +16,6 @@ class Findings:
     figures: tuple[str, ...] = ()  # by their names in the gallery
     lines: tuple[str, ...] = ()  # printed at the end
 
-    def __or__(self, other: "Findings") -> "Findings":
+    def __or__(self, other: "Analysis") -> "Analysis":
         pairs = ((each.name, getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
-        return Findings(**{name: a | b if isinstance(a, dict) else a + b for name, a, b in pairs})
+        return Analysis(**{name: a | b if isinstance(a, dict) else a + b for name, a, b in pairs})

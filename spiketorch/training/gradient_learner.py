@@ -12,23 +12,23 @@ from spiketorch.kernels.equations import scaled, scaling_factors
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.protocol import Backend, Credit, DenseLayer, Goal, Pass, Stack, Step
 from spiketorch.kernels.selection import select_engine
-from spiketorch.learning.optimizers import Adam, numbers_of, pace
+from spiketorch.learning.optimizers import Adam, pace, per_run_settings
 from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.learning.surrogate import Surrogate
-from spiketorch.model.network import Network, curve_of, membranes_of, spacing_of
+from spiketorch.model.network import Network, membranes_of, readout_curve_of, spacing_of
 from spiketorch.per_run import tabulate
 from spiketorch.rng import Rng
-from spiketorch.tasks.noise import Noise, corrupt_events
+from spiketorch.tasks.noise import Noise, add_noise
 from spiketorch.tasks.task import rng_of
 from spiketorch.training.learner import Setup
-from spiketorch.training.schedule import listed
+from spiketorch.training.sampler import pattern_list
 
 GROUPS = 16  # into which a run's trials fall at most, and so the most threads that one run can use
 _GROUP_SIZE = 4  # trials, at least. Summing a group costs about a tenth of a trial
 NOISY_TRIALS = 64  # of each run that are drawn at a time for a test
 
 
-class _Trials:
+class _Slots:
     """Slots that hold patterns, and the kernel that takes them through the networks."""
 
     def __init__(
@@ -74,7 +74,7 @@ class _Trials:
         own[:, slots] = np.where(self.patterns[:, slots] < 0, -1, np.arange(count))
         noisy = dataclasses.replace(
             bound,
-            inputs=corrupt_events(
+            inputs=add_noise(
                 bound.inputs.select(self.patterns[:, slots]), noise, rng().fork("slot", first), self._setup.task.dt
             ),
             patterns=torch.from_numpy(own).to(bound.patterns.device, non_blocking=True),
@@ -87,13 +87,13 @@ class _Trials:
         return self.bound.spike_counts.sum(1).split(sizes, 1) if sizes else []
 
 
-class Minibatches:
+class GradientLearner:
     def __init__(self, network: Network, setup: Setup) -> None:
         self._network, self._setup, self._rng = network, setup, rng_of(setup.task)
-        task, engine, schedule = setup.task, setup.engine, setup.schedule
+        task, engine, sampler = setup.task, setup.engine, setup.sampler
         self._inputs, steps = task._events or Events.from_grid(task.inputs), task.targets.shape[2]
         self._placed = lambda tensor: tensor.to(engine.device, engine.dtype).contiguous()
-        curve = curve_of(network, steps)
+        curve = readout_curve_of(network, steps)
         layout = engine.backend.layout(
             [(w.shape[1], w.shape[2], w.shape[3]) for w in network.weights], curve is not None
         )
@@ -110,21 +110,21 @@ class Minibatches:
             view.copy_(layer.detach())
         self.moments: list[Tensor] = []
         self.errors = torch.zeros(network.runs, 2, GROUPS, 3, dtype=torch.float64, device=engine.device)
-        self._exam = self._fixed(schedule.tested)
+        self._test_set = self._fixed(sampler.tested)
         if setup.epochs:
             self._prepare_learning()
 
-    def _fixed(self, chosen: np.ndarray) -> _Trials:
+    def _fixed(self, chosen: np.ndarray) -> _Slots:
         slots = int(chosen.sum(1).max())
-        trials = _Trials(self._stack, self._setup, self._inputs, slots, chosen.shape[1], None)
-        trials.fill(listed(chosen.astype(np.int32), slots))
+        trials = _Slots(self._stack, self._setup, self._inputs, slots, chosen.shape[1], None)
+        trials.fill(pattern_list(chosen.astype(np.int32), slots))
         return trials
 
     def _prepare_learning(self) -> None:
         setup, stack, runs, method = self._setup, self._stack, self._network.runs, self._setup.method
         optimizer = method.shared_optimizer
         deep = method.changes_hidden_by(Surrogate)
-        slots = setup.schedule.most_trials
+        slots = setup.sampler.max_trials
         credit = Credit(
             window=setup.window(self._network),
             slope=self._placed(
@@ -135,9 +135,12 @@ class Minibatches:
         )
         # The number of groups must not depend on the other runs, as `slots` does.
         width = optimizer.batch or setup.task._shape().presentations or self._inputs.shape[1]
-        self._lesson, self._batch = _Trials(stack, setup, self._inputs, slots, width, credit), optimizer.batch or slots
-        self._updates_an_epoch = -(-setup.schedule.trials_by_run // self._batch)
-        self._numbers = tabulate("optimizer", method.optimizer, runs, numbers_of).numpy()
+        self._train_set, self._batch = (
+            _Slots(stack, setup, self._inputs, slots, width, credit),
+            optimizer.batch or slots,
+        )
+        self._updates_per_epoch = -(-setup.sampler.trials_by_run // self._batch)
+        self._optimizer_settings = tabulate("optimizer", method.optimizer, runs, per_run_settings).numpy()
         self._pace = stack.weights.new_zeros(-(-slots // self._batch), runs, 5)
 
         units = torch.from_numpy(setup.task._input_scales())
@@ -152,57 +155,61 @@ class Minibatches:
             self._bounds = scaling_bounds(method.hidden, runs, stack.steps * setup.task.dt).to(setup.engine.device)
 
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
-        setup, lesson, batch = self._setup, self._lesson, self._batch
-        patterns, optimizer = listed(host_counts, setup.schedule.most_trials), setup.method.shared_optimizer
+        setup, train_set, batch = self._setup, self._train_set, self._batch
+        patterns, optimizer = pattern_list(host_counts, setup.sampler.max_trials), setup.method.shared_optimizer
         if optimizer.batch:
             draws = np.where(patterns < 0, 2, self._rng.fork("order", epoch).uniform(patterns.shape[1]))
             patterns = np.take_along_axis(patterns, draws.argsort(1), 1)
         sizes = (host_counts.sum(1) - batch * np.arange(len(self._pace))[:, None]).clip(0, batch)
         paces = pace(
-            optimizer, self._numbers, sizes, epoch * self._updates_an_epoch, setup.epochs * self._updates_an_epoch
+            optimizer,
+            self._optimizer_settings,
+            sizes,
+            epoch * self._updates_per_epoch,
+            setup.epochs * self._updates_per_epoch,
         )
         self._pace.copy_(torch.from_numpy(paces), non_blocking=True)
-        lesson.fill(patterns)
-        lesson.clear()
+        train_set.fill(patterns)
+        train_set.clear()
         for update in range(len(paces)):
-            lesson.take(update * batch, batch, setup.train_noise, lambda: self._rng.fork("training noise", epoch))
+            train_set.take(update * batch, batch, setup.train_noise, lambda: self._rng.fork("training noise", epoch))
             self._step(update)
         shown = counts.sum(1, keepdim=True)
         if self._bounds is not None:
-            for layer, spikes in zip(self.weights, lesson.spike_counts(), strict=False):
+            for layer, spikes in zip(self.weights, train_set.spike_counts(), strict=False):
                 layer.copy_(scaled(layer, scaling_factors(spikes, shown, self._bounds), self._network.weight_limit))
         # Testing the trained patterns too would cost half as much again as the epoch.
-        share = torch.from_numpy(setup.schedule.trained.sum(1) / host_counts.sum(1).clip(1))
-        self._report(0, lesson.bound.errors * share.to(self.errors.device, non_blocking=True)[:, None, None])
+        share = torch.from_numpy(setup.sampler.trained.sum(1) / host_counts.sum(1).clip(1))
+        self._report(0, train_set.bound.errors * share.to(self.errors.device, non_blocking=True)[:, None, None])
 
     def _report(self, side: int, errors: Tensor) -> None:
         self.errors[:, side].zero_()
         self.errors[:, side, : errors.shape[1]] = errors
 
-    def _examine(self, trials: _Trials, side: int, draw: int) -> None:
+    def _examine(self, trials: _Slots, side: int, noise_index: int) -> None:
         noise, slots = self._setup.test_noise, trials.patterns.shape[1]
         trials.clear()
         for first in range(0, slots, size := NOISY_TRIALS if noise else slots):
-            trials.take(first, size, noise, lambda: self._rng.fork("test noise", draw))
+            trials.take(first, size, noise, lambda: self._rng.fork("test noise", noise_index))
         self._report(side, trials.bound.errors)
 
-    def test(self, draw: int, everything: bool = False) -> None:
+    def test(self, noise_index: int, include_train: bool = False) -> None:
         split = self._setup.task.held_out is not None
-        self._examine(self._exam, int(split), draw)
-        if split and everything:
-            self._examine(self._fixed(self._setup.schedule.trained), 0, draw)
+        self._examine(self._test_set, int(split), noise_index)
+        if split and include_train:
+            self._examine(self._fixed(self._setup.sampler.trained), 0, noise_index)
 
     def distances(self) -> Tensor:
         """Those of patterns that were not tested are 0."""
-        assert self._exam.bound.distances is not None
-        by_slot, tested = self._exam.bound.distances.cpu(), torch.from_numpy(self._setup.schedule.tested)
+        assert self._test_set.bound.distances is not None
+        by_slot, tested = self._test_set.bound.distances.cpu(), torch.from_numpy(self._setup.sampler.tested)
         distances = by_slot.new_zeros(*tested.shape, by_slot.shape[2])
-        distances[tested] = by_slot[torch.from_numpy(self._exam.patterns >= 0)]
+        distances[tested] = by_slot[torch.from_numpy(self._test_set.patterns >= 0)]
         return distances
 
-    def rates(self) -> list[Tensor]:
-        trials = (self._exam.bound.patterns >= 0).sum(1, keepdim=True)
-        return [counts.double() / trials for counts in self._exam.spike_counts()]
+    def spikes_per_trial(self) -> list[Tensor]:
+        trials = (self._test_set.bound.patterns >= 0).sum(1, keepdim=True)
+        return [counts.double() / trials for counts in self._test_set.spike_counts()]
 
     def _spikes(self, backend: Backend, runs: list[int], inputs: Tensor) -> list[Tensor]:
         """Layer by layer, without noise. A class readout never fires."""
@@ -224,9 +231,9 @@ class Minibatches:
         each = (self._inputs.select(np.tile(part, (len(runs), 1)), np.array(runs)).counts() for part in parts)
         return torch.cat([self._spikes(self._setup.engine.backend, runs, self._placed(x))[-1] for x in each], 1)
 
-    def unpacked(self, recorded: Tensor) -> Tensor:
+    def unpack_spikes(self, recorded: Tensor) -> Tensor:
         return recorded
 
-    def trials(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
+    def layer_spikes(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
         plain = select_engine("torch", "cpu").backend  # a few trials are not worth compiling a kernel for
         return [spikes[0] for spikes in self._spikes(plain, [run], inputs[None])]

@@ -16,11 +16,11 @@ from spiketorch.kernels.selection import Engine
 from spiketorch.model.network import Network, Simulation
 from spiketorch.tasks.noise import Noise, corrupt
 from spiketorch.tasks.task import Task, rng_of
-from spiketorch.training.schedule import listed
+from spiketorch.training.sampler import pattern_list
 
 
 @dataclass(frozen=True)
-class Exam:
+class TestSet:
     """Every pattern once."""
 
     simulation: Simulation
@@ -29,7 +29,7 @@ class Exam:
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainSet:
     simulation: Simulation
     labels: Tensor  # [runs, trials]
     shown: Tensor  # [runs, trials]: how often each trial counts
@@ -37,7 +37,7 @@ class Lesson:
 
 
 @dataclass(frozen=True)
-class Trials:
+class Simulations:
     network: Network
     task: Task
     engine: Engine
@@ -53,10 +53,10 @@ class Trials:
     def _inputs(self) -> np.ndarray:
         return self.task.inputs.expand(self.network.runs, -1, -1, -1).numpy()
 
-    def exam(self, noise: Noise | None) -> Exam:
+    def test_set(self, noise: Noise | None) -> TestSet:
         if not noise:
             clean = self._simulation(self.task.inputs, self.changed)
-            return Exam(clean, self._labels(), lambda updates: clean.run())
+            return TestSet(clean, self._labels(), lambda updates: clean.run())
         inputs, rng = self._inputs(), rng_of(self.task)
         noisy = self._simulation(torch.zeros(inputs.shape, dtype=torch.bool), None)
 
@@ -65,28 +65,28 @@ class Trials:
             noisy.replace_inputs(torch.from_numpy(spikes))
             noisy.run()
 
-        return Exam(noisy, self._labels(), take)
+        return TestSet(noisy, self._labels(), take)
 
-    def clean_lesson(self, exam: Exam | None) -> Lesson:
-        """The distinct patterns. Given a noise-free `exam`, its spikes serve and nothing is simulated."""
-        simulation = exam.simulation if exam else self._simulation(self.task.inputs, self.changed)
+    def clean_train_set(self, test_set: TestSet | None) -> TrainSet:
+        """The distinct patterns. Given a noise-free `test_set`, its spikes serve and nothing is simulated."""
+        simulation = test_set.simulation if test_set else self._simulation(self.task.inputs, self.changed)
         shown = torch.zeros_like(self._labels())
 
         def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
             shown.copy_(counts)
-            if not exam:
+            if not test_set:
                 simulation.run()
 
-        return Lesson(simulation, self._labels(), shown, give)
+        return TrainSet(simulation, self._labels(), shown, give)
 
-    def noisy_lesson(self, noise: Noise, trials: int) -> Lesson:
+    def noisy_train_set(self, noise: Noise, trials: int) -> TrainSet:
         inputs, rng, runs = self._inputs(), rng_of(self.task), self.network.runs
         simulation = self._simulation(torch.zeros(runs, trials, *inputs.shape[2:], dtype=torch.bool), None)
         by_run = self.task._labels_by_run().numpy()
         labels, shown = torch.zeros(2, runs, trials, dtype=torch.int32, device=self.engine.device)
 
         def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
-            patterns = listed(host_counts, trials)
+            patterns = pattern_list(host_counts, trials)
             used, patterns = patterns >= 0, patterns.clip(0)
             chosen = inputs[np.arange(runs)[:, None], patterns]
             spikes = corrupt(chosen, noise, rng.fork("training noise", epoch), self.task.dt)
@@ -95,4 +95,4 @@ class Trials:
             shown.copy_(torch.from_numpy(used), non_blocking=True)
             simulation.run()
 
-        return Lesson(simulation, labels, shown, give)
+        return TrainSet(simulation, labels, shown, give)

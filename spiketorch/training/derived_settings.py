@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from spiketorch.checks import Count, Positive, Settings, checked, require
 from spiketorch.learning.optimizers import Adam
 from spiketorch.model.neuron import LIF
-from spiketorch.tasks.task import Shape, Task
+from spiketorch.tasks.task import Task, TaskShape
 from spiketorch.training.architecture import Architecture
 from spiketorch.training.fit import Result, fit
 from spiketorch.training.time_scales import DELAYS, FITTED, PENALTY, fitted_neurons
@@ -31,12 +31,12 @@ def decode(task: Task, *, hidden: Sequence[int] = (), **options: Any) -> Result:
     architecture = Architecture(hidden=tuple(hidden), weight_limit=1000, **settings["network"])
     fitted = settings["neuron"]["tau"] == FITTED
     neuron = LIF(rest=0, threshold=1, reset=0, **({} if fitted else settings["neuron"]))
-    network = architecture.draw(task, fitted_neurons(task, [neuron] * len(task._numbers)) if fitted else neuron)
+    network = architecture.draw(task, fitted_neurons(task, [neuron] * len(task._run_numbers)) if fitted else neuron)
     defaults = {"epochs": settings["epochs"], "optimizer": Adam(**settings["optimizer"])}
     return fit(network, task, **defaults | options)
 
 
-def completed(settings: Settings, shape: Callable[[], Shape], dt: Callable[[], float]) -> Settings:
+def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: Callable[[], float]) -> Settings:
     """With each `auto` that can be derived filled in. The data is read only if there is one."""
     groups = {name: each for name in ("network", "neuron", "optimizer") if isinstance(each := settings.get(name), dict)}
     if AUTO not in (settings.get("epochs"), *(value for group in groups.values() for value in group.values())):
@@ -53,7 +53,7 @@ def _filled(given: Settings, found: Settings) -> Settings:
     }
 
 
-class _Recipe(NamedTuple):
+class _Hyperparameters(NamedTuple):
     """Times are in steps."""
 
     delays: int
@@ -71,7 +71,7 @@ class _Recipe(NamedTuple):
 _Spread = Callable[[int, float], tuple[int, int]]
 
 
-def _derived(shape: Shape, dt: float, network: Settings) -> Settings:
+def _derived(shape: TaskShape, dt: float, network: Settings) -> Settings:
     """`network` has what is given of `hidden`, `delays` and `delay_step`."""
     hidden = checked("network.hidden", network.get("hidden", ()), tuple[Count, ...])
     step = checked("network.delay_step", network.get("delay_step"), Positive | None)
@@ -104,22 +104,22 @@ def _derived(shape: Shape, dt: float, network: Settings) -> Settings:
     }
 
 
-def _linear(shape: Shape, window: int, spread: _Spread) -> _Recipe:
+def _linear(shape: TaskShape, window: int, spread: _Spread) -> _Hyperparameters:
     """Through one delay or another, each spike is still in the voltage at the end."""
     delays, spacing = spread(2 * DELAYS, 2 * window)
     rate, end = 0.1 / math.sqrt(shape.inputs), (delays + 1) * spacing - 1
-    return _Recipe(delays, spacing, tau=None, rate=rate, penalty=PENALTY, updates=600, readout_time=end)
+    return _Hyperparameters(delays, spacing, tau=None, rate=rate, penalty=PENALTY, updates=600, readout_time=end)
 
 
-def _table(shape: Shape, window: int, spread: _Spread) -> _Recipe:
+def _table(shape: TaskShape, window: int, spread: _Spread) -> _Hyperparameters:
     """With hardly any leak, a logit is linear in each spike's time, and bends at each delay."""
     delays, spacing = spread(4, window)
     gain = 6 * shape.steps / window / math.sqrt(2 * delays)
     penalty = min(2.5, (shape.inputs / 20) ** 3)  # a few features need hardly any
-    return _Recipe(delays, spacing, tau=1000 * window, rate=0.15, penalty=penalty, updates=1500, gain=gain)
+    return _Hyperparameters(delays, spacing, tau=1000 * window, rate=0.15, penalty=penalty, updates=1500, gain=gain)
 
 
-def _deep(shape: Shape, window: int, spread: _Spread, hidden: Sequence[int]) -> _Recipe:
+def _deep(shape: TaskShape, window: int, spread: _Spread, hidden: Sequence[int]) -> _Hyperparameters:
     """Short time constants find local patterns. Features need slow potentials and many spikes, to vary smoothly."""
     delays, spacing = spread(6, window * 3 / 16)
     tau, tau_synapse = (0.4 * window, 0.1 * window) if shape.tabular else (max(2, window / 12), 0)
@@ -127,7 +127,7 @@ def _deep(shape: Shape, window: int, spread: _Spread, hidden: Sequence[int]) -> 
     # Voltages then scatter by about `drive` thresholds, if each source fires once a trial.
     sd, *inner = (math.sqrt(window / (delays * sources * tau)) for sources in (shape.inputs, *hidden[:-1]))
     sd *= drive
-    return _Recipe(
+    return _Hyperparameters(
         delays, spacing, tau=tau, tau_synapse=tau_synapse, rate=0.03 * sd, penalty=penalty / (sd * len(hidden)) ** 2,
         updates=1000, gain=gain / (sd * tau * math.sqrt(hidden[-1])), deviations=[sd, *inner, sd / 4],
     )  # fmt: skip

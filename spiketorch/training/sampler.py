@@ -9,7 +9,7 @@ from spiketorch.checks import require
 from spiketorch.tasks.task import Task, rng_of
 
 
-class Schedule:
+class Sampler:
     def __init__(self, task: Task) -> None:
         self._presentations = task.presentations
         self._rng = rng_of(task).fork("presentations")
@@ -17,7 +17,7 @@ class Schedule:
         self.trained = np.ones(shape, bool) if task.held_out is None else ~task.held_out.numpy()
         self._pool = np.argsort(~self.trained, 1, kind="stable")  # the trained patterns come first
         self.tested = self.trained if task.held_out is None else ~self.trained
-        self.most_trials = int(self.trials_by_run.max())
+        self.max_trials = int(self.trials_by_run.max())
 
     @cached_property
     def trials_by_run(self) -> np.ndarray:
@@ -44,7 +44,7 @@ class Schedule:
         return counts.astype(np.int32).reshape(epochs, runs, patterns)
 
 
-def listed(counts: np.ndarray, slots: int) -> np.ndarray:
+def pattern_list(counts: np.ndarray, slots: int) -> np.ndarray:
     """From counts `[runs, patterns]`, the pattern of each presentation `[runs, slots]`, and then -1."""
     patterns = np.full((len(counts), slots), -1, np.int32)
     patterns[np.arange(slots) < counts.sum(1, keepdims=True)] = np.tile(np.arange(counts.shape[1]), len(counts)).repeat(

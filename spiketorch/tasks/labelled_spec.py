@@ -18,13 +18,13 @@ from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Rng, Runs, run_numbers
 from spiketorch.tasks import splits
+from spiketorch.tasks.data_checks import TrialData, require_classes, with_labels
 from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.task import CONTROL, Shape, TaskSpec
-from spiketorch.tasks.verdict import LabelledTask
-from spiketorch.tasks.vetting import Trials, require_classes, with_labels
+from spiketorch.tasks.labelled_task import LabelledTask
+from spiketorch.tasks.task import CONTROL_SHIFT, TaskShape, TaskSpec
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     dt: float  # ms
     start: float  # ms
     window: int  # steps that hold the data
@@ -32,7 +32,7 @@ class Grid(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Labelled(Reading, TaskSpec):
+class LabelledSpec(Reading, TaskSpec):
     """Each run has its own split, unless `test_path` gives one. An epoch shows each training trial once."""
 
     path: str | None = None  # spikes or a table of features
@@ -45,12 +45,12 @@ class Labelled(Reading, TaskSpec):
     text_features: bool = False  # whether a column with a few different texts is a feature
 
     _section: ClassVar[str] = "task"
-    _task: ClassVar[type[LabelledTask]] = LabelledTask
-    _code: ClassVar[dict[str, Any]] = {}  # further fields of the `Encoder`
+    _task_class: ClassVar[type[LabelledTask]] = LabelledTask
+    _encoder_options: ClassVar[dict[str, Any]] = {}  # further fields of the `Encoder`
 
     # What a kind of task says:
 
-    def _grid(self) -> Grid:
+    def _make_time_grid(self) -> TimeGrid:
         raise NotImplementedError
 
     def _fields(self) -> int:
@@ -64,13 +64,15 @@ class Labelled(Reading, TaskSpec):
     def _ranges(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.fmin.reduce(training), np.fmax.reduce(training)
 
-    def _extras(self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
+    def _task_fields(
+        self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray
+    ) -> dict[str, Any]:
         """Further fields of the task, given each run's split and labels. By default it has no target trains."""
         classes = len(encoder.class_names)
         return {"targets": torch.zeros(1, classes, len(encoder.clock), classes, dtype=torch.bool)}
 
-    def _drawn(self, seed: int) -> list[Trials]:
-        return self._parts
+    def _datasets_for(self, seed: int) -> list[TrialData]:
+        return self._datasets
 
     # What they share:
 
@@ -81,11 +83,11 @@ class Labelled(Reading, TaskSpec):
         )
 
     @cached_property
-    def _parts(self) -> list[Trials]:
+    def _datasets(self) -> list[TrialData]:
         """The trials of `path`, and then any of `test_path`."""
         return self._with_test(self.spikes or trials_in(str(self.path), self, None, self.text_features))
 
-    def _with_test(self, data: Trials) -> list[Trials]:
+    def _with_test(self, data: TrialData) -> list[TrialData]:
         parts = [with_labels(data, self.guards)]
         require_classes(parts[0], self.test_path is None)
         if self.test_path:
@@ -106,7 +108,7 @@ class Labelled(Reading, TaskSpec):
 
     @cached_property
     def _input_names(self) -> tuple[str, ...]:
-        first, *others = self._parts
+        first, *others = self._datasets
         if not isinstance(first, Spikes):
             return first.feature_names
         extra = {name for part in others if isinstance(part, Spikes) for name in part.neuron_names} - set(
@@ -120,43 +122,45 @@ class Labelled(Reading, TaskSpec):
         return (*first.neuron_names, *sorted(extra))
 
     @cached_property
-    def _layout(self) -> Grid:
-        return self._grid()
+    def _time_grid(self) -> TimeGrid:
+        return self._make_time_grid()
 
     def _dt(self) -> float:
-        return self._layout.dt
+        return self._time_grid.dt
 
-    def _shape(self) -> Shape:
-        grid = self._layout
-        trials = sum(len(part.trial_names) for part in self._parts)
-        tabular = not isinstance(self._parts[0], Spikes)
-        classes = len(set(self._parts[0].labels or ()))
+    def _shape(self) -> TaskShape:
+        grid = self._time_grid
+        trials = sum(len(part.trial_names) for part in self._datasets)
+        tabular = not isinstance(self._datasets[0], Spikes)
+        classes = len(set(self._datasets[0].labels or ()))
         width = len(self._input_names) * (self._fields() if tabular else 1)
         spikes = sum(
             len(part.times) if isinstance(part, Spikes) else part.values.size * min(5, self._fields())
-            for part in self._parts
+            for part in self._datasets
         )
-        return Shape(
+        return TaskShape(
             trials, len(grid.clock), width + grid.clock.shape[1], classes, classes * self._outputs(),
-            shared_inputs=not tabular or len(self._parts) > 1, spikes=spikes + trials * int(grid.clock.sum()),
+            shared_inputs=not tabular or len(self._datasets) > 1, spikes=spikes + trials * int(grid.clock.sum()),
             window=grid.window, tabular=tabular,
         )  # fmt: skip
 
     def _controls(self, runs: int) -> np.ndarray:
         """Each permutation is a control, with a run for each of its splits."""
         require(self.shuffles * self.shuffle_runs < 10**7, f"task.shuffles={self.shuffles} is too many")
-        return (np.arange(1, self.shuffles + 1)[:, None] << CONTROL | np.arange(min(runs, self.shuffle_runs))).ravel()
+        return (
+            np.arange(1, self.shuffles + 1)[:, None] << CONTROL_SHIFT | np.arange(min(runs, self.shuffle_runs))
+        ).ravel()
 
     def _files(self) -> list[str]:
         return [name for name in (self.path, self.test_path, self.trials) if name and Path(name).expanduser().exists()]
 
     def _description(self) -> list[str]:
-        grid = self._layout
+        grid = self._time_grid
         end = grid.start + grid.window * grid.dt
         window = f"Window: {grid.start:g} to {end:g} ms, in {grid.window} steps of {grid.dt:g} ms"
         return [
-            *(line for part in self._parts for line in described(part)),
-            *[window] * isinstance(self._parts[0], Spikes),
+            *(line for part in self._datasets for line in described(part)),
+            *[window] * isinstance(self._datasets[0], Spikes),
         ]
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> LabelledTask:
@@ -164,7 +168,7 @@ class Labelled(Reading, TaskSpec):
         if self.shuffles and not np.ndim(runs):
             runs = np.concatenate([np.arange(count := checked("runs", runs, Count)), self._controls(count)])
         self._rng(runs, seed)
-        parts, grid, numbers = self._drawn(seed), self._layout, run_numbers(runs)
+        parts, grid, numbers = self._datasets_for(seed), self._time_grid, run_numbers(runs)
         class_names, labels = number_names(label for part in parts for label in part.labels or ())
         groups = (
             number_names(name for part in parts for name in part.groups or ())[1]
@@ -180,7 +184,7 @@ class Labelled(Reading, TaskSpec):
         encoder = Encoder(
             input_names=self._input_names, class_names=class_names, dt=grid.dt, start=grid.start, steps=grid.window,
             clock=grid.clock, fields=0 if values is None else self._fields(), low=low, high=high,
-            **self._code,
+            **self._encoder_options,
         )  # fmt: skip
         each = [encoder.encode(part) for part in parts]
         events = each[0] if len(each) == 1 else Events.joined(each)
@@ -193,8 +197,8 @@ class Labelled(Reading, TaskSpec):
         )
         encoder = dataclasses.replace(encoder, totals=(int(totals.min()), int(totals.max())))
         own_labels = np.broadcast_to(labels if by_run is None else by_run, held_out.shape)
-        fields: dict[str, Any] = {"inputs": None, **self._extras(encoder, events, held_out, own_labels)}
-        return self._task(
+        fields: dict[str, Any] = {"inputs": None, **self._task_fields(encoder, events, held_out, own_labels)}
+        return self._task_class(
             labels=torch.from_numpy(labels), runs=runs, seed=seed, dt=grid.dt, held_out=torch.from_numpy(held_out),
             encoder=encoder, trial_names=tuple(name for part in parts for name in part.trial_names), _events=events,
             _permuted=by_run, _values=values, _groups=groups, _logistic=self.logistic, **fields,
@@ -204,8 +208,8 @@ class Labelled(Reading, TaskSpec):
         self, labels: np.ndarray, groups: np.ndarray | None, numbers: np.ndarray, seed: int
     ) -> tuple[np.ndarray | None, np.ndarray]:
         """Each run's labels, if any are permuted, and its held-out trials. Both `[runs, trials]`."""
-        given = np.arange(len(labels)) >= len(self._parts[0].trial_names)
-        permutations, held_out = numbers >> CONTROL, np.tile(given, (len(numbers), 1))
+        given = np.arange(len(labels)) >= len(self._datasets[0].trial_names)
+        permutations, held_out = numbers >> CONTROL_SHIFT, np.tile(given, (len(numbers), 1))
         by_run = np.tile(labels, (len(numbers), 1)) if permutations.any() else None
         for number in np.unique(permutations):
             rows, own = permutations == number, labels

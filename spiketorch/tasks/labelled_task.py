@@ -10,12 +10,12 @@ from torch import Tensor
 
 from spiketorch.kernels.protocol import TIE
 from spiketorch.statistics import Arrays, Estimate
+from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.baselines import BINS, logistic_regression, nearest_centroid
 from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.findings import Findings
-from spiketorch.tasks.task import CONTROL, Outcome, Shape, Task, reported
+from spiketorch.tasks.task import CONTROL_SHIFT, Evaluation, Task, TaskShape, count_real_runs
 
-_LEVEL = 0.05  # of significance
+_SIGNIFICANCE = 0.05  # of significance
 _SIGMAS = 2.5  # above chance, without shuffles. Splits of one data set scatter more than a binomial count does
 _MAX_COUNTS = 30_000_000  # for one choice of the logistic regression's bins
 _LOGISTIC_WORK = 4e9  # trials x principal axes x (classes + axes / 30), summed over the runs that it is fitted for
@@ -37,7 +37,7 @@ class LabelledTask(Task):
     _scales: np.ndarray | None = field(default=None, repr=False)
     _logistic: bool = True
 
-    def _shape(self) -> Shape:
+    def _shape(self) -> TaskShape:
         return super()._shape()._replace(window=self.encoder.steps, tabular=self._values is not None)
 
     def _has_trains(self) -> bool:
@@ -58,22 +58,22 @@ class LabelledTask(Task):
     def _for_each_split(self, score: Any, runs: float) -> np.ndarray:
         """`score(held_out)` of the real runs below a number, and NaN for the others."""
         known: dict[bytes, float] = {}
-        for test in np.asarray(self.held_out)[self._numbers < runs]:
+        for test in np.asarray(self.held_out)[self._run_numbers < runs]:
             known[test.tobytes()] = known[test.tobytes()] if test.tobytes() in known else score(test)
-        real = self._numbers >> CONTROL == 0
+        real = self._run_numbers >> CONTROL_SHIFT == 0
         return np.where(real, [known.get(test.tobytes(), np.nan) for test in np.asarray(self.held_out)], np.nan)
 
     @cached_property
     def baseline(self) -> np.ndarray:
         """`[runs]`: the test accuracy of the nearest centroid."""
         values = self._counts(1)[:, 0].astype(np.int64) if self._values is None else self._values
-        return self._for_each_split(lambda test: nearest_centroid(values, self.labels.numpy(), test), 2**CONTROL)
+        return self._for_each_split(lambda test: nearest_centroid(values, self.labels.numpy(), test), 2**CONTROL_SHIFT)
 
     def _logistic_accuracies(self) -> np.ndarray:
         """Of large data, only for the first runs."""
         trials, labels, choices = len(self.labels), self.labels.numpy(), [self._values]
         if not self._logistic:
-            return np.full(len(self._numbers), np.nan)
+            return np.full(len(self._run_numbers), np.nan)
         if self._values is None:
             sizes = [
                 n
@@ -93,12 +93,12 @@ class LabelledTask(Task):
             max(1, _LOGISTIC_WORK // (10 * work)),
         )
 
-    def _arrays(self, outcome: Outcome) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, _ = super()._arrays(outcome)
+    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, _ = super()._arrays(evaluation)
         shared |= self.encoder.to_arrays() | {"targets": self.targets.numpy(), "trial_names": self.trial_names}
-        held_out, classes, runs = np.asarray(self.held_out), self.targets.shape[1], len(outcome.runs)
+        held_out, classes, runs = np.asarray(self.held_out), self.targets.shape[1], len(evaluation.runs)
         run, trial = held_out.nonzero()
-        labels, distances = self._labels_by_run().numpy()[run, trial], outcome.distances[run, trial]
+        labels, distances = self._labels_by_run().numpy()[run, trial], evaluation.distances[run, trial]
         confusion = np.zeros((runs, classes, classes + 1), int)
         np.add.at(confusion, (run, labels, decisions(distances)), 1)
         by_run = {
@@ -110,12 +110,12 @@ class LabelledTask(Task):
             "confusion": confusion,
             "baseline_accuracy": self.baseline,
             "logistic_accuracy": self._logistic_accuracies(),
-            "run_numbers": self._numbers,
+            "run_numbers": self._run_numbers,
             "own_distance": np.bincount(run, distances[np.arange(len(run)), labels]) / held_out.sum(1),
         }
 
-    def _findings(self, arrays: Arrays) -> Findings:
-        runs, classes = reported(arrays["run_numbers"]), self.encoder.class_names
+    def _analysis(self, arrays: Arrays) -> Analysis:
+        runs, classes = count_real_runs(arrays["run_numbers"]), self.encoder.class_names
         counts, balanced = arrays["confusion"][:runs].sum(0), _balanced(arrays["confusion"])
         chance, logistic = counts.sum(1).max() / counts.sum(), arrays["logistic_accuracy"][:runs]
         scores = {"balanced_accuracy": balanced[:runs], "baseline_accuracy": arrays["baseline_accuracy"][:runs]}
@@ -130,7 +130,7 @@ class LabelledTask(Task):
                 + f" (first {fitted} runs)" * (fitted < runs),
             )
         rows = ([name, *row] for name, row in zip(classes, counts.tolist(), strict=True))
-        found = Findings(
+        found = Analysis(
             scores=scores,
             summary={"chance": chance, "classes": list(classes), "confusion": counts.tolist(), "logistic_runs": fitted},
             tables={"confusion": [["true class", *classes, "(tie)"], *rows]},
@@ -152,12 +152,12 @@ def _balanced(confusion: np.ndarray) -> np.ndarray:
     return (confusion.diagonal(0, 1, 2) / trials.clip(1)).sum(1) / (trials > 0).sum(1)
 
 
-def _permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.ndarray) -> Findings:
+def _permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.ndarray) -> Analysis:
     """The real labels count as one more permutation: each is scored by its mean over the same split numbers.
 
     Accuracies tie often, which would push p up. So the lower loss breaks a tie.
     """
-    permutation, split = np.divmod(numbers, 2**CONTROL)
+    permutation, split = np.divmod(numbers, 2**CONTROL_SHIFT)
     used = np.isin(split, split[permutation > 0])
     index = np.unique(permutation[used], return_inverse=True)[1]
     (real, *null), (own, *others) = (
@@ -169,7 +169,7 @@ def _permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.nd
         f"p = {p_value:.3g}: {rivals} of {len(null)} label permutations do as well. "
         f"Their balanced accuracy is {np.mean(null):.3f}"
     )
-    return Findings(
+    return Analysis(
         summary={"p_value": p_value, "shuffles": len(null)},
         arrays={"null_accuracy": null, "real_accuracy": real, "p_value": p_value},
         figures=("null_distribution",),
@@ -177,13 +177,13 @@ def _permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.nd
     )
 
 
-def _against_chance(accuracy: float, trials: np.ndarray, classes: int, summary: dict[str, Any]) -> Findings:
+def _against_chance(accuracy: float, trials: np.ndarray, classes: int, summary: dict[str, Any]) -> Analysis:
     """`trials` are those of each class that any run tested."""
     bound = 1 / classes + _SIGMAS * np.sqrt(((classes - 1) / classes**2 / trials).sum()) / len(trials)
     above = bool(accuracy > bound)
     reason = f"a balanced accuracy up to {bound:.3f} could be luck. task.shuffles=99 tests it"
-    if 1 + summary.get("shuffles", 0) >= 1 / _LEVEL:
-        above, reason = summary["p_value"] <= _LEVEL, f"p is above {_LEVEL}"
-    return Findings(
+    if 1 + summary.get("shuffles", 0) >= 1 / _SIGNIFICANCE:
+        above, reason = summary["p_value"] <= _SIGNIFICANCE, f"p is above {_SIGNIFICANCE}"
+    return Analysis(
         summary={"above_chance": above}, lines=() if above else (f"This is no better than chance: {reason}.",)
     )
