@@ -12,11 +12,11 @@ from typing import Literal
 from spiketorch.checks import require
 from spiketorch.cli.arguments import parse_arguments
 from spiketorch.cli.exits import enable_gc, run_command
-from spiketorch.io.options import Reading
+from spiketorch.io.options import ReadOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Settings(Reading):
+class _Settings(ReadOptions):
     run: str | None = None
     data: str | None = None
     format: Literal["png", "pdf"] = "png"
@@ -26,8 +26,8 @@ class _Settings(Reading):
 def _main() -> None:
     settings = parse_arguments(_Settings, __doc__, first="run")
     require((settings.run is None) != (settings.data is None), "either data=... or run=... must be given")
-    from spiketorch.io.description import described
-    from spiketorch.io.reading import look_at
+    from spiketorch.io.description import describe
+    from spiketorch.io.reading import read_for_preview
     from spiketorch.paper.figures import reproduction_figures
     from spiketorch.report.preview import preview
     from spiketorch.report.run_figures import rendered, run_figures
@@ -35,8 +35,8 @@ def _main() -> None:
 
     enable_gc()
     if settings.data is not None:
-        trials = look_at(settings.data, settings)
-        print(*described(trials), sep="\n")
+        trials = read_for_preview(settings.data, settings)
+        print(*describe(trials), sep="\n")
         figures, default = preview(trials), Path("figures", Path(settings.data).resolve().stem)
     else:
         arrays = (folder := RunFolder(Path(str(settings.run)).expanduser())).read_results()

@@ -11,11 +11,11 @@ from pathlib import Path
 from spiketorch.checks import require
 from spiketorch.cli.arguments import parse_arguments
 from spiketorch.cli.exits import enable_gc, run_command
-from spiketorch.io.options import Reading
+from spiketorch.io.options import ReadOptions
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Settings(Reading):
+class _Settings(ReadOptions):
     model: str
     data: str
     out: str | None = None

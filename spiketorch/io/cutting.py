@@ -8,7 +8,7 @@ import numpy as np
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
 from spiketorch.io.opening import require_count
-from spiketorch.io.options import Reading
+from spiketorch.io.options import ReadOptions
 from spiketorch.io.recording import Recording, numbers
 from spiketorch.io.spikes import Spikes
 from spiketorch.io.table import Column, Table
@@ -17,28 +17,33 @@ _CHUNK = 2**20  # spikes
 _DIGITS = 6  # of a time in ms from its onset: the rest is the rounding of a subtraction, which differs between units
 
 
-def trials_of(found: Recording, table: Table | None, form: Reading, need_ends: bool) -> Spikes:
-    """`table` is that of `form.trials`. If `need_ends`, a trial may not simply last until the next."""
+def make_trials(found: Recording, table: Table | None, options: ReadOptions, need_ends: bool) -> Spikes:
+    """`table` is that of `options.trials`. If `need_ends`, a trial may not simply last until the next."""
     if table is not None and found.trial is not None:
         table = _matched(table, found)
     table = found.trials if table is None else table
-    if table is None or form.trials == "none":
-        asked = [form._setting(f"{role}_column") for role in ("onset", "label", "group") if names.given(role, form)]
+    if table is None or options.trials == "none":
+        asked = [
+            options._setting(f"{role}_column")
+            for role in ("onset", "label", "group")
+            if names.given_columns(role, options)
+        ]
         require(
             not asked,
-            f"{found.source} has no trials for {', '.join(asked)}. It holds {names.listing(found.choices)}. Name a "
-            f"table of trials in {form._setting('trials')}",
+            f"{found.source} has no trials for {', '.join(asked)}. It holds {names.comma_list(found.choices)}. Name a "
+            f"table of trials in {options._setting('trials')}",
         )
         return _spikes(found, None)
     if found.trial is None:
-        return _spikes(*_cut(found, table, form, need_ends))
-    if form.onset_column:
-        onsets = _onsets(table, form)
+        return _spikes(*_cut(found, table, options, need_ends))
+    if options.onset_column:
+        onsets = _onsets(table, options)
         require(
-            not np.isnan(onsets).any(), f"{table.where(int(np.isnan(onsets).argmax()))}: {form.onset_column} is missing"
+            not np.isnan(onsets).any(),
+            f"{table.where(int(np.isnan(onsets).argmax()))}: {options.onset_column} is missing",
         )
         found = dataclasses.replace(found, times=(found.times - onsets[found.trial]).round(_DIGITS))
-    bare = form.trials and not form.onset_column and len(table.columns) == 1  # a file of nothing but the labels
+    bare = options.trials and not options.onset_column and len(table.columns) == 1  # a file of nothing but the labels
     return _spikes(found, table, table.columns[0] if bare else None)
 
 
@@ -69,13 +74,15 @@ def _matched(table: Table, found: Recording) -> Table:
         rows = {known[name]: row for row, name in enumerate(index) if name >= 0}
         require(len(rows) == len(table), f"{table.source} must name each trial once")
         if absent := [name for name in found.trial_names if name not in rows]:
-            raise InputError(f"{table.source} has no row for the trials {names.listing(absent, 5)} of {found.source}")
+            raise InputError(
+                f"{table.source} has no row for the trials {names.comma_list(absent, 5)} of {found.source}"
+            )
         if len(rows) > len(found.trial_names):
             note(
                 f"{table.source}: {len(rows) - len(found.trial_names)} trials have no spikes in {found.source}, and "
                 "are left out"
             )
-        return table.taken(np.array([rows[name] for name in found.trial_names]))
+        return table.select_rows(np.array([rows[name] for name in found.trial_names]))
     require(
         len(table) == len(found.trial_names),
         f"{table.source} has {len(table)} rows, but {found.source} has {len(found.trial_names)} trials",
@@ -83,31 +90,31 @@ def _matched(table: Table, found: Recording) -> Table:
     return table
 
 
-def _milliseconds(table: Table, column: Column, form: Reading) -> np.ndarray:
+def _milliseconds(table: Table, column: Column, options: ReadOptions) -> np.ndarray:
     (values,), unit = table.numbers([column]), column.unit or names.stated_unit(column.header)
-    if "sample" in names.plain(column.header)[-7:] and form.sample_rate and not unit:
-        return values * (1000 / form.sample_rate)
-    if unit := unit or form.time_unit:
+    if "sample" in names.header_key(column.header)[-7:] and options.sample_rate and not unit:
+        return values * (1000 / options.sample_rate)
+    if unit := unit or options.time_unit:
         return values * names.MILLISECONDS[unit]
     require(
-        form.sample_rate and not np.nansum(values % 1),
-        f"{table.source} does not state the time unit of {column.header!r}. Set {form._setting('time_unit')} to s, ms "
-        f"or us, or {form._setting('sample_rate')} for whole numbers of samples",
+        options.sample_rate and not np.nansum(values % 1),
+        f"{table.source} does not state the time unit of {column.header!r}. Set {options._setting('time_unit')} to s, "
+        f"ms or us, or {options._setting('sample_rate')} for whole numbers of samples",
     )
-    return values * (1000 / (form.sample_rate or 1))
+    return values * (1000 / (options.sample_rate or 1))
 
 
-def _onsets(table: Table, form: Reading) -> np.ndarray:
-    column = table.column("onset") or (table.columns[0] if len(table.columns) == 1 and form.trials else None)
+def _onsets(table: Table, options: ReadOptions) -> np.ndarray:
+    column = table.column("onset") or (table.columns[0] if len(table.columns) == 1 and options.trials else None)
     require(
         column,
-        f"{table.source}: set {form._setting('onset_column')} to the trials' onsets. It has "
-        f"{names.listing(table.headers)}",
+        f"{table.source}: set {options._setting('onset_column')} to the trials' onsets. It has "
+        f"{names.comma_list(table.headers)}",
     )
     assert column
-    onsets = _milliseconds(table, column, form)
-    for start in (table.columns[i] for i in names.named("start_time", table.headers)):
-        starts = _milliseconds(table, start, form)
+    onsets = _milliseconds(table, column, options)
+    for start in (table.columns[i] for i in names.find_named("start_time", table.headers)):
+        starts = _milliseconds(table, start, options)
         if np.mean(onsets < starts - 60_000) > 0.5 or (
             len(starts) > 9 and np.nanmax(np.abs(onsets)) < np.nanmedian(starts) / 2
         ):
@@ -116,14 +123,14 @@ def _onsets(table: Table, form: Reading) -> np.ndarray:
     return onsets
 
 
-def _ends(table: Table, onsets: np.ndarray, form: Reading, need_ends: bool) -> np.ndarray:
+def _ends(table: Table, onsets: np.ndarray, options: ReadOptions, need_ends: bool) -> np.ndarray:
     """From each onset, in ms."""
-    if form.duration is not None:
-        return np.full(len(onsets), (form.start or 0) + form.duration)
-    columns = names.matching("end", table.headers, form, table.paths)
-    ends = _milliseconds(table, table.columns[columns[0]], form) - onsets if len(columns) == 1 else onsets * np.nan
-    setting = form._setting("duration")
-    if not (ends > (form.start or 0))[~np.isnan(onsets)].all():
+    if options.duration is not None:
+        return np.full(len(onsets), (options.start or 0) + options.duration)
+    columns = names.find_role("end", table.headers, options, table.paths)
+    ends = _milliseconds(table, table.columns[columns[0]], options) - onsets if len(columns) == 1 else onsets * np.nan
+    setting = options._setting("duration")
+    if not (ends > (options.start or 0))[~np.isnan(onsets)].all():
         require(not need_ends, f"{table.source} does not say when each trial ends. Set {setting}, in ms")
         note(f"{table.source} does not say when each trial ends, so each lasts until the next. Set {setting}, in ms")
         later = np.append(np.unique(onsets[~np.isnan(onsets)]), np.inf)
@@ -136,20 +143,20 @@ def _ends(table: Table, onsets: np.ndarray, form: Reading, need_ends: bool) -> n
     return ends.round(_DIGITS)
 
 
-def _cut(found: Recording, table: Table, form: Reading, need_ends: bool) -> tuple[Recording, Table]:
+def _cut(found: Recording, table: Table, options: ReadOptions, need_ends: bool) -> tuple[Recording, Table]:
     require(len(found.times), f"{found.source} holds no spikes")
-    onsets = _onsets(table, form)
-    start, ends = form.start or 0.0, _ends(table, onsets, form, need_ends)
+    onsets = _onsets(table, options)
+    start, ends = options.start or 0.0, _ends(table, onsets, options, need_ends)
     first, last = found.times.min(), found.times.max()
     outside = (onsets + ends <= first) | (onsets + start > last)
-    hint = f"Check the units of both, and {form._setting('onset_column')}"
+    hint = f"Check the units of both, and {options._setting('onset_column')}"
     earliest, latest = np.nanmin(onsets, initial=np.inf) / 1000, np.nanmax(onsets, initial=-np.inf) / 1000
     spans = f"the spikes lie from {first / 1000:g} to {last / 1000:g} s, the onsets from {earliest:g} to {latest:g} s"
     require(
         outside.mean() <= 0.5 and not np.isnan(onsets).all(),
         f"{table.source}: most trials lie outside the recording: {spans}. {hint}",
     )
-    if form.guards and len(onsets) > 9:
+    if options.guards and len(onsets) > 9:
         spread = np.nanmax(onsets) - np.nanmin(onsets)
         require(
             spread > min(np.nanmedian(ends) - start, (last - first) / 500),
@@ -164,8 +171,8 @@ def _cut(found: Recording, table: Table, form: Reading, need_ends: bool) -> tupl
         note(f"{table.source}: {outside.sum()} trials lie before the first spike or after the last, and are empty")
     rows = np.flatnonzero(~np.isnan(onsets))
     trial_names = numbers(len(onsets))
-    if columns := names.matching("row name", table.headers, form, table.paths):
-        given = tuple(names.tidy(table.columns[columns[0]].cell(row)) for row in range(len(onsets)))
+    if columns := names.find_role("row name", table.headers, options, table.paths):
+        given = tuple(names.canonical(table.columns[columns[0]].cell(row)) for row in range(len(onsets)))
         trial_names = given if len(set(given)) == len(given) else trial_names
 
     count = sum(len(spike) for spike, _, _ in _within(found, onsets[rows], start, ends[rows]))
@@ -173,7 +180,7 @@ def _cut(found: Recording, table: Table, form: Reading, need_ends: bool) -> tupl
     for spike, own, time in _within(found, onsets[rows], start, ends[rows]):
         part = slice(filled, filled := filled + len(spike))
         times[part], trial[part], neuron[part] = time, own, found.neuron[spike]
-    table = table.taken(rows)
+    table = table.select_rows(rows)
     cut = {"times": times, "trial": trial, "neuron": neuron, "trial_names": tuple(trial_names[row] for row in rows)}
     return dataclasses.replace(found, lines=None, **cut), table  # type: ignore[arg-type]
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spiketorch.io.names import listing, number_names
+from spiketorch.io.names import comma_list, number_names
 from spiketorch.io.spikes import Spikes
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ def _count(number: int, what: str) -> str:
     return f"{number} {what}{'s' * (number != 1)}"
 
 
-def described(data: "Spikes | Features") -> list[str]:
+def describe(data: "Spikes | Features") -> list[str]:
     trials = _count(len(data.trial_names), "trial")
     if isinstance(data, Spikes):
         empty = np.ones(len(data.trial_names), bool)
@@ -30,5 +30,5 @@ def described(data: "Spikes | Features") -> list[str]:
     if data.labels:
         sizes = Counter(data.labels)
         classes = [f"{name or '(none)'}: {sizes[name]}" for name in number_names(sizes)[0]]
-        lines.append(f"Trials of {len(sizes)} classes: {listing(classes, 50)}")
+        lines.append(f"Trials of {len(sizes)} classes: {comma_list(classes, 50)}")
     return lines

@@ -42,7 +42,7 @@ def read_features(table: Table, wanted: Sequence[str] | None, texts: bool) -> Fe
     require(
         label or wanted is not None,
         f"{table.source} has neither the header of spike events (trial, label, neuron, time_ms) nor a label among its "
-        f"columns {names.listing(table.headers)}. Name that column in {table.form._setting('label_column')}",
+        f"columns {names.comma_list(table.headers)}. Name that column in {table.options._setting('label_column')}",
     )
     parts = _all_features(table, [label, group], texts) if wanted is None else _wanted_features(table, wanted)
     numeric = iter(table.numbers([column for column, kind in parts.values() if kind is None]))
@@ -55,10 +55,10 @@ def read_features(table: Table, wanted: Sequence[str] | None, texts: bool) -> Fe
         }
         note(
             f"{table.source}: {np.sum(list(columns.values()))} missing cells give no input, in "
-            f"{names.listing(list(columns))} (first: {table.place(int(gaps.any(1).argmax()))})"
+            f"{names.comma_list(list(columns))} (first: {table.place(int(gaps.any(1).argmax()))})"
         )
     return Features(
-        values=_tamed(values, list(parts), table) if wanted is None and table.form.guards else values,
+        values=_limit_outliers(values, list(parts), table) if wanted is None and table.options.guards else values,
         feature_names=tuple(parts),
         trial_names=_trial_names(table, [label, group, *(column for column, _ in parts.values())]),
         labels=table.labels(label) if label else None,
@@ -74,23 +74,23 @@ def _unheaded_label(table: Table, wanted: Sequence[str] | None) -> Column | None
         return None
     note(
         f"{table.source} has no header, so its last column is taken for the label. If not, set "
-        f"{table.form._setting('label_column')}"
+        f"{table.options._setting('label_column')}"
     )
     return last
 
 
 def _key(header: str) -> str:
-    """Like `names.plain`, but `CD4+` and `CD4-`, or `1.5` and `15`, stay apart."""
-    return re.sub(r"(?<!\d)\.|\.(?!\d)|-(?=[^\W\d])|[\s_()\[\]]", "", names.tidy(header).casefold())
+    """Like `names.header_key`, but `CD4+` and `CD4-`, or `1.5` and `15`, stay apart."""
+    return re.sub(r"(?<!\d)\.|\.(?!\d)|-(?=[^\W\d])|[\s_()\[\]]", "", names.canonical(header).casefold())
 
 
 def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> dict[str, tuple[Column, str | None]]:
     """Each feature's column and, for a text, the value that it stands for."""
-    unknown = [name for name in table.form.ignore_columns if not names.named(name, table.headers)]
+    unknown = [name for name in table.options.ignore_columns if not names.find_named(name, table.headers)]
     require(
-        not unknown, f"{table.source} has no column {', '.join(unknown)} for {table.form._setting('ignore_columns')}"
+        not unknown, f"{table.source} has no column {', '.join(unknown)} for {table.options._setting('ignore_columns')}"
     )
-    features, skipped, worded = {}, [], []
+    features, skipped, text_columns = {}, [], []
     for column in table.columns:
         if column in used or table.ignores(column) or not (column.header or any(column.coded[1])):
             continue
@@ -103,7 +103,7 @@ def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> d
         ):
             skipped.append(repr(column.header))
             continue
-        worded += [repr(column.header)] * bool(kinds)
+        text_columns += [repr(column.header)] * bool(kinds)
         for kind in kinds or [None]:
             require(
                 (_key(column.header), kind) not in features, f"{table.source} has the column {column.header!r} twice"
@@ -112,10 +112,10 @@ def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> d
     require(features, f"{table.source} has no column of numbers to learn from")
     if skipped:
         note(f"{table.source}: columns of ids or text, or without values, are no features: {', '.join(skipped)}")
-    if worded:
+    if text_columns:
         note(
-            f"{table.source}: each value of these texts is a feature: {', '.join(worded)}. "
-            f"{table.form._setting('ignore_columns')} leaves one out"
+            f"{table.source}: each value of these texts is a feature: {', '.join(text_columns)}. "
+            f"{table.options._setting('ignore_columns')} leaves one out"
         )
     ordered = sorted(features.items(), key=lambda item: (item[0][0], item[0][1] or ""))
     return {column.header + ("" if kind is None else f"={kind}"): (column, kind) for (_, kind), column in ordered}
@@ -129,7 +129,7 @@ def _wanted_features(table: Table, wanted: Sequence[str]) -> dict[str, tuple[Col
         features[name] = table.columns[keys.index(_key(header))], kind
     for column in {column: None for column, kind in features.values() if kind}:
         if new := set(table.names([column], NO_NUMBER)[0]) - {kind for own, kind in features.values() if own is column}:
-            note(f"{table.source}: the model was trained with no {column.header} of {names.listing(sorted(new), 5)}")
+            note(f"{table.source}: the model was trained with no {column.header} of {names.comma_list(sorted(new), 5)}")
     return features
 
 
@@ -138,7 +138,7 @@ def _indicator(table: Table, column: Column, kind: str) -> np.ndarray:
     return np.array([*(name == kind for name in known), np.nan])[index]
 
 
-def _tamed(values: np.ndarray, headers: Sequence[str], table: Table) -> np.ndarray:
+def _limit_outliers(values: np.ndarray, headers: Sequence[str], table: Table) -> np.ndarray:
     """An outlier would squeeze all other values into one corner of the code. One such as -999 marks a gap."""
     low, high = np.nanquantile(values, [0.25, 0.75], axis=0)
     middle = np.nanmedian(values, 0)
@@ -151,22 +151,22 @@ def _tamed(values: np.ndarray, headers: Sequence[str], table: Table) -> np.ndarr
     note(
         f"{table.source}: {far.sum()} cells lie far outside the rest of their column (first: {table.place(row)}, "
         f"{headers[column]} = {values[row, column]:g}). {(far & marks).sum()} such as -999 count as missing, and the "
-        f"others as the column's nearest value. {table.form._setting('missing')} names marks, and "
-        f"{table.form._setting('guards')}=false keeps all as they are"
+        f"others as the column's nearest value. {table.options._setting('missing')} names marks, and "
+        f"{table.options._setting('guards')}=false keeps all as they are"
     )
     return np.where(far & marks, np.nan, values.clip(np.nanmin(bulk, 0), np.nanmax(bulk, 0)))
 
 
 def _trial_names(table: Table, used: Sequence[Column | None]) -> tuple[str, ...]:
-    for column in (table.columns[index] for index in names.matching("row name", table.headers, table.form)):
+    for column in (table.columns[index] for index in names.find_role("row name", table.headers, table.options)):
         first_rows: dict[str, int] = {}
         for row in range(len(table) * (column not in used)):
-            name = names.tidy(column.cell(row))
+            name = names.canonical(column.cell(row))
             if first_rows.setdefault(name, row) != row and names.has_role("trial", column.header):
                 raise InputError(
                     f"{table.where(row)}: {column.header} {name} has a second row. If each row is a spike, set "
-                    f"{table.form._setting('time_column')} to one of {names.listing(table.headers)}. If each is a "
-                    f"trial of features, list {column.header} in {table.form._setting('ignore_columns')}"
+                    f"{table.options._setting('time_column')} to one of {names.comma_list(table.headers)}. If each "
+                    f"is a trial of features, list {column.header} in {table.options._setting('ignore_columns')}"
                 )
         if len(first_rows) == len(table):
             return tuple(first_rows)

@@ -21,7 +21,7 @@ def bins_of(times: np.ndarray, dt: float, start: float) -> np.ndarray:
     return np.floor((times - start + np.abs(times) * 1.2e-7) / dt + 1e-9)
 
 
-def span(
+def time_window(
     spikes: "Spikes", dt: float, start: float | None, duration: float | None, section: str = ""
 ) -> tuple[float, int]:
     """The time of the first step, and the number of steps."""
@@ -29,12 +29,12 @@ def span(
     first = min(0.0, bins_of(ends, dt, 0).min(initial=0) * dt) if start is None else start
     if duration is not None:
         require(duration / dt <= MAX_STEPS, f"{section}duration={duration:g} is over {MAX_STEPS:,} steps of dt={dt:g}")
-    refuse_stray(spikes, dt, start, duration, section, MAX_STEPS * dt)
+    refuse_stray_times(spikes, dt, start, duration, section, MAX_STEPS * dt)
     last = bins_of(ends, dt, first).max(initial=0)
     return float(first), int(last) + 1 if duration is None else math.ceil(duration / dt - 1e-9)
 
 
-def refuse_stray(
+def refuse_stray_times(
     spikes: "Spikes", dt: float, start: float | None, duration: float | None, section: str, most: float
 ) -> None:
     """Refuse a time that would alone make the trials many times longer, or longer than `most` ms."""

@@ -23,7 +23,7 @@ PHY_FILES = (
 )
 
 
-def located(path: str | os.PathLike[str]) -> Path:
+def resolve_path(path: str | os.PathLike[str]) -> Path:
     """A file, or a Phy folder. One of that folder's own arrays stands for it."""
     file = Path(path).expanduser()
     require(file.exists(), f"{path}: no such file")
@@ -39,7 +39,7 @@ def located(path: str | os.PathLike[str]) -> Path:
 
 
 def files_read(path: str | Path) -> list[Path]:
-    place = located(path)
+    place = resolve_path(path)
     return [place / name for name in PHY_FILES if (place / name).exists()] if place.is_dir() else [place]
 
 
@@ -51,14 +51,14 @@ def require_count(what: object, spikes: int) -> None:
     require(spikes <= MAX_SPIKES, f"{what} has {spikes:,} spikes or more; the limit is {MAX_SPIKES:,}")
 
 
-def unpacked(path: Path) -> IO[bytes]:
+def open_unpacked(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     return cast(IO[bytes], gzip.open(path)) if packed else path.open("rb")
 
 
 @contextlib.contextmanager
-def reading(path: object, kind: str) -> Iterator[None]:
+def read_errors(path: object, kind: str) -> Iterator[None]:
     """A library can fail in any way on a damaged file."""
     try:
         yield

@@ -46,7 +46,7 @@ class FileFormat:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading(FileFormat):
+class ReadOptions(FileFormat):
     """And how trials are made of it. Times are in ms."""
 
     trials: str | None = None  # a file with a row for each trial, the name of an NWB table of intervals, or "none"

@@ -12,7 +12,7 @@ from spiketorch.io import names
 from spiketorch.io.opening import require_count
 from spiketorch.io.options import FileFormat
 from spiketorch.io.recording import Recording, numbers
-from spiketorch.io.spike_rows import trains_of, with_spikes
+from spiketorch.io.spike_rows import index_rows, with_spikes
 from spiketorch.io.table import Table
 
 MIN_BINS = 16  # for a table to be taken for a raster unasked
@@ -29,18 +29,18 @@ def is_even(times: np.ndarray) -> bool:
     return len(steps) > 0 and steps[0] > 0 and bool(np.allclose(steps, steps[0], rtol=1e-2))
 
 
-def bin_width(form: FileFormat, source: str) -> float:
+def bin_width(options: FileFormat, source: str) -> float:
     """In ms, for a raster whose bins have no times."""
     require(
-        form.sample_rate or form.time_unit == "ms",
-        f"{source} is a raster that does not state the width of its bins. Set {form._setting('sample_rate')} to their "
-        f"number per second, or {form._setting('time_unit')}=ms for bins of 1 ms. If its columns are no bins of time, "
-        f"set {form._setting('layout')}=features",
+        options.sample_rate or options.time_unit == "ms",
+        f"{source} is a raster that does not state the width of its bins. Set {options._setting('sample_rate')} to "
+        f"their number per second, or {options._setting('time_unit')}=ms for bins of 1 ms. If its columns are no bins "
+        f"of time, set {options._setting('layout')}=features",
     )
-    return 1000 / form.sample_rate if form.sample_rate else 1.0
+    return 1000 / options.sample_rate if options.sample_rate else 1.0
 
 
-def spikes_of(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
+def spike_indices(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
     """The indices of each spike. NaN pads trials of unequal length."""
     places = counts.nonzero()
     found = counts[places]
@@ -56,7 +56,10 @@ def spikes_of(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
 
 def from_array(counts: np.ndarray, axes: Sequence[str], times: np.ndarray, source: str) -> Recording:
     """`times` are those of the bins, in ms."""
-    places, sizes = dict(zip(axes, spikes_of(counts, source), strict=True)), dict(zip(axes, counts.shape, strict=True))
+    places, sizes = (
+        dict(zip(axes, spike_indices(counts, source), strict=True)),
+        dict(zip(axes, counts.shape, strict=True)),
+    )
     return Recording(
         source=source,
         times=times[places["time"]],
@@ -79,57 +82,57 @@ def bins_in(headers: Sequence[str]) -> tuple[dict[int, float], re.Match[str] | N
 
 def from_wide(table: Table) -> Recording | None:
     """None unless the table is a raster."""
-    form, (bins, sample), asked = table.form, bins_in(table.headers), table.form.layout == "raster"
-    roles = {i for role in ("label", "trial", "neuron", "group") for i in names.matching(role, table.headers, form)}
+    options, (bins, sample), asked = table.options, bins_in(table.headers), table.options.layout == "raster"
+    roles = {i for role in ("label", "trial", "neuron", "group") for i in names.find_role(role, table.headers, options)}
     usable = (i for i in sorted(bins, key=bins.__getitem__) if i not in roles and table.is_numeric(table.columns[i]))
-    bins = {i: bins[i] for i in usable if not (form.ignore_columns and table.ignores(table.columns[i]))}
-    if not asked and (form.layout or not form.guards or len(bins) < MIN_BINS):
+    bins = {i: bins[i] for i in usable if not (options.ignore_columns and table.ignores(table.columns[i]))}
+    if not asked and (options.layout or not options.guards or len(bins) < MIN_BINS):
         return None
     require(
         bins and sample,
-        f"{table.source} has no numbered columns for the bins of a raster: {names.listing(table.headers)}",
+        f"{table.source} has no numbered columns for the bins of a raster: {names.comma_list(table.headers)}",
     )
     assert sample
     columns, times = [table.columns[index] for index in bins], np.array(list(bins.values()))
-    counts, word = np.stack(table.numbers(columns), 1), names.plain(sample["before"] + sample["after"])
+    counts, word = np.stack(table.numbers(columns), 1), names.header_key(sample["before"] + sample["after"])
     timed = table.headed and bool(re.fullmatch(r"(t|time|bin)?(ms|s|sec)?", word))
     if not asked and not (timed and is_even(times) and are_counts(np.nan_to_num(counts))):
         if np.isin(np.nan_to_num(counts), (0, 1)).all() and np.nanmean(counts) < 0.3:
-            choice = f"Set {form._setting('layout')} to raster if they are bins of time, or else to features"
+            choice = f"Set {options._setting('layout')} to raster if they are bins of time, or else to features"
             require(
                 word not in ("", "v", "x", "var", "col", "column"),
                 f"{table.source} has {len(bins)} columns of 0 and 1. {choice}",
             )
             note(f"{table.source} has {len(bins)} columns of 0 and 1, which are read as features. {choice}")
         return None
-    times = _times(times, sample, timed, form, table.source)
-    row, step = spikes_of(counts, table.source)
-    trains = trains_of(table, np.ones(len(table), bool), columns, each_row=True)
+    times = _times(times, sample, timed, options, table.source)
+    row, step = spike_indices(counts, table.source)
+    trains = index_rows(table, np.ones(len(table), bool), columns, each_row=True)
     assert trains.trial is not None
     if len(np.unique(trains.trial.astype(np.int64) * len(trains.neuron_names) + trains.neuron)) < len(table):
         raise InputError(
             f"{table.source}: two rows of the raster have the same trial and neuron. List the columns that tell them "
-            f"apart in {form._setting('trial_column')} or {form._setting('neuron_column')}"
+            f"apart in {options._setting('trial_column')} or {options._setting('neuron_column')}"
         )
     return with_spikes(trains, table, row, times[step])
 
 
-def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, form: FileFormat, source: str) -> np.ndarray:
+def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, options: FileFormat, source: str) -> np.ndarray:
     """In ms, from the numbers in the headers."""
     unit = (
         names.unit_named(sample["after"]) or names.unit_named(sample["before"]) or names.stated_unit(sample["before"])
     )
     if not timed or ("bin" in sample["before"].lower() and not unit):
-        return np.arange(len(numbered)) * bin_width(form, source)
-    if sample["until"] and not (unit or form.time_unit or form.sample_rate):
+        return np.arange(len(numbered)) * bin_width(options, source)
+    if sample["until"] and not (unit or options.time_unit or options.sample_rate):
         note(f"{source}: bins such as {sample[0]!r} are read in ms, as NeuroDecodeR writes them")
         unit = "ms"
-    return numbered * names.milliseconds_per_unit(sample[0] if unit else "", form, source, stated=unit)
+    return numbered * names.milliseconds_per_unit(sample[0] if unit else "", options, source, stated=unit)
 
 
 def from_long(table: Table) -> Recording | None:
     """None unless each train has a row for each time: then a row is a bin, and other columns hold the counts."""
-    if not table.form.guards or len(table) > _MAX_ROWS or (time := table.column("time")) is None:
+    if not table.options.guards or len(table) > _MAX_ROWS or (time := table.column("time")) is None:
         return None
     ids = [each for role in ("trial", "neuron", "label", "group") if table.has(role) for each in table.all_for(role)]
     others = [each for each in table.columns if each not in (time, *ids) and each.header and not table.ignores(each)]
@@ -150,15 +153,14 @@ def from_long(table: Table) -> Recording | None:
     require(
         len(counted) == 1 or (counted and not table.has("neuron")),
         f"{table.source} has a row for each bin of time, and needs one column of spike counts. List the others of "
-        f"{names.listing([each.header for each in others])} in {table.form._setting('ignore_columns')}",
+        f"{names.comma_list([each.header for each in others])} in {table.options._setting('ignore_columns')}",
     )
-    note(f"{table.source}: a row is a bin, with its spike counts in {names.listing([each.header for each in counted])}")
-    found = trains_of(table, np.ones(len(table), bool), [time, *counted])
-    row, column = spikes_of(np.stack([values[each] for each in counted], 1), table.source)
-    scale = names.milliseconds_per_unit(time.header, table.form, table.source, stated=time.unit)
+    headers = tuple(each.header for each in counted)
+    note(f"{table.source}: a row is a bin, with its spike counts in {names.comma_list(headers)}")
+    found = index_rows(table, np.ones(len(table), bool), [time, *counted])
+    row, column = spike_indices(np.stack([values[each] for each in counted], 1), table.source)
+    scale = names.milliseconds_per_unit(time.header, table.options, table.source, stated=time.unit)
     found = with_spikes(found, table, row, table.numbers([time])[0][row] * scale)
     if table.has("neuron"):
         return found
-    return dataclasses.replace(
-        found, neuron=column, neuron_names=tuple(each.header for each in counted), numbered=False
-    )
+    return dataclasses.replace(found, neuron=column, neuron_names=headers, numbered=False)

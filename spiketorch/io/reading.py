@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 
 from spiketorch.checks import InputError, build
-from spiketorch.io.formats.foreign import refuse_foreign
-from spiketorch.io.opening import located, reading, unpacked
-from spiketorch.io.options import FileFormat, Reading
+from spiketorch.io.formats.unsupported import refuse_unsupported
+from spiketorch.io.opening import open_unpacked, read_errors, resolve_path
+from spiketorch.io.options import FileFormat, ReadOptions
 from spiketorch.io.spikes import Spikes
 
 if TYPE_CHECKING:
@@ -34,51 +34,54 @@ def read_spikes(path: str | Path, **options: Any) -> Spikes:
 
     The options settle what the file leaves open. They are the fields of `Decoding` from `time_unit` to `duration`.
     """
-    form = build(Reading, "", options)
-    return _cropped(spikes_in(path, form), form)
+    read_options = build(ReadOptions, "", options)
+    return _cropped(read_spike_file(path, read_options), read_options)
 
 
-def look_at(path: str, form: Reading) -> "Spikes | Features":
+def read_for_preview(path: str, options: ReadOptions) -> "Spikes | Features":
     """Spikes in any layout, with or without labels, or else labelled features."""
     from spiketorch.io.features import read_features
 
     try:
-        found = _read(path, form, "spikes", False)
+        found = _read(path, options, "spikes", False)
     except InputError:
-        found = _read(path, form, "anything", False)
-        if not isinstance(found, Spikes) and not (found.has("label") or form.label_column):
+        found = _read(path, options, "anything", False)
+        if not isinstance(found, Spikes) and not (found.has("label") or options.label_column):
             raise
-    return _cropped(found, form) if isinstance(found, Spikes) else read_features(found, None, True)
+    return _cropped(found, options) if isinstance(found, Spikes) else read_features(found, None, True)
 
 
-def _cropped(spikes: Spikes, form: Reading) -> Spikes:
-    if form.start is None and form.duration is None:
+def _cropped(spikes: Spikes, options: ReadOptions) -> Spikes:
+    if options.start is None and options.duration is None:
         return spikes
-    start = min(0.0, spikes.times.min(initial=0)) if form.start is None else form.start
-    inside = (spikes.times >= start) & (spikes.times < start + (form.duration or np.inf))
+    start = min(0.0, spikes.times.min(initial=0)) if options.start is None else options.start
+    inside = (spikes.times >= start) & (spikes.times < start + (options.duration or np.inf))
     return spikes if inside.all() else spikes._only(inside)
 
 
-def spikes_in(path: str | os.PathLike[str], form: FileFormat) -> Spikes:
-    if form.layout == "features":
-        raise InputError(f"{form._setting('layout')}=features is no layout for spikes")
-    found = _read(path, form, "spikes", False)
+def read_spike_file(path: str | os.PathLike[str], options: FileFormat) -> Spikes:
+    if options.layout == "features":
+        raise InputError(f"{options._setting('layout')}=features is no layout for spikes")
+    found = _read(path, options, "spikes", False)
     if not isinstance(found, Spikes):
         raise InputError(
-            f"{path} has no column of spike times. Set {form._setting('time_column')} to one of "
+            f"{path} has no column of spike times. Set {options._setting('time_column')} to one of "
             f"{', '.join(found.headers[:30])}"
         )
     return found
 
 
-def trials_in(
-    path: str | os.PathLike[str], form: FileFormat, features: Sequence[str] | None = None, text_features: bool = False
+def read_trials(
+    path: str | os.PathLike[str],
+    options: FileFormat,
+    features: Sequence[str] | None = None,
+    text_features: bool = False,
 ) -> "Spikes | Features":
     """Spikes, or a table of the `features` that are named, or of all."""
     from spiketorch.io.features import read_features
 
-    stretch = getattr(form, "trials", None) or form.layout in ("lines", "neo", "column", "nest")
-    found = _read(path, form, "spikes" if stretch else "anything", True)
+    continuous = getattr(options, "trials", None) or options.layout in ("lines", "neo", "column", "nest")
+    found = _read(path, options, "spikes" if continuous else "anything", True)
     return found if isinstance(found, Spikes) else read_features(found, features, text_features)
 
 
@@ -86,20 +89,20 @@ def _read(path: str | os.PathLike[str], given: FileFormat, wanted: Wanted, need_
     from spiketorch.io import cutting, spike_arrays, variables
     from spiketorch.io.table import Table
 
-    form = (
+    options = (
         given
-        if isinstance(given, Reading)
-        else Reading(**{f.name: getattr(given, f.name) for f in dataclasses.fields(FileFormat)})
+        if isinstance(given, ReadOptions)
+        else ReadOptions(**{f.name: getattr(given, f.name) for f in dataclasses.fields(FileFormat)})
     )
-    content, events = _content(located(path), given, wanted), None
-    if form.trials not in (None, "none"):
-        own = getattr(content, "trials", None) is not None and not Path(str(form.trials)).expanduser().exists()
-        events = None if own else _trial_table(str(form.trials), form)
+    content, events = _content(resolve_path(path), given, wanted), None
+    if options.trials not in (None, "none"):
+        own = getattr(content, "trials", None) is not None and not Path(str(options.trials)).expanduser().exists()
+        events = None if own else _trial_table(str(options.trials), options)
     if isinstance(content, variables.Variables):
         content = spike_arrays.from_variables(dataclasses.replace(content, events=events))
     elif isinstance(content, Table):
         content = _from_table(content, wanted) or content
-    return content if isinstance(content, Table) else cutting.trials_of(content, events, form, need_ends)
+    return content if isinstance(content, Table) else cutting.make_trials(content, events, options, need_ends)
 
 
 def _from_table(table: "Table", wanted: Wanted) -> "Recording | None":
@@ -110,11 +113,11 @@ def _from_table(table: "Table", wanted: Wanted) -> "Recording | None":
     return rasters.from_wide(table) or (spike_rows.from_columns(table) if wanted == "spikes" else None)
 
 
-def _trial_table(path: str, form: Reading) -> "Table":
+def _trial_table(path: str, options: ReadOptions) -> "Table":
     from spiketorch.io.recording import Recording
     from spiketorch.io.variables import Variables
 
-    content = _content(located(path), form, "trials")
+    content = _content(resolve_path(path), options, "trials")
     table = (
         content.trials
         if isinstance(content, Recording)
@@ -124,7 +127,7 @@ def _trial_table(path: str, form: Reading) -> "Table":
     )
     if table is None:
         held = (
-            f": set {form._setting('onset_column')} to one of {', '.join(content.listing[:30])}"
+            f": set {options._setting('onset_column')} to one of {', '.join(content.listing[:30])}"
             if isinstance(content, Variables)
             else ""
         )
@@ -132,17 +135,17 @@ def _trial_table(path: str, form: Reading) -> "Table":
     return table
 
 
-def _content(path: Path, form: FileFormat, wanted: Wanted) -> Content:
-    return importlib.import_module(f"spiketorch.io.formats.{_format(path)}").read(path, form, wanted)
+def _content(path: Path, options: FileFormat, wanted: Wanted) -> Content:
+    return importlib.import_module(f"spiketorch.io.formats.{_format(path)}").read(path, options, wanted)
 
 
 def _format(path: Path) -> str:
     """By the file's first bytes, since names mislead. A name counts only where those are missing."""
     if path.is_dir():
         return "phy"
-    with reading(path, "gzip"), unpacked(path) as file:
+    with read_errors(path, "gzip"), open_unpacked(path) as file:
         head = file.read(2056)
-    refuse_foreign(path, head)
+    refuse_unsupported(path, head)
     suffix = path.suffix.lower()
     if head.startswith(b"MATLAB ") and head[126:128] in (b"IM", b"MI"):
         return "matlab"

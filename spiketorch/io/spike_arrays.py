@@ -12,16 +12,16 @@ from spiketorch.io.opening import require_count
 from spiketorch.io.recording import Recording, numbers, renumbered
 from spiketorch.io.spike_rows import from_rows
 from spiketorch.io.table import Column, Table, column_of
-from spiketorch.io.variables import Variable, Variables, with_families
+from spiketorch.io.variables import Variable, Variables, group_numbered
 
 
 def from_variables(file: Variables) -> Recording | Table:
-    spikes = _spike_variable(file := with_families(file))
+    spikes = _spike_variable(file := group_numbered(file))
     values = _stacked(spikes.values) if spikes.cells else spikes.values
     require(values.dtype.kind in "fiubO", f"{file.source}: {spikes} holds no numbers")
-    if file.form.layout == "features" or _is_feature_matrix(file, spikes, values):
+    if file.options.layout == "features" or _is_feature_matrix(file, spikes, values):
         return _features(file, spikes, values)
-    if values.dtype != object and (file.form.layout == "raster" or _is_raster(values)):
+    if values.dtype != object and (file.options.layout == "raster" or _is_raster(values)):
         found = _from_raster(file, spikes, values)
     elif values.dtype != object and values.ndim == 1:
         found = _from_vector(file, spikes)
@@ -32,7 +32,7 @@ def from_variables(file: Variables) -> Recording | Table:
 
 def _is_feature_matrix(file: Variables, matrix: Variable, values: np.ndarray) -> bool:
     """It has a label for each row, and the rows are neither counts nor ascending times."""
-    if file.form.layout or values.dtype == object or values.ndim != 2 or _is_raster(values):
+    if file.options.layout or values.dtype == object or values.ndim != 2 or _is_raster(values):
         return False
     ascending = any(not (np.diff(values.astype(float), axis=axis) < 0).any() for axis in (0, 1))
     return not ascending and _trial_count(file, matrix) == {"trial": len(values)}
@@ -45,29 +45,31 @@ def _features(file: Variables, matrix: Variable, values: np.ndarray) -> Table:
     beside = file.events or file.table(len(values))
     if beside and len(beside) == len(values):
         label = beside.column("label") or (beside.columns[0] if len(beside.columns) == 1 and file.events else None)
-        columns += [dataclasses.replace(label, header=file.form.label_column or "label")] if label else []
+        columns += [dataclasses.replace(label, header=file.options.label_column or "label")] if label else []
         columns += beside.all_for("group")
-    return Table(file.source, columns, file.form)
+    return Table(file.source, columns, file.options)
 
 
 def _spike_variable(file: Variables) -> Variable:
-    form, everything = file.form, list(dict.fromkeys([*file.all, *file.vectors]))
-    if form.layout == "nest" and len(file.all) == 1 and len(file.vectors) == 2:
+    options, everything = file.options, list(dict.fromkeys([*file.all, *file.vectors]))
+    if options.layout == "nest" and len(file.all) == 1 and len(file.vectors) == 2:
         return file.vectors[1]
     usable = [
-        each for each in file.outermost if not any(names.named(name, [each.path]) for name in form.ignore_columns)
+        each
+        for each in file.top_level
+        if not any(names.find_named(name, [each.path]) for name in options.ignore_columns)
     ]
-    last = {each: names.plain(re.split(r"[./]", each.path)[-1]) for each in usable}
+    last = {each: names.header_key(re.split(r"[./]", each.path)[-1]) for each in usable}
     timed = [each for each in usable if names.has_role("time", last[each])]
     tiers = (
-        file.find("time", everything) if form.time_column else [],
+        file.find("time", everything) if options.time_column else [],
         [
             each
             for each in usable
-            if re.search(r"spikes?(times?|timestamps)(in)?(m?s|secs?|samples?)?$", names.plain(each.path))
+            if re.search(r"spikes?(times?|timestamps)(in)?(m?s|secs?|samples?)?$", names.header_key(each.path))
         ],
         [each for each in usable if re.fullmatch(r"spikes?|(spike)?(trains?|counts)|rasters?(data)?", last[each])],
-        [each for each in timed if each.cells or _beside(file, each, "neuron")],
+        [each for each in timed if each.cells or _companions(file, each, "neuron")],
         [each for each in usable if each.cells or (len(each.shape) > 1 and max(each.shape) >= rasters.MIN_BINS)],
         timed,
         usable,
@@ -76,26 +78,26 @@ def _spike_variable(file: Variables) -> Variable:
     members = {member for each in found for member in each.members}
     found = [each for each in found if each not in members]
     if 1 < len(found) < 10:
-        found = [each for each in found if not _describes(each)]
+        found = [each for each in found if not _is_metadata(each)]
     require(
         len(found) == 1,
-        f"{file.source}: set {form._setting('time_column')} to what holds the spike times or the raster. "
-        f"The file holds {names.listing(file.listing) or 'no arrays'}",
+        f"{file.source}: set {options._setting('time_column')} to what holds the spike times or the raster. "
+        f"The file holds {names.comma_list(file.listing) or 'no arrays'}",
     )
     return found[0]
 
 
-def _describes(variable: Variable) -> bool:
+def _is_metadata(variable: Variable) -> bool:
     """Whether it holds labels or texts, and so no spikes."""
     labels = names.has_role("label", variable.path.rpartition(".")[2])
     return labels or (variable.cells and any(np.asarray(cell).dtype.kind in "SU" for cell in variable.values.flat[:3]))
 
 
-def _beside(file: Variables, spikes: Variable, role: str) -> list[Variable]:
+def _companions(file: Variables, spikes: Variable, role: str) -> list[Variable]:
     """What has that role, and the same shape."""
     alike = [each for each in (*file.all, *file.vectors) if each.shape == spikes.shape and each is not spikes]
     alike = list(dict.fromkeys(alike))
-    return [alike[i] for i in names.matching(role, [each.path for each in alike], file.form, paths=True)]
+    return [alike[i] for i in names.find_role(role, [each.path for each in alike], file.options, paths=True)]
 
 
 def _stacked(cells: np.ndarray) -> np.ndarray:
@@ -128,20 +130,20 @@ def _axes(
     file: Variables, spikes: Variable, shape: tuple[int, ...], kinds: Sequence[str], known: dict[str, int], sure: bool
 ) -> list[str]:
     """Which of `kinds` each dimension is, given the `known` sizes. Unless `sure`, that may need the setting."""
-    form = file.form
+    options = file.options
     ask = (
-        f"{file.source}: set {form._setting('axes')} to the {len(shape)} of [{','.join(kinds)}] that {spikes.path} "
+        f"{file.source}: set {options._setting('axes')} to the {len(shape)} of [{','.join(kinds)}] that {spikes.path} "
         f"({' x '.join(map(str, shape))}) has, in order"
     )
     require(len(shape) <= len(kinds), f"{file.source}: {spikes} has too many dimensions")
-    if form.axes:
+    if options.axes:
         require(
-            len(form.axes) == len(shape)
-            and set(form.axes) <= set(kinds)
-            and ("time" in form.axes) == ("time" in kinds),
+            len(options.axes) == len(shape)
+            and set(options.axes) <= set(kinds)
+            and ("time" in options.axes) == ("time" in kinds),
             ask,
         )
-        return list(form.axes)
+        return list(options.axes)
     axes: dict[int, str] = {}
     for kind, size in known.items():
         fitting = [axis for axis in range(len(shape)) if shape[axis] == size and axis not in axes]
@@ -160,18 +162,18 @@ def _axes(
     result = [(axes | dict(zip(unknown, rest, strict=False)))[axis] for axis in range(len(shape))]
     if len(free) > 1 or (unknown and len(rest) > 1):
         sizes = (f"{size} {kind.replace('time', 'bin')}s" for size, kind in zip(shape, result, strict=True))
-        note(f"{file.source}: {spikes.path} is read as {' x '.join(sizes)}. If not, set {form._setting('axes')}")
+        note(f"{file.source}: {spikes.path} is read as {' x '.join(sizes)}. If not, set {options._setting('axes')}")
     return result
 
 
-def _is_stretch(file: Variables, spikes: Variable) -> bool:
+def _is_continuous(file: Variables, spikes: Variable) -> bool:
     unfit = file.events is not None and file.events.has("onset") and len(file.events) not in spikes.shape
-    return unfit or bool(getattr(file.form, "onset_column", None))
+    return unfit or bool(getattr(file.options, "onset_column", None))
 
 
 def _trial_count(file: Variables, spikes: Variable) -> dict[str, int]:
     """From the labels, unless they are those of onsets in one long stretch."""
-    if _is_stretch(file, spikes):
+    if _is_continuous(file, spikes):
         return {}
     if file.events is not None:
         return {"trial": len(file.events)}
@@ -180,43 +182,48 @@ def _trial_count(file: Variables, spikes: Variable) -> dict[str, int]:
 
 
 def _with_trials(file: Variables, found: Recording, used: Sequence[Variable]) -> Recording:
-    if getattr(file.form, "trials", None):
+    if getattr(file.options, "trials", None):
         return found
     if found.trial is not None:
         return dataclasses.replace(found, trials=file.table(len(found.trial_names), used))
-    wanted = any(getattr(file.form, name, None) for name in ("onset_column", "label_column", "duration"))
+    wanted = any(getattr(file.options, name, None) for name in ("onset_column", "label_column", "duration"))
     return dataclasses.replace(found, trials=file.trial_table(used)) if wanted else found
 
 
 def _from_raster(file: Variables, spikes: Variable, counts: np.ndarray) -> Recording:
-    form = file.form
-    clocks = [each for each in file.vectors if each is not spikes and each.shape[0] in counts.shape and not each.cells]
-    clocks = [
+    options = file.options
+    time_axes = [
+        each for each in file.vectors if each is not spikes and each.shape[0] in counts.shape and not each.cells
+    ]
+    time_axes = [
         each
-        for each in clocks
+        for each in time_axes
         if names.has_role("time", re.split(r"[./]", each.path)[-1]) and rasters.is_even(each.values)
     ][:1]
-    known = ({"time": clocks[0].shape[0]} if clocks else {}) | _trial_count(file, spikes)
-    stretch = _is_stretch(file, spikes) and counts.ndim < 3
-    axes = _axes(file, spikes, counts.shape, ("trial", "neuron", "time")[stretch:], known, bool(np.nanmax(counts) <= 1))
-    if clocks and clocks[0].shape[0] == counts.shape[axes.index("time")]:
-        times = clocks[0].values * names.milliseconds_per_unit(clocks[0].path, form, file.source, stated=clocks[0].unit)
-    else:
-        times = np.arange(counts.shape[axes.index("time")]) * rasters.bin_width(form, file.source)
-    if not (clocks or form.layout or form.axes) and counts.ndim == 2 and np.nanmax(counts) > 1:
-        note(
-            f"{file.source}: {spikes} is read as counts in bins of time. If not, set {form._setting('layout')}=features"
+    known = ({"time": time_axes[0].shape[0]} if time_axes else {}) | _trial_count(file, spikes)
+    continuous = _is_continuous(file, spikes) and counts.ndim < 3
+    axes = _axes(
+        file, spikes, counts.shape, ("trial", "neuron", "time")[continuous:], known, bool(np.nanmax(counts) <= 1)
+    )
+    if time_axes and time_axes[0].shape[0] == counts.shape[axes.index("time")]:
+        times = time_axes[0].values * names.milliseconds_per_unit(
+            time_axes[0].path, options, file.source, stated=time_axes[0].unit
         )
-    return _with_trials(file, rasters.from_array(counts, axes, times.astype(float), file.source), [spikes, *clocks])
+    else:
+        times = np.arange(counts.shape[axes.index("time")]) * rasters.bin_width(options, file.source)
+    if not (time_axes or options.layout or options.axes) and counts.ndim == 2 and np.nanmax(counts) > 1:
+        layout = options._setting("layout")
+        note(f"{file.source}: {spikes} is read as counts in bins of time. If not, set {layout}=features")
+    return _with_trials(file, rasters.from_array(counts, axes, times.astype(float), file.source), [spikes, *time_axes])
 
 
 def _from_vector(file: Variables, spikes: Variable) -> Recording:
     """With the vectors of its length, it is a table with a row for each spike."""
-    form, paired = file.form, file.form.layout == "nest" and len(file.vectors) == 2
-    form = dataclasses.replace(
-        form, time_column=spikes.path, neuron_column=(file.vectors[0].path,) if paired else form.neuron_column
+    options, paired = file.options, file.options.layout == "nest" and len(file.vectors) == 2
+    options = dataclasses.replace(
+        options, time_column=spikes.path, neuron_column=(file.vectors[0].path,) if paired else options.neuron_column
     )
-    rows = dataclasses.replace(file, form=form).table(spikes.shape[0])
+    rows = dataclasses.replace(file, options=options).table(spikes.shape[0])
     assert rows
     found, per_spike = from_rows(rows), [each for each in file.vectors if each.shape == spikes.shape]
     return found if found.trials and found.trials.has("label") else _with_trials(file, found, per_spike)
@@ -231,7 +238,7 @@ def _unpadded(file: Variables, spikes: Variable) -> np.ndarray:
             for index in np.ndindex(cells.shape):
                 cells[index] = values[index][~gaps[index]]
             return cells
-    setting = file.form._setting
+    setting = file.options._setting
     columns = ", ".join(each.path for each in file.vectors if each.path.startswith(f"{spikes.path}."))
     rows = f". If a row is a spike, set {setting('time_column')} and {setting('neuron_column')} to two of {columns}"
     raise InputError(
@@ -254,26 +261,26 @@ def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray) -> Recordi
     """A cell is a unit's train, or a trial's, or with cells of unit numbers beside it all spikes of a trial."""
     what, sizes = f"{file.source}: {spikes.path}", np.array([np.size(cell) for cell in cells.flat])
     times = _flat(cells, what, float)
-    times *= names.milliseconds_per_unit(spikes.path, file.form, file.source, stated=spikes.unit)
-    beside = _beside(file, spikes, "neuron")
+    times *= names.milliseconds_per_unit(spikes.path, file.options, file.source, stated=spikes.unit)
+    beside = _companions(file, spikes, "neuron")
     ragged = [
         each
         for each in beside
         if each.cells and sizes.max() > 1 and [np.size(cell) for cell in each.values.flat] == sizes.tolist()
     ]
-    kinds = ("trial", "neuron") if cells.ndim > 1 or file.form.axes else ("neuron",)
+    kinds = ("trial", "neuron") if cells.ndim > 1 or file.options.axes else ("neuron",)
     known = _trial_count(file, spikes)
     onsets = file.events is not None and file.events.has("onset")  # then as many trials as cells is a coincidence
     by_trial = (
         known.get("trial") == len(cells) and not beside and not onsets
     ) or "trial*" in spikes.path.lower().replace("_", "")
-    if ragged or (cells.ndim == 1 and by_trial and not file.form.axes):
+    if ragged or (cells.ndim == 1 and by_trial and not file.options.axes):
         axes = ["trial"]
     else:
         axes = _axes(file, spikes, cells.shape, kinds, known if cells.ndim > 1 else {}, True)
     if spikes.members and cells.ndim == 1:
-        others = names.listing([each.path for each in file.outermost if each is not spikes], 10)
-        advice = f"If not, set {file.form._setting('axes')}" + f". No spikes are taken from {others}" * bool(others)
+        others = names.comma_list([each.path for each in file.top_level if each is not spikes], 10)
+        advice = f"If not, set {file.options._setting('axes')}" + f". No spikes are taken from {others}" * bool(others)
         note(f"{what} is read as a train for each of {len(cells)} {axes[0]}s. {advice}")
     places = {
         kind: index.ravel().astype(np.int32).repeat(sizes)
@@ -286,7 +293,7 @@ def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray) -> Recordi
         neuron_names, neuron = renumbered(_flat(ragged[0].values, f"{file.source}: {ragged[0].path}", np.int32), what)
     elif axes == ["neuron"] and (beside or file.find("neuron", [])) and (units := file.table(len(cells), [spikes])):
         given, index = units.names(
-            units.all_for("neuron") if file.form.neuron_column else [Column("", beside[0].as_column)]
+            units.all_for("neuron") if file.options.neuron_column else [Column("", beside[0].as_column)]
         )
         if len(given) == len(cells):
             neuron_names, neuron = given, index[neuron]

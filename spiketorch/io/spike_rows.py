@@ -21,18 +21,18 @@ _PLACES = re.compile(
 
 def holds_spikes(table: Table) -> bool:
     """Without a neuron column, a time may also be one feature among others."""
-    form = table.form
+    options = table.options
     if (
-        form.layout in ("features", "raster")
+        options.layout in ("features", "raster")
         or not table.has("time")
         or table.has("neuron")
-        or form.layout
-        or form.time_column
+        or options.layout
+        or options.time_column
     ):
-        return form.layout not in ("features", "raster") and (table.has("time") or bool(form.time_column))
-    time, trial = (names.matching(role, table.headers, form) for role in ("time", "trial"))
+        return options.layout not in ("features", "raster") and (table.has("time") or bool(options.time_column))
+    time, trial = (names.find_role(role, table.headers, options) for role in ("time", "trial"))
     repeats = bool(trial) and len(table.columns[trial[0]].coded[1]) < len(table)
-    return repeats or len(table.columns) == 1 or "spike" in names.plain(table.headers[time[0]])
+    return repeats or len(table.columns) == 1 or "spike" in names.header_key(table.headers[time[0]])
 
 
 def from_rows(table: Table) -> Recording:
@@ -40,16 +40,16 @@ def from_rows(table: Table) -> Recording:
     time = table.column("time")
     require(
         time,
-        f"{table.source} has no column of times. Set {table.form._setting('time_column')} to one of "
-        f"{names.listing(table.headers)}",
+        f"{table.source} has no column of times. Set {table.options._setting('time_column')} to one of "
+        f"{names.comma_list(table.headers)}",
     )
     assert time
     hint = " (a Brian2 monitor's t is in s)" * (time.header == "t")
-    scale = names.milliseconds_per_unit(time.header, table.form, table.source, hint, time.unit)
+    scale = names.milliseconds_per_unit(time.header, table.options, table.source, hint, time.unit)
     require_count(table.source, len(table))
     (times,) = table.numbers([time])
     fired = ~np.isnan(times)
-    found = trains_of(table, fired, [time])
+    found = index_rows(table, fired, [time])
     if not fired.all():
         _refuse_lost_times(table, time, found, fired)
         note(
@@ -60,7 +60,7 @@ def from_rows(table: Table) -> Recording:
     return with_spikes(found, table, rows, times[rows] * scale)
 
 
-def trains_of(table: Table, fired: np.ndarray, used: Sequence[Column], each_row: bool = False) -> Recording:
+def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row: bool = False) -> Recording:
     """A recording without times, which has an entry for each row. If `each_row`, a row is a trial by default."""
     neurons, trials = table.all_for("neuron"), table.all_for("trial")
     neuron_names, neuron = _ids(table, neurons, fired)
@@ -72,19 +72,21 @@ def trains_of(table: Table, fired: np.ndarray, used: Sequence[Column], each_row:
     trial_names, trial = _ids(table, trials, np.True_)
     first = np.empty(len(trial_names), int)
     first[trial[::-1]] = np.arange(len(trial) - 1, -1, -1)
-    own_labels = trials or not getattr(table.form, "trials", None)  # or else the table of trials has them
+    own_labels = trials or not getattr(table.options, "trials", None)  # or else the table of trials has them
     own = [column for role in ("label", "group") if own_labels and table.has(role) and (column := table.column(role))]
     chosen = [*used, *neurons, *trials, *own]
     unused = [each for each in table.columns if not any(each is c for c in chosen) and not table.ignores(each)]
     unused = [
-        each for each in unused if not names.named(getattr(table.form, "onset_column", None) or "\0", [each.header])
+        each
+        for each in unused
+        if not names.find_named(getattr(table.options, "onset_column", None) or "\0", [each.header])
     ]
-    for column in unused if table.form.guards else ():
+    for column in unused if table.options.guards else ():
         _refuse_shared_ids(table, column, (trials, trial), (neurons, neuron))
     for column in own:
         _require_constant(table, column, trials, trial_names, trial, first)
     if unused:
-        note(f"{table.source}: these columns are left out: {names.listing([repr(each.header) for each in unused])}")
+        note(f"{table.source}: these columns are left out: {names.comma_list([repr(each.header) for each in unused])}")
     described = dataclasses.replace(
         table, columns=[each for each in table.columns if not any(each is c for c in (*used, *neurons))]
     )
@@ -95,7 +97,7 @@ def trains_of(table: Table, fired: np.ndarray, used: Sequence[Column], each_row:
         neuron_names=neuron_names,
         trial=trial if trials or own else None,
         trial_names=trial_names,
-        trials=described.taken(first) if (trials or own) and described.columns else None,
+        trials=described.select_rows(first) if (trials or own) and described.columns else None,
         numbered=not neurons,
         choices=tuple(described.headers),
     )
@@ -111,7 +113,7 @@ def _ids(table: Table, columns: Sequence[Column], needed: np.ndarray | np.bool_)
     if not columns:
         return ("0",), np.zeros(len(table), np.int32)
     # NA may name a class, and so be part of a trial's name.
-    absent = NO_NAME | {"NA", "N/A", "NULL", "None"} if table.form.missing is None and len(columns) == 1 else NO_NAME
+    absent = NO_NAME | {"NA", "N/A", "NULL", "None"} if table.options.missing is None and len(columns) == 1 else NO_NAME
     known, index = table.names(columns, absent)
     if (lacking := (index < 0) & needed).any():
         row = int(lacking.argmax())
@@ -126,10 +128,10 @@ def _refuse_lost_times(table: Table, time: Column, trains: Recording, fired: np.
         0 if trains.trial is None else trains.trial.astype(np.int64) * (len(trains.neuron_names) + 1)
     )
     for row in np.flatnonzero(~fired & np.isin(keys, keys[fired]) & (trains.neuron >= 0)).tolist():
-        if (cell := time.cell(row)) not in (table.form.missing or ()):
+        if (cell := time.cell(row)) not in (table.options.missing or ()):
             raise InputError(
                 f"{table.where(row)}, column {time.header}: {cell!r} is not a finite number, and this train has other "
-                f"spikes. If it is padding, set {table.form._setting('missing')}=[{cell!r}]"
+                f"spikes. If it is padding, set {table.options._setting('missing')}=[{cell!r}]"
             )
 
 
@@ -158,11 +160,11 @@ def _refuse_shared_ids(
     if any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*(e.*)?", cell) for cell in distinct[:100]):
         return  # a measurement
     trains, split = _distinct(trials[1], neurons[1]), _distinct(trials[1], neurons[1], codes)
-    is_place = _PLACES.fullmatch(names.plain(column.header).removeprefix("siteinfo"))
+    is_place = _PLACES.fullmatch(names.header_key(column.header).removeprefix("siteinfo"))
     # A counter or a measurement differs for nearly each spike.
     if split == trains or not (is_place or (split < 0.8 * min(_SAMPLE, len(codes)) and len(distinct) <= 200)):
         return
-    setting, header = table.form._setting, column.header
+    setting, header = table.options._setting, column.header
     trial, neuron = (",".join([header, *(each.header for each in own)]) for own, _ in (trials, neurons))
     raise InputError(
         f"{table.source}: the column {header!r} takes several values for one neuron in one trial, so ids may restart "
@@ -179,7 +181,7 @@ def _require_constant(
     trial: np.ndarray,
     first: np.ndarray,
 ) -> None:
-    index, setting = table.names([column])[1], table.form._setting("trial_column")
+    index, setting = table.names([column])[1], table.options._setting("trial_column")
     if (conflicts := index != index[first][trial]).any():
         row = int(conflicts.argmax())
         other, headers = first[trial[row]], ",".join(each.header for each in (column, *trials))
@@ -203,8 +205,10 @@ def from_columns(table: Table) -> Recording | None:
     trains = table.numbers(columns)
     if any((np.diff(np.nan_to_num(train, nan=np.finfo(float).max)) < 0).any() for train in trains):
         return None
-    note(f"{table.source}: each column is read as a neuron: {names.listing([each.header for each in columns], 10)}")
-    scales = [names.milliseconds_per_unit(each.header, table.form, table.source, stated=each.unit) for each in columns]
+    note(f"{table.source}: each column is read as a neuron: {names.comma_list([each.header for each in columns], 10)}")
+    scales = [
+        names.milliseconds_per_unit(each.header, table.options, table.source, stated=each.unit) for each in columns
+    ]
     neuron, row = np.nonzero(~np.isnan(trains))
     times, known = np.array(trains)[neuron, row] * np.array(scales)[neuron], tuple(each.header for each in columns)
     return Recording(source=table.source, times=times, neuron=neuron, neuron_names=known)

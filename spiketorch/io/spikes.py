@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from spiketorch.checks import InputError, Positive, checked, note, require
-from spiketorch.io.grid import on_grid, span
-from spiketorch.io.names import tidy
+from spiketorch.io.grid import on_grid, time_window
+from spiketorch.io.names import canonical
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,7 +100,9 @@ class Spikes:
             neuron=neuron,
             trial_names=tuple(map(str, range(trials))),
             neuron_names=tuple(map(str, range(neurons))),
-            labels=None if labels is None else tuple("" if each != each else tidy(each) for each in np.ravel(labels)),
+            labels=None
+            if labels is None
+            else tuple("" if each != each else canonical(each) for each in np.ravel(labels)),
             _numbered=True,
         )
 
@@ -139,7 +141,7 @@ class Spikes:
     def to_tensor(self, *, dt: float = 1.0, start: float | None = None, duration: float | None = None) -> Tensor:
         """Boolean `[trials, time, neurons]`. By default it spans from 0, or an earlier spike, to the last one."""
         checked("dt", dt, Positive)
-        first, steps = span(
+        first, steps = time_window(
             self, dt, checked("start", start, float | None), checked("duration", duration, Positive | None)
         )
         return on_grid(self, dt, first, steps).grid[0]

@@ -34,19 +34,19 @@ class Column:
         if isinstance(values, tuple) or values.dtype.kind in "fiub":
             return values
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        return codes, np.array([names.tidy(cell) for cell in distinct], object)
+        return codes, np.array([names.canonical(cell) for cell in distinct], object)
 
     @cached_property
     def coded(self) -> Coded:
         if isinstance(values := self.content, tuple):
             return values
         codes, distinct = pd.factorize(values.astype(values.dtype.newbyteorder("="), copy=False), use_na_sentinel=False)
-        return codes.astype(np.int32), np.array([names.tidy(cell) for cell in distinct], object)
+        return codes.astype(np.int32), np.array([names.canonical(cell) for cell in distinct], object)
 
     def cell(self, row: int) -> str:
         return str(self.content[1][self.content[0][row]] if isinstance(self.content, tuple) else self.content[row])
 
-    def taken(self, rows: np.ndarray) -> "Column":
+    def select_rows(self, rows: np.ndarray) -> "Column":
         def load() -> np.ndarray | Coded:
             if not isinstance(self.content, tuple):
                 return self.content[rows]
@@ -64,7 +64,7 @@ def column_of(header: str, content: np.ndarray | Coded, unit: str | None = None)
 class Table:
     source: str
     columns: Sequence[Column]
-    form: FileFormat
+    options: FileFormat
     lines: np.ndarray | None = None  # [rows]: where each is in a text, from 1
     delimiter: str = ","
     paths: bool = False  # whether the headers are paths in a MATLAB or HDF5 file
@@ -84,24 +84,24 @@ class Table:
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
 
-    def taken(self, rows: np.ndarray) -> "Table":
+    def select_rows(self, rows: np.ndarray) -> "Table":
         lines = None if self.lines is None else self.lines[rows]
-        return dataclasses.replace(self, columns=[column.taken(rows) for column in self.columns], lines=lines)
+        return dataclasses.replace(self, columns=[column.select_rows(rows) for column in self.columns], lines=lines)
 
     def all_for(self, role: str) -> list[Column]:
         """Several only if the settings list them."""
-        setting, given = self.form._setting(f"{role}_column"), names.given(role, self.form)
+        setting, given = self.options._setting(f"{role}_column"), names.given_columns(role, self.options)
         for name in given:
             require(
-                names.named(name, self.headers),
-                f"{self.source} has no {name!r} for {setting}. It has {names.listing(self.headers)}",
+                names.find_named(name, self.headers),
+                f"{self.source} has no {name!r} for {setting}. It has {names.comma_list(self.headers)}",
             )
-        found = [self.columns[i] for i in names.matching(role, self.headers, self.form, self.paths)]
+        found = [self.columns[i] for i in names.find_role(role, self.headers, self.options, self.paths)]
         require(
             len(found) <= max(1, len(given)),
             f"{self.source}: the columns {' and '.join(repr(each.header) for each in found)} could each be the {role}. "
             f"Set {setting}{' to one, or to a list if it takes both' * (role in ('trial', 'neuron'))}, "
-            f"or list the other in {self.form._setting('ignore_columns')}",
+            f"or list the other in {self.options._setting('ignore_columns')}",
         )
         return found
 
@@ -109,11 +109,13 @@ class Table:
         return next(iter(self.all_for(role)), None)
 
     def has(self, role: str) -> bool:
-        return bool(names.matching(role, self.headers, self.form, self.paths))
+        return bool(names.find_role(role, self.headers, self.options, self.paths))
 
     def ignores(self, column: Column) -> bool:
         return any(
-            self.columns[i] is column for name in self.form.ignore_columns for i in names.named(name, self.headers)
+            self.columns[i] is column
+            for name in self.options.ignore_columns
+            for i in names.find_named(name, self.headers)
         )
 
     def is_numeric(self, column: Column) -> bool:
@@ -124,7 +126,7 @@ class Table:
         cells = [
             cell
             for cell in distinct[codes[:: 1 + len(codes) // 1000]]
-            if cell not in NO_NUMBER and cell not in (self.form.missing or ())
+            if cell not in NO_NUMBER and cell not in (self.options.missing or ())
         ]
         return 2 * sum(map(is_number, cells)) >= len(cells)
 
@@ -138,15 +140,15 @@ class Table:
             return f"{self.where(int((column.coded[0] == index).argmax()))}, column {column.header}"
 
         mark = decimal_mark(
-            [each.coded[1][i] for each, i in texts], self.delimiter, self.form, lambda i: where(*texts[i])
+            [each.coded[1][i] for each, i in texts], self.delimiter, self.options, lambda i: where(*texts[i])
         )
-        marks, results = to_numbers(self.form.missing or (), "."), []
+        marks, results = to_numbers(self.options.missing or (), "."), []
         for column in columns:
             if isinstance(column.content, tuple):
                 codes, distinct = column.content
                 values = to_numbers(distinct.tolist(), mark)
                 for bad in np.flatnonzero(np.isnan(values)):
-                    known = distinct[bad] in NO_NUMBER or distinct[bad] in (self.form.missing or ())
+                    known = distinct[bad] in NO_NUMBER or distinct[bad] in (self.options.missing or ())
                     if not known:
                         raise InputError(f"{where(column, int(bad))}: {distinct[bad][:40]!r} is not a finite number")
                 values = values[codes]
@@ -162,14 +164,14 @@ class Table:
 
         The cells of several columns are joined by slashes.
         """
-        absent = absent | set(self.form.missing or ())
+        absent = absent | set(self.options.missing or ())
         codes, distinct = columns[0].coded
-        spelled = [None if cell in absent else names.tidy(cell) for cell in distinct]
+        spelled = [None if cell in absent else names.canonical(cell) for cell in distinct]
         for column in columns[1:]:
             others, cells = column.coded
             codes, pairs = pd.factorize(codes.astype(np.int64) * len(cells) + others)
             both = ((spelled[pair // len(cells)], cells[pair % len(cells)]) for pair in pairs)
-            spelled = [None if a is None or b in absent else f"{a}/{names.tidy(b)}" for a, b in both]
+            spelled = [None if a is None or b in absent else f"{a}/{names.canonical(b)}" for a, b in both]
         ordered, places = names.number_names(name for name in spelled if name is not None)
         lookup = np.full(len(spelled), -1, np.int32)
         lookup[[name is not None for name in spelled]] = places
@@ -178,8 +180,8 @@ class Table:
     def labels(self, column: Column) -> tuple[str, ...]:
         """A name for each row, and "" where it is missing."""
         known, index = self.names([column])
-        if self.form.missing is None and "NA" in known:
-            setting = self.form._setting("missing")
+        if self.options.missing is None and "NA" in known:
+            setting = self.options._setting("missing")
             raise InputError(
                 f"{self.where(int((index == known.index('NA')).argmax()))}: {column.header} is 'NA', which could be a "
                 f"name or mean that it is missing. Set {setting}=[] for the first, or {setting}=[NA] to leave such "

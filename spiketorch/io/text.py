@@ -23,19 +23,19 @@ _MARKS = (
 )
 
 
-def decoded_lines(path: Path, data: bytes, form: FileFormat) -> list[str]:
+def decoded_lines(path: Path, data: bytes, options: FileFormat) -> list[str]:
     try:
-        text = _decode(path, data, form)
+        text = _decode(path, data, options)
     except (UnicodeError, LookupError) as error:
-        raise InputError(f"{path} cannot be decoded ({error}). Set {form._setting('encoding')}") from error
+        raise InputError(f"{path} cannot be decoded ({error}). Set {options._setting('encoding')}") from error
     require("\0" not in text, f"{path} {_BINARY}")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     require(text.strip(), f"{path} is empty")
     return text.rstrip("\x1a").removesuffix("\n").split("\n")
 
 
-def _decode(path: Path, data: bytes, form: FileFormat) -> str:
-    if encoding := form.encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None):
+def _decode(path: Path, data: bytes, options: FileFormat) -> str:
+    if encoding := options.encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None):
         return data.decode(encoding)
     head = data[:200]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
@@ -46,7 +46,9 @@ def _decode(path: Path, data: bytes, form: FileFormat) -> str:
     except UnicodeError:
         require(not re.search(rb"[\0-\x08]", data), f"{path} {_BINARY}")
         text = data.decode("cp1252")
-        note(f"{path} is not UTF-8 and is read as Windows-1252. If names look wrong, set {form._setting('encoding')}")
+        note(
+            f"{path} is not UTF-8 and is read as Windows-1252. If names look wrong, set {options._setting('encoding')}"
+        )
         return text
 
 
@@ -55,10 +57,10 @@ def is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?", cell))
 
 
-def decimal_mark(cells: Sequence[str], delimiter: str, form: FileFormat, where: Callable[[int], str]) -> str:
+def decimal_mark(cells: Sequence[str], delimiter: str, options: FileFormat, where: Callable[[int], str]) -> str:
     """The decimal mark of `cells`. `1,234` settles nothing, since it might also be a thousand and more."""
-    if form.decimal:
-        return "." if form.decimal == "point" else ","
+    if options.decimal:
+        return "." if options.decimal == "point" else ","
     usual = {",": ".", ";": ","}.get(delimiter, ".")
     unusual = "," if usual == "." else "."
     marked = {mark: [i for i, cell in enumerate(cells) if mark in cell and is_number(cell)] for mark in ".,"}
@@ -69,7 +71,7 @@ def decimal_mark(cells: Sequence[str], delimiter: str, form: FileFormat, where: 
     require(
         len(sure) == 1 and (len(marked[usual]) == 0 or sure == [usual] or usual in cells[example]),
         f"{where(example)}: the decimal mark of {cells[example]} is ambiguous. "
-        f"Set {form._setting('decimal')} to point or comma",
+        f"Set {options._setting('decimal')} to point or comma",
     )
     return sure[0]
 

@@ -52,7 +52,7 @@ def variable(
 class Variables:
     source: str
     all: Sequence[Variable]
-    form: FileFormat
+    options: FileFormat
     events: Table | None = None  # the table of trials, if another file holds it
 
     @cached_property
@@ -75,49 +75,49 @@ class Variables:
     @property
     def listing(self) -> tuple[str, ...]:
         """The largest come first, since a file may hold hundreds of single numbers."""
-        return tuple(map(str, sorted(self.outermost, key=lambda each: -math.prod(each.shape) - 100 * each.cells)))
+        return tuple(map(str, sorted(self.top_level, key=lambda each: -math.prod(each.shape) - 100 * each.cells)))
 
     @property
-    def outermost(self) -> list[Variable]:
+    def top_level(self) -> list[Variable]:
         members = {member for each in self.all for member in each.members}
         return [each for each in self.all if each not in members]
 
     def find(self, role: str, among: Sequence[Variable] | None = None) -> list[Variable]:
         among = self.vectors if among is None else among
-        found = [among[i] for i in names.matching(role, [each.path for each in among], self.form, paths=True)]
-        setting, given = self.form._setting(f"{role}_column"), names.given(role, self.form)
+        found = [among[i] for i in names.find_role(role, [each.path for each in among], self.options, paths=True)]
+        setting, given = self.options._setting(f"{role}_column"), names.given_columns(role, self.options)
         require(
             found or not given,
-            f"{self.source} has no {', '.join(given)} for {setting}. It holds {names.listing(self.listing)}",
+            f"{self.source} has no {', '.join(given)} for {setting}. It holds {names.comma_list(self.listing)}",
         )
         return found
 
     def table(self, rows: int, without: Sequence[Variable] = ()) -> Table | None:
         own = [each for each in self.vectors if each.shape == (rows,) and each not in without]
         return (
-            Table(self.source, [Column(each.path, each.as_column, each.unit) for each in own], self.form, paths=True)
+            Table(self.source, [Column(each.path, each.as_column, each.unit) for each in own], self.options, paths=True)
             if own
             else None
         )
 
     def trial_table(self, without: Sequence[Variable] = ()) -> Table | None:
         """The vectors as long as the onsets, or else the labels."""
-        roles = sorted(("onset", "label"), key=lambda role: not names.given(role, self.form))
+        roles = sorted(("onset", "label"), key=lambda role: not names.given_columns(role, self.options))
         found = next(
             filter(None, ([each for each in self.find(role) if each not in without] for role in roles)), self.vectors
         )
         return self.table(found[0].shape[0], without) if len({each.shape for each in found}) == 1 else None
 
 
-def with_families(file: Variables) -> Variables:
+def group_numbered(file: Variables) -> Variables:
     """Vectors whose paths differ only in numbers, as `unit_3.t` and `unit_7b.t` do, are also cells: `unit_*.t`."""
-    families: dict[str, dict[tuple[tuple[int, str], ...], Variable]] = {}
+    groups: dict[str, dict[tuple[tuple[int, str], ...], Variable]] = {}
     for each in file.all:
         if len(each.shape) == 1 and not each.cells:
             numbers = tuple((int(digits), letter) for digits, letter in _NUMBER.findall(each.path))
-            families.setdefault(_NUMBER.sub("*", each.path), {})[numbers] = each
+            groups.setdefault(_NUMBER.sub("*", each.path), {})[numbers] = each
     gathered = []
-    for path, members in families.items():
+    for path, members in groups.items():
         shape = tuple(size for axis in zip(*members, strict=True) if (size := len(set(axis))) > 1)
         if len(members) > 1 and len(members) == math.prod(shape):
             own = tuple(members[numbers] for numbers in sorted(members))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
-from spiketorch.io.names import listing, number_names
+from spiketorch.io.names import comma_list, number_names
 from spiketorch.io.spikes import Spikes
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def _where(data: TrialData, trial: int) -> str:
 def with_labels(data: TrialData, guards: bool) -> TrialData:
     """Those that have a label."""
     if data.labels is None:
-        held = f". It holds {listing(data._choices)}" if data._choices else ""
+        held = f". It holds {comma_list(data._choices)}" if data._choices else ""
         continuous = len(data.trial_names) == 1
         raise InputError(
             f"{data._source} has no labels. Set task.label_column"

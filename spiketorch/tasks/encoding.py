@@ -7,7 +7,7 @@ import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io.grid import on_grid
-from spiketorch.io.names import listing
+from spiketorch.io.names import comma_list
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 
@@ -131,12 +131,11 @@ class Encoder:
                 note(f"{source}: all spikes lie at the very start of the model's window. Check their time unit")
             present = set(data.neuron_names)
             if absent := [name for name in self.input_names if name not in present] * (not data._numbered):
-                note(
-                    f"{source} lacks {len(absent)} of the model's neurons, which count as silent: {listing(absent, 10)}"
-                )
+                silent = comma_list(absent, 10)
+                note(f"{source} lacks {len(absent)} of the model's neurons, which count as silent: {silent}")
         else:
             low, high = self.low.min(0), self.high.max(0)
             far = (data.values < low - (high - low) / 2) | (data.values > high + (high - low) / 2)
-            columns = listing([name for name, each in zip(self.input_names, far.T, strict=True) if each.any()], 10)
+            columns = comma_list([name for name, each in zip(self.input_names, far.T, strict=True) if each.any()], 10)
             warn(far.any(1), f"have values far outside the training range, in {columns}, so their labels are doubtful")
         return empty

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Count, Fraction, Index, checked, note, require
-from spiketorch.io.description import described
-from spiketorch.io.names import listing, number_names
-from spiketorch.io.options import Reading
-from spiketorch.io.reading import trials_in
+from spiketorch.io.description import describe
+from spiketorch.io.names import comma_list, number_names
+from spiketorch.io.options import ReadOptions
+from spiketorch.io.reading import read_trials
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Rng, Runs, run_numbers
@@ -32,7 +32,7 @@ class TimeGrid(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LabelledSpec(Reading, TaskSpec):
+class LabelledSpec(ReadOptions, TaskSpec):
     """Each run has its own split, unless `test_path` gives one. An epoch shows each training trial once."""
 
     path: str | None = None  # spikes or a table of features
@@ -85,7 +85,7 @@ class LabelledSpec(Reading, TaskSpec):
     @cached_property
     def _datasets(self) -> list[TrialData]:
         """The trials of `path`, and then any of `test_path`."""
-        return self._with_test(self.spikes or trials_in(str(self.path), self, None, self.text_features))
+        return self._with_test(self.spikes or read_trials(str(self.path), self, None, self.text_features))
 
     def _with_test(self, data: TrialData) -> list[TrialData]:
         parts = [with_labels(data, self.guards)]
@@ -96,12 +96,14 @@ class LabelledSpec(Reading, TaskSpec):
                 "task.trials cannot describe both task.path and task.test_path. Use task.group_column to hold out "
                 "blocks",
             )
-            parts.append(with_labels(trials_in(self.test_path, self, getattr(data, "feature_names", ())), self.guards))
+            parts.append(
+                with_labels(read_trials(self.test_path, self, getattr(data, "feature_names", ())), self.guards)
+            )
             require(
                 type(parts[0]) is type(parts[1]), "task.path and task.test_path must both hold spikes, or both features"
             )
             unknown = sorted(set(parts[1].labels or ()) - set(parts[0].labels or ()))
-            require(not unknown, f"{self.test_path} has classes that the training trials lack: {listing(unknown)}")
+            require(not unknown, f"{self.test_path} has classes that the training trials lack: {comma_list(unknown)}")
             if self.path and Path(self.path).expanduser().samefile(Path(self.test_path).expanduser()):
                 note("task.test_path is the training file, so the test accuracy is no test")
         return parts
@@ -117,7 +119,7 @@ class LabelledSpec(Reading, TaskSpec):
         if extra:
             note(
                 f"{self.test_path} has {len(extra)} neurons that never fire in the training trials: "
-                f"{listing(sorted(extra), 10)}"
+                f"{comma_list(sorted(extra), 10)}"
             )
         return (*first.neuron_names, *sorted(extra))
 
@@ -159,7 +161,7 @@ class LabelledSpec(Reading, TaskSpec):
         end = grid.start + grid.window * grid.dt
         window = f"Window: {grid.start:g} to {end:g} ms, in {grid.window} steps of {grid.dt:g} ms"
         return [
-            *(line for part in self._datasets for line in described(part)),
+            *(line for part in self._datasets for line in describe(part)),
             *[window] * isinstance(self._datasets[0], Spikes),
         ]
 

@@ -11,7 +11,7 @@ import torch
 from spiketorch.checks import Count, NonNegative, Positive, require, whole_steps
 from spiketorch.io.grid import on_grid
 from spiketorch.io.options import FileFormat
-from spiketorch.io.reading import spikes_in
+from spiketorch.io.reading import read_spike_file
 from spiketorch.io.spikes import Spikes
 from spiketorch.rng import Rng, Runs
 from spiketorch.statistics import Arrays, final_scores
@@ -69,7 +69,7 @@ class Mapping(FileFormat, TaskSpec):
 
     @cached_property
     def _given(self) -> Spikes | None:
-        return None if self.path is None else spikes_in(self.path, self)
+        return None if self.path is None else read_spike_file(self.path, self)
 
     def _shape(self) -> TaskShape:
         classes = self.classes

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import numpy as np
 
 from spiketorch.checks import Bound, Positive, require, whole_steps
-from spiketorch.io.reading import trials_in
+from spiketorch.io.reading import read_trials
 from spiketorch.rng import Rng
 from spiketorch.statistics import Arrays
 from spiketorch.tasks.analysis import Analysis
@@ -86,7 +86,7 @@ class YinYang(LabelledSpec):
     def _read(self, seed: int) -> list[TrialData]:
         rng = Rng.of(seed, 1)
         own = (
-            trials_in(self.path, self, ("x", "y"))
+            read_trials(self.path, self, ("x", "y"))
             if self.path
             else _generated(self.points, rng.fork("points"), "generated points")
         )

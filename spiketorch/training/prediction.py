@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, build, note, require
-from spiketorch.io.names import listing
-from spiketorch.io.options import Reading
-from spiketorch.io.reading import spikes_in, trials_in
+from spiketorch.io.names import comma_list
+from spiketorch.io.options import ReadOptions
+from spiketorch.io.reading import read_spike_file, read_trials
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network, engine_for
 from spiketorch.tasks.data_checks import TrialData
@@ -98,8 +98,8 @@ def vote(
 
 def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> TrialData:
     """Trials that are cut from a recording get the model's window."""
-    form = build(
-        Reading,
+    read_options = build(
+        ReadOptions,
         "",
         {"start": encoder.start, "duration": encoder.steps * encoder.dt}
         | {k: v for k, v in options.items() if v is not None},
@@ -107,13 +107,20 @@ def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> TrialData:
     if isinstance(data, Spikes):
         return data
     if isinstance(data, str | os.PathLike):
-        return trials_in(data, form, encoder.input_names) if encoder.fields else spikes_in(data, form)
+        return (
+            read_trials(data, read_options, encoder.input_names)
+            if encoder.fields
+            else read_spike_file(data, read_options)
+        )
     from spiketorch.io.features import read_features
     from spiketorch.io.table import Table, column_of
 
     if encoder.fields and hasattr(data, "columns"):
         columns = [column_of(str(name), np.asarray(data[name])) for name in data.columns]
-        return read_features(Table("the DataFrame", columns, form), encoder.input_names, False)
+        return read_features(Table("the DataFrame", columns, read_options), encoder.input_names, False)
     # Columns are stored in the order of their names, which need not be the order in the caller's array.
-    frame, spikes = f"a DataFrame with the columns {listing(encoder.input_names)}", "Spikes, as from Spikes.from_tensor"
+    frame, spikes = (
+        f"a DataFrame with the columns {comma_list(encoder.input_names)}",
+        "Spikes, as from Spikes.from_tensor",
+    )
     raise InputError(f"classify takes a file or {frame if encoder.fields else spikes}, not a {type(data).__name__}")

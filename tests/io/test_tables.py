@@ -9,7 +9,7 @@ from hypothesis import given, strategies as some
 import spiketorch as st
 from spiketorch.io.opening import MAX_TEXT
 from spiketorch.io.options import FileFormat
-from spiketorch.io.reading import trials_in
+from spiketorch.io.reading import read_trials
 
 HEADER = ["trial", "label", "neuron", "time_ms"]
 EVENTS = [
@@ -60,7 +60,7 @@ def test_events_read_the_same_however_they_are_saved(tmp_path, style):
 @pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
 @given(styles)
 def test_features_read_the_same_however_they_are_saved(tmp_path, style):
-    table = trials_in(save(tmp_path / "f.csv", ["depth", "mass", "species"], FEATURES, **style), FileFormat())
+    table = read_trials(save(tmp_path / "f.csv", ["depth", "mass", "species"], FEATURES, **style), FileFormat())
     rows = sorted(zip(table.values.tolist(), table.labels, strict=True))
     assert rows == [([-1.25, 7], "b, c"), ([0.5, 12], "café"), ([3, 1000.5], "café")]
 
@@ -68,7 +68,7 @@ def test_features_read_the_same_however_they_are_saved(tmp_path, style):
 @pytest.mark.parametrize("title", ["", "# a comment\n", "2024 survey, trees\n\n"])
 def test_scikit_learns_first_line_names_the_classes(tmp_path, title):
     (tmp_path / "f.csv").write_text(title + "3,2,oak,elm\n1.5,2,0\n3,4,1\n5,6,0\n")
-    table = trials_in(tmp_path / "f.csv", FileFormat())
+    table = read_trials(tmp_path / "f.csv", FileFormat())
     assert (table.labels, table.values.tolist()) == (("oak", "elm", "oak"), [[1.5, 2], [3, 4], [5, 6]])
 
 

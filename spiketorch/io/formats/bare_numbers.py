@@ -14,41 +14,41 @@ from spiketorch.io.text import decimal_mark, is_comment, is_number, to_numbers
 Rows = dict[int, list[str]]  # the cells of each line, by its number from 1
 
 
-def read(path: Path, lines: list[str], form: FileFormat) -> Recording:
+def read(path: Path, lines: list[str], options: FileFormat) -> Recording:
     rows = {
         n: line.replace(";", " ").replace('"', "").split() for n, line in enumerate(lines, 1) if not is_comment(line)
     }
-    header = _take_titles(path, rows, form)
-    rows = _split_at_commas(path, rows, form)
+    header = _take_titles(path, rows, options)
+    rows = _split_at_commas(path, rows, options)
     filled = {number: cells for number, cells in rows.items() if cells}
     require(filled, f"{path} holds no spikes")
     cells = [cell for row in filled.values() for cell in row]
     at = np.array(list(filled)).repeat([len(row) for row in filled.values()])
-    values = to_numbers(cells, decimal_mark(cells, " ", form, lambda index: f"{path}, line {at[index]}"))
+    values = to_numbers(cells, decimal_mark(cells, " ", options, lambda index: f"{path}, line {at[index]}"))
     if np.isnan(values).any():
         bad = np.isnan(values).argmax()
         raise InputError(f"{path}, line {at[bad]}: {cells[bad][:40]!r} is not a finite number")
 
-    if form.layout == "raster" or (form.guards and not form.layout and _is_raster(filled, values)):
-        return _raster(path, filled, values, form)
-    layout = form.layout or ("column" if header else _layout(path, lines, filled, form))
+    if options.layout == "raster" or (options.guards and not options.layout and _is_raster(filled, values)):
+        return _raster(path, filled, values, options)
+    layout = options.layout or ("column" if header else _layout(path, lines, filled, options))
     if width := {"nest": 2, "column": 1}.get(layout):
         for number, row in filled.items():
             require(
                 len(row) == width, f"{path}, line {number} has {len(row)} values, not the {width} of layout={layout}"
             )
     hint = {"nest": " (NEST writes ms)", "neo": " (Neo writes s)"}.get(layout, "")
-    scale = names.milliseconds_per_unit(header, form, str(path), hint)
+    scale = names.milliseconds_per_unit(header, options, str(path), hint)
     if layout == "nest":
         known, neuron = names.number_names(values[::2].tolist())
         return Recording(source=str(path), times=values[1::2] * scale, neuron=neuron, neuron_names=known, lines=at[::2])
     trains = list(rows if layout == "neo" else filled)
     if (
         layout == "lines"
-        and not form.layout
+        and not options.layout
         and any(min(filled) < n < max(filled) for n in rows.keys() - filled.keys())
     ):
-        note(f"{path}: blank lines are skipped. If they are empty trains, set {form._setting('layout')}=neo")
+        note(f"{path}: blank lines are skipped. If they are empty trains, set {options._setting('layout')}=neo")
     return Recording(
         source=str(path),
         times=values * scale,
@@ -71,26 +71,26 @@ def _is_raster(filled: Rows, values: np.ndarray) -> bool:
     )
 
 
-def _raster(path: Path, filled: Rows, values: np.ndarray, form: FileFormat) -> Recording:
+def _raster(path: Path, filled: Rows, values: np.ndarray, options: FileFormat) -> Recording:
     require(len({len(cells) for cells in filled.values()}) == 1, f"{path}: each row of a raster must have as many bins")
-    counts, axes = values.reshape(len(filled), -1), form.axes or ("trial", "time")
+    counts, axes = values.reshape(len(filled), -1), options.axes or ("trial", "time")
     require(
         len(axes) == 2 and "time" in axes,
-        f"{form._setting('axes')} must be time and one of trial and neuron, for {path}",
+        f"{options._setting('axes')} must be time and one of trial and neuron, for {path}",
     )
     if len(counts) > 1 and counts.shape[1] > 2 and rasters.is_even(counts[0]) and axes[1] == "time":
-        counts, times = counts[1:], counts[0] * names.milliseconds_per_unit("", form, str(path))
+        counts, times = counts[1:], counts[0] * names.milliseconds_per_unit("", options, str(path))
     else:
-        times = np.arange(counts.shape[axes.index("time")]) * rasters.bin_width(form, str(path))
-    if not form.axes:
+        times = np.arange(counts.shape[axes.index("time")]) * rasters.bin_width(options, str(path))
+    if not options.axes:
         note(
             f"{path} is read as a raster of {len(counts)} trials x {len(times)} bins. If not, set "
-            f"{form._setting('axes')} or {form._setting('layout')}"
+            f"{options._setting('axes')} or {options._setting('layout')}"
         )
     return rasters.from_array(counts, axes, times, str(path))
 
 
-def _take_titles(path: Path, rows: Rows, form: FileFormat) -> str:
+def _take_titles(path: Path, rows: Rows, options: FileFormat) -> str:
     """Remove the words above the numbers. Returns the header of a single time column, if that is one."""
     header = ""
     for number, cells in list(rows.items()):
@@ -103,32 +103,32 @@ def _take_titles(path: Path, rows: Rows, form: FileFormat) -> str:
         if cells:
             header = " ".join(cells) if names.has_role("time", " ".join(cells)) else ""
             require(
-                header or form.layout,
+                header or options.layout,
                 f"{path}, line {number} is neither spike times nor a header with a neuron and a time column. "
-                f"If it is a title, start it with # or set {form._setting('layout')}",
+                f"If it is a title, start it with # or set {options._setting('layout')}",
             )
             del rows[number]
     return header
 
 
-def _split_at_commas(path: Path, rows: Rows, form: FileFormat) -> Rows:
+def _split_at_commas(path: Path, rows: Rows, options: FileFormat) -> Rows:
     with_comma = [(number, cell) for number, cells in rows.items() for cell in cells if "," in cell]
-    if not with_comma or form.decimal == "comma":
+    if not with_comma or options.decimal == "comma":
         return rows
-    if form.decimal == "point" or any(re.search(r",.*,|,$|\..*,|,.*\.", cell) for _, cell in with_comma):
+    if options.decimal == "point" or any(re.search(r",.*,|,$|\..*,|,.*\.", cell) for _, cell in with_comma):
         return {number: " ".join(cells).replace(",", " ").split() for number, cells in rows.items()}
     require(
         any(len(cells) > 1 for cells in rows.values()),
         f"{path}, line {with_comma[0][0]}: {with_comma[0][1]} could be one number or two. "
-        f"Set {form._setting('decimal')} to comma or point",
+        f"Set {options._setting('decimal')} to comma or point",
     )
     return rows
 
 
-def _layout(path: Path, lines: list[str], filled: Rows, form: FileFormat) -> str:
+def _layout(path: Path, lines: list[str], filled: Rows, options: FileFormat) -> str:
     if path.suffix.lower() == ".gdf":
         return "nest"
-    setting, widths = form._setting("layout"), {len(cells) for cells in filled.values()}
+    setting, widths = options._setting("layout"), {len(cells) for cells in filled.values()}
     require(
         widths != {2} or not all(cells[0].isdecimal() for cells in filled.values()),
         f"{path} could hold a neuron and a time on each line ({setting}=nest), or a train ({setting}=lines)",

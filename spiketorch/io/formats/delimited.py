@@ -34,7 +34,7 @@ def _sample(lines: list[str]) -> dict[int, str]:
     return {index: lines[index] for index, _ in zip(filled, range(_SAMPLE), strict=False)}
 
 
-def event_header(lines: list[str], form: FileFormat) -> tuple[int, str] | None:
+def event_header(lines: list[str], options: FileFormat) -> tuple[int, str] | None:
     """The index and the delimiter of a line that names a neuron and a time column."""
     sample = _sample(lines)
     # A comment may describe the columns, so it is the header only if nothing else is, and if numbers follow it.
@@ -44,17 +44,19 @@ def event_header(lines: list[str], form: FileFormat) -> tuple[int, str] | None:
             for delimiter in delimiters if is_comment(line) == commented else "":
                 cells = split(line.lstrip("# "), delimiter)
                 times = (
-                    names.matching("time", cells, form) if any(cell and not is_number(cell) for cell in cells) else []
+                    names.find_role("time", cells, options)
+                    if any(cell and not is_number(cell) for cell in cells)
+                    else []
                 )
                 if commented:
                     row = split(below.expandtabs(1) if delimiter == " " else below, delimiter)
                     times = [i for i in times if len(row) >= len(cells) and (is_number(row[i]) or not row[i])]
-                if times and names.matching("neuron", cells, form):
+                if times and names.find_role("neuron", cells, options):
                     return index, delimiter
     return None
 
 
-def any_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
+def any_header(lines: list[str], options: FileFormat) -> tuple[int | None, str]:
     """The index of the header of any other table, if it has one, and its delimiter."""
     sample = _sample(lines)
     body = [line for line in sample.values() if not is_comment(line)] or [""]
@@ -73,7 +75,7 @@ def any_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
         (column, cell) for i, cells in full.items() for column, cell in enumerate(cells) if not is_comment(lines[i])
     )
     for index, cells in sorted(full.items(), key=lambda item: is_comment(lines[item[0]])):
-        if any(seen[i, cells[i]] <= 1 and not is_number(cells[i]) for i in names.matching("label", cells, form)):
+        if any(seen[i, cells[i]] <= 1 and not is_number(cells[i]) for i in names.find_role("label", cells, options)):
             return index, delimiter
     header = None
     for index, cells in full.items():
@@ -88,7 +90,7 @@ def any_header(lines: list[str], form: FileFormat) -> tuple[int | None, str]:
     return header, delimiter
 
 
-def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form: FileFormat) -> Table:
+def parse(path: Path, lines: list[str], header: int | None, delimiter: str, options: FileFormat) -> Table:
     first = 0 if header is None else header + 1
     body = _without_comments(path, lines[first:], first, delimiter)
     if delimiter == " ":
@@ -118,7 +120,7 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, form
     starts = first + 1 + heights.cumsum() - heights
     codes = codes[rows, : len(headers)]
     columns = [column_of(header, (codes[:, i], stripped)) for i, header in enumerate(headers)]
-    table = Table(str(path), columns, form, starts[rows], delimiter, headed=headed)
+    table = Table(str(path), columns, options, starts[rows], delimiter, headed=headed)
     surplus = filled[rows, len(headers) :].any(1)
     require(
         not surplus.any(),
@@ -138,15 +140,15 @@ def _without_units(table: Table) -> Table:
         or any(map(is_number, first))
         or not (len(words) > 1 or any(map(names.unit_named, words)) or "" in first)
     ):
-        return table.taken(np.arange(len(table)))
+        return table.select_rows(np.arange(len(table)))
     note(f"{table.where(0)} is read as a row of units")
     columns = [
         dataclasses.replace(each, unit=names.unit_named(cell)) for each, cell in zip(table.columns, first, strict=True)
     ]
-    return dataclasses.replace(table, columns=columns).taken(np.arange(1, len(table)))
+    return dataclasses.replace(table, columns=columns).select_rows(np.arange(1, len(table)))
 
 
-def scikit_learn_table(path: Path, lines: list[str], form: FileFormat) -> Table | None:
+def scikit_learn_table(path: Path, lines: list[str], options: FileFormat) -> Table | None:
     """scikit-learn's files start with the numbers of rows and of features, and the names of the classes."""
     # The first line with a number in its first cell, below any titles.
     first = next((index for index, line in enumerate(lines) if re.match(r'[\s"]*[-+.\d]+["\s]*[,;\t].*\w', line)), 0)
@@ -154,12 +156,14 @@ def scikit_learn_table(path: Path, lines: list[str], form: FileFormat) -> Table 
     classes = [name.strip(' "') for name in start[4].split(start[2]) if name.strip(' "')] if start else []
     if not start or len(classes) < 2 or any(map(is_number, classes)) or first + 1 == len(lines):
         return None
-    table = parse(path, [""] * (first + 1) + lines[first + 1 :], None, start[2], form)
+    table = parse(path, [""] * (first + 1) + lines[first + 1 :], None, start[2], options)
     (codes, distinct), by_index = table.columns[-1].coded, {str(index): name for index, name in enumerate(classes)}
-    indices = list(map(names.tidy, distinct))
+    indices = list(map(names.canonical, distinct))
     if len(table.columns) != int(start[3]) + 1 or not by_index.keys() >= set(indices):
         return None
-    labels = column_of(form.label_column or "label", (codes, np.array([by_index[index] for index in indices], object)))
+    labels = column_of(
+        options.label_column or "label", (codes, np.array([by_index[index] for index in indices], object))
+    )
     return dataclasses.replace(table, columns=[*table.columns[:-1], labels])
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from spiketorch.io.opening import reading, require_size
+from spiketorch.io.opening import read_errors, require_size
 from spiketorch.io.options import FileFormat
 from spiketorch.io.variables import Variable, Variables, variable
 
@@ -20,10 +20,10 @@ _COMPRESSED = 15  # the type of a data element
 _DEEPEST = 12  # levels of cells and structs
 
 
-def read(path: Path, form: FileFormat, wanted: str) -> Variables:
-    with reading(path, "a MATLAB file"), path.open("rb") as file:
+def read(path: Path, options: FileFormat, wanted: str) -> Variables:
+    with read_errors(path, "a MATLAB file"), path.open("rb") as file:
         found = _version_7_3(path) if file.read(520).endswith(b"\x89HDF\r\n\x1a\n") else _version_5(path)
-        return Variables(str(path), list(found), form)
+        return Variables(str(path), list(found), options)
 
 
 def _cells(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
@@ -118,26 +118,29 @@ def _load(path: Path, name: str) -> np.ndarray:
     import h5py
     import scipy.sparse
 
-    from spiketorch.io.formats.hdf5 import checked
+    from spiketorch.io.formats.hdf5 import checked_dataset
 
     total = 0
 
     def value(node: Any, depth: int) -> np.ndarray:
         nonlocal total
         if "MATLAB_sparse" in node.attrs:
-            parts = [checked(path, node[key])[()] if key in node else np.empty(0, int) for key in ("data", "ir", "jc")]
+            parts = [
+                checked_dataset(path, node[key])[()] if key in node else np.empty(0, int)
+                for key in ("data", "ir", "jc")
+            ]
             return _dense(
                 name, scipy.sparse.csc_array(tuple(parts), (int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1))
             )
         if isinstance(node, h5py.Group) or node.attrs.get("MATLAB_empty") or depth > _DEEPEST:
             return np.empty(0)
         require_size(f"{path}: {name}", total := total + node.size * node.dtype.itemsize)
-        values = np.asarray(checked(path, node)[()]).T
+        values = np.asarray(checked_dataset(path, node)[()]).T
         if h5py.check_ref_dtype(node.dtype):
             return _cells([value(node.file[reference], depth + 1) for reference in values.flat], values.shape)
         if node.attrs.get("MATLAB_class") == b"char":
             return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in values])
         return values
 
-    with reading(path, "a MATLAB file"), h5py.File(path, "r", locking=False) as file:
+    with read_errors(path, "a MATLAB file"), h5py.File(path, "r", locking=False) as file:
         return value(file[name], 0)

@@ -10,35 +10,37 @@ from typing import IO
 import numpy as np
 
 from spiketorch.checks import require
-from spiketorch.io.opening import reading, require_size
+from spiketorch.io.opening import read_errors, require_size
 from spiketorch.io.options import FileFormat
 from spiketorch.io.variables import Variable, Variables, variable
 
 _KIND = "a NumPy file of plain arrays"
 
 
-def read(path: Path, form: FileFormat, wanted: str) -> Variables:
-    with reading(path, _KIND):
+def read(path: Path, options: FileFormat, wanted: str) -> Variables:
+    with read_errors(path, _KIND):
         if not zipfile.is_zipfile(path):
             with path.open("rb") as file:
                 return Variables(
-                    str(path), _described(path, path.stem.replace(".", "_"), file, lambda: np.array(mapped(path))), form
+                    str(path),
+                    _described(path, path.stem.replace(".", "_"), file, lambda: np.array(mapped(path))),
+                    options,
                 )
         found = []
         with zipfile.ZipFile(path) as archive:
             for name in archive.namelist():
                 with archive.open(name) as member:
                     found += _described(path, name.removesuffix(".npy"), member, partial(_member, path, name))
-        return Variables(str(path), found, form)
+        return Variables(str(path), found, options)
 
 
 def mapped(path: Path) -> np.ndarray:
-    with reading(path, _KIND):
+    with read_errors(path, _KIND):
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
 def _member(path: Path, name: str) -> np.ndarray:
-    with reading(path, _KIND), np.load(path, allow_pickle=False) as file:
+    with read_errors(path, _KIND), np.load(path, allow_pickle=False) as file:
         return file[name]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from spiketorch.checks import note, require
 from spiketorch.io import names
-from spiketorch.io.formats.hdf5 import checked, variables
+from spiketorch.io.formats.hdf5 import checked_dataset, variables
 from spiketorch.io.opening import require_count
 from spiketorch.io.options import FileFormat
 from spiketorch.io.recording import Recording
@@ -17,17 +17,17 @@ from spiketorch.io.table import Column, Table
 from spiketorch.io.variables import Variable
 
 
-def read(path: Path, file: h5py.File, form: FileFormat, wanted: str) -> Recording:
-    intervals, empty = _intervals(path, file, form, wanted), np.empty(0, np.int32)
+def read(path: Path, file: h5py.File, options: FileFormat, wanted: str) -> Recording:
+    intervals, empty = _intervals(path, file, options, wanted), np.empty(0, np.int32)
     if wanted == "trials":
         return Recording(source=str(path), times=empty, neuron=empty, neuron_names=(), trials=intervals)
     require(
         isinstance(file.get("units/spike_times"), h5py.Dataset),
         f"{path} has no NWB 2 table of units with spike times. Sort its spikes first",
     )
-    units, group = _table(path, file["units"], form), file["units"]
+    units, group = _table(path, file["units"], options), file["units"]
     require_count(path, group["spike_times"].size)
-    times = checked(path, group["spike_times"])[()].astype(float, copy=False)
+    times = checked_dataset(path, group["spike_times"])[()].astype(float, copy=False)
     ends = group["spike_times_index"][()].astype(np.int64)
     sizes = np.diff(ends, prepend=0)
     require(
@@ -35,9 +35,9 @@ def read(path: Path, file: h5py.File, form: FileFormat, wanted: str) -> Recordin
         f"{path}: units/spike_times_index does not fit the spike times",
     )
     require(np.isfinite(times.sum()), f"{path}: a spike time is not a finite number")
-    times *= 1000 / (form.sample_rate or 1)
+    times *= 1000 / (options.sample_rate or 1)
     known, index = units.names(
-        units.all_for("neuron") if form.neuron_column else [units.columns[units.headers.index("id")]]
+        units.all_for("neuron") if options.neuron_column else [units.columns[units.headers.index("id")]]
     )
     if len(known) < len(ends):
         note(f"{path}: several units share an id, so they are named by their places from 0")
@@ -57,20 +57,22 @@ def read(path: Path, file: h5py.File, form: FileFormat, wanted: str) -> Recordin
     )
 
 
-def _intervals(path: Path, file: h5py.File, form: FileFormat, wanted: str) -> Table | None:
+def _intervals(path: Path, file: h5py.File, options: FileFormat, wanted: str) -> Table | None:
     """The one that `trials` or a column's path names, or else the trials, or else the only one."""
-    tables, chosen = list(file.get("intervals", ())), getattr(form, "trials", None)
+    tables, chosen = list(file.get("intervals", ())), getattr(options, "trials", None)
     if chosen == "none" or (chosen and wanted != "trials" and Path(chosen).expanduser().exists()):
         return None
     paths = (
-        name.replace("/", ".").split(".")[-2:-1] for role in ("onset", "label") for name in names.given(role, form)
+        name.replace("/", ".").split(".")[-2:-1]
+        for role in ("onset", "label")
+        for name in names.given_columns(role, options)
     )
     name = (
         chosen.rpartition("/")[2]
         if chosen and wanted != "trials"
         else next((part[0] for part in paths if part and part[0] in tables), None)
     )
-    setting = form._setting("trials")
+    setting = options._setting("trials")
     require(
         name is None or name in tables,
         f"{setting}={chosen} is no file, and none of the tables of intervals in {path}: {', '.join(tables)}",
@@ -78,18 +80,18 @@ def _intervals(path: Path, file: h5py.File, form: FileFormat, wanted: str) -> Ta
     usable = [each for each in tables if each != "invalid_times"]
     name = name or ("trials" if "trials" in tables else usable[0] if len(usable) == 1 else None)
     require(
-        name or not usable or not names.given("label", form),
+        name or not usable or not names.given_columns("label", options),
         f"{path} has no trials. Set {setting} to one of {', '.join(usable)}",
     )
     if name is None:
         return None
-    table = _table(path, file["intervals"][name], form)
+    table = _table(path, file["intervals"][name], options)
     return dataclasses.replace(
         table, columns=[dataclasses.replace(each, header=f"intervals.{name}.{each.header}") for each in table.columns]
     )
 
 
-def _table(path: Path, group: h5py.Group, form: FileFormat) -> Table:
+def _table(path: Path, group: h5py.Group, options: FileFormat) -> Table:
     found = {each.path: each for each in variables(path, group)}
     rows, columns = found["id"].shape, []
     for name, each in found.items():
@@ -98,10 +100,11 @@ def _table(path: Path, group: h5py.Group, form: FileFormat) -> Table:
                 columns.append(Column(name, partial(_joined, each, index), "s"))
         elif each.shape == rows and not name.endswith("_index"):
             columns.append(Column(name, each.as_column, "s"))
-    return Table(str(path), columns, form, paths=True)
+    return Table(str(path), columns, options, paths=True)
 
 
 def _joined(values: Variable, index: Variable) -> np.ndarray:
     return np.array(
-        ["+".join(map(names.tidy, part)) for part in np.split(values.values, index.values[:-1].astype(int))], object
+        ["+".join(map(names.canonical, part)) for part in np.split(values.values, index.values[:-1].astype(int))],
+        object,
     )

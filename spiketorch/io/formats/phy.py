@@ -15,7 +15,7 @@ from spiketorch.io.recording import Recording, renumbered
 from spiketorch.io.table import Table
 
 
-def read(folder: Path, form: FileFormat, wanted: str) -> Recording:
+def read(folder: Path, options: FileFormat, wanted: str) -> Recording:
     ids = next((folder / name for name in PHY_FILES[1:3] if (folder / name).exists()), None)
     require(ids, f"{folder} has neither {PHY_FILES[1]} nor {PHY_FILES[2]}")
     samples, clusters = (mapped(file).reshape(-1) for file in (folder / PHY_FILES[0], ids or folder))
@@ -26,13 +26,13 @@ def read(folder: Path, form: FileFormat, wanted: str) -> Recording:
     )
     require(samples.dtype.kind in "iu" or not (samples[:1000] % 1).any(), f"{folder / PHY_FILES[0]} must count samples")
     neuron_names, neuron = renumbered(clusters.astype(np.int32), str(ids))
-    times = np.multiply(samples, 1000 / _sample_rate(folder, form), dtype=float, subok=False)
+    times = np.multiply(samples, 1000 / _sample_rate(folder, options), dtype=float, subok=False)
     del samples, clusters
     noise = np.isin(neuron_names, _noise(folder))
     require(not noise.all(), f"{folder} has no cluster that is not marked as noise")
     if noise.any():
         kept = ~noise[neuron]
-        left_out = names.listing(np.array(neuron_names)[noise].tolist(), 10)
+        left_out = names.comma_list(np.array(neuron_names)[noise].tolist(), 10)
         note(
             f"{folder}: {noise.sum()} clusters marked as noise are left out, with {len(kept) - kept.sum()} spikes: "
             f"{left_out}"
@@ -43,18 +43,18 @@ def read(folder: Path, form: FileFormat, wanted: str) -> Recording:
     )
 
 
-def _sample_rate(folder: Path, form: FileFormat) -> float:
-    file, setting = folder / "params.py", form._setting("sample_rate")
+def _sample_rate(folder: Path, options: FileFormat) -> float:
+    file, setting = folder / "params.py", options._setting("sample_rate")
     text = file.read_text("utf-8-sig", "replace") if file.is_file() else ""
     found = re.findall(r"^sample_rate\s*=\s*(\d[\d_]*\.?\d*(?:[eE]\+?\d+)?)\s*(?:#.*)?$", text, re.MULTILINE)
     stated = float(found[-1]) if found else None
     require(
-        stated or form.sample_rate,
+        stated or options.sample_rate,
         f"{folder} has no params.py with a plain number as sample_rate. Set {setting}, in Hz",
     )
-    if stated and form.sample_rate and stated != form.sample_rate:
-        note(f"{file} has sample_rate = {stated:g}, but {setting}={form.sample_rate:g} is used")
-    return form.sample_rate or stated or 1
+    if stated and options.sample_rate and stated != options.sample_rate:
+        note(f"{file} has sample_rate = {stated:g}, but {setting}={options.sample_rate:g} is used")
+    return options.sample_rate or stated or 1
 
 
 def _noise(folder: Path) -> list[str]:
@@ -63,8 +63,10 @@ def _noise(folder: Path) -> list[str]:
         return []
     table = text_files.read(file, FileFormat(), "trials")
     assert isinstance(table, Table)
-    columns = {names.plain(column.header): column for column in table.columns}
+    columns = {names.header_key(column.header): column for column in table.columns}
     cluster, group = columns.get("clusterid") or columns.get("id"), columns.get("group") or columns.get("kslabel")
     if not (cluster and group):
-        raise InputError(f"{file} must have the columns cluster_id and group, not {names.listing(table.headers)}")
-    return [names.tidy(cluster.cell(row)) for row in range(len(table)) if names.plain(group.cell(row)) == "noise"]
+        raise InputError(f"{file} must have the columns cluster_id and group, not {names.comma_list(table.headers)}")
+    return [
+        names.canonical(cluster.cell(row)) for row in range(len(table)) if names.header_key(group.cell(row)) == "noise"
+    ]

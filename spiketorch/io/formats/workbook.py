@@ -13,14 +13,14 @@ from spiketorch.checks import note, require
 from spiketorch.io import names
 from spiketorch.io.formats.delimited import event_header
 from spiketorch.io.formats.text_files import from_lines
-from spiketorch.io.opening import MAX_TEXT, reading, require_size
+from spiketorch.io.opening import MAX_TEXT, read_errors, require_size
 from spiketorch.io.options import FileFormat
 from spiketorch.io.recording import Recording
 from spiketorch.io.table import Table
 
 
-def read(path: Path, form: FileFormat, wanted: str) -> Table | Recording:
-    with reading(path, "an .xlsx workbook"), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+def read(path: Path, options: FileFormat, wanted: str) -> Table | Recording:
+    with read_errors(path, "an .xlsx workbook"), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         with zipfile.ZipFile(file) as archive:
             require(
                 "xl/workbook.xml" in archive.namelist(),
@@ -33,13 +33,16 @@ def read(path: Path, form: FileFormat, wanted: str) -> Table | Recording:
 
     def fits(lines: list[str]) -> bool:
         headers = [line.split("\t") for line in lines[:20]]
-        spikes, onsets = bool(event_header(lines, form)), any(names.matching("onset", each, form) for each in headers)
+        spikes, onsets = (
+            bool(event_header(lines, options)),
+            any(names.find_role("onset", each, options) for each in headers),
+        )
         return onsets and not spikes if wanted == "trials" else spikes
 
     title = next((title for title, lines in sheets.items() if fits(lines)), next(iter(sheets)))
     if len(sheets) > 1:
         note(f"{path}: the sheet {title!r} is read, of {', '.join(map(repr, sheets))}")
-    return from_lines(path, sheets[title], form, wanted)
+    return from_lines(path, sheets[title], options, wanted)
 
 
 def _lines(sheet: Any) -> list[str]:

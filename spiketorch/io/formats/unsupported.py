@@ -5,7 +5,7 @@ from pathlib import Path
 from spiketorch.checks import InputError
 
 
-def _by_neo(reader: str) -> str:
+def _neo_advice(reader: str) -> str:
     return (
         f"Read it with Neo (pip install neo), as neo.io.{reader}(path).read_segment().spiketrains, and pass those to "
         "spiketorch.Spikes.from_neo. Or export it as NWB, MATLAB or CSV"
@@ -16,18 +16,18 @@ _FROM_R = "In R, load it and save the table with write.csv"
 _TO_CSV = "Unpack it, or save it as CSV"
 # What it is, how it starts, the suffixes that also tell, and the way in.
 _FORMATS = (
-    ("a Plexon file", (b"PLEX",), (".plx",), _by_neo("PlexonIO")),
-    ("a Plexon PL2 file", (), (".pl2",), _by_neo("Plexon2IO")),
-    ("a Neuralynx file", (b"######## Neuralynx",), (".ntt", ".nse", ".nst", ".ncs"), _by_neo("NeuralynxIO")),
+    ("a Plexon file", (b"PLEX",), (".plx",), _neo_advice("PlexonIO")),
+    ("a Plexon PL2 file", (), (".pl2",), _neo_advice("Plexon2IO")),
+    ("a Neuralynx file", (b"######## Neuralynx",), (".ntt", ".nse", ".nst", ".ncs"), _neo_advice("NeuralynxIO")),
     (
         "a Blackrock file",
         (b"NEURALEV", b"NEURALCD", b"NEURALSG", b"BREVENTS", b"BRSMPGRP"),
         (".nev", ".ns5", ".ns6"),
-        _by_neo("BlackrockIO"),
+        _neo_advice("BlackrockIO"),
     ),
-    ("a NeuroExplorer file", (b"NEX1", b"NEX5"), (".nex", ".nex5"), _by_neo("NeuroExplorerIO")),
-    ("a Spike2 file", (), (".smr", ".smrx"), _by_neo("Spike2IO")),
-    ("a TDT file", (), (".tsq", ".tev"), _by_neo("TdtIO")),
+    ("a NeuroExplorer file", (b"NEX1", b"NEX5"), (".nex", ".nex5"), _neo_advice("NeuroExplorerIO")),
+    ("a Spike2 file", (), (".smr", ".smrx"), _neo_advice("Spike2IO")),
+    ("a TDT file", (), (".tsq", ".tev"), _neo_advice("TdtIO")),
     (
         "an Axon file, which holds traces",
         (b"ABF2\0", b"ABF \0"),
@@ -52,7 +52,7 @@ _FORMATS = (
 )
 
 
-def refuse_foreign(path: Path, head: bytes) -> None:
+def refuse_unsupported(path: Path, head: bytes) -> None:
     """Its first bytes count before its name, since Neuralynx and Blackrock both write `.nev`."""
     by_start = (each for each in _FORMATS if head.startswith(each[1]))
     by_name = (each for each in _FORMATS if path.suffix.lower() in each[2])
