@@ -11,13 +11,13 @@ from spiketorch.kernels.protocol import EDGE, Window
 _TILE = 64  # arrival times per tile of the window matrix: no tensor is time x time
 
 
-def as_numbers(spikes: Tensor, like: Tensor) -> Tensor:
+def as_float(spikes: Tensor, like: Tensor) -> Tensor:
     return (spikes.view(torch.uint8) if spikes.dtype == torch.bool else spikes).to(like.dtype)  # faster than from bool
 
 
-def transmit(spikes: Tensor, weights: Tensor) -> Tensor:
+def delay_lines(spikes: Tensor, weights: Tensor) -> Tensor:
     """What spikes `[runs, trials, pre]` put on each delay line: `[runs, delay, post, trials]`."""
-    lines = weights.permute(0, 3, 2, 1).flatten(1, 2) @ as_numbers(spikes, weights).mT
+    lines = weights.permute(0, 3, 2, 1).flatten(1, 2) @ as_float(spikes, weights).mT
     return lines.unflatten(1, (weights.shape[3], weights.shape[2]))
 
 
@@ -33,16 +33,16 @@ def lif_step(
     return spikes, voltage, torch.where(spikes, reset, voltage), current
 
 
-def trace(trains: Tensor, fade: float) -> Tensor:
-    """Convolve `[..., time]` with `fade ** t`, doubling the span that is covered with each pass."""
+def trace(trains: Tensor, trace_decay: float) -> Tensor:
+    """Convolve `[..., time]` with `trace_decay ** t`, doubling the span that is covered with each pass."""
     result, span = trains.to(torch.float64, copy=True), 1
-    while span < result.shape[-1] and fade**span > 1e-18:
-        result[..., span:] += result[..., :-span] * fade**span
+    while span < result.shape[-1] and trace_decay**span > 1e-18:
+        result[..., span:] += result[..., :-span] * trace_decay**span
         span *= 2
     return result
 
 
-def correlator(window: Window, arrivals: int) -> Callable[[Tensor, Tensor | slice], Tensor]:
+def window_correlator(window: Window, arrivals: int) -> Callable[[Tensor, Tensor | slice], Tensor]:
     """From some runs' errors `[runs, patterns, post, time]` to the credit for at least so many arrival steps.
 
     `credit[run, pattern, post, u]` is the weight change that a spike earns by arriving at step u.
@@ -65,10 +65,10 @@ def by_delay(arrivals: Tensor, steps: int, delays: int, spacing: int) -> Tensor:
     return arrivals.unfold(-1, steps, spacing)[..., 1 : delays + 1, :]
 
 
-def read_out(spikes: Tensor, weights: Tensor, curves: Tensor) -> tuple[Tensor, Tensor]:
-    """The logits `[runs, trials, classes]`, given a `Stack.curve` by delay. And their gradient `[..., delay, pre]`."""
-    seen = curves[:, None] @ spikes
-    return seen.flatten(2) @ weights.permute(0, 3, 1, 2).flatten(1, 2), seen
+def readout_forward(spikes: Tensor, weights: Tensor, curves: Tensor) -> tuple[Tensor, Tensor]:
+    """The logits `[runs, trials, classes]`, given a `LayerStack.curve` by delay. And their gradient `[..., delay, pre]`."""
+    features = curves[:, None] @ spikes
+    return features.flatten(2) @ weights.permute(0, 3, 1, 2).flatten(1, 2), features
 
 
 def scaling_factors(spikes: Tensor, trials: Tensor, bounds: Tensor) -> Tensor:

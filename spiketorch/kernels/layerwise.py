@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.equations import by_delay, correlator, read_out
+from spiketorch.kernels.equations import by_delay, readout_forward, window_correlator
 from spiketorch.kernels.events import Events, neuron_bits
 from spiketorch.kernels.protocol import (
     BATCH_NUMBERS,
@@ -21,21 +21,21 @@ from spiketorch.kernels.protocol import (
     EPSILON,
     TIE,
     DenseLayer,
-    Goal,
     Layer,
     LayerGrads,
+    LayerStack,
     Layout,
-    Pass,
+    OptimizerStep,
     Scores,
-    Shape,
-    Stack,
-    Step,
+    Targets,
+    TrialSlots,
+    WeightShape,
 )
 
 _Reply = tuple[Tensor, Tensor, Callable[[bool], tuple[Tensor, Tensor | None]]]
 
 
-def layout(shapes: Sequence[Shape], readout: bool) -> Layout:
+def layout(shapes: Sequence[WeightShape], readout: bool) -> Layout:
     *offsets, size = accumulate(map(math.prod, shapes), initial=0)
     return Layout(size, tuple((s, (s[1] * s[2], 1, s[1]), offset) for s, offset in zip(shapes, offsets, strict=True)))
 
@@ -62,38 +62,40 @@ def _unpacker(events: Events, like: Tensor) -> Callable[[Tensor], Tensor]:
     return unpack
 
 
-def _classes(stack: Stack) -> Callable[[Tensor, Tensor, Tensor], _Reply]:
+def _classes(stack: LayerStack) -> Callable[[Tensor, Tensor, Tensor], _Reply]:
     assert stack.curve is not None
     weights = stack.layout.views(stack.weights)[-1]
     curves = by_delay(stack.curve, stack.steps, weights.shape[3], stack.spacing).contiguous()
 
-    def judge(spikes: Tensor, labels: Tensor, used: Tensor) -> _Reply:
-        logits, seen = read_out(spikes, weights, curves)
+    def loss_and_grad(spikes: Tensor, labels: Tensor, used: Tensor) -> _Reply:
+        logits, features = readout_forward(spikes, weights, curves)
         distances = -logits.double().log_softmax(2)
         own = labels[..., None] == torch.arange(logits.shape[2], device=labels.device)
         loss = (distances * own).sum(2, keepdim=True)
         wrong = ((loss >= distances * (1 - TIE)) & ~own).any(2, keepdim=True)
 
-        def back(send: bool) -> tuple[Tensor, Tensor | None]:
-            votes = ((own.double() - (-distances).exp()) * used[..., None]).to(weights.dtype)
-            gradient = torch.einsum("rbo,rbki->riok", votes, seen)
-            return gradient, curves[:, None].mT @ torch.einsum("rbo,riok->rbki", votes, weights) if send else None
+        def back(needs_input_grad: bool) -> tuple[Tensor, Tensor | None]:
+            grad_logits = ((own.double() - (-distances).exp()) * used[..., None]).to(weights.dtype)
+            grad_weights = torch.einsum("rbo,rbki->riok", grad_logits, features)
+            return grad_weights, curves[:, None].mT @ torch.einsum(
+                "rbo,riok->rbki", grad_logits, weights
+            ) if needs_input_grad else None
 
         return distances, (torch.cat([loss, wrong, wrong], 2) * used[..., None]).sum(1), back
 
-    return judge
+    return loss_and_grad
 
 
 def _trains(
-    fire: Any, blame: Any, score: Any, stack: Stack, trials: Pass
+    layer_forward: Any, layer_backward: Any, score: Any, stack: LayerStack, trials: TrialSlots
 ) -> Callable[[Tensor, Tensor, Tensor], _Reply]:
-    weights, credit, targets = stack.layout.views(stack.weights)[-1], trials.credit, trials.goal.targets
+    weights, backward, targets = stack.layout.views(stack.weights)[-1], trials.backward, trials.goal.trains
     arrivals, runs = stack.steps + weights.shape[3] * stack.spacing, torch.arange(len(weights), device=weights.device)
-    correlate = correlator(credit.window, arrivals) if credit and credit.window else None
+    correlate = window_correlator(backward.window, arrivals) if backward and backward.window else None
 
-    def judge(source: Tensor, labels: Tensor, used: Tensor) -> _Reply:
+    def loss_and_grad(source: Tensor, labels: Tensor, used: Tensor) -> _Reply:
         layer = DenseLayer(inputs=source, weights=weights, membrane=stack.membrane, spacing=stack.spacing)
-        spikes, voltages = fire(layer)
+        spikes, voltages = layer_forward(layer)
         output = Layer(
             source=source, weights=weights, spikes=spikes > 0, spike_counts=spikes[:, :, 0], membrane=stack.membrane,
             changed=used.new_ones(1, len(used)), steps=stack.steps, spacing=stack.spacing,
@@ -102,27 +104,37 @@ def _trains(
             trials.errors.new_zeros(len(used), *size) for size in ((used.shape[1], targets.shape[1]), (2, 3))
         )
         scores = Scores(
-            fade=trials.fade, tolerance=trials.tolerance, held_out=~used, distances=distances, errors=errors
+            trace_decay=trials.trace_decay,
+            tolerance=trials.tolerance,
+            held_out=~used,
+            distances=distances,
+            errors=errors,
         )
-        score(output, Goal(targets=targets, labels=labels.contiguous()), scores)()
+        score(output, Targets(trains=targets, labels=labels.contiguous()), scores)()
 
-        def back(send: bool) -> tuple[Tensor, Tensor | None]:
-            assert credit and credit.window and correlate
+        def back(needs_input_grad: bool) -> tuple[Tensor, Tensor | None]:
+            assert backward and backward.window and correlate
             error = targets[runs[:, None] % len(targets), labels].to(spikes.dtype) - spikes
-            earned = correlate(error.mT * (used * credit.window.gain[:, None])[..., None, None], slice(None))
+            earned = correlate(error.mT * (used * backward.window.gain[:, None])[..., None, None], slice(None))
             earned = earned[..., :arrivals].mT.contiguous()
-            return blame(layer, LayerGrads(voltages=voltages, slope=credit.slope, credit=earned), send)
+            return layer_backward(
+                layer, LayerGrads(voltages=voltages, slope=backward.slope, grad_drive=earned), needs_input_grad
+            )
 
         return distances, errors[:, 0], back
 
-    return judge
+    return loss_and_grad
 
 
-def descend(fire: Any, blame: Any, score: Any, stack: Stack, trials: Pass) -> Callable[[int, int], None]:
+def forward_backward(
+    layer_forward: Any, layer_backward: Any, score: Any, stack: LayerStack, trials: TrialSlots
+) -> Callable[[int, int], None]:
     *hidden, _ = layers = stack.layout.views(stack.weights)
-    credit, unpack = trials.credit, _unpacker(trials.inputs, stack.weights)
-    judge = _trains(fire, blame, score, stack, trials) if stack.curve is None else _classes(stack)
-    gradients = stack.layout.views(credit.gradient) if credit else []
+    backward, unpack = trials.backward, _unpacker(trials.inputs, stack.weights)
+    loss_and_grad = (
+        _trains(layer_forward, layer_backward, score, stack, trials) if stack.curve is None else _classes(stack)
+    )
+    gradients = stack.layout.views(backward.grad_weights) if backward else []
     widest = max(pre + post * delays for _, pre, post, delays in (layer.shape for layer in layers))
     most = max(1, BATCH_NUMBERS * (1 if stack.weights.is_cpu else 8) // (len(stack.weights) * stack.steps * widest))
 
@@ -130,40 +142,44 @@ def descend(fire: Any, blame: Any, score: Any, stack: Stack, trials: Pass) -> Ca
         spikes, saved = [unpack(trials.patterns[:, slots])], []
         for weights in hidden:
             layer = DenseLayer(inputs=spikes[-1], weights=weights, membrane=stack.membrane, spacing=stack.spacing)
-            fired, voltages = fire(layer)
+            fired, voltages = layer_forward(layer)
             spikes.append(fired)
             saved.append((layer, voltages))
-        distances, errors, back = judge(spikes[-1], trials.goal.labels[:, slots], trials.patterns[:, slots] >= 0)
+        distances, errors, back = loss_and_grad(
+            spikes[-1], trials.goal.labels[:, slots], trials.patterns[:, slots] >= 0
+        )
         trials.errors[:, 0] += errors
         if hidden:
             trials.spike_counts[:, 0] += torch.cat([each.sum((1, 2), dtype=torch.int32) for each in spikes[1:]], 1)
         if trials.distances is not None:
             trials.distances[:, slots] = distances
-        if credit:
-            gradient, worth = back(credit.lowest < len(hidden))
-            gradients[-1] += gradient
-            for i in reversed(range(credit.lowest, len(hidden))):
+        if backward:
+            grad_weights, grad_spikes = back(backward.first_trained < len(hidden))
+            gradients[-1] += grad_weights
+            for i in reversed(range(backward.first_trained, len(hidden))):
                 layer, voltages = saved[i]
-                grads = LayerGrads(voltages=voltages, slope=credit.slope, worth=worth)
-                gradient, worth = blame(layer, grads, i > credit.lowest)
-                gradients[i] += gradient
+                grads = LayerGrads(voltages=voltages, slope=backward.slope, grad_spikes=grad_spikes)
+                grad_weights, grad_spikes = layer_backward(layer, grads, i > backward.first_trained)
+                gradients[i] += grad_weights
 
     def kernel(first: int, count: int) -> None:
-        if credit:
-            credit.gradient.zero_()
+        if backward:
+            backward.grad_weights.zero_()
         for start in range(first, first + count, most):
             take(slice(start, min(start + most, first + count)))
 
     return kernel
 
 
-def step(stack: Stack, step: Step) -> Callable[[int], None]:
-    learning = slice(stack.layout.layers[step.credit.lowest][2], None)
-    weights, gradient, scale = (rows[:, learning] for rows in (stack.weights, step.credit.gradient, step.scale))
+def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], None]:
+    learning = slice(stack.layout.layers[step.backward.first_trained][2], None)
+    weights, grad_weights, scale = (
+        rows[:, learning] for rows in (stack.weights, step.backward.grad_weights, step.scale)
+    )
 
     def kernel(update: int) -> None:
-        mean, decay, rate, beta2, correction = step.pace[update, ..., None].unbind(1)
-        change = mean * scale * gradient - decay * weights / scale
+        mean, decay, rate, beta2, correction = step.hyperparameters[update, ..., None].unbind(1)
+        change = mean * scale * grad_weights - decay * weights / scale
         if step.moments is not None:
             first, second = old = step.moments[..., learning]
             new = torch.stack([BETA1 * first + (1 - BETA1) * change, beta2 * second + (1 - beta2) * change * change])

@@ -16,7 +16,7 @@ from spiketorch.kernels.events import Events
 from spiketorch.kernels.tensor_checks import STRIDED, Checker
 
 Kernel = Callable[[], None]
-Shape = tuple[int, int, int]
+WeightShape = tuple[int, int, int]
 
 TIE = 1e-9
 """Two distances that agree to this fraction are a tie, so that rounding decides no label."""
@@ -72,10 +72,10 @@ class Layer:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Goal:
+class Targets:
     """What an output layer should do."""
 
-    targets: Annotated[Tensor, "runs|1, classes, time, post", torch.bool]
+    trains: Annotated[Tensor, "runs|1, classes, time, post", torch.bool]
     labels: Annotated[Tensor, "runs, patterns", torch.int32]
 
 
@@ -83,7 +83,7 @@ class Goal:
 class Scores:
     """How to judge an output layer, and where to put the verdict."""
 
-    fade: float  # exp(-dt / tau_c)
+    trace_decay: float  # exp(-dt / tau_c)
     tolerance: int  # steps
     held_out: Annotated[Tensor, "runs, patterns", torch.bool]
     distances: Annotated[Tensor, "runs, patterns, classes", torch.float64]  # squared van Rossum, summed over post
@@ -107,7 +107,7 @@ class Window:
 class Update:
     """What the two weight updates share."""
 
-    shown: Annotated[Tensor, "runs, patterns", torch.int32]  # how often each pattern counts in this epoch
+    presentations: Annotated[Tensor, "runs, patterns", torch.int32]  # how often each pattern counts in this epoch
     limit: float  # weights are clipped to [-limit, limit]
     changed: Annotated[Tensor, "runs", torch.bool]  # set, never cleared, for each run whose weights may have changed
 
@@ -116,7 +116,9 @@ class Layout(NamedTuple):
     """Where each layer's weights lie in one flat row of numbers for each run. The padding is zero."""
 
     size: int
-    layers: tuple[tuple[Shape, Shape, int], ...]  # the shape `[pre, post, delay]`, its strides, and the offset
+    layers: tuple[
+        tuple[WeightShape, WeightShape, int], ...
+    ]  # the shape `[pre, post, delay]`, its strides, and the offset
 
     def views(self, rows: Tensor) -> list[Tensor]:
         """`[runs, pre, post, delay]` for each layer of the contiguous `rows`."""
@@ -127,7 +129,7 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stack:
+class LayerStack:
     """All layers of a batch of networks."""
 
     weights: Annotated[Tensor, "runs, size"]
@@ -148,17 +150,17 @@ class Stack:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Credit:
-    """How the trials of a `Pass` make a gradient, which points uphill in merit: it is what a plain sum adds."""
+class Backward:
+    """How the trials of a `TrialSlots` make a gradient, which points uphill in merit: it is what a plain sum adds."""
 
     window: Window | None  # None for a class readout, whose credit is that of the cross-entropy
     slope: Annotated[Tensor, "runs"]  # of the surrogate
-    lowest: int  # the first layer that learns
-    gradient: Annotated[Tensor, "runs, size"]  # overwritten from layer `lowest` on
+    first_trained: int  # the first layer that learns
+    grad_weights: Annotated[Tensor, "runs, size"]  # overwritten from layer `lowest` on
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pass:
+class TrialSlots:
     """Trials through all layers and, if there is `credit`, back again.
 
     Slot `first + s` of a call belongs to group `s % groups`. A backend that spreads one run over threads sums
@@ -167,13 +169,13 @@ class Pass:
 
     inputs: Events
     patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
-    goal: Goal  # with a label for each slot
-    fade: float  # as in `Scores`
+    goal: Targets  # with a label for each slot
+    trace_decay: float  # as in `Scores`
     tolerance: int
     errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added
     spike_counts: Annotated[Tensor, "runs, groups, hidden", torch.int32]  # of all hidden neurons, added to
     distances: Annotated[Tensor | None, "runs, patterns, classes", torch.float64] = None  # or minus the log softmax
-    credit: Credit | None = None
+    backward: Backward | None = None
 
     def check(self, checker: Checker) -> None:
         sets, _, steps, neurons = self.inputs.shape
@@ -181,7 +183,7 @@ class Pass:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Step:
+class OptimizerStep:
     """An optimiser's update, in units of `scale`: with w = scale * x and g = mean * scale * gradient - decay * x,
 
     the plain sum is  x += rate * g,  and Adam is
@@ -189,10 +191,12 @@ class Step:
     x += rate * first / (sqrt(second * correction) + EPSILON)
     """
 
-    credit: Credit
+    backward: Backward
     scale: Annotated[Tensor, "runs|1, size"]
     moments: Annotated[Tensor | None, "2, runs, size"]  # for Adam
-    pace: Annotated[Tensor, "updates, runs, 5"]  # mean (0 leaves the run alone), decay, rate, beta2, correction
+    hyperparameters: Annotated[
+        Tensor, "updates, runs, 5"
+    ]  # mean (0 leaves the run alone), decay, rate, beta2, correction
     limit: float
 
 
@@ -215,8 +219,8 @@ class LayerGrads:
 
     voltages: Annotated[Tensor, "runs, trials, time, post"]  # from the forward pass
     slope: Annotated[Tensor, "runs"]  # of the surrogate
-    worth: Annotated[Tensor | None, "runs, trials, time, post"] = None  # passes through the surrogate
-    credit: Annotated[Tensor | None, "runs, trials, arrivals, post"] = None  # is added to what that gives
+    grad_spikes: Annotated[Tensor | None, "runs, trials, time, post"] = None  # passes through the surrogate
+    grad_drive: Annotated[Tensor | None, "runs, trials, arrivals, post"] = None  # is added to what that gives
 
 
 class Backend(Protocol):
@@ -236,26 +240,28 @@ class Backend(Protocol):
     def forward(self, layer: Layer) -> Kernel:
         """Delayed drive, then the LIF scan: writes `layer.spikes` and `layer.spike_counts`."""
 
-    def score(self, layer: Layer, goal: Goal, scores: Scores) -> Kernel:
+    def score(self, layer: Layer, goal: Targets, scores: Scores) -> Kernel:
         """Writes `scores.distances` and `scores.errors`."""
 
-    def learn(self, layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
+    def learn(self, layer: Layer, goal: Targets, window: Window, update: Update) -> Kernel:
         """Adds (desired - actual) x window(lag) over all pairs of an output spike and an arrival."""
 
     def scale(self, layer: Layer, bounds: Annotated[Tensor, "runs, 3", torch.float64], update: Update) -> Kernel:
         """Synaptic scaling. `bounds` holds the fewest and most spikes a trial, and f."""
 
-    def layout(self, shapes: Sequence[Shape], readout: bool) -> Layout:
-        """For a `Stack` of layers with these shapes."""
+    def layout(self, shapes: Sequence[WeightShape], readout: bool) -> Layout:
+        """For a `LayerStack` of layers with these shapes."""
 
-    def descend(self, stack: Stack, trials: Pass) -> Callable[[int, int], None]:
+    def forward_backward(self, stack: LayerStack, trials: TrialSlots) -> Callable[[int, int], None]:
         """A kernel that takes the first slot, and the number of slots."""
 
-    def step(self, stack: Stack, step: Step) -> Callable[[int], None]:
-        """A kernel that takes the row of `step.pace`."""
+    def optimizer_step(self, stack: LayerStack, step: OptimizerStep) -> Callable[[int], None]:
+        """A kernel that takes the row of `step.hyperparameters`."""
 
-    def fire(self, layer: DenseLayer) -> tuple[Tensor, Tensor]:
+    def layer_forward(self, layer: DenseLayer) -> tuple[Tensor, Tensor]:
         """Simulate one layer. Returns its spikes and its voltages before the reset, `[runs, trials, time, post]`."""
 
-    def blame(self, layer: DenseLayer, grads: LayerGrads, send: bool) -> tuple[Tensor, Tensor | None]:
+    def layer_backward(
+        self, layer: DenseLayer, grads: LayerGrads, needs_input_grad: bool
+    ) -> tuple[Tensor, Tensor | None]:
         """Backpropagate through one layer. Returns the gradients of the weights and, if asked, of the inputs."""

@@ -12,8 +12,8 @@ from spiketorch.kernels import (
     threads,  # noqa: F401  (it watches for a fork, whichever backend runs)
     torch as torch_backend,
 )
-from spiketorch.kernels.probe import probe
 from spiketorch.kernels.protocol import Backend
+from spiketorch.kernels.self_test import self_test
 from spiketorch.kernels.tensor_checks import with_checks
 
 BackendName = Literal["auto", "torch", "numba", "triton"]
@@ -92,8 +92,8 @@ def _triton(device: torch.device, dtype: torch.dtype) -> Backend:
         raise RuntimeError("it needs a CUDA GPU, or TRITON_INTERPRET=1 on a CPU")
     from spiketorch.kernels import triton as triton_backend
 
-    expected = probe(torch_backend, device, dtype)
-    for name, value in probe(triton_backend, device, dtype).items():
+    expected = self_test(torch_backend, device, dtype)
+    for name, value in self_test(triton_backend, device, dtype).items():
         if not torch.allclose(value.double(), expected[name].double(), rtol=1e-4, atol=1e-5):
             raise RuntimeError(f"its {name} differ from those of the torch backend on {device}")
     return triton_backend

@@ -1,4 +1,4 @@
-"""How a gradient changes the weights. `protocol.Step` has the equations."""
+"""How a gradient changes the weights. `protocol.OptimizerStep` has the equations."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -44,8 +44,10 @@ def per_run_settings(optimizer: Optimizer) -> tuple[float, float, float]:
     return optimizer.learning_rate, optimizer.penalty, getattr(optimizer, "beta2", 0.0)
 
 
-def pace(kind: Optimizer, numbers: np.ndarray, sizes: np.ndarray, done: np.ndarray, total: np.ndarray) -> np.ndarray:
-    """An epoch's `Step.pace`, for minibatches of `sizes` `[updates, runs]` trials and the runs' `per_run_settings`.
+def hyperparameters(
+    kind: Optimizer, numbers: np.ndarray, sizes: np.ndarray, done: np.ndarray, total: np.ndarray
+) -> np.ndarray:
+    """An epoch's `OptimizerStep.hyperparameters`, for minibatches of `sizes` `[updates, runs]` trials and the runs' `per_run_settings`.
 
     Each run has `done` of its `total` updates behind it.
     """

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import Positive, checked, require, whole_steps
-from spiketorch.kernels.equations import lif_step, transmit
+from spiketorch.kernels.equations import delay_lines, lif_step
 from spiketorch.kernels.protocol import Layer
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.neuron import LIF, discretize
@@ -112,7 +112,7 @@ class Network:
             fired, _, above_rest, current = lif_step(layer.above_rest, layer.current, layer.buffer[:, :, 0], membrane)
             assert current is not None
             buffer = torch.nn.functional.pad(layer.buffer[:, :, 1:], (0, 0, 0, 1))
-            buffer[:, :, spacing - 1 :: spacing] += transmit(source, weights).permute(0, 3, 1, 2)
+            buffer[:, :, spacing - 1 :: spacing] += delay_lines(source, weights).permute(0, 3, 1, 2)
             states.append(LayerState(above_rest, current, buffer, layer.rest))
             spikes.append(source := fired)
         return spikes, states

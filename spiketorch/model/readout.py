@@ -13,9 +13,9 @@ def readout_curve(membrane: Tensor, gain: float, steps: int, arrivals: int, at: 
     """
     decay, threshold, _, pulse_gain, current_gain, current_decay = membrane.double().numpy().T
     last = steps - 1 if at is None else at
-    curve, of_voltage, of_current = np.zeros((max(arrivals, last + 1), len(decay))), 0 * decay, 0 * decay
+    curve, grad_voltage, grad_current = np.zeros((max(arrivals, last + 1), len(decay))), 0 * decay, 0 * decay
     for t in range(last, -1, -1):
-        of_current = of_voltage * current_gain + of_current * current_decay
-        of_voltage = of_voltage * decay + gain / threshold * (1 / steps if at is None else t == at)
-        curve[t] = of_voltage * pulse_gain + of_current
+        grad_current = grad_voltage * current_gain + grad_current * current_decay
+        grad_voltage = grad_voltage * decay + gain / threshold * (1 / steps if at is None else t == at)
+        curve[t] = grad_voltage * pulse_gain + grad_current
     return torch.from_numpy(np.where(curve < 1e-20, 0, curve)[:arrivals].T.copy())  # denormals would be slow

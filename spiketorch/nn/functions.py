@@ -29,62 +29,70 @@ def _backend(name: str, device: torch.device, dtype: torch.dtype) -> Backend:
     return select_engine(name, str(device), str(dtype).removeprefix("torch.")).backend
 
 
-def _fire(inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, backend: str) -> tuple[Tensor, Tensor]:
+def _layer_forward(
+    inputs: Tensor, weights: Tensor, membrane: Tensor, spacing: int, backend: str
+) -> tuple[Tensor, Tensor]:
     layer = DenseLayer(inputs=inputs.contiguous(), weights=weights, membrane=membrane.contiguous(), spacing=spacing)
-    return _backend(backend, weights.device, weights.dtype).fire(layer)
+    return _backend(backend, weights.device, weights.dtype).layer_forward(layer)
 
 
-def _fire_shapes(inputs: Tensor, weights: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+def _forward_shapes(inputs: Tensor, weights: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     spikes = weights.new_empty(weights.shape[0], *inputs.shape[1:3], weights.shape[2])
     return spikes, torch.empty_like(spikes)
 
 
-def _blame(
-    inputs: Tensor, weights: Tensor, membrane: Tensor, voltages: Tensor, slope: Tensor, worth: Tensor | None,
-    credit: Tensor | None, spacing: int, send: bool, backend: str,
+def _layer_backward(
+    inputs: Tensor, weights: Tensor, membrane: Tensor, voltages: Tensor, slope: Tensor, grad_spikes: Tensor | None,
+    grad_drive: Tensor | None, spacing: int, needs_input_grad: bool, backend: str,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     """The gradient of the inputs is empty unless it is to be sent."""
     layer = DenseLayer(inputs=inputs.contiguous(), weights=weights, membrane=membrane.contiguous(), spacing=spacing)
-    worth, credit = (None if each is None else each.contiguous() for each in (worth, credit))
-    grads = LayerGrads(voltages=voltages.contiguous(), slope=slope.contiguous(), worth=worth, credit=credit)
-    gradient, below = _backend(backend, weights.device, weights.dtype).blame(layer, grads, send)
-    below = weights.new_empty(0) if below is None else below.sum_to_size(inputs.shape)
-    return gradient.contiguous(), below.contiguous()
+    grad_spikes, grad_drive = (None if each is None else each.contiguous() for each in (grad_spikes, grad_drive))
+    grads = LayerGrads(
+        voltages=voltages.contiguous(), slope=slope.contiguous(), grad_spikes=grad_spikes, grad_drive=grad_drive
+    )
+    grad_weights, grad_input = _backend(backend, weights.device, weights.dtype).layer_backward(
+        layer, grads, needs_input_grad
+    )
+    grad_input = weights.new_empty(0) if grad_input is None else grad_input.sum_to_size(inputs.shape)
+    return grad_weights.contiguous(), grad_input.contiguous()
 
 
-def _blame_shapes(inputs: Tensor, weights: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
-    *_, send, _ = others
-    return weights.new_empty(weights.shape), weights.new_empty(inputs.shape if send else 0)
+def _backward_shapes(inputs: Tensor, weights: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+    *_, needs_input_grad, _ = others
+    return weights.new_empty(weights.shape), weights.new_empty(inputs.shape if needs_input_grad else 0)
 
 
-_forward, _backward = _operator(_fire, _fire_shapes), _operator(_blame, _blame_shapes)
+_forward, _backward = _operator(_layer_forward, _forward_shapes), _operator(_layer_backward, _backward_shapes)
 
 
-class Fire(torch.autograd.Function):
-    """`Backend.fire`. Beside the spikes it returns a port: zeros that stand for what arrives at each step.
+class SpikingLayerFunction(torch.autograd.Function):
+    """`Backend.layer_forward`. Beside the spikes it returns a port: zeros that stand for what arrives at each step.
 
     A gradient for the spikes passes through the surrogate. One for the port is credit, as a rule's window gives it.
     """
 
     @staticmethod
     def forward(
-        context: Any, inputs: Tensor, weights: Tensor, membrane: Tensor, slope: Tensor, spacing: int, backend: str
+        ctx: Any, inputs: Tensor, weights: Tensor, membrane: Tensor, slope: Tensor, spacing: int, backend: str
     ) -> tuple[Tensor, Tensor]:
         spikes, voltages = _forward(inputs, weights, membrane, spacing, backend)
-        context.save_for_backward(inputs, weights, membrane, voltages, slope)
-        context.spacing, context.backend = spacing, backend
+        ctx.save_for_backward(inputs, weights, membrane, voltages, slope)
+        ctx.spacing, ctx.backend = spacing, backend
         if not torch.compiler.is_compiling():
-            context.set_materialize_grads(False)
+            ctx.set_materialize_grads(False)
         runs, trials, steps, post = spikes.shape
         return spikes, spikes.new_zeros(()).expand(runs, trials, steps + weights.shape[3] * spacing, post)
 
     @staticmethod
-    def backward(context: Any, worth: Tensor | None, credit: Tensor | None) -> tuple[Tensor | None, ...]:
-        if worth is None and credit is None:
+    def backward(ctx: Any, grad_spikes: Tensor | None, grad_drive: Tensor | None) -> tuple[Tensor | None, ...]:
+        if grad_spikes is None and grad_drive is None:
             return (None,) * 6
-        send = context.needs_input_grad[0]
-        gradient, below = _backward(*context.saved_tensors, worth, credit, context.spacing, send, context.backend)
-        return below if send else None, gradient, None, None, None, None
+        needs_input_grad = ctx.needs_input_grad[0]
+        grad_weights, grad_input = _backward(
+            *ctx.saved_tensors, grad_spikes, grad_drive, ctx.spacing, needs_input_grad, ctx.backend
+        )
+        return grad_input if needs_input_grad else None, grad_weights, None, None, None, None
 
 
 @functools.lru_cache(32)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import Count, InputError, Positive, checked, whole_steps
-from spiketorch.kernels.equations import as_numbers, read_out
+from spiketorch.kernels.equations import as_float, readout_forward
 from spiketorch.kernels.selection import BackendName
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.neuron import LIF, discretize
-from spiketorch.nn.functions import Fire, curves
+from spiketorch.nn.functions import SpikingLayerFunction, curves
 from spiketorch.per_run import PerRun, tabulate
 
 _NEURON, _SURROGATE = LIF(), Surrogate()
@@ -19,7 +19,7 @@ _NEURON, _SURROGATE = LIF(), Surrogate()
 class Synapses(torch.nn.Module):
     """What the two kinds of layer share."""
 
-    _spread: float  # of the initial weights, in thresholds, times the root of a neuron's synapses
+    _initial_scale: float  # of the initial weights, in thresholds, times the root of a neuron's synapses
 
     def __init__(
         self, inputs: int, outputs: int, delays: int, delay_step: float, neuron: PerRun[LIF], dt: float,
@@ -39,7 +39,7 @@ class Synapses(torch.nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Normal weights, from torch's generator. They suit inputs that fire once in a few time constants."""
-        deviations = self._membrane[:, 1, None, None, None] * self._spread / math.sqrt(self.inputs * self.delays)
+        deviations = self._membrane[:, 1, None, None, None] * self._initial_scale / math.sqrt(self.inputs * self.delays)
         self._weights().normal_().mul_(deviations.to(self.weight))
 
     def extra_repr(self) -> str:
@@ -70,7 +70,7 @@ class Synapses(torch.nn.Module):
                 f"{name} needs float32 or float64 weights on the device of its inputs, {inputs.device}, "
                 f"but they are {weight.dtype} on {weight.device}"
             )
-        return as_numbers(inputs if by_run else inputs[None], weight)
+        return as_float(inputs if by_run else inputs[None], weight)
 
 
 class SpikingLayer(Synapses):
@@ -81,7 +81,7 @@ class SpikingLayer(Synapses):
     dimension, the inputs may, and `neuron` and `surrogate` may be lists.
     """
 
-    _spread = 2.5
+    _initial_scale = 2.5
 
     def __init__(
         self, inputs: int, outputs: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
@@ -93,9 +93,9 @@ class SpikingLayer(Synapses):
     def forward(self, inputs: Tensor) -> Tensor:
         source, weights = self._checked(inputs), self._weights()
         membrane, slope = self._membrane.to(weights, non_blocking=True), self._slope.to(weights, non_blocking=True)
-        spikes, port = Fire.apply(source, weights, membrane, slope, self._spacing, self.backend)
+        spikes, placeholder = SpikingLayerFunction.apply(source, weights, membrane, slope, self._spacing, self.backend)
         spikes = spikes if self.runs else spikes.squeeze(0)
-        spikes._spiketorch_port, spikes._spiketorch_dt = port, self.dt  # for `SpikeTimeLoss`
+        spikes._spiketorch_drive, spikes._spiketorch_dt = placeholder, self.dt  # for `SpikeTimeLoss`
         return spikes
 
 
@@ -106,7 +106,7 @@ class Readout(Synapses):
     at `time` ms. The other options are those of `SpikingLayer`. It is two matrix products on any `backend`.
     """
 
-    _spread = 0.3
+    _initial_scale = 0.3
 
     def __init__(
         self, inputs: int, classes: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
@@ -118,6 +118,6 @@ class Readout(Synapses):
 
     def forward(self, inputs: Tensor) -> Tensor:
         source, weights = self._checked(inputs), self._weights()
-        seen = curves(self._membrane, self.gain, self._at, source.shape[2], weights.shape[3], self._spacing)
-        logits, _ = read_out(source, weights, seen.to(weights, non_blocking=True))
+        features = curves(self._membrane, self.gain, self._at, source.shape[2], weights.shape[3], self._spacing)
+        logits, _ = readout_forward(source, weights, features.to(weights, non_blocking=True))
         return logits if self.runs else logits.squeeze(0)

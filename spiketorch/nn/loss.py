@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, Positive, checked, note, require
-from spiketorch.kernels.equations import correlator, trace
+from spiketorch.kernels.equations import trace, window_correlator
 from spiketorch.learning.rules import ReSuMe, Rule
 from spiketorch.learning.windows import tabulate_window
 from spiketorch.per_run import PerRun
@@ -40,16 +40,16 @@ class SpikeTimeLoss(torch.nn.Module):
         value = (trace(error, math.exp(-dt / self.tau_c)).square().sum() * dt / self.tau_c).to(dtype)
         if not (output.requires_grad and torch.is_grad_enabled()):
             return value
-        port = _port(output)
-        window = tabulate_window(self.rule, port.shape[2], dt, error.new_ones(len(error)))
-        credit = correlator(window, port.shape[2])(error, slice(None))[..., : port.shape[2]].mT
-        return value - (port * credit).sum()
+        placeholder = _drive_placeholder(output)
+        window = tabulate_window(self.rule, placeholder.shape[2], dt, error.new_ones(len(error)))
+        credit = window_correlator(window, placeholder.shape[2])(error, slice(None))[..., : placeholder.shape[2]].mT
+        return value - (placeholder * credit).sum()
 
 
-def _port(output: Tensor) -> Tensor:
+def _drive_placeholder(output: Tensor) -> Tensor:
     """Zeros `[runs, batch, arrival steps, neurons]`, whose gradient is to be the credit."""
-    if (port := getattr(output, "_spiketorch_port", None)) is not None:
-        return port
+    if (placeholder := getattr(output, "_spiketorch_drive", None)) is not None:
+        return placeholder
     note(
         "SpikeTimeLoss did not get the very tensor that a SpikingLayer returned. So the rule's credit is the gradient "
         "of the spikes, and reaches the weights through the surrogate"

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from spiketorch.kernels.equations import scaled, scaling_factors
 from spiketorch.kernels.events import Events
-from spiketorch.kernels.protocol import Backend, Credit, DenseLayer, Goal, Pass, Stack, Step
+from spiketorch.kernels.protocol import Backend, Backward, DenseLayer, LayerStack, OptimizerStep, Targets, TrialSlots
 from spiketorch.kernels.selection import select_engine
-from spiketorch.learning.optimizers import Adam, pace, per_run_settings
+from spiketorch.learning.optimizers import Adam, hyperparameters, per_run_settings
 from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.network import Network, membranes_of, readout_curve_of, spacing_of
@@ -32,28 +32,28 @@ class _Slots:
     """Slots that hold patterns, and the kernel that takes them through the networks."""
 
     def __init__(
-        self, stack: Stack, setup: Setup, inputs: Events, slots: int, width: int, credit: Credit | None
+        self, stack: LayerStack, setup: Setup, inputs: Events, slots: int, width: int, backward: Backward | None
     ) -> None:
         self._stack, self._setup, self._labels = stack, setup, setup.task._labels_by_run().numpy()
         (runs, _), groups = stack.weights.shape, min(GROUPS, -(-width // _GROUP_SIZE))
         zeros = functools.partial(torch.zeros, device=setup.engine.device)
-        self.bound = Pass(
+        self.bound = TrialSlots(
             inputs=inputs,
             patterns=zeros(runs, slots, dtype=torch.int32),
-            goal=Goal(
-                targets=setup.task.targets.to(setup.engine.device).contiguous(),
+            goal=Targets(
+                trains=setup.task.targets.to(setup.engine.device).contiguous(),
                 labels=zeros(runs, slots, dtype=torch.int32),
             ),
-            fade=setup.fade,
+            trace_decay=setup.trace_decay,
             tolerance=setup.tolerance,
             errors=zeros(runs, groups, 3, dtype=torch.float64),
             spike_counts=zeros(
                 runs, groups, sum(shape[1] for shape, _, _ in stack.layout.layers[:-1]), dtype=torch.int32
             ),
-            distances=None if credit else zeros(runs, slots, setup.task.targets.shape[1], dtype=torch.float64),
-            credit=credit,
+            distances=None if backward else zeros(runs, slots, setup.task.targets.shape[1], dtype=torch.float64),
+            backward=backward,
         )
-        self._kernel = setup.engine.backend.descend(stack, self.bound)
+        self._kernel = setup.engine.backend.forward_backward(stack, self.bound)
 
     def fill(self, patterns: np.ndarray) -> None:
         self.patterns = patterns
@@ -79,7 +79,7 @@ class _Slots:
             ),
             patterns=torch.from_numpy(own).to(bound.patterns.device, non_blocking=True),
         )
-        self._setup.engine.backend.descend(self._stack, noisy)(first, count)
+        self._setup.engine.backend.forward_backward(self._stack, noisy)(first, count)
 
     def spike_counts(self) -> Sequence[Tensor]:
         """Of each hidden layer, `[runs, post]`."""
@@ -97,7 +97,7 @@ class GradientLearner:
         layout = engine.backend.layout(
             [(w.shape[1], w.shape[2], w.shape[3]) for w in network.weights], curve is not None
         )
-        self._stack = Stack(
+        self._stack = LayerStack(
             weights=torch.zeros(network.runs, layout.size, dtype=engine.dtype, device=engine.device),
             layout=layout,
             membrane=self._placed(membranes_of(network)),
@@ -125,31 +125,37 @@ class GradientLearner:
         optimizer = method.shared_optimizer
         deep = method.changes_hidden_by(Surrogate)
         slots = setup.sampler.max_trials
-        credit = Credit(
+        backward = Backward(
             window=setup.window(self._network),
             slope=self._placed(
                 tabulate("hidden_rule", method.hidden if deep else Surrogate(), runs, lambda s: s.slope)
             ),
-            lowest=0 if deep else len(self.weights) - 1,
-            gradient=torch.zeros_like(stack.weights),
+            first_trained=0 if deep else len(self.weights) - 1,
+            grad_weights=torch.zeros_like(stack.weights),
         )
         # The number of groups must not depend on the other runs, as `slots` does.
         width = optimizer.batch or setup.task._shape().presentations or self._inputs.shape[1]
         self._train_set, self._batch = (
-            _Slots(stack, setup, self._inputs, slots, width, credit),
+            _Slots(stack, setup, self._inputs, slots, width, backward),
             optimizer.batch or slots,
         )
         self._updates_per_epoch = -(-setup.sampler.trials_by_run // self._batch)
         self._optimizer_settings = tabulate("optimizer", method.optimizer, runs, per_run_settings).numpy()
-        self._pace = stack.weights.new_zeros(-(-slots // self._batch), runs, 5)
+        self._hyperparameters = stack.weights.new_zeros(-(-slots // self._batch), runs, 5)
 
         units = torch.from_numpy(setup.task._input_scales())
         scale = stack.weights.new_ones(len(units), stack.layout.size)
         stack.layout.views(scale)[0].copy_(units[..., None, None])
         moments = stack.weights.new_zeros(2, *stack.weights.shape) if isinstance(optimizer, Adam) else None
         self.moments = [view for rows in (() if moments is None else moments) for view in stack.layout.views(rows)]
-        step = Step(credit=credit, scale=scale, moments=moments, pace=self._pace, limit=self._network.weight_limit)
-        self._step = setup.engine.backend.step(stack, step)
+        step = OptimizerStep(
+            backward=backward,
+            scale=scale,
+            moments=moments,
+            hyperparameters=self._hyperparameters,
+            limit=self._network.weight_limit,
+        )
+        self._step = setup.engine.backend.optimizer_step(stack, step)
         self._bounds = None
         if method.changes_hidden_by(Scaling):
             self._bounds = scaling_bounds(method.hidden, runs, stack.steps * setup.task.dt).to(setup.engine.device)
@@ -160,24 +166,26 @@ class GradientLearner:
         if optimizer.batch:
             draws = np.where(patterns < 0, 2, self._rng.fork("order", epoch).uniform(patterns.shape[1]))
             patterns = np.take_along_axis(patterns, draws.argsort(1), 1)
-        sizes = (host_counts.sum(1) - batch * np.arange(len(self._pace))[:, None]).clip(0, batch)
-        paces = pace(
+        sizes = (host_counts.sum(1) - batch * np.arange(len(self._hyperparameters))[:, None]).clip(0, batch)
+        table = hyperparameters(
             optimizer,
             self._optimizer_settings,
             sizes,
             epoch * self._updates_per_epoch,
             setup.epochs * self._updates_per_epoch,
         )
-        self._pace.copy_(torch.from_numpy(paces), non_blocking=True)
+        self._hyperparameters.copy_(torch.from_numpy(table), non_blocking=True)
         train_set.fill(patterns)
         train_set.clear()
-        for update in range(len(paces)):
+        for update in range(len(table)):
             train_set.take(update * batch, batch, setup.train_noise, lambda: self._rng.fork("training noise", epoch))
             self._step(update)
-        shown = counts.sum(1, keepdim=True)
+        presentations = counts.sum(1, keepdim=True)
         if self._bounds is not None:
             for layer, spikes in zip(self.weights, train_set.spike_counts(), strict=False):
-                layer.copy_(scaled(layer, scaling_factors(spikes, shown, self._bounds), self._network.weight_limit))
+                layer.copy_(
+                    scaled(layer, scaling_factors(spikes, presentations, self._bounds), self._network.weight_limit)
+                )
         # Testing the trained patterns too would cost half as much again as the epoch.
         share = torch.from_numpy(setup.sampler.trained.sum(1) / host_counts.sum(1).clip(1))
         self._report(0, train_set.bound.errors * share.to(self.errors.device, non_blocking=True)[:, None, None])
@@ -220,7 +228,7 @@ class GradientLearner:
                 layers.append(own.new_zeros(len(runs), *inputs.shape[1:3], own.shape[2]))
             else:
                 layer = DenseLayer(inputs=layers[-1], weights=own, membrane=membrane, spacing=stack.spacing)
-                layers.append(backend.fire(layer)[0])
+                layers.append(backend.layer_forward(layer)[0])
         return [spikes > 0 for spikes in layers]
 
     def recorded(self) -> Tensor:

@@ -31,7 +31,7 @@ class Setup:
     record: Sequence[int]
 
     @property
-    def fade(self) -> float:
+    def trace_decay(self) -> float:
         return math.exp(-self.task.dt / self.task.tau_c)
 
     @property

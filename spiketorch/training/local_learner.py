@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.protocol import Goal, Kernel, Scores, Update
+from spiketorch.kernels.protocol import Kernel, Scores, Targets, Update
 from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.model.network import Network, stored_weights
 from spiketorch.training.learner import Setup
@@ -41,8 +41,10 @@ class LocalLearner:
         *hidden, output = train_set.simulation.layers
         limit, window = self._network.weight_limit, self._setup.window(self._network)
         assert window is not None
-        *scaled, learned = (Update(shown=train_set.shown, limit=limit, changed=row) for row in self._changed)
-        updates = [backend.learn(output, Goal(targets=self._targets, labels=train_set.labels), window, learned)]
+        *scaled, learned = (
+            Update(presentations=train_set.presentations, limit=limit, changed=row) for row in self._changed
+        )
+        updates = [backend.learn(output, Targets(trains=self._targets, labels=train_set.labels), window, learned)]
         if method.changes_hidden_by(Scaling):
             bounds = scaling_bounds(method.hidden, self._network.runs, output.steps * self._network.dt)
             bounds = bounds.to(self._targets.device)
@@ -52,13 +54,13 @@ class LocalLearner:
     def _bind_score(self) -> tuple[Scores, Kernel]:
         setup, device, (runs, patterns) = self._setup, self._targets.device, self._test_set.labels.shape
         scores = Scores(
-            fade=setup.fade,
+            trace_decay=setup.trace_decay,
             tolerance=setup.tolerance,
             held_out=torch.from_numpy(~setup.sampler.trained).to(device),
             distances=torch.zeros(runs, patterns, self._targets.shape[1], dtype=torch.float64, device=device),
             errors=torch.zeros(runs, 2, 3, dtype=torch.float64, device=device),
         )
-        goal = Goal(targets=self._targets, labels=self._test_set.labels)
+        goal = Targets(trains=self._targets, labels=self._test_set.labels)
         return scores, setup.engine.backend.score(self._test_set.simulation.layers[-1], goal, scores)
 
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:

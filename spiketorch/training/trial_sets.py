@@ -32,7 +32,7 @@ class TestSet:
 class TrainSet:
     simulation: Simulation
     labels: Tensor  # [runs, trials]
-    shown: Tensor  # [runs, trials]: how often each trial counts
+    presentations: Tensor  # [runs, trials]: how often each trial counts
     give: Callable[[int, np.ndarray, Tensor], None]  # the epoch, and its counts on the host and on the device
 
 
@@ -70,20 +70,20 @@ class Simulations:
     def clean_train_set(self, test_set: TestSet | None) -> TrainSet:
         """The distinct patterns. Given a noise-free `test_set`, its spikes serve and nothing is simulated."""
         simulation = test_set.simulation if test_set else self._simulation(self.task.inputs, self.changed)
-        shown = torch.zeros_like(self._labels())
+        presentations = torch.zeros_like(self._labels())
 
         def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
-            shown.copy_(counts)
+            presentations.copy_(counts)
             if not test_set:
                 simulation.run()
 
-        return TrainSet(simulation, self._labels(), shown, give)
+        return TrainSet(simulation, self._labels(), presentations, give)
 
     def noisy_train_set(self, noise: Noise, trials: int) -> TrainSet:
         inputs, rng, runs = self._inputs(), rng_of(self.task), self.network.runs
         simulation = self._simulation(torch.zeros(runs, trials, *inputs.shape[2:], dtype=torch.bool), None)
         by_run = self.task._labels_by_run().numpy()
-        labels, shown = torch.zeros(2, runs, trials, dtype=torch.int32, device=self.engine.device)
+        labels, presentations = torch.zeros(2, runs, trials, dtype=torch.int32, device=self.engine.device)
 
         def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
             patterns = pattern_list(host_counts, trials)
@@ -92,7 +92,7 @@ class Simulations:
             spikes = corrupt(chosen, noise, rng.fork("training noise", epoch), self.task.dt)
             simulation.replace_inputs(torch.from_numpy(spikes))
             labels.copy_(torch.from_numpy(np.take_along_axis(by_run, patterns, 1)), non_blocking=True)
-            shown.copy_(torch.from_numpy(used), non_blocking=True)
+            presentations.copy_(torch.from_numpy(used), non_blocking=True)
             simulation.run()
 
-        return TrainSet(simulation, labels, shown, give)
+        return TrainSet(simulation, labels, presentations, give)

@@ -115,7 +115,7 @@ def test_each_tensor_that_does_not_fit_its_kernel_is_refused(monkeypatch):
     st.fit(network, task, epochs=1, backend="numba")
     st.fit(network, task, epochs=1, backend="numba", hidden_rule=st.Surrogate(), optimizer=st.Adam(), record=[0, 1, 2])
 
-    for name in ("forward", "score", "learn", "scale", "step", "descend", "fire"):
+    for name in ("forward", "score", "learn", "scale", "optimizer_step", "forward_backward", "layer_forward"):
         function, arguments = calls[name]
         cases = [(index, fault) for index, argument in enumerate(arguments) for fault in faults(argument)]
         assert len(cases) > 8

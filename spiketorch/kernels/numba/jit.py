@@ -42,17 +42,17 @@ _HERE = Path(__file__).parent
 _SOURCES = b"".join(path.read_bytes() for path in (*sorted(_HERE.glob("*.py")), _HERE.parent / "protocol.py"))
 _DIGEST = hashlib.sha256(_SOURCES + bytes([NATIVE])).hexdigest()[:12]
 _GAP = 2**17  # bytes
-_ALONE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
-_POOL = threading.Lock()  # numba's workqueue layer aborts the process if two threads enter it
+_SERIAL_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
+_POOL_LOCK = threading.Lock()  # numba's workqueue layer aborts the process if two threads enter it
 
 
-class _Announcer(event.Listener):
+class _CompileNotice(event.Listener):
     said = False
 
     def on_start(self, _: Any) -> None:
-        if not _Announcer.said:
+        if not _CompileNotice.said:
             print("Compiling the CPU kernels (once; it takes some seconds) ...", file=sys.stderr, flush=True)
-            _Announcer.said = True
+            _CompileNotice.said = True
 
     def on_end(self, _: Any) -> None:
         pass
@@ -65,7 +65,7 @@ def _compiled(decorator: Any, signature: Any, function: Callable[..., None], **o
     digest of all that a kernel can be built from.
     """
     function.__qualname__ = f"{function.__name__}_{_DIGEST}"
-    with event.install_listener("numba:run_pass", _Announcer()):
+    with event.install_listener("numba:run_pass", _CompileNotice()):
         try:
             return decorator(signature, cache=True, error_model="numpy", **options)(function)
         except (RuntimeError, OSError):
@@ -119,7 +119,7 @@ def workers() -> int:
     return count
 
 
-def blank(dtype: torch.dtype, threads: int, size: int) -> Tensor:
+def worker_buffers(dtype: torch.dtype, threads: int, size: int) -> Tensor:
     """A buffer for each worker. They lie far apart, or one core's prefetcher would take away the next one's lines."""
     return torch.empty_strided((threads, size), (round_up(size, LANES) + _GAP // dtype.itemsize, 1), dtype=dtype)
 
@@ -127,7 +127,7 @@ def blank(dtype: torch.dtype, threads: int, size: int) -> Tensor:
 def scratch(dtype: torch.dtype, *shape: int) -> Tensor:
     """An aligned buffer of zeros for each worker. Its last size is rounded up to whole vectors."""
     shape = *shape[:-1], round_up(shape[-1], LANES)
-    return blank(dtype, workers(), math.prod(shape)).zero_().unflatten(1, shape)
+    return worker_buffers(dtype, workers(), math.prod(shape)).zero_().unflatten(1, shape)
 
 
 def round_up(size: int, unit: int) -> int:
@@ -165,16 +165,16 @@ class Launch:
         if leading:
             self._block[: len(leading)] = leading
         address, block, count = self._call
-        if count > 1 and _POOL.acquire(blocking=False):
+        if count > 1 and _POOL_LOCK.acquire(blocking=False):
             try:
                 _pool()(address, block, count)
             finally:
-                _POOL.release()
+                _POOL_LOCK.release()
         else:
             for worker in range(count):
-                _ALONE(address)(block, worker, count)
+                _SERIAL_CALL(address)(block, worker, count)
 
 
 @helper
-def portion(count: int, worker: int, workers: int) -> tuple[int, int]:
+def worker_range(count: int, worker: int, workers: int) -> tuple[int, int]:
     return count * worker // workers, count * (worker + 1) // workers

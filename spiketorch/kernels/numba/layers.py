@@ -5,8 +5,8 @@ Memory layout, for one run:
   steps among 16, and a run's spikes stay in the first-level cache.
 - Weights are `[pre, length]`, each row being `[delay, stride]` padded with zeros to whole vectors.
 - A trial's drive is `[time, stride]`. So all that one spike delivers, to each neuron at each delay, is
-  one contiguous row of weights added at `places[t] + stride`. With delays several steps apart,
-  `places` groups the steps by their remainder, which keeps that row contiguous.
+  one contiguous row of weights added at `offsets[t] + stride`. With delays several steps apart,
+  `offsets` groups the steps by their remainder, which keeps that row contiguous.
 """
 
 import math
@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.numba import crowds
-from spiketorch.kernels.numba.jit import Launch, helper, portion, round_up, scratch
+from spiketorch.kernels.numba import dense_spikes
+from spiketorch.kernels.numba.jit import Launch, helper, round_up, scratch, worker_range
 from spiketorch.kernels.numba.simd import (
     LANES,
     NATIVE,
@@ -27,8 +27,8 @@ from spiketorch.kernels.numba.simd import (
     lane,
     load,
     load_native,
-    lowest,
-    ones,
+    lowest_bit,
+    popcount,
     row,
     shift,
     splat,
@@ -65,8 +65,8 @@ def store_spikes(spikes: Tensor) -> Tensor:
     for first in range(0, len(flat), size := max(1, 2**22 // flat[0].size)):
         step, neuron = np.divmod(np.flatnonzero(flat[first : first + size]).astype(np.uint32), np.uint32(neurons))
         trial, t = np.divmod(step, np.uint32(steps))
-        places = (trial * bits.shape[1] + neuron // WORD) * bits.shape[2] + t
-        np.add.at(bits[first:].reshape(-1), places, np.uint32(1) << neuron % WORD)
+        offsets = (trial * bits.shape[1] + neuron // WORD) * bits.shape[2] + t
+        np.add.at(bits[first:].reshape(-1), offsets, np.uint32(1) << neuron % WORD)
     return words
 
 
@@ -75,14 +75,14 @@ def load_spikes(stored: Tensor, steps: int, neurons: int) -> Tensor:
     return torch.from_numpy(np.unpackbits(octets, axis=-1, count=neurons, bitorder="little").view(bool))
 
 
-def arrival_places(steps: int, delays: int, spacing: int, stride: int) -> tuple[np.ndarray, int]:
+def arrival_offsets(steps: int, delays: int, spacing: int, stride: int) -> tuple[np.ndarray, int]:
     """Where each arrival step lies in a trial's drive, and the size of that drive."""
     rows = -(-steps // spacing) + delays
     later, phase = np.divmod(np.arange(steps + delays * spacing), spacing)
     return (phase * rows + later) * stride, round_up(spacing * rows * stride + LANES, LANES)
 
 
-class Wiring(NamedTuple):
+class Sizes(NamedTuple):
     """The sizes of a layer."""
 
     runs: int
@@ -98,16 +98,16 @@ class Wiring(NamedTuple):
     span: int  # of a trial's drive
 
 
-def wiring(layer: Layer) -> tuple[Wiring, np.ndarray]:
-    """And the `arrival_places`."""
+def sizes_of(layer: Layer) -> tuple[Sizes, np.ndarray]:
+    """And the `arrival_offsets`."""
     (runs, pre, post, delays), (_, patterns, _, time) = layer.weights.shape, layer.spikes.shape
-    places, span = arrival_places(layer.steps, delays, layer.spacing, stride_of(post))
+    offsets, span = arrival_offsets(layer.steps, delays, layer.spacing, stride_of(post))
     sizes = pre, post, delays, layer.spacing, stride_of(post), length_of(layer.weights), span
-    return Wiring(runs, patterns, layer.steps, time, *sizes), places
+    return Sizes(runs, patterns, layer.steps, time, *sizes), offsets
 
 
 @helper
-def flagged(changed: Rows, flags: int, run: int) -> bool:
+def has_changed(changed: Rows, flags: int, run: int) -> bool:
     found = 0
     for flag in range(flags):
         found |= row(changed, flag)[run]
@@ -115,21 +115,21 @@ def flagged(changed: Rows, flags: int, run: int) -> bool:
 
 
 @helper
-def flagged_portion(changed: Rows, flags: int, runs: int, worker: int, workers: int) -> tuple[int, int]:
+def changed_range(changed: Rows, flags: int, runs: int, worker: int, workers: int) -> tuple[int, int]:
     """A range of runs. Threads divide those with a flag, not all, to stay balanced."""
-    count = seen = first = last = 0
+    count = features = first = last = 0
     for run in range(runs):
-        count += flagged(changed, flags, run)
-    begin, end = portion(count, worker, workers)
+        count += has_changed(changed, flags, run)
+    begin, end = worker_range(count, worker, workers)
     for run in range(runs):
-        seen += flagged(changed, flags, run)
-        first, last = first + (seen <= begin), last + (seen <= end)
+        features += has_changed(changed, flags, run)
+        first, last = first + (features <= begin), last + (features <= end)
     return first, last
 
 
 class _Forward(NamedTuple):
-    n: Wiring
-    places: Rows
+    n: Sizes
+    offsets: Rows
     changed: Rows
     flags: int
     source: Rows
@@ -143,22 +143,22 @@ class _Forward(NamedTuple):
 
 
 def forward(layer: Layer) -> Kernel:
-    n, places = wiring(layer)
+    n, offsets = sizes_of(layer)
     group = _CHAINS // math.gcd(-(-n.post // NATIVE), _CHAINS)
     arguments = _Forward(
-        n, places, layer.changed, len(layer.changed), layer.source.view(torch.uint32), layer.weights,
+        n, offsets, layer.changed, len(layer.changed), layer.source.view(torch.uint32), layer.weights,
         layer.spikes.view(torch.uint16 if NATIVE == 16 else torch.uint8), layer.spike_counts, layer.membrane, group,
-        scratch(layer.weights.dtype, group, n.span), scratch(layer.weights.dtype, crowds.ROOM),
+        scratch(layer.weights.dtype, group, n.span), scratch(layer.weights.dtype, dense_spikes.BUFFER_SIZE),
     )  # fmt: skip
     return Launch(_forward, arguments, only_if=layer.changed)
 
 
 def _forward(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
-    n, drive, places, words = a.n, row(a.drives, worker), row(a.places, 0), -(-a.n.pre // WORD)
-    begin, end = flagged_portion(a.changed, a.flags, n.runs, worker, workers)
+    n, drive, offsets, words = a.n, row(a.drives, worker), row(a.offsets, 0), -(-a.n.pre // WORD)
+    begin, end = changed_range(a.changed, a.flags, n.runs, worker, workers)
     for run in range(begin, end):
-        for first in range(0, n.patterns if flagged(a.changed, a.flags, run) else 0, a.group):
+        for first in range(0, n.patterns if has_changed(a.changed, a.flags, run) else 0, a.group):
             size = min(a.group, n.patterns - first)
             for member in range(size):
                 own = shift(drive, member * n.span)
@@ -168,35 +168,35 @@ def _forward(arguments: Pointer, worker: int, workers: int) -> None:
                     source = shift(row(a.source, run), ((first + member) * words + word) * n.time)
                     weights = shift(row(a.weights, run), word * WORD * n.length)
                     neurons = min(WORD, n.pre - word * WORD)
-                    if n.length == LANES and crowds.is_crowded(source, neurons, n.time):
-                        crowds.deliver(source, neurons, n.time, weights, arrivals, places, row(a.rows, worker))
+                    if n.length == LANES and dense_spikes.is_dense(source, neurons, n.time):
+                        dense_spikes.add_drive(source, neurons, n.time, weights, arrivals, offsets, row(a.rows, worker))
                     else:
-                        _deliver(source, n.time, weights, n.length, arrivals, places)
+                        _add_drive(source, n.time, weights, n.length, arrivals, offsets)
             spikes = shift(row(a.spikes, run), first * -(-n.post // WORD) * n.time * (WORD // NATIVE))
             counts, sizes = shift(row(a.counts, run), first * n.post), (n.post, n.time, n.span)
-            _scan(drive, size, sizes, places, n.steps, row(a.membrane, run), spikes, counts)
+            _scan(drive, size, sizes, offsets, n.steps, row(a.membrane, run), spikes, counts)
 
 
 @helper
-def _deliver(words: Pointer, time: int, weights: Pointer, length: int, drive: Pointer, places: Pointer) -> None:
+def _add_drive(words: Pointer, time: int, weights: Pointer, length: int, drive: Pointer, offsets: Pointer) -> None:
     """Add the weights of the spikes of one word of neurons to the drive."""
     for start in range(0, time, 64):
-        busy = steps_with(words, start, time, -1)
-        while busy:
-            t = start + lowest(busy)
-            busy &= busy - 1
-            arrivals = shift(drive, places[t])
+        active = steps_with(words, start, time, -1)
+        while active:
+            t = start + lowest_bit(active)
+            active &= active - 1
+            arrivals = shift(drive, offsets[t])
             if length <= _SHORT:
                 for i in range(0, length, LANES):
                     bits, total = np.int64(words[t]), splat(drive, 0)
                     while bits:
-                        total = total + load(weights, lowest(bits) * length + i)
+                        total = total + load(weights, lowest_bit(bits) * length + i)
                         bits &= bits - 1
                     store(arrivals, i, load(arrivals, i) + total)
             else:
                 bits = np.int64(words[t])
                 while bits:
-                    synapses = shift(weights, lowest(bits) * length)
+                    synapses = shift(weights, lowest_bit(bits) * length)
                     bits &= bits - 1
                     for i in range(0, length, LANES):
                         store(arrivals, i, load(arrivals, i) + load(synapses, i))
@@ -243,13 +243,20 @@ def _chain(index: int, drive: Pointer, spikes: Pointer, sizes: Any) -> Any:
 
 @helper
 def _write_counts(state: Any, chain: Any, counts: Pointer) -> None:
-    for i in range(ones(chain[2])):
+    for i in range(popcount(chain[2])):
         counts[chain[3] + i] = lane(state[2], i)
 
 
 @helper
 def _scan(
-    drive: Pointer, patterns: int, sizes: Any, places: Pointer, steps: int, m: Pointer, spikes: Pointer, counts: Pointer
+    drive: Pointer,
+    patterns: int,
+    sizes: Any,
+    offsets: Pointer,
+    steps: int,
+    m: Pointer,
+    spikes: Pointer,
+    counts: Pointer,
 ) -> None:
     zero = splat_native(m, 0)
     membrane, last = coefficients(m, zero), patterns * -(-sizes[0] // NATIVE) - 1
@@ -260,7 +267,7 @@ def _scan(
         of_a = of_b = of_c = of_d = (zero, zero, zero)
         has_current = m[4] != 0
         for t in range(steps):
-            place = places[t]
+            place = offsets[t]
             of_a = _lif_step(of_a, a, t, place, membrane, has_current)
             of_b = _lif_step(of_b, b, t, place, membrane, has_current)
             of_c = _lif_step(of_c, c, t, place, membrane, has_current)
@@ -272,38 +279,44 @@ def _scan(
 
 
 class _Scale(NamedTuple):
-    n: Wiring
+    n: Sizes
     changed: Rows
     weights: Rows
     counts: Rows
-    shown: Rows
+    presentations: Rows
     bounds: Rows
     limit: float
     factors: Rows  # scratch
 
 
 def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
-    n, weights = wiring(layer)[0], layer.weights
+    n, weights = sizes_of(layer)[0], layer.weights
     factors = scratch(weights.dtype, 2 * n.length)
     return Launch(
-        _scale, _Scale(n, update.changed, weights, layer.spike_counts, update.shown, bounds, update.limit, factors)
+        _scale,
+        _Scale(n, update.changed, weights, layer.spike_counts, update.presentations, bounds, update.limit, factors),
     )
 
 
 def _scale(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     n, factors = a.n, row(a.factors, worker)
-    begin, end = portion(n.runs, worker, workers)
+    begin, end = worker_range(n.runs, worker, workers)
     for run in range(begin, end):
-        weights, counts, shown, bounds = row(a.weights, run), row(a.counts, run), row(a.shown, run), row(a.bounds, run)
+        weights, counts, presentations, bounds = (
+            row(a.weights, run),
+            row(a.counts, run),
+            row(a.presentations, run),
+            row(a.bounds, run),
+        )
         trials, scaled = 0, False
         for pattern in range(n.patterns):
-            trials += shown[pattern]
+            trials += presentations[pattern]
         fewest, most = bounds[0] * trials - EDGE, bounds[1] * trials + EDGE
         for neuron in range(n.post):
             spikes = 0
             for pattern in range(n.patterns):
-                spikes += shown[pattern] * counts[pattern * n.post + neuron]
+                spikes += presentations[pattern] * counts[pattern * n.post + neuron]
             if spikes < fewest or spikes > most:
                 if not scaled:
                     fill(factors, 2 * n.length, 1.0)

@@ -3,22 +3,22 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from spiketorch.kernels.numba.jit import Launch, portion
+from spiketorch.kernels.numba.jit import Launch, worker_range
 from spiketorch.kernels.numba.simd import (
     LANES,
     NO_DENORMALS,
     Pointer,
     Rows,
     load,
-    root,
     row,
     shift,
     splat,
+    sqrt,
     store,
     swap_float_mode,
 )
 from spiketorch.kernels.numba.vectors import clip
-from spiketorch.kernels.protocol import BETA1, EPSILON, Stack, Step
+from spiketorch.kernels.protocol import BETA1, EPSILON, LayerStack, OptimizerStep
 
 
 class _Step(NamedTuple):
@@ -28,46 +28,52 @@ class _Step(NamedTuple):
     size: int
     adam: int
     limit: float
-    pace: Rows
+    hyperparameters: Rows
     weights: Rows
-    gradient: Rows
+    grad_weights: Rows
     scale: Rows
     first: Rows
     second: Rows
 
 
-def step(stack: Stack, step: Step) -> Callable[[int], None]:
-    sizes = len(stack.weights), stack.layout.layers[step.credit.lowest][2], stack.layout.size
+def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], None]:
+    sizes = len(stack.weights), stack.layout.layers[step.backward.first_trained][2], stack.layout.size
     first, second = (stack.weights, stack.weights) if step.moments is None else step.moments
-    rows = step.pace, stack.weights, step.credit.gradient, step.scale, first, second
+    rows = step.hyperparameters, stack.weights, step.backward.grad_weights, step.scale, first, second
     return Launch(_step, _Step(0, *sizes, int(step.moments is not None), step.limit, *rows))
 
 
 def _step(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     mode, vectors = swap_float_mode(NO_DENORMALS), (a.size - a.start) // LANES
-    begin, end = portion(a.runs * vectors, worker, workers)
+    begin, end = worker_range(a.runs * vectors, worker, workers)
     for run in range(begin // vectors, (end + vectors - 1) // vectors):
         weights = row(a.weights, run)
         first = row(a.first, run)
         second = row(a.second, run)
-        pace = shift(row(a.pace, a.update), 5 * run)
-        mean = splat(pace, pace[0])
-        decay = splat(pace, pace[1])
-        rate = splat(pace, pace[2])
-        beta2 = splat(pace, pace[3])
-        correction, gradient, scales = splat(pace, pace[4]), row(a.gradient, run), row(a.scale, run)
-        for vector in range(max(0, begin - run * vectors), min(vectors, end - run * vectors) * (pace[0] > 0)):
+        hyperparameters = shift(row(a.hyperparameters, a.update), 5 * run)
+        mean = splat(hyperparameters, hyperparameters[0])
+        decay = splat(hyperparameters, hyperparameters[1])
+        rate = splat(hyperparameters, hyperparameters[2])
+        beta2 = splat(hyperparameters, hyperparameters[3])
+        correction, grad_weights, scales = (
+            splat(hyperparameters, hyperparameters[4]),
+            row(a.grad_weights, run),
+            row(a.scale, run),
+        )
+        for vector in range(
+            max(0, begin - run * vectors), min(vectors, end - run * vectors) * (hyperparameters[0] > 0)
+        ):
             i = a.start + vector * LANES
             weight, scale = load(weights, i), load(scales, i)
-            change = mean * scale * load(gradient, i)
-            if pace[1]:
+            change = mean * scale * load(grad_weights, i)
+            if hyperparameters[1]:
                 change = change - decay * weight / scale
             if a.adam:
-                average = splat(pace, BETA1) * load(first, i) + splat(pace, 1 - BETA1) * change
-                square = beta2 * load(second, i) + (splat(pace, 1) - beta2) * change * change
+                average = splat(hyperparameters, BETA1) * load(first, i) + splat(hyperparameters, 1 - BETA1) * change
+                square = beta2 * load(second, i) + (splat(hyperparameters, 1) - beta2) * change * change
                 store(first, i, average)
                 store(second, i, square)
-                change = average / (root(square * correction) + splat(pace, EPSILON))
+                change = average / (sqrt(square * correction) + splat(hyperparameters, EPSILON))
             store(weights, i, clip(weight + scale * rate * change, a.limit))
     swap_float_mode(mode)

@@ -2,7 +2,7 @@
 
 Output trains are sparse, so both walk sorted lists of steps and cost nothing where trains agree.
 Target list `(run * classes + class) * post + neuron` is `steps[starts[list] : starts[list + 1]]`.
-Spikes and weights are laid out as in `layers`; the update's `credit` is laid out like the
+Spikes and weights are laid out as in `layers`; the update's `by_arrival` is laid out like the
 drive, which makes the update the transpose of delivering spikes.
 """
 
@@ -13,37 +13,37 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels.numba import crowds
-from spiketorch.kernels.numba.jit import Launch, helper, portion, scratch
-from spiketorch.kernels.numba.layers import Wiring, flagged, flagged_portion, store_weights, wiring
-from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, lowest, row, shift, splat, store
+from spiketorch.kernels.numba import dense_spikes
+from spiketorch.kernels.numba.jit import Launch, helper, scratch, worker_range
+from spiketorch.kernels.numba.layers import Sizes, changed_range, has_changed, sizes_of, store_weights
+from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, lowest_bit, row, shift, splat, store
 from spiketorch.kernels.numba.vectors import WORD, clip, fill, steps_with
-from spiketorch.kernels.protocol import TIE, Goal, Kernel, Layer, Scores, Update, Window
+from spiketorch.kernels.protocol import TIE, Kernel, Layer, Scores, Targets, Update, Window
 
 _NEVER = 1 << 30
 
 
-class Targets(NamedTuple):
+class TargetLists(NamedTuple):
     classes: int
     starts: Rows
     steps: Rows
 
 
-def target_lists(targets: Tensor) -> Targets:
+def target_lists(targets: Tensor) -> TargetLists:
     trains = targets.mT.flatten(1, 2).numpy()
     counts = trains.sum(2)
     ends = counts.cumsum().reshape(counts.shape)
     starts = np.concatenate([ends - counts, ends[:, -1:]], axis=1)
-    return Targets(targets.shape[1], np.ascontiguousarray(starts), np.ascontiguousarray(trains.nonzero()[2]))
+    return TargetLists(targets.shape[1], np.ascontiguousarray(starts), np.ascontiguousarray(trains.nonzero()[2]))
 
 
-def fade_series(fade: float, steps: int) -> np.ndarray:
+def decay_series(trace_decay: float, steps: int) -> np.ndarray:
     """Row 0 is fade ** n, and row 1 the sum of the first n of their squares."""
-    fades = fade ** np.arange(steps + 1)
+    fades = trace_decay ** np.arange(steps + 1)
     return np.stack([fades, np.concatenate([[0], np.cumsum(fades[:-1] ** 2)])])
 
 
-class Table(NamedTuple):
+class ReversedWindow(NamedTuple):
     """A `Window`, from its last lag to its first."""
 
     values: Rows
@@ -53,26 +53,28 @@ class Table(NamedTuple):
     gains: Rows
 
 
-def reversed_table(window: Window) -> Table:
+def reversed_table(window: Window) -> ReversedWindow:
     lags = window.table.shape[1]
-    return Table(pad(window.table.flip(1), (0, LANES)), lags, window.first_lag + lags - 1, window.offset, window.gain)
+    return ReversedWindow(
+        pad(window.table.flip(1), (0, LANES)), lags, window.first_lag + lags - 1, window.offset, window.gain
+    )
 
 
 @helper
-def _actual(spikes: Pointer, n: Wiring, pattern: int, neuron: int, steps: Pointer) -> Any:
+def _actual(spikes: Pointer, n: Sizes, pattern: int, neuron: int, steps: Pointer) -> Any:
     """One neuron's spikes as a list, (pointer, length), written to `steps`."""
     words, count = shift(spikes, (pattern * -(-n.post // WORD) + neuron // WORD) * n.time), 0
     for start in range(0, n.time, 64):
         fired = steps_with(words, start, n.time, 1 << neuron % WORD)
         while fired:
-            steps[count] = start + lowest(fired)
+            steps[count] = start + lowest_bit(fired)
             fired &= fired - 1
             count += 1
     return steps, count
 
 
 @helper
-def desired_list(targets: Targets, run: int, index: int) -> Any:
+def desired_list(targets: TargetLists, run: int, index: int) -> Any:
     bounds = shift(row(targets.starts, run), index)
     return shift(row(targets.steps, 0), bounds[0]), bounds[1] - bounds[0]
 
@@ -119,7 +121,7 @@ def compare(actual: Any, neuron: int, post: int, label: int, run: int, judge: An
 
 
 @helper
-def tally(distances: Pointer, classes: int, label: int, mistimed: bool, sums: Pointer) -> None:
+def add_errors(distances: Pointer, classes: int, label: int, mistimed: bool, sums: Pointer) -> None:
     """Add one pattern to the three sums of `Scores.errors`."""
     wrong = False
     for other in range(classes):
@@ -130,11 +132,11 @@ def tally(distances: Pointer, classes: int, label: int, mistimed: bool, sums: Po
 
 
 class _Score(NamedTuple):
-    n: Wiring
+    n: Sizes
     changed: Rows
     flags: int
     spikes: Rows
-    targets: Targets
+    targets: TargetLists
     labels: Rows
     held_out: Rows
     series: Rows
@@ -144,10 +146,10 @@ class _Score(NamedTuple):
     lists: Rows  # scratch
 
 
-def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
+def score(layer: Layer, goal: Targets, scores: Scores) -> Kernel:
     arguments = _Score(
-        wiring(layer)[0], layer.changed, len(layer.changed), layer.spikes.view(torch.uint32),
-        target_lists(goal.targets), goal.labels, scores.held_out, fade_series(scores.fade, layer.steps),
+        sizes_of(layer)[0], layer.changed, len(layer.changed), layer.spikes.view(torch.uint32),
+        target_lists(goal.trains), goal.labels, scores.held_out, decay_series(scores.trace_decay, layer.steps),
         scores.tolerance, scores.distances, scores.errors, scratch(torch.int64, layer.steps),
     )  # fmt: skip
     return Launch(_score, arguments, only_if=layer.changed)
@@ -156,9 +158,9 @@ def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
 def _score(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     n, classes, judge = a.n, a.targets.classes, (a.targets, a.n.steps, a.series, a.tolerance)
-    begin, end = flagged_portion(a.changed, a.flags, n.runs, worker, workers)
+    begin, end = changed_range(a.changed, a.flags, n.runs, worker, workers)
     for run in range(begin, end):
-        if flagged(a.changed, a.flags, run):
+        if has_changed(a.changed, a.flags, run):
             errors = row(a.errors, run)
             for i in range(6):
                 errors[i] = 0
@@ -171,11 +173,13 @@ def _score(arguments: Pointer, worker: int, workers: int) -> None:
                 for neuron in range(n.post):
                     actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
                     mistimed |= compare(actual, neuron, n.post, label, run, judge, distances)
-                tally(distances, classes, label, mistimed, shift(errors, 3 * row(a.held_out, run)[pattern]))
+                add_errors(distances, classes, label, mistimed, shift(errors, 3 * row(a.held_out, run)[pattern]))
 
 
 @helper
-def correlate(actual: Any, desired: Any, table: Table, run: int, times: int, line: Pointer, arrivals: int) -> bool:
+def correlate(
+    actual: Any, desired: Any, table: ReversedWindow, run: int, times: int, line: Pointer, arrivals: int
+) -> bool:
     """Write the credit of one neuron for each arrival step to `line`, unless its trains agree."""
     values, weight = row(table.values, run), times * row(table.gains, run)[0]
     i = j = 0
@@ -193,86 +197,86 @@ def correlate(actual: Any, desired: Any, table: Table, run: int, times: int, lin
 
 
 @helper
-def _collect(words: Pointer, time: int, change: Pointer, length: int, credit: Pointer, places: Pointer) -> None:
+def _add_update(words: Pointer, time: int, change: Pointer, length: int, by_arrival: Pointer, offsets: Pointer) -> None:
     """Add the credit that the spikes of one word of neurons earn to their rows of `change`."""
     for start in range(0, time, 64):
-        busy = steps_with(words, start, time, -1)
-        while busy:
-            t = start + lowest(busy)
-            busy &= busy - 1
+        active = steps_with(words, start, time, -1)
+        while active:
+            t = start + lowest_bit(active)
+            active &= active - 1
             for i in range(0, length, LANES):
-                bits, earned = np.int64(words[t]), load(credit, places[t] + i)
+                bits, term = np.int64(words[t]), load(by_arrival, offsets[t] + i)
                 while bits:
-                    place = lowest(bits) * length + i
+                    place = lowest_bit(bits) * length + i
                     bits &= bits - 1
-                    store(change, place, load(change, place) + earned)
+                    store(change, place, load(change, place) + term)
 
 
 class _Learn(NamedTuple):
-    n: Wiring
-    places: Rows
+    n: Sizes
+    offsets: Rows
     changed: Rows
     source: Rows
     weights: Rows
     spikes: Rows
-    targets: Targets
+    targets: TargetLists
     labels: Rows
-    shown: Rows
-    table: Table
+    presentations: Rows
+    table: ReversedWindow
     limit: float
     real: Rows  # 1 for the weights of a row, and 0 for its padding
     lists: Rows  # scratch from here on
     lines: Rows
-    credits: Rows
+    by_arrival: Rows
     changes: Rows
 
 
-def learn(layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
-    (n, places), dtype = wiring(layer), layer.weights.dtype
+def learn(layer: Layer, goal: Targets, window: Window, update: Update) -> Kernel:
+    (n, offsets), dtype = sizes_of(layer), layer.weights.dtype
     arguments = _Learn(
-        n, places, update.changed, layer.source.view(torch.uint32), layer.weights, layer.spikes.view(torch.uint32),
-        target_lists(goal.targets), goal.labels, update.shown, reversed_table(window), update.limit,
+        n, offsets, update.changed, layer.source.view(torch.uint32), layer.weights, layer.spikes.view(torch.uint32),
+        target_lists(goal.trains), goal.labels, update.presentations, reversed_table(window), update.limit,
         store_weights(torch.ones_like(layer.weights[:1, :1])), scratch(torch.int64, n.steps),
-        *(scratch(dtype, size) for size in (len(places) + 2 * LANES, n.span, n.pre * n.length)),
+        *(scratch(dtype, size) for size in (len(offsets) + 2 * LANES, n.span, n.pre * n.length)),
     )  # fmt: skip
     return Launch(_learn, arguments)
 
 
 @helper
-def _assign_credit(a: _Learn, run: int, pattern: int, worker: int) -> bool:
-    n, places, line, credit = a.n, row(a.places, 0), row(a.lines, worker), row(a.credits, worker)
-    times, arrivals, missed = np.int64(row(a.shown, run)[pattern]), n.steps + n.delays * n.spacing, False
+def _update_by_arrival(a: _Learn, run: int, pattern: int, worker: int) -> bool:
+    n, offsets, line, by_arrival = a.n, row(a.offsets, 0), row(a.lines, worker), row(a.by_arrival, worker)
+    times, arrivals, missed = np.int64(row(a.presentations, run)[pattern]), n.steps + n.delays * n.spacing, False
     for neuron in range(n.post if times else 0):
         actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
         desired = desired_list(a.targets, run, row(a.labels, run)[pattern] * n.post + neuron)
         if correlate(actual, desired, a.table, run, times, line, arrivals):
             if not missed:
-                fill(credit, n.span, 0.0)
+                fill(by_arrival, n.span, 0.0)
                 missed = True
             for u in range(arrivals):
-                credit[places[u] + neuron] = line[u]
+                by_arrival[offsets[u] + neuron] = line[u]
     return missed
 
 
 def _learn(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
-    n, places, words = a.n, row(a.places, 0), -(-a.n.pre // WORD)
-    credit, change = shift(row(a.credits, worker), n.stride), row(a.changes, worker)
-    begin, end = portion(n.runs, worker, workers)
+    n, offsets, words = a.n, row(a.offsets, 0), -(-a.n.pre // WORD)
+    by_arrival, change = shift(row(a.by_arrival, worker), n.stride), row(a.changes, worker)
+    begin, end = worker_range(n.runs, worker, workers)
     for run in range(begin, end):
         learned = False
         for pattern in range(n.patterns):
-            if _assign_credit(a, run, pattern, worker):
+            if _update_by_arrival(a, run, pattern, worker):
                 if not learned:
                     fill(change, n.pre * n.length, 0.0)
                     row(a.changed, run)[0] = learned = True
                 for word in range(words):
                     source = shift(row(a.source, run), (pattern * words + word) * n.time)
                     own, neurons = shift(change, word * WORD * n.length), min(WORD, n.pre - word * WORD)
-                    if n.length == LANES and crowds.is_crowded(source, neurons, n.time):
-                        crowds.collect(source, neurons, n.time, own, credit, places)
+                    if n.length == LANES and dense_spikes.is_dense(source, neurons, n.time):
+                        dense_spikes.add_update(source, neurons, n.time, own, by_arrival, offsets)
                     else:
-                        _collect(source, n.time, own, n.length, credit, places)
+                        _add_update(source, n.time, own, n.length, by_arrival, offsets)
         synapses = row(a.weights, run)
         for first in range(0, n.pre * n.length * learned, n.length):
             for i in range(0, n.length, LANES):

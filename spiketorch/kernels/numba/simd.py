@@ -2,7 +2,7 @@
 
 Whether numba vectorises a loop depends on alias analysis and on its version. These intrinsics emit
 LLVM vector instructions directly, and LLVM maps them to the SIMD of the CPU at hand. Nothing is
-reordered, and only `fused` fuses, so the results do not depend on the vector width. A mask is an
+reordered, and only `fma` fuses, so the results do not depend on the vector width. A mask is an
 integer with a bit for each lane.
 """
 
@@ -75,10 +75,10 @@ def shift(_: Any, base: Any, index: Any) -> Any:
 
 
 @intrinsic
-def nth(_: Any, places: Any, index: Any) -> Any:
-    """`places[index]` of a pointer, or `places * index` of a stride."""
-    if isinstance(places, types.CPointer):
-        return _emit(types.int64(places, types.int64), lambda builder, base, i: builder.load(builder.gep(base, [i])))
+def nth(_: Any, offsets: Any, index: Any) -> Any:
+    """`offsets[index]` of a pointer, or `offsets * index` of a stride."""
+    if isinstance(offsets, types.CPointer):
+        return _emit(types.int64(offsets, types.int64), lambda builder, base, i: builder.load(builder.gep(base, [i])))
     return _emit(types.int64(types.int64, types.int64), lambda builder, stride, i: builder.mul(stride, i))
 
 
@@ -149,7 +149,7 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
 
 
 @intrinsic
-def ones(_: Any, mask: Any) -> Any:
+def popcount(_: Any, mask: Any) -> Any:
     """The number of set bits."""
     return _emit(types.int64(types.int64), lambda builder, mask: builder.ctpop(mask))
 
@@ -160,17 +160,17 @@ def greater(_: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def differ(_: Any, left: Any, right: Any) -> Any:
+def not_equal(_: Any, left: Any, right: Any) -> Any:
     return _emit(types.int64(left, left), lambda builder, a, b: _mask(builder, builder.fcmp_unordered("!=", a, b)))
 
 
 @intrinsic
-def root(_: Any, vector: Any) -> Any:
+def sqrt(_: Any, vector: Any) -> Any:
     return _emit(vector(vector), lambda builder, vector: _llvm(builder, "sqrt", vector))
 
 
 @intrinsic
-def overlap(_: Any, left: Any, right: Any) -> Any:
+def any_bits(_: Any, left: Any, right: Any) -> Any:
     """The lanes in which two integer vectors have a bit in common."""
 
     def body(builder: Any, a: Any, b: Any) -> Any:
@@ -191,13 +191,13 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 
 @intrinsic
-def fused(_: Any, left: Any, right: Any, addend: Any) -> Any:
+def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """`left * right + addend`, rounded once where the CPU can."""
     return _emit(left(left, left, left), lambda builder, *vectors: _llvm(builder, "fmuladd", *vectors))
 
 
 @intrinsic
-def lowest(_: Any, mask: Any) -> Any:
+def lowest_bit(_: Any, mask: Any) -> Any:
     """The position of the lowest set bit. There must be one."""
     return _emit(types.int64(types.int64), lambda builder, mask: builder.cttz(mask, ir.IntType(1)(1)))
 

@@ -2,7 +2,7 @@
 
 Memory layout: neurons lie along the lanes, padded to a `width` of whole vectors. Weights are
 `[pre, delay, width]`, and the drive and the credit `[arrival step, width]` in the order of
-`layers.arrival_places`. Spikes are a list, (codes, sizes, count), of the codes of `Events`. So a spike
+`layers.arrival_offsets`. Spikes are a list, (codes, sizes, count), of the codes of `Events`. So a spike
 delivers one contiguous row of weights, and collects one contiguous row of credit.
 """
 
@@ -12,12 +12,12 @@ import numpy as np
 
 from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba.jit import helper, round_up
-from spiketorch.kernels.numba.layers import arrival_places, coefficients
+from spiketorch.kernels.numba.layers import arrival_offsets, coefficients
 from spiketorch.kernels.numba.simd import (
     LANES,
     WIDE,
     Pointer,
-    fused,
+    fma,
     greater,
     load,
     load_like,
@@ -30,7 +30,7 @@ from spiketorch.kernels.numba.simd import (
     where,
 )
 from spiketorch.kernels.numba.vectors import add_row, fill
-from spiketorch.kernels.protocol import Shape
+from spiketorch.kernels.protocol import WeightShape
 
 
 class Sizes(NamedTuple):
@@ -45,7 +45,7 @@ class Sizes(NamedTuple):
     span: int  # of the drive
 
 
-class Worth(NamedTuple):
+class GradSpikes(NamedTuple):
     """What a spike of each neuron at each step would be worth.
 
     Under a class readout that is `factors[time, term] @ rows[term, width]`, with a term for each delay. The scan
@@ -59,21 +59,21 @@ class Worth(NamedTuple):
 
 
 @helper
-def written_out(rows: Pointer) -> Worth:
-    return Worth(rows, 0, rows, 0)
+def dense_grad(rows: Pointer) -> GradSpikes:
+    return GradSpikes(rows, 0, rows, 0)
 
 
-def sizes_of(shape: Shape, steps: int, spacing: int) -> tuple[Sizes, np.ndarray, np.ndarray]:
+def sizes_of(shape: WeightShape, steps: int, spacing: int) -> tuple[Sizes, np.ndarray, np.ndarray]:
     """And the places in the drive: of each arrival step, and of each (delay, neuron) from a spike's own place."""
     pre, post, delays = shape
     width = round_up(post, LANES)
-    places, span = arrival_places(steps, delays, spacing, width)
+    offsets, span = arrival_offsets(steps, delays, spacing, width)
     terms = (np.arange(1, delays + 1)[:, None] * width + np.arange(post)).ravel()
-    return Sizes(pre, post, delays, steps, len(places), neuron_bits(pre), width, delays * width, span), places, terms
+    return Sizes(pre, post, delays, steps, len(offsets), neuron_bits(pre), width, delays * width, span), offsets, terms
 
 
 @helper
-def deliver(spikes: Any, weights: Pointer, drive: Pointer, places: Pointer, n: Sizes) -> None:
+def compute_drive(spikes: Any, weights: Pointer, drive: Pointer, offsets: Pointer, n: Sizes) -> None:
     """The spikes of one step share a row of the drive, so their weights are summed in registers."""
     (codes, _, count), first = spikes, 0
     fill(drive, n.span, 0.0)
@@ -81,52 +81,54 @@ def deliver(spikes: Any, weights: Pointer, drive: Pointer, places: Pointer, n: S
         t, end = codes[first] >> n.bits, first + 1
         while end < count and codes[end] >> n.bits == t:
             end += 1
-        target = shift(drive, places[t] + n.width)
+        target = shift(drive, offsets[t] + n.width)
         for i in range(0, n.length // WIDE * WIDE, WIDE):
-            _deliver(spikes, first, end, shift(weights, i), n, shift(target, i), splat_wide(drive, 0))
+            _add_weights(spikes, first, end, shift(weights, i), n, shift(target, i), splat_wide(drive, 0))
         for i in range(n.length // WIDE * WIDE, n.length, LANES):
-            _deliver(spikes, first, end, shift(weights, i), n, shift(target, i), splat(drive, 0))
+            _add_weights(spikes, first, end, shift(weights, i), n, shift(target, i), splat(drive, 0))
         first = end
 
 
 @helper
-def _deliver(spikes: Any, first: int, end: int, weights: Pointer, n: Sizes, target: Pointer, like: Any) -> None:
+def _add_weights(spikes: Any, first: int, end: int, weights: Pointer, n: Sizes, target: Pointer, like: Any) -> None:
     (codes, (sizes, stride), _), total = spikes, load_like(like, target, 0)
     for i in range(first, end):
         source = codes[i] & (1 << n.bits) - 1
-        total = fused(splat(like, sizes[i * stride]), load_like(like, weights, source * n.length), total)
+        total = fma(splat(like, sizes[i * stride]), load_like(like, weights, source * n.length), total)
     store(target, 0, total)
 
 
 @helper
-def collect(spikes: Any, gradient: Pointer, credit: Pointer, places: Pointer, n: Sizes) -> None:
+def weight_grad(spikes: Any, grad_weights: Pointer, grad_drive: Pointer, offsets: Pointer, n: Sizes) -> None:
     codes, (sizes, stride), count = spikes
     for i in range(count):
         t, source = codes[i] >> n.bits, codes[i] & (1 << n.bits) - 1
-        add_row(shift(gradient, source * n.length), shift(credit, places[t] + n.width), sizes[i * stride], n.length)
+        add_row(
+            shift(grad_weights, source * n.length), shift(grad_drive, offsets[t] + n.width), sizes[i * stride], n.length
+        )
 
 
 @helper
-def integrate(drive: Pointer, places: Pointer, m: Pointer, n: Sizes, voltages: Any, masks: Pointer) -> None:
+def lif_forward(drive: Pointer, offsets: Pointer, m: Pointer, n: Sizes, voltages: Any, masks: Pointer) -> None:
     """Write the voltages before the reset, and a mask of spikes for each step and vector, 4 to a word.
 
     `voltages` is a pointer with the places of its steps. It may be the drive.
     """
     for i in range(0, n.width // WIDE * WIDE, WIDE):
-        _integrate(drive, places, m, n, voltages, masks, i, splat_wide(m, 0))
+        _lif_forward(drive, offsets, m, n, voltages, masks, i, splat_wide(m, 0))
     for i in range(n.width // WIDE * WIDE, n.width, LANES):
-        _integrate(drive, places, m, n, voltages, masks, i, splat(m, 0))
+        _lif_forward(drive, offsets, m, n, voltages, masks, i, splat(m, 0))
 
 
 @helper
-def _integrate(
-    drive: Pointer, places: Pointer, m: Pointer, n: Sizes, voltages: Any, masks: Pointer, i: int, zero: Any
+def _lif_forward(
+    drive: Pointer, offsets: Pointer, m: Pointer, n: Sizes, voltages: Any, masks: Pointer, i: int, zero: Any
 ) -> None:
     """The neurons from `i` on that fill a vector like `zero`."""
     decay, threshold, reset, _, current_gain, current_decay = coefficients(m, zero)
     has_current, masks_a_step, voltage, current = m[4] != 0, (n.width + 63) // 64 * 4, zero, zero
     for t in range(n.steps):
-        arrivals = load_like(zero, drive, places[t] + i)
+        arrivals = load_like(zero, drive, offsets[t] + i)
         if has_current:
             arrivals, current = current * current_gain, current * current_decay + arrivals
         voltage = voltage * decay + arrivals
@@ -137,44 +139,44 @@ def _integrate(
 
 
 @helper
-def scan_back(
-    worth: Worth, voltages: Any, m: Pointer, slope: float, n: Sizes, credit: Pointer, places: Pointer
+def lif_backward(
+    grad_spikes: GradSpikes, voltages: Any, m: Pointer, slope: float, n: Sizes, grad_drive: Pointer, offsets: Pointer
 ) -> None:
     """From what each spike would be worth to the credit. That may overwrite the voltages."""
     for i in range(0, n.width // WIDE * WIDE, WIDE):
-        _scan_back(worth, voltages, m, slope, n, credit, places, i, splat_wide(m, 0))
+        _lif_backward(grad_spikes, voltages, m, slope, n, grad_drive, offsets, i, splat_wide(m, 0))
     for i in range(n.width // WIDE * WIDE, n.width, LANES):
-        _scan_back(worth, voltages, m, slope, n, credit, places, i, splat(m, 0))
+        _lif_backward(grad_spikes, voltages, m, slope, n, grad_drive, offsets, i, splat(m, 0))
     for u in range(n.steps, n.arrivals):
-        fill(shift(credit, places[u]), n.width, 0.0)
+        fill(shift(grad_drive, offsets[u]), n.width, 0.0)
 
 
 @helper
-def _scan_back(
-    worth: Worth, voltages: Any, m: Pointer, slope: float, n: Sizes, credit: Pointer, places: Pointer, i: int,
+def _lif_backward(
+    grad_spikes: GradSpikes, voltages: Any, m: Pointer, slope: float, n: Sizes, grad_drive: Pointer, offsets: Pointer, i: int,
     zero: Any,
 ) -> None:  # fmt: skip
     decay, threshold, _, _, current_gain, current_decay = coefficients(m, zero)
-    has_current, of_voltage, of_current = m[4] != 0, zero, zero
+    has_current, grad_voltage, grad_current = m[4] != 0, zero, zero
     # The surrogate is 1 / (threshold * (1 + slope * |voltage / threshold - 1|) ** 2), or 1 / gate ** 2.
     base, steepness = splat(zero, m[1] ** 0.5), splat(zero, slope / m[1] ** 0.5)
     for t in range(n.steps - 1, -1, -1):
         voltage = load_like(zero, voltages[0], nth(voltages[1], t) + i)
-        gate = fused(steepness, abs(voltage - threshold), base)
-        direct = _worth_at(worth, t, i, n, zero) / (gate * gate)
+        gate = fma(steepness, abs(voltage - threshold), base)
+        direct = _worth_at(grad_spikes, t, i, n, zero) / (gate * gate)
         if has_current:
-            of_current = fused(of_voltage, current_gain, of_current * current_decay)
-        of_voltage = fused(of_voltage, where(greater(voltage, threshold), zero, decay), direct)
-        store(credit, places[t] + i, of_current if has_current else of_voltage)
+            grad_current = fma(grad_voltage, current_gain, grad_current * current_decay)
+        grad_voltage = fma(grad_voltage, where(greater(voltage, threshold), zero, decay), direct)
+        store(grad_drive, offsets[t] + i, grad_current if has_current else grad_voltage)
 
 
 @helper
-def _worth_at(worth: Worth, t: int, i: int, n: Sizes, zero: Any) -> Any:
-    if not worth.terms:
-        return load_like(zero, worth.rows, t * n.width + i)
-    total, factors = zero, shift(worth.factors, t * worth.stride)
-    for k in range(worth.terms):
-        total = fused(splat(zero, factors[k]), load_like(zero, worth.rows, k * n.width + i), total)
+def _worth_at(grad_spikes: GradSpikes, t: int, i: int, n: Sizes, zero: Any) -> Any:
+    if not grad_spikes.terms:
+        return load_like(zero, grad_spikes.rows, t * n.width + i)
+    total, factors = zero, shift(grad_spikes.factors, t * grad_spikes.stride)
+    for k in range(grad_spikes.terms):
+        total = fma(splat(zero, factors[k]), load_like(zero, grad_spikes.rows, k * n.width + i), total)
     return total
 
 
@@ -190,7 +192,9 @@ def transpose(weights: Pointer, n: Sizes, out: Pointer) -> None:
 
 
 @helper
-def send(credit: Pointer, places: Pointer, terms: Pointer, transposed: Pointer, n: Sizes, worth: Pointer) -> None:
+def input_grad(
+    grad_drive: Pointer, offsets: Pointer, terms: Pointer, transposed: Pointer, n: Sizes, grad_spikes: Pointer
+) -> None:
     """Write what a spike of each source at each step would be worth.
 
     Four steps share each load of the weights. Past the last step, that one is done again alike.
@@ -198,17 +202,17 @@ def send(credit: Pointer, places: Pointer, terms: Pointer, transposed: Pointer, 
     width = (n.pre + LANES - 1) // LANES * LANES
     for a in range(0, n.steps, 4):
         b, c, d = min(a + 1, n.steps - 1), min(a + 2, n.steps - 1), min(a + 3, n.steps - 1)
-        of_a, of_b = shift(credit, places[a]), shift(credit, places[b])
-        of_c, of_d = shift(credit, places[c]), shift(credit, places[d])
+        of_a, of_b = shift(grad_drive, offsets[a]), shift(grad_drive, offsets[b])
+        of_c, of_d = shift(grad_drive, offsets[c]), shift(grad_drive, offsets[d])
         for i in range(0, width, LANES):
-            sum_a = sum_b = sum_c = sum_d = splat(worth, 0)
+            sum_a = sum_b = sum_c = sum_d = splat(grad_spikes, 0)
             for k in range(n.delays * n.post):
                 weights, term = load(transposed, k * width + i), terms[k]
-                sum_a = fused(splat(worth, of_a[term]), weights, sum_a)
-                sum_b = fused(splat(worth, of_b[term]), weights, sum_b)
-                sum_c = fused(splat(worth, of_c[term]), weights, sum_c)
-                sum_d = fused(splat(worth, of_d[term]), weights, sum_d)
-            store(worth, a * width + i, sum_a)
-            store(worth, b * width + i, sum_b)
-            store(worth, c * width + i, sum_c)
-            store(worth, d * width + i, sum_d)
+                sum_a = fma(splat(grad_spikes, of_a[term]), weights, sum_a)
+                sum_b = fma(splat(grad_spikes, of_b[term]), weights, sum_b)
+                sum_c = fma(splat(grad_spikes, of_c[term]), weights, sum_c)
+                sum_d = fma(splat(grad_spikes, of_d[term]), weights, sum_d)
+            store(grad_spikes, a * width + i, sum_a)
+            store(grad_spikes, b * width + i, sum_b)
+            store(grad_spikes, c * width + i, sum_c)
+            store(grad_spikes, d * width + i, sum_d)

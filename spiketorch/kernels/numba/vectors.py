@@ -3,7 +3,7 @@
 from typing import Any
 
 from spiketorch.kernels.numba.jit import helper
-from spiketorch.kernels.numba.simd import LANES, Pointer, fused, greater, load, overlap, splat, store, where
+from spiketorch.kernels.numba.simd import LANES, Pointer, any_bits, fma, greater, load, splat, store, where
 
 WORD = 32  # neurons whose spikes in one step share an integer
 
@@ -17,7 +17,7 @@ def fill(buffer: Pointer, size: int, value: float) -> None:
 @helper
 def add_row(target: Pointer, source: Pointer, factor: float, size: int) -> None:
     for i in range(0, size, LANES):
-        store(target, i, fused(splat(target, factor), load(source, i), load(target, i)))
+        store(target, i, fma(splat(target, factor), load(source, i), load(target, i)))
 
 
 @helper
@@ -34,5 +34,5 @@ def steps_with(words: Pointer, start: int, time: int, neurons: int) -> int:
     steps = 0
     for i in range(0, 64, LANES):
         if start + i < time:
-            steps |= overlap(load(words, start + i), splat(words, neurons)) << i
+            steps |= any_bits(load(words, start + i), splat(words, neurons)) << i
     return steps

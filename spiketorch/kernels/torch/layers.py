@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.equations import lif_step, scaled, scaling_factors, transmit
+from spiketorch.kernels.equations import delay_lines, lif_step, scaled, scaling_factors
 from spiketorch.kernels.protocol import BATCH_NUMBERS, Kernel, Layer, Update
 
 Runs = Tensor | slice
@@ -51,7 +51,7 @@ def forward(layer: Layer) -> Kernel:
 def delayed_drive(source: Tensor, weights: Tensor, spacing: int) -> Tensor:
     """The sum of the weights that arrive at each step: `[runs, post, patterns, time]`."""
     _, patterns, steps, _ = source.shape
-    lines = transmit(source.flatten(1, 2), weights).unflatten(3, (patterns, steps))
+    lines = delay_lines(source.flatten(1, 2), weights).unflatten(3, (patterns, steps))
     delays = lines.shape[1]
     buffer = lines.new_zeros(*lines[:, 0].shape[:3], steps + delays * spacing)
     for k in reversed(range(delays)):  # oldest spikes first, as in `Network.step`
@@ -62,8 +62,8 @@ def delayed_drive(source: Tensor, weights: Tensor, spacing: int) -> Tensor:
 
 def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
     def kernel() -> None:
-        spikes = (layer.spike_counts * update.shown[..., None]).sum(1)
-        factors = scaling_factors(spikes, update.shown.sum(1, keepdim=True), bounds)
+        spikes = (layer.spike_counts * update.presentations[..., None]).sum(1)
+        factors = scaling_factors(spikes, update.presentations.sum(1, keepdim=True), bounds)
 
         def rescale(runs: Runs) -> None:
             layer.weights[runs] = scaled(layer.weights[runs], factors[runs], update.limit)

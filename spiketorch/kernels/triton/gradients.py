@@ -15,7 +15,7 @@ from spiketorch.kernels.triton.layers import delayed_drive, require_indexable
 from spiketorch.kernels.triton.outputs import collected, score
 
 
-def fire(layer: DenseLayer) -> tuple[Tensor, Tensor]:
+def layer_forward(layer: DenseLayer) -> tuple[Tensor, Tensor]:
     inputs, weights, membrane, spacing = layer.inputs, layer.weights, layer.membrane, layer.spacing
     (runs, pre, post, delays), (_, trials, steps, _) = weights.shape, inputs.shape
     require_indexable(weights, steps, spacing)
@@ -56,79 +56,90 @@ def _integrate(spikes: Pointer, voltages: Pointer, membrane: Pointer, trials: In
         place += post
 
 
-def blame(layer: DenseLayer, grads: LayerGrads, send: bool) -> tuple[Tensor, Tensor | None]:
+def layer_backward(layer: DenseLayer, grads: LayerGrads, needs_input_grad: bool) -> tuple[Tensor, Tensor | None]:
     inputs, weights, membrane, spacing = layer.inputs, layer.weights, layer.membrane, layer.spacing
-    voltages, slope, worth, credit = grads.voltages, grads.slope, grads.worth, grads.credit
+    voltages, slope, grad_spikes, grad_drive = grads.voltages, grads.slope, grads.grad_spikes, grads.grad_drive
     (runs, pre, post, delays), (_, trials, steps, _) = weights.shape, inputs.shape
     arrivals, sizes, launches = steps + delays * spacing, (trials, steps, pre, post, delays, spacing), []
-    total = weights.new_zeros(runs, trials, arrivals, post) if credit is None else credit.clone()
-    gradient, below = weights.new_empty(runs, pre, delays, post), None
-    if worth is not None:
+    total = weights.new_zeros(runs, trials, arrivals, post) if grad_drive is None else grad_drive.clone()
+    grad_weights, grad_input = weights.new_empty(runs, pre, delays, post), None
+    if grad_spikes is not None:
         launches.append(
             launch(
-                _scan_back, runs, trials * post, total, worth, voltages, membrane, slope, trials, steps, arrivals, post
+                _scan_back,
+                runs,
+                trials * post,
+                total,
+                grad_spikes,
+                voltages,
+                membrane,
+                slope,
+                trials,
+                steps,
+                arrivals,
+                post,
             )
         )
-    launches.append(launch(_gradient, runs, pre * delays * post, gradient, total, *with_stride(inputs), *sizes))
-    if send:
-        below, transposed = weights.new_empty(runs, trials, steps, pre), weights.permute(0, 3, 2, 1).contiguous()
-        launches.append(launch(_send, runs * trials, steps * pre, below, total, transposed, *sizes))
+    launches.append(launch(_gradient, runs, pre * delays * post, grad_weights, total, *with_stride(inputs), *sizes))
+    if needs_input_grad:
+        grad_input, transposed = weights.new_empty(runs, trials, steps, pre), weights.permute(0, 3, 2, 1).contiguous()
+        launches.append(launch(_send, runs * trials, steps * pre, grad_input, total, transposed, *sizes))
     Launches(weights.device, tuple(launches))()
-    return gradient.mT, below
+    return grad_weights.mT, grad_input
 
 
 @program
 def _scan_back(
-    credit: Pointer, worth: Pointer, voltages: Pointer, membrane: Pointer, slopes: Pointer,
+    grad_drive: Pointer, grad_spikes: Pointer, voltages: Pointer, membrane: Pointer, slopes: Pointer,
     trials: Int, steps: Int, arrivals: Int, post: Int,
 ) -> None:  # fmt: skip
     run, trial, neuron, inside, coefficients = _neurons(membrane, trials, post)
     decay, threshold, _, pulse_gain, current_gain, current_decay = coefficients
     slope, place = tl.load(slopes + run), (trial * steps + steps - 1) * post + neuron
-    credit += (trial * arrivals + steps - 1) * post + neuron
-    of_voltage = tl.zeros((LANES,), voltages.dtype.element_ty)
-    of_current = tl.zeros_like(of_voltage)
+    grad_drive += (trial * arrivals + steps - 1) * post + neuron
+    grad_voltage = tl.zeros((LANES,), voltages.dtype.element_ty)
+    grad_current = tl.zeros_like(grad_voltage)
     for _t in range(steps):
         voltage = tl.load(voltages + place, inside, 0)
         gate = threshold + slope * tl.abs(voltage - threshold)
-        of_current = of_voltage * current_gain + of_current * current_decay
-        direct = tl.load(worth + place, inside, 0) * threshold / (gate * gate)
-        of_voltage = direct + tl.where(voltage > threshold, 0, of_voltage * decay)
-        tl.store(credit, tl.load(credit, inside, 0) + (of_voltage * pulse_gain + of_current), inside)
+        grad_current = grad_voltage * current_gain + grad_current * current_decay
+        direct = tl.load(grad_spikes + place, inside, 0) * threshold / (gate * gate)
+        grad_voltage = direct + tl.where(voltage > threshold, 0, grad_voltage * decay)
+        tl.store(grad_drive, tl.load(grad_drive, inside, 0) + (grad_voltage * pulse_gain + grad_current), inside)
         place -= post
-        credit -= post
+        grad_drive -= post
 
 
 @program
 def _gradient(
-    gradient: Pointer, credit: Pointer, source: Pointer, source_stride: Int,
+    grad_weights: Pointer, grad_drive: Pointer, source: Pointer, source_stride: Int,
     trials: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
 ) -> None:  # fmt: skip
     """Real inputs take more registers than spikes do, so it loads half as many at a time."""
     _, place, inside, total = collected(
-        credit, source, source_stride, trials, steps, pre, post, delays, spacing, TERMS // 2
+        grad_drive, source, source_stride, trials, steps, pre, post, delays, spacing, TERMS // 2
     )
-    tl.store(gradient + place, total, inside)
+    tl.store(grad_weights + place, total, inside)
 
 
 @program
 def _send(
-    worth: Pointer, credit: Pointer, weights: Pointer, trials: Int, steps: Int, pre: Int, post: Int,
+    grad_spikes: Pointer, grad_drive: Pointer, weights: Pointer, trials: Int, steps: Int, pre: Int, post: Int,
     delays: Int, spacing: Int,
 ) -> None:  # fmt: skip
     """A lane is what a spike of one input at one step of a trial is worth. `weights` is `[delay, post, pre]`."""
     trial, lane = tile(steps * pre)
     inside = lane < steps * pre
-    credit += trial * (steps + delays * spacing) * post
+    grad_drive += trial * (steps + delays * spacing) * post
     weights += trial // trials * delays * post * pre
-    total = tl.zeros((TERMS, LANES), worth.dtype.element_ty)
+    total = tl.zeros((TERMS, LANES), grad_spikes.dtype.element_ty)
     for first in range(0, delays * post, TERMS):
         synapse = first + tl.arange(0, TERMS)[:, None]
         exists = (synapse < delays * post) & inside[None, :]
         arrival = (lane // pre)[None, :] + (synapse // post + 1) * spacing
-        earned = tl.load(credit + (arrival * post + synapse % post), exists, 0)
+        earned = tl.load(grad_drive + (arrival * post + synapse % post), exists, 0)
         total += earned * tl.load(weights + (synapse * pre + (lane % pre)[None, :]), exists, 0)
-    tl.store(worth + trial * steps * pre + lane, tl.sum(total, 0), inside)
+    tl.store(grad_spikes + trial * steps * pre + lane, tl.sum(total, 0), inside)
 
 
-descend = functools.partial(layerwise.descend, fire, blame, score)
+forward_backward = functools.partial(layerwise.forward_backward, layer_forward, layer_backward, score)

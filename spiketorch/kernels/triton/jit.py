@@ -36,7 +36,7 @@ def tile(size: Int) -> Any:
 
 
 @triton.jit
-def flagged(changed: Pointer, flags: Int, runs: Int, run: Int) -> Any:
+def has_changed(changed: Pointer, flags: Int, runs: Int, run: Int) -> Any:
     found = run < 0
     for flag in range(flags):
         found |= tl.load(changed + flag * runs + run, run < runs, 0) != 0

@@ -13,8 +13,8 @@ from spiketorch.kernels.triton.jit import (
     Launches,
     Pointer,
     constant,
-    flagged,
     flags_of,
+    has_changed,
     launch,
     overwrite,
     program,
@@ -60,7 +60,7 @@ def delayed_drive(
     """A lane is one neuron at one step of a trial."""
     trial, lane = tile(steps * post)
     run, inside = trial // patterns, lane < steps * post
-    if flagged(changed, flags, runs, run):
+    if has_changed(changed, flags, runs, run):
         source += run * source_stride + trial % patterns * steps * pre
         weights += run * pre * delays * post
         total = tl.zeros((TERMS, LANES), drive.dtype.element_ty)
@@ -81,7 +81,7 @@ def scan(
     """A lane is one neuron in one trial. Its state, that of `protocol.Membrane`, stays in registers."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     run = lane // post // patterns
-    active = flagged(changed, flags, runs, run)
+    active = has_changed(changed, flags, runs, run)
     membrane += run * 6
     if tl.max(active.to(tl.int32)) > 0:
         decay, threshold = tl.load(membrane, active, 0), tl.load(membrane + 1, active, 0)
@@ -106,14 +106,14 @@ def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
     rescale = launch(
         _scale, runs, pre * delays * post,
         layer.weights, update.changed, constant(update.limit, layer, layer.weights.dtype), layer.spike_counts,
-        update.shown, bounds, constant(EDGE, layer), layer.spikes.shape[1], pre * delays, post,
+        update.presentations, bounds, constant(EDGE, layer), layer.spikes.shape[1], pre * delays, post,
     )  # fmt: skip
     return Launches(bounds.device, (rescale,))
 
 
 @program
 def _scale(
-    weights: Pointer, changed: Pointer, limit: Pointer, counts: Pointer, shown: Pointer, bounds: Pointer,
+    weights: Pointer, changed: Pointer, limit: Pointer, counts: Pointer, presentations: Pointer, bounds: Pointer,
     edge: Pointer, patterns: Int, synapses: Int, post: Int,
 ) -> None:  # fmt: skip
     """A lane is one weight."""
@@ -121,7 +121,7 @@ def _scale(
     inside = lane < synapses * post
     spikes, trials = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
     for pattern in range(patterns):
-        times = tl.load(shown + run * patterns + pattern).to(tl.float64)
+        times = tl.load(presentations + run * patterns + pattern).to(tl.float64)
         spikes += times * tl.load(counts + (run * patterns + pattern) * post + lane % post).to(tl.float64)
         trials += times
     too_few = spikes < tl.load(bounds + run * 3) * trials - tl.load(edge)

@@ -6,7 +6,7 @@ import torch
 import triton
 import triton.language as tl
 
-from spiketorch.kernels.protocol import TIE, Goal, Kernel, Layer, Scores, Update, Window
+from spiketorch.kernels.protocol import TIE, Kernel, Layer, Scores, Targets, Update, Window
 from spiketorch.kernels.triton.jit import (
     LANES,
     TERMS,
@@ -14,8 +14,8 @@ from spiketorch.kernels.triton.jit import (
     Launches,
     Pointer,
     constant,
-    flagged,
     flags_of,
+    has_changed,
     launch,
     overwrite,
     program,
@@ -24,14 +24,14 @@ from spiketorch.kernels.triton.jit import (
 )
 
 
-def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
+def score(layer: Layer, goal: Targets, scores: Scores) -> Kernel:
     runs, patterns, steps, post = layer.spikes.shape
-    classes = goal.targets.shape[1]
+    classes = goal.trains.shape[1]
     squares = scores.distances.new_zeros(runs, patterns, classes, post)
     mistimed = torch.zeros_like(squares, dtype=torch.bool)
     measure = launch(
         compare, 1, squares.numel(),
-        squares, mistimed, layer.spikes, *with_stride(goal.targets), constant(scores.fade, layer),
+        squares, mistimed, layer.spikes, *with_stride(goal.trains), constant(scores.trace_decay, layer),
         scores.tolerance, *flags_of(layer), patterns, classes, steps, post,
     )  # fmt: skip
     total = launch(
@@ -44,17 +44,17 @@ def score(layer: Layer, goal: Goal, scores: Scores) -> Kernel:
 
 @program
 def compare(
-    squares: Pointer, mistimed: Pointer, spikes: Pointer, targets: Pointer, target_stride: Int, fade: Pointer,
+    squares: Pointer, mistimed: Pointer, spikes: Pointer, targets: Pointer, target_stride: Int, trace_decay: Pointer,
     tolerance: Int, changed: Pointer, flags: Int, runs: Int, patterns: Int, classes: Int, steps: Int, post: Int,
 ) -> None:  # fmt: skip
     """A lane is one output train and one class's target for it."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     trial = lane // post // classes
-    active = flagged(changed, flags, runs, trial // patterns)
+    active = has_changed(changed, flags, runs, trial // patterns)
     spikes += trial * steps * post + lane % post
     targets += trial // patterns * target_stride + lane // post % classes * steps * post + lane % post
     if tl.max(active.to(tl.int32)) > 0:
-        factor = tl.load(fade)
+        factor = tl.load(trace_decay)
         difference, total = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
         # How far each train's count now is ahead of the other's count `tolerance` steps ago.
         balance, actual_lead, desired_lead, worst = (
@@ -95,7 +95,7 @@ def judge(
 ) -> None:  # fmt: skip
     """A program is one run, and a lane one pattern."""
     run = tl.program_id(0).to(tl.int64)
-    if flagged(changed, flags, runs, run):
+    if has_changed(changed, flags, runs, run):
         distance_sums = tl.zeros((2, LANES), tl.float64)
         wrong_sums, mistimed_sums = tl.zeros_like(distance_sums), tl.zeros_like(distance_sums)
         for first in range(0, patterns, LANES):
@@ -118,17 +118,17 @@ def judge(
         _store_sums(errors + run * 6 + 2, mistimed_sums)
 
 
-def learn(layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
+def learn(layer: Layer, goal: Targets, window: Window, update: Update) -> Kernel:
     runs, pre, post, delays = layer.weights.shape
     patterns, steps = layer.spikes.shape[1:3]
     arrivals = steps + delays * layer.spacing
     credit = layer.weights.new_zeros(runs, patterns, arrivals, post)
-    target_counts = goal.targets.sum(2, dtype=torch.int32).expand(runs, -1, -1).contiguous()
+    target_counts = goal.trains.sum(2, dtype=torch.int32).expand(runs, -1, -1).contiguous()
     assign = launch(
         assign_credit, runs * patterns, arrivals * post,
-        credit, layer.spikes, layer.spike_counts, *with_stride(goal.targets), target_counts, goal.labels,
-        update.shown, *with_stride(window.table), window.table.shape[1], window.first_lag, window.offset,
-        window.gain, patterns, goal.targets.shape[1], steps, arrivals, post,
+        credit, layer.spikes, layer.spike_counts, *with_stride(goal.trains), target_counts, goal.labels,
+        update.presentations, *with_stride(window.table), window.table.shape[1], window.first_lag, window.offset,
+        window.gain, patterns, goal.trains.shape[1], steps, arrivals, post,
     )  # fmt: skip
     collect = launch(
         _learn, runs, pre * delays * post,
@@ -141,14 +141,14 @@ def learn(layer: Layer, goal: Goal, window: Window, update: Update) -> Kernel:
 @program
 def assign_credit(
     credit: Pointer, spikes: Pointer, counts: Pointer, targets: Pointer, target_stride: Int,
-    target_counts: Pointer, labels: Pointer, shown: Pointer, table: Pointer, table_stride: Int, lags: Int,
+    target_counts: Pointer, labels: Pointer, presentations: Pointer, table: Pointer, table_stride: Int, lags: Int,
     first_lag: Int, offset: Pointer, gain: Pointer, patterns: Int, classes: Int, steps: Int, arrivals: Int, post: Int,
 ) -> None:  # fmt: skip
     """A lane is the weight change that a spike earns by arriving at one neuron at one step of a trial."""
     trial, lane = tile(arrivals * post)
     run, inside, neuron = trial // patterns, lane < arrivals * post, lane % post
     total = tl.zeros((TERMS, LANES), credit.dtype.element_ty)
-    label, times = tl.load(labels + trial).to(tl.int64), tl.load(shown + trial)
+    label, times = tl.load(labels + trial).to(tl.int64), tl.load(presentations + trial)
     spikes += trial * steps * post
     targets += run * target_stride + label * steps * post
     for first in range(0, tl.where(times > 0, lags, 0), TERMS):

@@ -7,53 +7,53 @@ often. Their sums have the order of those in `layers` and `outputs`, so the choi
 import numpy as np
 
 from spiketorch.kernels.numba.jit import helper
-from spiketorch.kernels.numba.simd import LANES, Pointer, load, lowest, ones, shift, splat, store
+from spiketorch.kernels.numba.simd import LANES, Pointer, load, lowest_bit, popcount, shift, splat, store
 from spiketorch.kernels.numba.vectors import WORD, steps_with
 
-ROOM = (WORD + 1) * LANES  # for a word's rows of weights, and last one of zeros
+BUFFER_SIZE = (WORD + 1) * LANES  # for a word's rows of weights, and last one of zeros
 _BURST = 4  # spikes
 _STEPS = 16  # for each spike of a neuron, at which both ways take about as long
 
 
 @helper
-def is_crowded(words: Pointer, neurons: int, time: int) -> bool:
+def is_dense(words: Pointer, neurons: int, time: int) -> bool:
     """Judged by one step in eight."""
     spikes = 0
     for t in range(7, time, 8):
-        spikes += ones(words[t])
+        spikes += popcount(words[t])
     return 8 * spikes * _STEPS > neurons * time
 
 
 @helper
-def deliver(
-    words: Pointer, neurons: int, time: int, weights: Pointer, drive: Pointer, places: Pointer, rows: Pointer
+def add_drive(
+    words: Pointer, neurons: int, time: int, weights: Pointer, drive: Pointer, offsets: Pointer, rows: Pointer
 ) -> None:
     """A step's spikes are summed in bursts, which the row of zeros fills up."""
     for i in range(0, neurons * LANES, LANES):
         store(rows, i, load(weights, i))
     for start in range(0, time, 64):
-        busy = steps_with(words, start, time, -1)
-        while busy:
-            t = start + lowest(busy)
-            busy &= busy - 1
+        active = steps_with(words, start, time, -1)
+        while active:
+            t = start + lowest_bit(active)
+            active &= active - 1
             bits, total = np.int64(words[t]), splat(drive, 0)
             while True:
                 for _ in range(_BURST):
-                    total = total + load(rows, lowest(bits | 1 << WORD) * LANES)
+                    total = total + load(rows, lowest_bit(bits | 1 << WORD) * LANES)
                     bits &= bits - 1
                 if not bits:
                     break
-            store(drive, places[t], load(drive, places[t]) + total)
+            store(drive, offsets[t], load(drive, offsets[t]) + total)
 
 
 @helper
-def collect(words: Pointer, neurons: int, time: int, change: Pointer, credit: Pointer, places: Pointer) -> None:
+def add_update(words: Pointer, neurons: int, time: int, change: Pointer, by_arrival: Pointer, offsets: Pointer) -> None:
     """A neuron at a time, so that its sum stays in registers."""
     for neuron in range(neurons):
         total = load(change, neuron * LANES)
         for start in range(0, time, 64):
-            fired, own = steps_with(words, start, time, 1 << neuron), shift(places, start)
+            fired, own = steps_with(words, start, time, 1 << neuron), shift(offsets, start)
             while fired:
-                total = total + load(credit, own[lowest(fired)])
+                total = total + load(by_arrival, own[lowest_bit(fired)])
                 fired &= fired - 1
         store(change, neuron * LANES, total)

@@ -3,10 +3,20 @@
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.protocol import Backend, DenseLayer, Goal, Layer, LayerGrads, Membrane, Scores, Update, Window
+from spiketorch.kernels.protocol import (
+    Backend,
+    DenseLayer,
+    Layer,
+    LayerGrads,
+    Membrane,
+    Scores,
+    Targets,
+    Update,
+    Window,
+)
 
 
-def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+def self_test(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
     """What each kernel wrote, by name."""
     runs, patterns, steps, pre, post, delays, classes = 2, 2, 13, 3, 5, 3, 2
     generator = torch.Generator().manual_seed(0)
@@ -29,16 +39,18 @@ def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[st
         steps=steps,
         spacing=1,
     )
-    goal = Goal(targets=draw(runs, classes, steps, post) < 0.2, labels=(draw(runs, patterns) < 0.5).int())
+    goal = Targets(trains=draw(runs, classes, steps, post) < 0.2, labels=(draw(runs, patterns) < 0.5).int())
     scores = Scores(
-        fade=0.9,
+        trace_decay=0.9,
         tolerance=1,
         held_out=draw(runs, patterns) < 0.5,
         distances=zeros(runs, patterns, classes, dtype=torch.float64),
         errors=zeros(runs, 2, 3, dtype=torch.float64),
     )
     window = Window(table=draw(runs, 7), first_lag=-3, offset=draw(runs), gain=(draw(runs) + 1) / 64)
-    update = Update(shown=(draw(runs, patterns) * 3).int() + 1, limit=0.7, changed=zeros(runs, dtype=torch.bool))
+    update = Update(
+        presentations=(draw(runs, patterns) * 3).int() + 1, limit=0.7, changed=zeros(runs, dtype=torch.bool)
+    )
     backend.forward(layer)()
     backend.score(layer, goal, scores)()
     backend.learn(layer, goal, window, update)()
@@ -46,10 +58,12 @@ def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[st
     backend.scale(layer, torch.tensor([[2, 3, 0.25]] * runs, dtype=torch.float64, device=device), update)()
     inputs, weights, slope = draw(runs, patterns, steps, pre) - 0.25, draw(runs, pre, post, delays), draw(runs) * 8
     dense = DenseLayer(inputs=inputs, weights=weights, membrane=layer.membrane, spacing=2)
-    fired, voltages = backend.fire(dense)
-    worth, credit = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
-    gradient, below = backend.blame(dense, LayerGrads(voltages=voltages, slope=slope, worth=worth, credit=credit), True)
-    assert below is not None
+    fired, voltages = backend.layer_forward(dense)
+    grad_spikes, grad_drive = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
+    grad_weights, grad_input = backend.layer_backward(
+        dense, LayerGrads(voltages=voltages, slope=slope, grad_spikes=grad_spikes, grad_drive=grad_drive), True
+    )
+    assert grad_input is not None
     return {
         "spikes": backend.load_spikes(layer.spikes, steps, post),
         "spike counts": layer.spike_counts,
@@ -60,6 +74,6 @@ def probe(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[st
         "change flags": update.changed,
         "spikes as numbers": fired,
         "voltages": voltages,
-        "gradients": gradient,
-        "gradients of inputs": below,
+        "gradients": grad_weights,
+        "gradients of inputs": grad_input,
     }

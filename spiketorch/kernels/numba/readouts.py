@@ -15,12 +15,12 @@ from spiketorch.kernels.equations import by_delay
 from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba.jit import HELPER_OPTIONS, round_up, scratch
 from spiketorch.kernels.numba.outputs import (
-    Table,
-    Targets,
+    ReversedWindow,
+    TargetLists,
     compare,
     correlate,
+    decay_series,
     desired_list,
-    fade_series,
     reversed_table,
     target_lists,
 )
@@ -29,7 +29,7 @@ from spiketorch.kernels.numba.simd import (
     LANES,
     Pointer,
     Rows,
-    fused,
+    fma,
     lane,
     load,
     load_half,
@@ -38,12 +38,12 @@ from spiketorch.kernels.numba.simd import (
     splat,
     store,
 )
-from spiketorch.kernels.numba.trial import Sizes, Worth, sizes_of, written_out
+from spiketorch.kernels.numba.trial import GradSpikes, Sizes, dense_grad, sizes_of
 from spiketorch.kernels.numba.vectors import add_row, fill
-from spiketorch.kernels.protocol import Pass, Stack, Window
+from spiketorch.kernels.protocol import LayerStack, TrialSlots, Window
 
 
-class _Readout(NamedTuple):
+class _ClassReadout(NamedTuple):
     pre: int
     classes: int
     delays: int
@@ -53,40 +53,44 @@ class _Readout(NamedTuple):
     block: int  # one class's weights
     offset: int
     curves: Rows  # [runs, time, padded]
-    seen: Rows  # scratch from here on
-    worth: Rows  # like `seen`, and then the same as [delay, pre]
+    features: Rows  # scratch from here on
+    grad_spikes: Rows  # like `features`, and then the same as [delay, pre]
 
 
-class _Trains(NamedTuple):
+class _TrainReadout(NamedTuple):
     n: Sizes
-    places: Rows
-    targets: Targets
+    offsets: Rows
+    targets: TargetLists
     series: Rows
     tolerance: int
-    table: Table
+    table: ReversedWindow
     lists: Rows  # scratch from here on
     lines: Rows
 
 
-def head(stack: Stack, trials: Pass) -> _Readout | _Trains:
+def readout(stack: LayerStack, trials: TrialSlots) -> _ClassReadout | _TrainReadout:
     (pre, post, delays), (padded, block, _), offset = stack.layout.layers[-1]
     dtype, steps = stack.weights.dtype, stack.steps
     if stack.curve is not None:
         curves = pad(by_delay(stack.curve, steps, delays, stack.spacing).mT, (0, padded - delays)).contiguous()
         buffers = scratch(dtype, block), scratch(dtype, block + delays * round_up(pre, LANES))
-        return _Readout(pre, post, delays, steps, neuron_bits(pre), padded, block, offset, curves, *buffers)
-    n, places, _ = sizes_of((pre, post, delays), steps, stack.spacing)
+        return _ClassReadout(pre, post, delays, steps, neuron_bits(pre), padded, block, offset, curves, *buffers)
+    n, offsets, _ = sizes_of((pre, post, delays), steps, stack.spacing)
     unused = stack.membrane
-    window = (trials.credit and trials.credit.window) or Window(table=unused, first_lag=0, offset=unused, gain=unused)
-    return _Trains(
-        n, places, target_lists(trials.goal.targets), fade_series(trials.fade, steps), trials.tolerance,
+    window = (trials.backward and trials.backward.window) or Window(
+        table=unused, first_lag=0, offset=unused, gain=unused
+    )
+    return _TrainReadout(
+        n, offsets, target_lists(trials.goal.trains), decay_series(trials.trace_decay, steps), trials.tolerance,
         reversed_table(window), scratch(torch.int64, steps), scratch(dtype, n.arrivals + 2 * LANES),
     )  # fmt: skip
 
 
-def judge(h: Any, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer) -> Any:
+def loss_and_grad(
+    h: Any, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer
+) -> Any:
     """Write the distance to each class. Returns whether the trial is mistimed, whether it has credit, and the
-    `Worth` of the last hidden layer's spikes. That of a spiking output is yet to be sent back.
+    `GradSpikes` of the last hidden layer's spikes. That of a spiking output is yet to be sent back.
 
     `last` holds the spikes that enter the output layer, and the last spiking layer's masks and buffer. With a
     `reach` of 1 the output gets its credit, and with 2 the layers below are to get theirs. `rows` are the
@@ -95,47 +99,49 @@ def judge(h: Any, run: int, worker: int, label: int, reach: int, last: Any, rows
     raise NotImplementedError("it exists only inside kernels")
 
 
-@overload(judge, jit_options=HELPER_OPTIONS, strict=False)
+@overload(loss_and_grad, jit_options=HELPER_OPTIONS, strict=False)
 def _for_the_kind(h: Any, *_: Any) -> Any:
-    return _classes if h.instance_class is _Readout else _trains
+    return _classes if h.instance_class is _ClassReadout else _trains
 
 
 def _classes(
-    h: _Readout, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer
+    h: _ClassReadout, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer
 ) -> Any:
-    (codes, _, count), curves, seen = last[0], row(h.curves, run), row(h.seen, worker)
-    weights, gradient, worth = shift(rows[0], h.offset), shift(rows[1], h.offset), row(h.worth, worker)
-    fill(seen, h.block, 0.0)
+    (codes, _, count), curves, features = last[0], row(h.curves, run), row(h.features, worker)
+    weights, grad_weights, grad_spikes = shift(rows[0], h.offset), shift(rows[1], h.offset), row(h.grad_spikes, worker)
+    fill(features, h.block, 0.0)
     for k in range(0, h.padded, HALF):
         for i in range(count):
             place = (codes[i] & (1 << h.bits) - 1) * h.padded + k
-            store(seen, place, load_half(seen, place) + load_half(curves, (codes[i] >> h.bits) * h.padded + k))
+            store(features, place, load_half(features, place) + load_half(curves, (codes[i] >> h.bits) * h.padded + k))
     best, total = -math.inf, 0.0
     for other in range(h.classes):
-        sums, logit = splat(seen, 0), 0.0
+        sums, logit = splat(features, 0), 0.0
         for i in range(0, h.block, LANES):
-            sums = fused(load(weights, other * h.block + i), load(seen, i), sums)
+            sums = fma(load(weights, other * h.block + i), load(features, i), sums)
         for i in range(LANES):
             logit += lane(sums, i)
         distances[other], best = logit, max(best, logit)
     for other in range(h.classes):
         total += math.exp(distances[other] - best)
-    fill(worth, h.block * (reach == 2), 0.0)
+    fill(grad_spikes, h.block * (reach == 2), 0.0)
     for other in range(h.classes):
         distances[other] = math.log(total) - (distances[other] - best)
         if reach:
-            vote = (other == label) - math.exp(-distances[other])
-            add_row(shift(gradient, other * h.block), seen, vote, h.block)
-            add_row(worth, shift(weights, other * h.block), vote, h.block * (reach == 2))
-    transposed, width = shift(worth, h.block), (h.pre + LANES - 1) // LANES * LANES
+            grad_logit = (other == label) - math.exp(-distances[other])
+            add_row(shift(grad_weights, other * h.block), features, grad_logit, h.block)
+            add_row(grad_spikes, shift(weights, other * h.block), grad_logit, h.block * (reach == 2))
+    transposed, width = shift(grad_spikes, h.block), (h.pre + LANES - 1) // LANES * LANES
     for k in range(h.delays * (reach == 2)):
         for source in range(h.pre):
-            transposed[k * width + source] = worth[source * h.padded + k]
-    return False, reach == 2, Worth(transposed, h.delays, curves, h.padded)
+            transposed[k * width + source] = grad_spikes[source * h.padded + k]
+    return False, reach == 2, GradSpikes(transposed, h.delays, curves, h.padded)
 
 
-def _trains(h: _Trains, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer) -> Any:
-    (_, words, credit), n, places = last, h.n, row(h.places, 0)
+def _trains(
+    h: _TrainReadout, run: int, worker: int, label: int, reach: int, last: Any, rows: Any, distances: Pointer
+) -> Any:
+    (_, words, grad_drive), n, offsets = last, h.n, row(h.offsets, 0)
     steps, line, mistimed, missed = row(h.lists, worker), row(h.lines, worker), False, False
     for other in range(h.targets.classes):
         distances[other] = 0
@@ -150,8 +156,8 @@ def _trains(h: _Trains, run: int, worker: int, label: int, reach: int, last: Any
         desired = desired_list(h.targets, run, label * n.post + neuron)
         if reach and correlate((steps, count), desired, h.table, run, 1, line, n.arrivals):
             if not missed:
-                fill(credit, n.span, 0.0)
+                fill(grad_drive, n.span, 0.0)
                 missed = True
             for u in range(n.arrivals):
-                credit[places[u] + neuron] = line[u]
-    return mistimed, missed, written_out(rows[2])
+                grad_drive[offsets[u] + neuron] = line[u]
+    return mistimed, missed, dense_grad(rows[2])
