@@ -78,7 +78,7 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
 def _print_start(trainer: Trainer, networks: int, ranks: Ranks, resumed: bool) -> Settings:
     """Returns what the summary records of where the job ran."""
     engine = trainer.engine
-    each = zip(*ranks.all_gather((engine.backend.NAME, str(engine.device), str(engine.dtype)[6:])), strict=True)
+    each = zip(*ranks.all_gather((engine.backend, str(engine.device), str(engine.dtype)[6:])), strict=True)
     backend, device, dtype = (",".join(dict.fromkeys(values)) for values in each)
     what = f"{f'Resuming at epoch {trainer.epoch}' if resumed else 'Training'}: {networks} networks"
     where = f"backend {backend} on {device}, {dtype}" + f", {ranks.size} ranks" * (ranks.size > 1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels.protocol import EDGE, Window
+from spiketorch.kernels.arguments import EDGE, Window
 
 _TILE = 64  # arrival times per tile of the window matrix: no tensor is time x time
 
@@ -80,3 +80,15 @@ def scaling_factors(spikes: Tensor, trials: Tensor, bounds: Tensor) -> Tensor:
 def scaled(weights: Tensor, factors: Tensor, limit: float) -> Tensor:
     factor = factors[:, None, :, None].to(weights.dtype)
     return torch.where(weights > 0, weights * factor, weights / factor).clamp(-limit, limit)
+
+
+def delayed_drive(source: Tensor, weights: Tensor, spacing: int) -> Tensor:
+    """The sum of the weights that arrive at each step: `[runs, post, patterns, time]`."""
+    _, patterns, steps, _ = source.shape
+    lines = delay_lines(source.flatten(1, 2), weights).unflatten(3, (patterns, steps))
+    delays = lines.shape[1]
+    buffer = lines.new_zeros(*lines[:, 0].shape[:3], steps + delays * spacing)
+    for k in reversed(range(delays)):  # oldest spikes first, as in `Network.step`
+        delay = (k + 1) * spacing
+        buffer[..., delay : delay + steps] += lines[:, k]
+    return buffer[..., :steps]

@@ -1,18 +1,18 @@
 """From the settings `backend`, `device` and `dtype` to a backend that is compiled and known to work."""
 
+import importlib
 import os
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import torch
 
 from spiketorch.checks import InputError, checked, note, require
-from spiketorch.kernels import (
-    threads,  # noqa: F401  (it watches for a fork, whichever backend runs)
-    torch as torch_backend,
-)
-from spiketorch.kernels.protocol import Backend
+from spiketorch.kernels import threads  # noqa: F401  (it watches for a fork, whichever backend runs)
+from spiketorch.kernels.bptt import protocol as bptt_protocol
+from spiketorch.kernels.local import protocol as local_protocol
 from spiketorch.kernels.self_test import self_test
 from spiketorch.kernels.tensor_checks import with_checks
 
@@ -22,9 +22,19 @@ DtypeName = Literal["float32", "float64"]
 
 @dataclass(frozen=True)
 class Engine:
-    backend: Backend
+    """A backend, with the device and the floating-point type that it computes in. Its kernels load on first use."""
+
+    backend: str
     device: torch.device
     dtype: torch.dtype
+
+    @cached_property
+    def local(self) -> local_protocol.Backend:
+        return with_checks(importlib.import_module(f"spiketorch.kernels.local.{self.backend}"), local_protocol.Backend)
+
+    @cached_property
+    def bptt(self) -> bptt_protocol.Backend:
+        return with_checks(importlib.import_module(f"spiketorch.kernels.bptt.{self.backend}"), bptt_protocol.Backend)
 
 
 def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "float32") -> Engine:
@@ -32,18 +42,17 @@ def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "flo
     precision = getattr(torch, checked("dtype", dtype, DtypeName))
     place = select_device(device, backend)
     if backend == "numba" or (backend == "auto" and place.type == "cpu"):
-        from spiketorch.kernels import numba as numba_backend
-
-        return Engine(with_checks(numba_backend, Backend), place, precision)
+        return Engine("numba", place, precision)
     if backend != "torch":
         try:
-            return Engine(with_checks(_triton(place, precision), Backend), place, precision)
+            _require_triton(place, precision)
+            return Engine("triton", place, precision)
         except Exception as error:  # a compiler or a driver can fail in any way
             cause = (str(error).strip() or type(error).__name__).splitlines()[-1]
             if backend == "triton":
                 raise InputError(f"backend=triton cannot be used: {cause}. Try backend=torch") from error
             print(f"Triton cannot be used: {cause}. Using backend=torch instead.", file=sys.stderr)
-    return Engine(with_checks(torch_backend, Backend), place, precision)
+    return Engine("torch", place, precision)
 
 
 def select_device(device: str, backend: str, rank: int | None = None) -> torch.device:
@@ -87,13 +96,11 @@ def _diagnosis(gpu: torch.device, error: Exception) -> str:
     )
 
 
-def _triton(device: torch.device, dtype: torch.dtype) -> Backend:
+def _require_triton(device: torch.device, dtype: torch.dtype) -> None:
     if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("it needs a CUDA GPU, or TRITON_INTERPRET=1 on a CPU")
-    from spiketorch.kernels import triton as triton_backend
-
-    expected = self_test(torch_backend, device, dtype)
-    for name, value in self_test(triton_backend, device, dtype).items():
+    engines = Engine("torch", device, dtype), Engine("triton", device, dtype)
+    expected, found = (self_test(each.local, each.bptt, device, dtype) for each in engines)
+    for name, value in found.items():
         if not torch.allclose(value.double(), expected[name].double(), rtol=1e-4, atol=1e-5):
             raise RuntimeError(f"its {name} differ from those of the torch backend on {device}")
-    return triton_backend

@@ -3,20 +3,16 @@
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.protocol import (
-    Backend,
-    DenseLayer,
-    Layer,
-    LayerGrads,
-    Membrane,
-    Scores,
-    Targets,
-    Update,
-    Window,
-)
+from spiketorch.kernels.arguments import Membrane, Scores, Targets, Window
+from spiketorch.kernels.bptt import protocol as bptt
+from spiketorch.kernels.bptt.protocol import DenseLayer, LayerGrads
+from spiketorch.kernels.local import protocol as local
+from spiketorch.kernels.local.protocol import Layer, Update
 
 
-def self_test(backend: Backend, device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
+def self_test(
+    backend: local.Backend, by_gradient: bptt.Backend, device: torch.device, dtype: torch.dtype
+) -> dict[str, Tensor]:
     """What each kernel wrote, by name."""
     runs, patterns, steps, pre, post, delays, classes = 2, 2, 13, 3, 5, 3, 2
     generator = torch.Generator().manual_seed(0)
@@ -58,9 +54,9 @@ def self_test(backend: Backend, device: torch.device, dtype: torch.dtype) -> dic
     backend.scale(layer, torch.tensor([[2, 3, 0.25]] * runs, dtype=torch.float64, device=device), update)()
     inputs, weights, slope = draw(runs, patterns, steps, pre) - 0.25, draw(runs, pre, post, delays), draw(runs) * 8
     dense = DenseLayer(inputs=inputs, weights=weights, membrane=layer.membrane, spacing=2)
-    fired, voltages = backend.layer_forward(dense)
+    fired, voltages = by_gradient.layer_forward(dense)
     grad_spikes, grad_drive = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
-    grad_weights, grad_input = backend.layer_backward(
+    grad_weights, grad_input = by_gradient.layer_backward(
         dense, LayerGrads(voltages=voltages, slope=slope, grad_spikes=grad_spikes, grad_drive=grad_drive), True
     )
     assert grad_input is not None

@@ -74,4 +74,4 @@ def with_checks(backend: Any, protocol: type) -> Any:
 
     functions = {name: each for name, each in vars(protocol).items() if not name.startswith("_")}
     wrapped = {name: functools.partial(call, name, annotations(each)) for name, each in functions.items()}
-    return SimpleNamespace(NAME=backend.NAME, **wrapped)
+    return SimpleNamespace(**wrapped)

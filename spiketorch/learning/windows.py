@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, require
-from spiketorch.kernels.protocol import Window
+from spiketorch.kernels.arguments import Window
 from spiketorch.learning.rules import Rule
 from spiketorch.per_run import PerRun, distinct
 

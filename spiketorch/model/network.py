@@ -10,7 +10,7 @@ from torch import Tensor
 
 from spiketorch.checks import Positive, checked, require, whole_steps
 from spiketorch.kernels.equations import delay_lines, lif_step
-from spiketorch.kernels.protocol import Layer
+from spiketorch.kernels.local.protocol import Layer
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.neuron import LIF, discretize
 from spiketorch.model.readout import readout_curve
@@ -169,7 +169,7 @@ def engine_for(network: Network, backend: str, device: str) -> Engine:
 
 
 def stored_weights(network: Network, engine: Engine) -> list[Tensor]:
-    return [engine.backend.store_weights(w.detach().to(engine.device, engine.dtype)) for w in network.weights]
+    return [engine.local.store_weights(w.detach().to(engine.device, engine.dtype)) for w in network.weights]
 
 
 class Simulation:
@@ -181,7 +181,7 @@ class Simulation:
     def __init__(
         self, network: Network, engine: Engine, weights: list[Tensor], inputs: Tensor, changed: Tensor | None = None
     ) -> None:
-        self._backend, device = engine.backend, engine.device
+        self._backend, device = engine.local, engine.device
         runs, (_, patterns, steps, _) = network.runs, inputs.shape
         if changed is None:
             changed = torch.ones(len(weights), runs, dtype=torch.bool, device=device)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from spiketorch.checks import NonNegative, Positive, require, validate
-from spiketorch.kernels.protocol import Membrane
+from spiketorch.kernels.arguments import Membrane
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiketorch.kernels.bptt.protocol import Backend, DenseLayer, LayerGrads
 from spiketorch.kernels.equations import by_delay
-from spiketorch.kernels.protocol import Backend, DenseLayer, LayerGrads
 from spiketorch.kernels.selection import select_engine
 from spiketorch.model.readout import readout_curve
 
@@ -25,8 +25,8 @@ def _operator(function: Callable[..., Any], shapes: Callable[..., Any]) -> Calla
 @functools.cache
 def _backend(name: str, device: torch.device, dtype: torch.dtype) -> Backend:
     if device.type not in ("cpu", "cuda") and name in ("auto", "torch"):
-        return select_engine("torch", "cpu").backend
-    return select_engine(name, str(device), str(dtype).removeprefix("torch.")).backend
+        return select_engine("torch", "cpu").bptt
+    return select_engine(name, str(device), str(dtype).removeprefix("torch.")).bptt
 
 
 def _layer_forward(

@@ -67,7 +67,7 @@ def reproduce(settings: Reproduction) -> None:
     with folder.locked():
         folder.require_unused()
         engine = start_engine(settings, ranks)
-        run_info = {"backend": engine.backend.NAME, "device": str(engine.device)}
+        run_info = {"backend": engine.backend, "device": str(engine.device)}
         print(f"Training {len(plans)} conditions, backend {run_info['backend']} on {run_info['device']}", flush=True)
         began = time.perf_counter()
         arrays = _train(plans, engine, epochs) | {

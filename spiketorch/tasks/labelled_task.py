@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.protocol import TIE
+from spiketorch.kernels.arguments import TIE
 from spiketorch.statistics import Arrays, Estimate
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.baselines import BINS, logistic_regression, nearest_centroid

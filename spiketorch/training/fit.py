@@ -92,7 +92,7 @@ def fit(
         recorded=len(record),
         train_noise=bool(train_noise),
         test_noise=bool(test_noise),
-        backend=engine.backend.NAME,
+        backend=engine.backend,
         device=engine.device,
         itemsize=engine.dtype.itemsize,
     )
@@ -114,7 +114,7 @@ def _result(trainer: Trainer, curves: Curves) -> Result:
     return Result(
         network=network if runs == network.runs else network.select(range(runs)),
         curves=curves if runs == network.runs else first_runs(curves, runs),
-        backend=engine.backend.NAME,
+        backend=engine.backend,
         device=str(engine.device),
         _summary_inputs=(task, curves, trainer.learner.distances().cpu().numpy()),
     )

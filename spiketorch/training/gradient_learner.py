@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiketorch.kernels.arguments import Targets
+from spiketorch.kernels.bptt.protocol import Backend, Backward, DenseLayer, LayerStack, OptimizerStep, TrialSlots
 from spiketorch.kernels.equations import scaled, scaling_factors
 from spiketorch.kernels.events import Events
-from spiketorch.kernels.protocol import Backend, Backward, DenseLayer, LayerStack, OptimizerStep, Targets, TrialSlots
 from spiketorch.kernels.selection import select_engine
 from spiketorch.learning.optimizers import Adam, hyperparameters, per_run_settings
 from spiketorch.learning.scaling import Scaling, scaling_bounds
@@ -53,7 +54,7 @@ class _Slots:
             distances=None if backward else zeros(runs, slots, setup.task.targets.shape[1], dtype=torch.float64),
             backward=backward,
         )
-        self._kernel = setup.engine.backend.forward_backward(stack, self.bound)
+        self._kernel = setup.engine.bptt.forward_backward(stack, self.bound)
 
     def fill(self, patterns: np.ndarray) -> None:
         self.patterns = patterns
@@ -79,7 +80,7 @@ class _Slots:
             ),
             patterns=torch.from_numpy(own).to(bound.patterns.device, non_blocking=True),
         )
-        self._setup.engine.backend.forward_backward(self._stack, noisy)(first, count)
+        self._setup.engine.bptt.forward_backward(self._stack, noisy)(first, count)
 
     def spike_counts(self) -> Sequence[Tensor]:
         """Of each hidden layer, `[runs, post]`."""
@@ -94,9 +95,7 @@ class GradientLearner:
         self._inputs, steps = task._events or Events.from_grid(task.inputs), task.targets.shape[2]
         self._placed = lambda tensor: tensor.to(engine.device, engine.dtype).contiguous()
         curve = readout_curve_of(network, steps)
-        layout = engine.backend.layout(
-            [(w.shape[1], w.shape[2], w.shape[3]) for w in network.weights], curve is not None
-        )
+        layout = engine.bptt.layout([(w.shape[1], w.shape[2], w.shape[3]) for w in network.weights], curve is not None)
         self._stack = LayerStack(
             weights=torch.zeros(network.runs, layout.size, dtype=engine.dtype, device=engine.device),
             layout=layout,
@@ -155,7 +154,7 @@ class GradientLearner:
             hyperparameters=self._hyperparameters,
             limit=self._network.weight_limit,
         )
-        self._step = setup.engine.backend.optimizer_step(stack, step)
+        self._step = setup.engine.bptt.optimizer_step(stack, step)
         self._bounds = None
         if method.changes_hidden_by(Scaling):
             self._bounds = scaling_bounds(method.hidden, runs, stack.steps * setup.task.dt).to(setup.engine.device)
@@ -237,11 +236,11 @@ class GradientLearner:
             return torch.zeros(0, patterns, steps, self._network.sizes[-1], dtype=torch.bool)
         parts = np.array_split(np.arange(patterns), min(patterns, 1 + len(runs) * patterns * steps * neurons // 2**24))
         each = (self._inputs.select(np.tile(part, (len(runs), 1)), np.array(runs)).counts() for part in parts)
-        return torch.cat([self._spikes(self._setup.engine.backend, runs, self._placed(x))[-1] for x in each], 1)
+        return torch.cat([self._spikes(self._setup.engine.bptt, runs, self._placed(x))[-1] for x in each], 1)
 
     def unpack_spikes(self, recorded: Tensor) -> Tensor:
         return recorded
 
     def layer_spikes(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
-        plain = select_engine("torch", "cpu").backend  # a few trials are not worth compiling a kernel for
+        plain = select_engine("torch", "cpu").bptt  # a few trials are not worth compiling a kernel for
         return [spikes[0] for spikes in self._spikes(plain, [run], inputs[None])]

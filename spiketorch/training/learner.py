@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.protocol import Window
+from spiketorch.kernels.arguments import Window
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.method import Method
 from spiketorch.learning.windows import tabulate_window

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.protocol import Kernel, Scores, Targets, Update
+from spiketorch.kernels.arguments import Kernel, Scores, Targets
+from spiketorch.kernels.local.protocol import Update
 from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.model.network import Network, stored_weights
 from spiketorch.training.learner import Setup
@@ -37,7 +38,7 @@ class LocalLearner:
         self.errors = self._scores.errors[:, :, None]
 
     def _bind_updates(self) -> list[Kernel]:
-        backend, train_set, method = self._setup.engine.backend, self._train_set, self._setup.method
+        backend, train_set, method = self._setup.engine.local, self._train_set, self._setup.method
         *hidden, output = train_set.simulation.layers
         limit, window = self._network.weight_limit, self._setup.window(self._network)
         assert window is not None
@@ -61,7 +62,7 @@ class LocalLearner:
             errors=torch.zeros(runs, 2, 3, dtype=torch.float64, device=device),
         )
         goal = Targets(trains=self._targets, labels=self._test_set.labels)
-        return scores, setup.engine.backend.score(self._test_set.simulation.layers[-1], goal, scores)
+        return scores, setup.engine.local.score(self._test_set.simulation.layers[-1], goal, scores)
 
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
         self._train_set.give(epoch, host_counts, counts)
@@ -83,7 +84,7 @@ class LocalLearner:
         return self._test_set.simulation.layers[-1].spikes.index_select(0, self._record)
 
     def unpack_spikes(self, recorded: Tensor) -> Tensor:
-        return self._setup.engine.backend.load_spikes(recorded, *self._targets.shape[2:])
+        return self._setup.engine.local.load_spikes(recorded, *self._targets.shape[2:])
 
     def layer_spikes(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
         return self._test_set.simulation.layer_spikes(run, patterns)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import torch
 
-from spiketorch.kernels.protocol import BATCH_NUMBERS
+from spiketorch.kernels.arguments import BATCH_NUMBERS
 from spiketorch.learning.method import Method
 from spiketorch.memory import require_memory
 from spiketorch.tasks.task import TRIAL_SETTINGS, TaskShape

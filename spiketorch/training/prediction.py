@@ -91,7 +91,7 @@ def vote(
         agreement=most / network.runs,
         true_labels=trials.labels,
         spikes=torch.cat(outputs, 1) if spikes else None,
-        backend=engine.backend.NAME,
+        backend=engine.backend,
         device=str(engine.device),
     )
 

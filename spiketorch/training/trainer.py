@@ -104,7 +104,7 @@ class Trainer:
     def evaluation(self, runs: range) -> Evaluation:
         def distances_of(inputs: Events) -> np.ndarray:
             engine, task = self.engine, self.task
-            if engine.backend.NAME == "triton":  # its interpreter would take hours over the pixels of a picture
+            if engine.backend == "triton":  # its interpreter would take hours over the pixels of a picture
                 engine = engine_for(self._network, "torch", str(engine.device))
             tester = make_unlabelled_tester(self.network.select([0]), inputs, task.targets[:1], task.tau_c, engine)
             return tester.learner.distances()[0].cpu().numpy()

@@ -16,8 +16,8 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 import spiketorch as st
-from spiketorch.kernels import triton as triton_backend
 from spiketorch.kernels.selection import Engine
+from spiketorch.kernels.triton import jit
 from spiketorch.learning.method import Method
 from spiketorch.training.trainer import Trainer
 
@@ -30,9 +30,9 @@ def launched(dtype):
         for kernel, _, arguments in self.launches:
             found[kernel, tuple(map(mangle_type, arguments))] = None
 
-    triton_backend.jit.Launches.__call__ = record
+    jit.Launches.__call__ = record
     task = st.Logic().draw(runs=2)
-    engine = Engine(triton_backend, torch.device("cpu"), dtype)
+    engine = Engine("triton", torch.device("cpu"), dtype)
     Trainer(st.Architecture().draw(task), task, engine, Method(), epochs=2).advance(1)
     method = Method(hidden=st.Surrogate(), optimizer=st.Adam())
     Trainer(st.Architecture(hidden=(3, 3)).draw(task), task, engine, method, epochs=2).advance(1)
@@ -41,7 +41,7 @@ def launched(dtype):
 
 def resources(kernel, types, capability):
     source = ASTSource(kernel, dict(zip(kernel.arg_names, types, strict=True)))
-    binary = triton.compile(source, GPUTarget("cuda", capability, 32), triton_backend.jit.OPTIONS)
+    binary = triton.compile(source, GPUTarget("cuda", capability, 32), jit.OPTIONS)
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])
         file.flush()

@@ -107,7 +107,7 @@ def test_each_tensor_that_does_not_fit_its_kernel_is_refused(monkeypatch):
             return lambda *arguments: calls.setdefault(name, (function, arguments)) and function(*arguments)
 
         functions = vars(with_checks(backend, protocol)).items()
-        return types.SimpleNamespace(**{name: recorded(name, f) if callable(f) else f for name, f in functions})
+        return types.SimpleNamespace(**{name: recorded(name, each) for name, each in functions})
 
     monkeypatch.setattr(selection, "with_checks", recording)
     task = st.Logic().draw(3)

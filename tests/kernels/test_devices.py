@@ -9,7 +9,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import spiketorch as st
-from spiketorch.kernels import torch as torch_backend
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.method import Method
 from spiketorch.training.trainer import Trainer
@@ -62,20 +61,20 @@ def watched(backend, epochs, method=None, runs=3, logic=None, **options):
     ids=["plain", "noisy", "adam"],
 )
 def test_a_torch_epoch_stays_on_its_device_and_never_waits(options):
-    watch = watched(torch_backend, 1, **options)
+    watch = watched("torch", 1, **options)
     assert watch.mixed == []
     assert len(watch.launches) > 2 * 120
 
 
 def test_a_triton_epoch_takes_twelve_launches_and_never_waits(monkeypatch):
     pytest.importorskip("triton")
-    from spiketorch.kernels import triton as triton_backend
+    from spiketorch.kernels.triton import jit
 
     kernels, counts = [], []
-    monkeypatch.setattr(triton_backend.jit.Launches, "__call__", lambda self: kernels.extend(self.launches))
+    monkeypatch.setattr(jit.Launches, "__call__", lambda self: kernels.extend(self.launches))
     for epochs in (1, 2):
         kernels.clear()
-        watch = watched(triton_backend, epochs)
+        watch = watched("triton", epochs)
         counts.append(len(kernels) + len(watch.launches))
         assert watch.mixed == []
     assert counts[1] - counts[0] == 12
@@ -84,13 +83,13 @@ def test_a_triton_epoch_takes_twelve_launches_and_never_waits(monkeypatch):
 @pytest.mark.parametrize("method", [ADAM, dataclasses.replace(ADAM, rule=None)], ids=["trains", "classes"])
 def test_the_launches_of_an_update_do_not_grow_with_runs_trials_or_steps(monkeypatch, method):
     pytest.importorskip("triton")
-    from spiketorch.kernels import triton as triton_backend
+    from spiketorch.kernels.triton import jit
 
     kernels, counts = [], set()
-    monkeypatch.setattr(triton_backend.jit.Launches, "__call__", lambda self: kernels.extend(self.launches))
+    monkeypatch.setattr(jit.Launches, "__call__", lambda self: kernels.extend(self.launches))
     for runs, bits, duration in ((2, 2, 120), (20, 2, 120), (2, 5, 120), (2, 2, 1200)):
         kernels.clear()
-        watch = watched(triton_backend, 1, method, runs, st.Logic(bits=bits, duration=duration, presentations=None))
+        watch = watched("triton", 1, method, runs, st.Logic(bits=bits, duration=duration, presentations=None))
         counts.add(len(kernels) + len(watch.launches))
         assert watch.mixed == []
     assert len(counts) == 1

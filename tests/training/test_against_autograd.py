@@ -9,7 +9,7 @@ import torch
 from hypothesis import given, settings, strategies as some
 
 import spiketorch as st
-from spiketorch.kernels import layerwise
+from spiketorch.kernels.bptt import layerwise
 from spiketorch.rng import Rng
 from tests import autograd
 

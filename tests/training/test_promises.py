@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import spiketorch as st
-from spiketorch.kernels import torch as torch_backend
+from spiketorch.kernels.local import torch as torch_backend
 from tests import samples
 
 PRINTED = st.Scaling(rate_min=0.3, rate_max=0.1)
@@ -63,7 +63,7 @@ def test_backends_agree_in_double_precision(engine, slow, case):
 
 def test_the_torch_backend_gives_the_same_in_small_batches(monkeypatch):
     whole = train("logic", 5, 20, backend="torch", dtype="float64")
-    monkeypatch.setattr(torch_backend.layers, "BATCH_NUMBERS", 250_000)
+    monkeypatch.setattr(torch_backend, "BATCH_NUMBERS", 250_000)
     assert_same(train("logic", 5, 20, backend="torch", dtype="float64"), whole, tolerance=1e-9)
 
 

@@ -38,8 +38,7 @@ HELPER_OPTIONS = {
 }
 helper = numba.njit(**HELPER_OPTIONS)
 
-_HERE = Path(__file__).parent
-_SOURCES = b"".join(path.read_bytes() for path in (*sorted(_HERE.glob("*.py")), _HERE.parent / "protocol.py"))
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES + bytes([NATIVE])).hexdigest()[:12]
 _GAP = 2**17  # bytes
 _SERIAL_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)

@@ -18,16 +18,3 @@ Races, which the interpreter cannot show:
   tiles have a lane for each thread, so the thread that loads a number is the one that stores it.
 - Several programs may set the same `changed` flag. They all write 1, and none of them reads it.
 """
-
-from spiketorch.kernels.layerwise import layout, optimizer_step
-from spiketorch.kernels.torch.layers import load_spikes, store_spikes
-from spiketorch.kernels.triton.gradients import forward_backward, layer_backward, layer_forward
-from spiketorch.kernels.triton.layers import forward, scale, store_weights
-from spiketorch.kernels.triton.outputs import learn, score
-
-__all__ = [
-    "NAME", "layer_backward", "forward_backward", "layer_forward", "forward", "layout", "learn", "load_spikes", "scale", "score", "optimizer_step",
-    "store_spikes", "store_weights",
-]  # fmt: skip
-
-NAME = "triton"

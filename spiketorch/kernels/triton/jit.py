@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from spiketorch.kernels.protocol import Layer
+from spiketorch.kernels.local.protocol import Layer
 
 LANES = tl.constexpr(256)
 TERMS = tl.constexpr(16)  # terms of a sum that are loaded at a time
@@ -41,17 +41,6 @@ def has_changed(changed: Pointer, flags: Int, runs: Int, run: Int) -> Any:
     for flag in range(flags):
         found |= tl.load(changed + flag * runs + run, run < runs, 0) != 0
     return found
-
-
-@triton.jit
-def overwrite(
-    weights: Pointer, old: tl.tensor, new: tl.tensor, inside: tl.tensor, limit: Pointer, changed: Pointer
-) -> None:
-    new = tl.minimum(tl.maximum(new, -tl.load(limit)), tl.load(limit))
-    tl.debug_barrier()
-    tl.store(weights, new, inside)
-    if tl.max((inside & (new != old)).to(tl.int32)) > 0:
-        tl.store(changed, 1)
 
 
 class Launch(NamedTuple):

@@ -1,30 +1,13 @@
 """Simulating a layer, and scaling its weights."""
 
-import torch
+from typing import Any
+
+import triton
 import triton.language as tl
 from torch import Tensor
 
 from spiketorch.checks import require
-from spiketorch.kernels.protocol import EDGE, Kernel, Layer, Update
-from spiketorch.kernels.triton.jit import (
-    LANES,
-    TERMS,
-    Int,
-    Launches,
-    Pointer,
-    constant,
-    flags_of,
-    has_changed,
-    launch,
-    overwrite,
-    program,
-    tile,
-    with_stride,
-)
-
-
-def store_weights(weights: Tensor) -> Tensor:
-    return weights.mT.clone(memory_format=torch.contiguous_format).mT
+from spiketorch.kernels.triton.jit import LANES, TERMS, Int, Pointer, has_changed, program, tile
 
 
 def require_indexable(weights: Tensor, steps: int, spacing: int) -> None:
@@ -33,23 +16,6 @@ def require_indexable(weights: Tensor, steps: int, spacing: int) -> None:
         max(pre * delays * post, (steps + delays * spacing) * max(pre, post)) < 2**30,
         "backend=triton takes under 2**30 weights a layer, and steps x neurons a trial. Use backend=torch",
     )
-
-
-def forward(layer: Layer) -> Kernel:
-    runs, pre, post, delays = layer.weights.shape
-    patterns, steps = layer.spikes.shape[1:3]
-    require_indexable(layer.weights, steps, layer.spacing)
-    drive = layer.weights.new_zeros(layer.spikes.shape)
-    deliver = launch(
-        delayed_drive, runs * patterns, steps * post,
-        drive, *with_stride(layer.source), layer.weights, *flags_of(layer),
-        patterns, steps, pre, post, delays, layer.spacing,
-    )  # fmt: skip
-    integrate = launch(
-        scan, 1, runs * patterns * post,
-        layer.spikes, layer.spike_counts, drive, layer.membrane, *flags_of(layer), patterns, steps, post,
-    )  # fmt: skip
-    return Launches(drive.device, (deliver, integrate))
 
 
 @program
@@ -101,33 +67,24 @@ def scan(
         tl.store(counts + lane, count, active)
 
 
-def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
-    runs, pre, post, delays = layer.weights.shape
-    rescale = launch(
-        _scale, runs, pre * delays * post,
-        layer.weights, update.changed, constant(update.limit, layer, layer.weights.dtype), layer.spike_counts,
-        update.presentations, bounds, constant(EDGE, layer), layer.spikes.shape[1], pre * delays, post,
-    )  # fmt: skip
-    return Launches(bounds.device, (rescale,))
-
-
-@program
-def _scale(
-    weights: Pointer, changed: Pointer, limit: Pointer, counts: Pointer, presentations: Pointer, bounds: Pointer,
-    edge: Pointer, patterns: Int, synapses: Int, post: Int,
-) -> None:  # fmt: skip
-    """A lane is one weight."""
-    run, lane = tile(synapses * post)
-    inside = lane < synapses * post
-    spikes, trials = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
-    for pattern in range(patterns):
-        times = tl.load(presentations + run * patterns + pattern).to(tl.float64)
-        spikes += times * tl.load(counts + (run * patterns + pattern) * post + lane % post).to(tl.float64)
-        trials += times
-    too_few = spikes < tl.load(bounds + run * 3) * trials - tl.load(edge)
-    too_many = spikes > tl.load(bounds + run * 3 + 1) * trials + tl.load(edge)
-    step = tl.load(bounds + run * 3 + 2)
-    factor = 1 + tl.where(too_few, step, tl.where(too_many, -step, 0))
-    own = weights + run * synapses * post + lane
-    old = tl.load(own, inside, 0)
-    overwrite(own, old, old * tl.where(old > 0, factor, 1 / factor).to(old.dtype), inside, limit, changed + run)
+@triton.jit
+def collected(
+    credit: Pointer, source: Pointer, source_stride: Int, patterns: Int, steps: Int, pre: Int, post: Int,
+    delays: Int, spacing: Int, terms: tl.constexpr,
+) -> Any:  # fmt: skip
+    """A lane is one weight: its run, its place, whether it exists, and the credit that its source's spikes earn."""
+    run, lane = tile(pre * delays * post)
+    inside, arrivals = lane < pre * delays * post, steps + delays * spacing
+    sender = (lane // post // delays)[None, :]
+    arrival = ((lane // post % delays + 1) * spacing * post + lane % post)[None, :]
+    source += run * source_stride
+    credit += run * patterns * arrivals * post
+    total = tl.zeros((terms, LANES), credit.dtype.element_ty)
+    for _ in range(patterns):
+        for first in range(0, steps, terms):
+            t = first + tl.arange(0, terms)[:, None]
+            size = tl.load(source + (t * pre + sender), (t < steps) & inside[None, :], 0).to(total.dtype)
+            total += size * tl.load(credit + (t * post + arrival), size != 0, 0)
+        source += steps * pre
+        credit += arrivals * post
+    return run, run * pre * delays * post + lane, inside, tl.sum(total, 0)

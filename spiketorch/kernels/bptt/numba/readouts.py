@@ -11,19 +11,12 @@ import torch
 from numba.extending import overload
 from torch.nn.functional import pad
 
+from spiketorch.kernels.arguments import Window
+from spiketorch.kernels.bptt.numba.trial import GradSpikes, Sizes, dense_grad, sizes_of
+from spiketorch.kernels.bptt.protocol import LayerStack, TrialSlots
 from spiketorch.kernels.equations import by_delay
 from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba.jit import HELPER_OPTIONS, round_up, scratch
-from spiketorch.kernels.numba.outputs import (
-    ReversedWindow,
-    TargetLists,
-    compare,
-    correlate,
-    decay_series,
-    desired_list,
-    reversed_table,
-    target_lists,
-)
 from spiketorch.kernels.numba.simd import (
     HALF,
     LANES,
@@ -38,9 +31,17 @@ from spiketorch.kernels.numba.simd import (
     splat,
     store,
 )
-from spiketorch.kernels.numba.trial import GradSpikes, Sizes, dense_grad, sizes_of
+from spiketorch.kernels.numba.spike_trains import (
+    ReversedWindow,
+    TargetLists,
+    compare,
+    correlate,
+    decay_series,
+    desired_list,
+    reversed_table,
+    target_lists,
+)
 from spiketorch.kernels.numba.vectors import add_row, fill
-from spiketorch.kernels.protocol import LayerStack, TrialSlots, Window
 
 
 class _ClassReadout(NamedTuple):

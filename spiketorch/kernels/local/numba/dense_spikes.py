@@ -6,9 +6,9 @@ often. Their sums have the order of those in `layers` and `outputs`, so the choi
 
 import numpy as np
 
+from spiketorch.kernels.local.numba.spike_words import WORD, steps_with
 from spiketorch.kernels.numba.jit import helper
 from spiketorch.kernels.numba.simd import LANES, Pointer, load, lowest_bit, popcount, shift, splat, store
-from spiketorch.kernels.numba.vectors import WORD, steps_with
 
 BUFFER_SIZE = (WORD + 1) * LANES  # for a word's rows of weights, and last one of zeros
 _BURST = 4  # spikes

@@ -13,24 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.equations import by_delay, readout_forward, window_correlator
-from spiketorch.kernels.events import Events, neuron_bits
-from spiketorch.kernels.protocol import (
-    BATCH_NUMBERS,
-    BETA1,
-    EPSILON,
-    TIE,
+from spiketorch.kernels.arguments import BATCH_NUMBERS, BETA1, EPSILON, TIE, Scores, Targets
+from spiketorch.kernels.bptt.protocol import (
     DenseLayer,
-    Layer,
     LayerGrads,
     LayerStack,
     Layout,
     OptimizerStep,
-    Scores,
-    Targets,
     TrialSlots,
     WeightShape,
 )
+from spiketorch.kernels.equations import by_delay, readout_forward, window_correlator
+from spiketorch.kernels.events import Events, neuron_bits
+from spiketorch.kernels.local.protocol import Layer
 
 _Reply = tuple[Tensor, Tensor, Callable[[bool], tuple[Tensor, Tensor | None]]]
 

@@ -11,6 +11,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from spiketorch.kernels.bptt.numba.trial import (
+    Sizes,
+    compute_drive,
+    dense_grad,
+    input_grad,
+    lif_backward,
+    lif_forward,
+    sizes_of,
+    transpose,
+    weight_grad,
+)
+from spiketorch.kernels.bptt.protocol import DenseLayer, LayerGrads, WeightShape
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, worker_buffers, worker_range, workers
 from spiketorch.kernels.numba.simd import (
     LANES,
@@ -28,19 +40,7 @@ from spiketorch.kernels.numba.simd import (
     swap_float_mode,
     where,
 )
-from spiketorch.kernels.numba.trial import (
-    Sizes,
-    compute_drive,
-    dense_grad,
-    input_grad,
-    lif_backward,
-    lif_forward,
-    sizes_of,
-    transpose,
-    weight_grad,
-)
 from spiketorch.kernels.numba.vectors import add_row, fill
-from spiketorch.kernels.protocol import DenseLayer, LayerGrads, WeightShape
 
 _GROUPS = 8  # of trials, at most. Each sums its gradient on its own, so the number of threads changes no bit
 

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels import layerwise
-from spiketorch.kernels.equations import by_delay, lif_step
-from spiketorch.kernels.protocol import DenseLayer, LayerGrads
-from spiketorch.kernels.torch.layers import delayed_drive
-from spiketorch.kernels.torch.outputs import score
+from spiketorch.kernels.bptt import layerwise
+from spiketorch.kernels.bptt.protocol import DenseLayer, LayerGrads
+from spiketorch.kernels.equations import by_delay, delayed_drive, lif_step
+from spiketorch.kernels.local.torch import score
 
 
 def layer_forward(layer: DenseLayer) -> tuple[Tensor, Tensor]:
@@ -55,3 +54,4 @@ def layer_backward(layer: DenseLayer, grads: LayerGrads, needs_input_grad: bool)
 
 
 forward_backward = functools.partial(layerwise.forward_backward, layer_forward, layer_backward, score)
+layout, optimizer_step = layerwise.layout, layerwise.optimizer_step

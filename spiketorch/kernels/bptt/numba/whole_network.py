@@ -10,9 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from spiketorch.kernels.numba import readouts
+from spiketorch.kernels.bptt.numba import readouts
+from spiketorch.kernels.bptt.numba.trial import (
+    Sizes,
+    compute_drive,
+    dense_grad,
+    input_grad,
+    lif_backward,
+    lif_forward,
+    sizes_of,
+    transpose,
+    weight_grad,
+)
+from spiketorch.kernels.bptt.protocol import LayerStack, Layout, TrialSlots, WeightShape
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, scratch, worker_buffers, worker_range, workers
-from spiketorch.kernels.numba.outputs import add_errors
 from spiketorch.kernels.numba.simd import (
     HALF,
     LANES,
@@ -25,19 +36,8 @@ from spiketorch.kernels.numba.simd import (
     shift,
     swap_float_mode,
 )
-from spiketorch.kernels.numba.trial import (
-    Sizes,
-    compute_drive,
-    dense_grad,
-    input_grad,
-    lif_backward,
-    lif_forward,
-    sizes_of,
-    transpose,
-    weight_grad,
-)
+from spiketorch.kernels.numba.spike_trains import add_errors
 from spiketorch.kernels.numba.vectors import add_row, fill
-from spiketorch.kernels.protocol import LayerStack, Layout, TrialSlots, WeightShape
 
 _BURST = 4
 

@@ -6,10 +6,10 @@ import torch
 import triton
 import triton.language as tl
 
-from spiketorch.kernels.protocol import TIE, Kernel, Layer, Scores, Targets, Update, Window
+from spiketorch.kernels.arguments import TIE, Kernel, Scores, Targets
+from spiketorch.kernels.local.protocol import Layer
 from spiketorch.kernels.triton.jit import (
     LANES,
-    TERMS,
     Int,
     Launches,
     Pointer,
@@ -17,9 +17,7 @@ from spiketorch.kernels.triton.jit import (
     flags_of,
     has_changed,
     launch,
-    overwrite,
     program,
-    tile,
     with_stride,
 )
 
@@ -116,84 +114,3 @@ def judge(
         _store_sums(errors + run * 6, distance_sums)
         _store_sums(errors + run * 6 + 1, wrong_sums)
         _store_sums(errors + run * 6 + 2, mistimed_sums)
-
-
-def learn(layer: Layer, goal: Targets, window: Window, update: Update) -> Kernel:
-    runs, pre, post, delays = layer.weights.shape
-    patterns, steps = layer.spikes.shape[1:3]
-    arrivals = steps + delays * layer.spacing
-    credit = layer.weights.new_zeros(runs, patterns, arrivals, post)
-    target_counts = goal.trains.sum(2, dtype=torch.int32).expand(runs, -1, -1).contiguous()
-    assign = launch(
-        assign_credit, runs * patterns, arrivals * post,
-        credit, layer.spikes, layer.spike_counts, *with_stride(goal.trains), target_counts, goal.labels,
-        update.presentations, *with_stride(window.table), window.table.shape[1], window.first_lag, window.offset,
-        window.gain, patterns, goal.trains.shape[1], steps, arrivals, post,
-    )  # fmt: skip
-    collect = launch(
-        _learn, runs, pre * delays * post,
-        layer.weights, update.changed, constant(update.limit, layer, credit.dtype), credit,
-        *with_stride(layer.source), patterns, steps, pre, post, delays, layer.spacing,
-    )  # fmt: skip
-    return Launches(credit.device, (assign, collect))
-
-
-@program
-def assign_credit(
-    credit: Pointer, spikes: Pointer, counts: Pointer, targets: Pointer, target_stride: Int,
-    target_counts: Pointer, labels: Pointer, presentations: Pointer, table: Pointer, table_stride: Int, lags: Int,
-    first_lag: Int, offset: Pointer, gain: Pointer, patterns: Int, classes: Int, steps: Int, arrivals: Int, post: Int,
-) -> None:  # fmt: skip
-    """A lane is the weight change that a spike earns by arriving at one neuron at one step of a trial."""
-    trial, lane = tile(arrivals * post)
-    run, inside, neuron = trial // patterns, lane < arrivals * post, lane % post
-    total = tl.zeros((TERMS, LANES), credit.dtype.element_ty)
-    label, times = tl.load(labels + trial).to(tl.int64), tl.load(presentations + trial)
-    spikes += trial * steps * post
-    targets += run * target_stride + label * steps * post
-    for first in range(0, tl.where(times > 0, lags, 0), TERMS):
-        lag = first + tl.arange(0, TERMS)[:, None]
-        t = (lane // post)[None, :] + first_lag + lag
-        exists, place = (t >= 0) & (t < steps) & inside[None, :], t * post + neuron[None, :]
-        desired, actual = tl.load(targets + place, exists, 0), tl.load(spikes + place, exists, 0)
-        window = tl.load(table + run * table_stride + lag, lag < lags, 0)
-        total += tl.where(desired > actual, window, tl.where(desired < actual, -window, 0))
-    missing = tl.load(target_counts + (run * classes + label) * post + neuron)
-    missing -= tl.load(counts + trial * post + neuron)
-    earned = (tl.sum(total, 0) + missing * tl.load(offset + run)) * (times * tl.load(gain + run))
-    tl.store(credit + trial * arrivals * post + lane, earned, inside)
-
-
-@triton.jit
-def collected(
-    credit: Pointer, source: Pointer, source_stride: Int, patterns: Int, steps: Int, pre: Int, post: Int,
-    delays: Int, spacing: Int, terms: tl.constexpr,
-) -> Any:  # fmt: skip
-    """A lane is one weight: its run, its place, whether it exists, and the credit that its source's spikes earn."""
-    run, lane = tile(pre * delays * post)
-    inside, arrivals = lane < pre * delays * post, steps + delays * spacing
-    sender = (lane // post // delays)[None, :]
-    arrival = ((lane // post % delays + 1) * spacing * post + lane % post)[None, :]
-    source += run * source_stride
-    credit += run * patterns * arrivals * post
-    total = tl.zeros((terms, LANES), credit.dtype.element_ty)
-    for _ in range(patterns):
-        for first in range(0, steps, terms):
-            t = first + tl.arange(0, terms)[:, None]
-            size = tl.load(source + (t * pre + sender), (t < steps) & inside[None, :], 0).to(total.dtype)
-            total += size * tl.load(credit + (t * post + arrival), size != 0, 0)
-        source += steps * pre
-        credit += arrivals * post
-    return run, run * pre * delays * post + lane, inside, tl.sum(total, 0)
-
-
-@program
-def _learn(
-    weights: Pointer, changed: Pointer, limit: Pointer, credit: Pointer, source: Pointer, source_stride: Int,
-    patterns: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
-) -> None:  # fmt: skip
-    run, place, inside, change = collected(
-        credit, source, source_stride, patterns, steps, pre, post, delays, spacing, TERMS
-    )
-    old = tl.load(weights + place, inside, 0)
-    overwrite(weights + place, old, old + change, inside, limit, changed + run)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from spiketorch.kernels.arguments import BETA1, EPSILON
+from spiketorch.kernels.bptt.protocol import LayerStack, OptimizerStep
 from spiketorch.kernels.numba.jit import Launch, worker_range
 from spiketorch.kernels.numba.simd import (
     LANES,
@@ -18,7 +20,6 @@ from spiketorch.kernels.numba.simd import (
     swap_float_mode,
 )
 from spiketorch.kernels.numba.vectors import clip
-from spiketorch.kernels.protocol import BETA1, EPSILON, LayerStack, OptimizerStep
 
 
 class _Step(NamedTuple):

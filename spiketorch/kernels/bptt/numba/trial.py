@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spiketorch.kernels.bptt.protocol import WeightShape
 from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba.jit import helper, round_up
 from spiketorch.kernels.numba.layers import arrival_offsets, coefficients
@@ -30,7 +31,6 @@ from spiketorch.kernels.numba.simd import (
     where,
 )
 from spiketorch.kernels.numba.vectors import add_row, fill
-from spiketorch.kernels.protocol import WeightShape
 
 
 class Sizes(NamedTuple):

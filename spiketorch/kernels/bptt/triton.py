@@ -8,11 +8,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from spiketorch.kernels import layerwise
-from spiketorch.kernels.protocol import DenseLayer, LayerGrads
+from spiketorch.kernels.bptt import layerwise
+from spiketorch.kernels.bptt.protocol import DenseLayer, LayerGrads
 from spiketorch.kernels.triton.jit import LANES, TERMS, Int, Launches, Pointer, launch, program, tile, with_stride
-from spiketorch.kernels.triton.layers import delayed_drive, require_indexable
-from spiketorch.kernels.triton.outputs import collected, score
+from spiketorch.kernels.triton.layers import collected, delayed_drive, require_indexable
+from spiketorch.kernels.triton.spike_trains import score
 
 
 def layer_forward(layer: DenseLayer) -> tuple[Tensor, Tensor]:
@@ -143,3 +143,4 @@ def _send(
 
 
 forward_backward = functools.partial(layerwise.forward_backward, layer_forward, layer_backward, score)
+layout, optimizer_step = layerwise.layout, layerwise.optimizer_step

@@ -1,0 +1,1 @@
+"""The kernels of the paper's local learning: a learning window into the output layer, and synaptic scaling below."""
