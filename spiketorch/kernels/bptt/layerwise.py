@@ -70,7 +70,7 @@ def _classes(stack: LayerStack) -> Callable[[Tensor, Tensor, Tensor], _Reply]:
         wrong = ((loss >= distances * (1 - TIE)) & ~own).any(2, keepdim=True)
 
         def back(needs_input_grad: bool) -> tuple[Tensor, Tensor | None]:
-            grad_logits = ((own.double() - (-distances).exp()) * used[..., None]).to(weights.dtype)
+            grad_logits = (((-distances).exp() - own.double()) * used[..., None]).to(weights.dtype)
             grad_weights = torch.einsum("rbo,rbki->riok", grad_logits, features)
             return grad_weights, curves[:, None].mT @ torch.einsum(
                 "rbo,riok->rbki", grad_logits, weights
@@ -109,7 +109,7 @@ def _trains(
 
         def back(needs_input_grad: bool) -> tuple[Tensor, Tensor | None]:
             assert backward and backward.window and correlate
-            error = targets[runs[:, None] % len(targets), labels].to(spikes.dtype) - spikes
+            error = spikes - targets[runs[:, None] % len(targets), labels].to(spikes.dtype)
             earned = correlate(error.mT * (used * backward.window.gain[:, None])[..., None, None], slice(None))
             earned = earned[..., :arrivals].mT.contiguous()
             return layer_backward(
@@ -174,7 +174,7 @@ def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], No
 
     def kernel(update: int) -> None:
         mean, decay, rate, beta2, correction = step.hyperparameters[update, ..., None].unbind(1)
-        change = mean * scale * grad_weights - decay * weights / scale
+        change = -mean * scale * grad_weights - decay * weights / scale
         if step.moments is not None:
             first, second = old = step.moments[..., learning]
             new = torch.stack([BETA1 * first + (1 - BETA1) * change, beta2 * second + (1 - beta2) * change * change])

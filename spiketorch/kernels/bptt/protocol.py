@@ -53,7 +53,7 @@ class LayerStack:
 
 @dataclass(frozen=True, kw_only=True)
 class Backward:
-    """How the trials of a `TrialSlots` make a gradient, which points uphill in merit: it is what a plain sum adds."""
+    """How the trials of a `TrialSlots` make a gradient, which is that of the loss."""
 
     window: Window | None  # None for a class readout, whose credit is that of the cross-entropy
     slope: Annotated[Tensor, "runs"]  # of the surrogate
@@ -86,7 +86,7 @@ class TrialSlots:
 
 @dataclass(frozen=True, kw_only=True)
 class OptimizerStep:
-    """An optimiser's update, in units of `scale`: with w = scale * x and g = mean * scale * gradient - decay * x,
+    """An optimiser's update, in units of `scale`: with w = scale * x and g = -mean * scale * gradient - decay * x,
 
     the plain sum is  x += rate * g,  and Adam is
     first = 0.9 * first + 0.1 * g;  second = beta2 * second + (1 - beta2) * g**2

@@ -53,7 +53,7 @@ def _step(arguments: Pointer, worker: int, workers: int) -> None:
         first = row(a.first, run)
         second = row(a.second, run)
         hyperparameters = shift(row(a.hyperparameters, a.update), 5 * run)
-        mean = splat(hyperparameters, hyperparameters[0])
+        mean = splat(hyperparameters, -hyperparameters[0])
         decay = splat(hyperparameters, hyperparameters[1])
         rate = splat(hyperparameters, hyperparameters[2])
         beta2 = splat(hyperparameters, hyperparameters[3])

@@ -129,7 +129,7 @@ def _classes(
     for other in range(h.classes):
         distances[other] = math.log(total) - (distances[other] - best)
         if reach:
-            grad_logit = (other == label) - math.exp(-distances[other])
+            grad_logit = math.exp(-distances[other]) - (other == label)
             add_row(shift(grad_weights, other * h.block), features, grad_logit, h.block)
             add_row(grad_spikes, shift(weights, other * h.block), grad_logit, h.block * (reach == 2))
     transposed, width = shift(grad_spikes, h.block), (h.pre + LANES - 1) // LANES * LANES
@@ -155,7 +155,7 @@ def _trains(
             (steps, count), neuron, n.post, label, run, (h.targets, n.steps, h.series, h.tolerance), distances
         )
         desired = desired_list(h.targets, run, label * n.post + neuron)
-        if reach and correlate((steps, count), desired, h.table, run, 1, line, n.arrivals):
+        if reach and correlate((steps, count), desired, h.table, run, -1, line, n.arrivals):
             if not missed:
                 fill(grad_drive, n.span, 0.0)
                 missed = True
