@@ -16,7 +16,8 @@ from benchmarks.measures import python
 from spiketorch.jobs.defaults import preset
 from spiketorch.jobs.plan import make_plan
 from spiketorch.kernels.arguments import Membrane
-from spiketorch.kernels.equations import by_delay, trace
+from spiketorch.kernels.equations import by_delay
+from spiketorch.kernels.spike_trains import trace
 from spiketorch.model.network import membranes_of, readout_curve_of, spacing_of
 from spiketorch.nn import from_network
 from spiketorch.store.run_folder import RunFolder

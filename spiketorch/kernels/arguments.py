@@ -1,8 +1,7 @@
-"""What a backend computes.
+"""The arguments and constants that the kernels of `local/` and `bptt/` share.
 
-A backend turns a description of tensors into a kernel: a call without arguments that reads and
-writes those tensors in place. All preparation happens once, so an epoch costs only its arithmetic.
-A leading dimension written `runs|1` has length 1 when all runs share the tensor.
+A backend binds a description of tensors to a kernel. The kernel is a function that reads and writes those tensors in
+place. All preparation happens once, so an epoch costs only its arithmetic. `tensor_checks` explains the annotations.
 """
 
 from collections.abc import Callable
@@ -13,24 +12,24 @@ import torch
 from torch import Tensor
 
 Kernel = Callable[[], None]
+Runs = Tensor | slice  # selects some runs of a batch
+ALL = slice(None)
 
 TIE = 1e-9
 """Two distances that agree to this fraction are a tie, so that rounding decides no label."""
 
 EDGE = 1e-6
-"""A spike count this near to a bound of the scaling lies on the bound."""
-
-BETA1, EPSILON = 0.9, 1e-8  # of Adam
+"""A spike count this near to a bound of the synaptic scaling counts as lying on the bound."""
 
 BATCH_NUMBERS = 2**25
-"""A backend whose temporaries grow with the batch takes it in parts, of about so many numbers."""
+"""A backend whose temporary tensors grow with the batch works in chunks of about this many numbers."""
 
 
 class Membrane(NamedTuple):
     """The coefficients of one LIF step, with voltages in mV above rest.
 
-    voltage = voltage * decay + (current * current_gain + arrivals * pulse_gain)
-    current = current * current_decay + arrivals
+    voltage = voltage * decay + (current * current_gain + drive * pulse_gain)
+    current = current * current_decay + drive
     if voltage > threshold: spike, and voltage = reset
 
     `pulse_gain` is 1 if `current_gain` is 0, and otherwise 0.
@@ -46,29 +45,31 @@ class Membrane(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Targets:
-    """What an output layer should do."""
+    """The target spike trains of each class, the class of each pattern, and how outputs are compared with them."""
 
     trains: Annotated[Tensor, "runs|1, classes, time, post", torch.bool]
     labels: Annotated[Tensor, "runs, patterns", torch.int32]
+    trace_decay: float  # exp(-dt / tau_c), of the van Rossum distance
+    tolerance: int  # steps
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scores:
-    """How to judge an output layer, and where to put the verdict."""
+    """Where a test writes the distances of an output layer's spikes to the targets, and the sums of its errors.
 
-    trace_decay: float  # exp(-dt / tau_c)
-    tolerance: int  # steps
+    `errors[run, 0]` sums over the training patterns and `errors[run, 1]` over the held-out ones. The three sums are of
+    the distance to the pattern's own target, of whether another target is as near, and of whether the pattern is
+    mistimed: a spike is missing, extra, or further than the tolerance from its target.
+    """
+
     held_out: Annotated[Tensor, "runs, patterns", torch.bool]
     distances: Annotated[Tensor, "runs, patterns, classes", torch.float64]  # squared van Rossum, summed over post
     errors: Annotated[Tensor, "runs, 2, 3", torch.float64]
-    """Over the trained (0) and the held-out (1) patterns, the sums of: the distance
-    to the pattern's own target; whether another target is as near; whether a spike is missing, extra
-    or further than `tolerance` from its target."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Window:
-    """A tabulated learning window: one pair of spikes is worth `offset + table[lag - first_lag]`."""
+    """A learning window as a table. One pair of spikes changes a weight by `offset + table[lag - first_lag]` mV."""
 
     table: Annotated[Tensor, "runs|1, lags"]  # zero beyond its ends
     first_lag: int

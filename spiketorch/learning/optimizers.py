@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 
 from spiketorch.checks import Bound, Count, NonNegative, validate
-from spiketorch.kernels.arguments import BETA1
+from spiketorch.kernels.bptt.protocol import BETA1
 
 
 @dataclass(frozen=True, kw_only=True)

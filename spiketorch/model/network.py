@@ -109,12 +109,12 @@ class Network:
         for weights, layer in zip(self.weights, state or self._at_rest(source.shape[1]), strict=True):
             if self.readout_gain and weights is self.weights[-1]:
                 membrane = (membrane[0], membrane[1] * torch.inf, *membrane[2:])
-            fired, _, above_rest, current = lif_step(layer.above_rest, layer.current, layer.buffer[:, :, 0], membrane)
+            peak, above_rest, current = lif_step(layer.above_rest, layer.current, layer.buffer[:, :, 0], membrane)
             assert current is not None
             buffer = torch.nn.functional.pad(layer.buffer[:, :, 1:], (0, 0, 0, 1))
             buffer[:, :, spacing - 1 :: spacing] += delay_lines(source, weights).permute(0, 3, 1, 2)
             states.append(LayerState(above_rest, current, buffer, layer.rest))
-            spikes.append(source := fired)
+            spikes.append(source := peak > membrane[1])
         return spikes, states
 
     def _at_rest(self, patterns: int) -> list[LayerState]:
@@ -191,7 +191,7 @@ class Simulation:
         for index, post in enumerate(network.sizes[1:]):
             silent = self._backend.store_spikes(torch.zeros(1, 1, steps, post, dtype=torch.bool, device=device))
             layer = Layer(
-                source=source,
+                inputs=source,
                 weights=weights[index],
                 spikes=silent.repeat(runs, patterns, 1, 1),
                 spike_counts=torch.zeros(runs, patterns, post, dtype=torch.int32, device=device),
@@ -205,7 +205,7 @@ class Simulation:
         self._kernels = [self._backend.forward(layer) for layer in self.layers]
 
     def replace_inputs(self, inputs: Tensor) -> None:
-        self.layers[0].source.copy_(self._backend.store_spikes(inputs), non_blocking=True)
+        self.layers[0].inputs.copy_(self._backend.store_spikes(inputs), non_blocking=True)
 
     def run(self) -> None:
         for kernel in self._kernels:
@@ -219,7 +219,7 @@ class Simulation:
         """The inputs and each layer's spikes in some trials of one run, on the CPU."""
         first = self.layers[0]
         stored = [
-            (first.source, first.weights.shape[1]),
+            (first.inputs, first.weights.shape[1]),
             *((each.spikes, each.weights.shape[2]) for each in self.layers),
         ]
         return [self._backend.load_spikes(s[run % len(s), patterns].cpu(), first.steps, size) for s, size in stored]

@@ -49,11 +49,10 @@ def _layer_backward(
     layer = DenseLayer(inputs=inputs.contiguous(), weights=weights, membrane=membrane.contiguous(), spacing=spacing)
     grad_spikes, grad_drive = (None if each is None else each.contiguous() for each in (grad_spikes, grad_drive))
     grads = LayerGrads(
-        voltages=voltages.contiguous(), slope=slope.contiguous(), grad_spikes=grad_spikes, grad_drive=grad_drive
-    )
-    grad_weights, grad_input = _backend(backend, weights.device, weights.dtype).layer_backward(
-        layer, grads, needs_input_grad
-    )
+        voltages=voltages.contiguous(), slope=slope.contiguous(), grad_spikes=grad_spikes, grad_drive=grad_drive,
+        needs_input_grad=needs_input_grad,
+    )  # fmt: skip
+    grad_weights, grad_input = _backend(backend, weights.device, weights.dtype).layer_backward(layer, grads)
     grad_input = weights.new_empty(0) if grad_input is None else grad_input.sum_to_size(inputs.shape)
     return grad_weights.contiguous(), grad_input.contiguous()
 

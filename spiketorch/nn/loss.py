@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, Positive, checked, note, require
-from spiketorch.kernels.equations import trace, window_correlator
+from spiketorch.kernels.spike_trains import trace, window_correlator
 from spiketorch.learning.rules import ReSuMe, Rule
 from spiketorch.learning.windows import tabulate_window
 from spiketorch.per_run import PerRun
@@ -36,14 +36,14 @@ class SpikeTimeLoss(torch.nn.Module):
         dt = getattr(output, "_spiketorch_dt", self.dt)
         require(dt == self.dt, f"SpikeTimeLoss has dt={self.dt:g}, but the layer has dt={dt:g}")
         dtype = output.dtype if output.is_floating_point() else torch.get_default_dtype()
-        error = (target.detach().to(dtype) - output.detach().to(dtype)).reshape(-1, *output.shape[-3:]).mT
-        value = (trace(error, math.exp(-dt / self.tau_c)).square().sum() * dt / self.tau_c).to(dtype)
+        error = (output.detach().to(dtype) - target.detach().to(dtype)).reshape(-1, *output.shape[-3:])
+        value = (trace(error.mT, math.exp(-dt / self.tau_c)).square().sum() * dt / self.tau_c).to(dtype)
         if not (output.requires_grad and torch.is_grad_enabled()):
             return value
         placeholder = _drive_placeholder(output)
         window = tabulate_window(self.rule, placeholder.shape[2], dt, error.new_ones(len(error)))
-        credit = window_correlator(window, placeholder.shape[2])(error, slice(None))[..., : placeholder.shape[2]].mT
-        return value - (placeholder * credit).sum()
+        grad_drive = window_correlator(window, placeholder.shape[2])(error).mT
+        return value + (placeholder * grad_drive).sum()
 
 
 def _drive_placeholder(output: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Noise on input spikes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,46 +25,27 @@ class Noise:
         return bool(self.jitter or self.drop or self.add)
 
 
-def corrupt(spikes: np.ndarray, noise: Noise, rng: Rng, dt: float) -> np.ndarray:
-    """A noisy copy of `[runs, trials, time, neurons]`. Spikes that land on the same step merge."""
-    run, place = np.divmod(np.flatnonzero(spikes), spikes[0].size)
-    noisy = np.zeros((len(spikes), spikes[0].size), bool)
-    noisy[_apply_noise(run, place, place, spikes.shape, noise, rng, dt)] = True
-    return noisy.reshape(spikes.shape)
-
-
 def add_noise(events: Events, noise: Noise, rng: Rng, dt: float) -> Events:
-    """The same for a list, with a set for each run. If it counts spikes that share a step, each has its own fate."""
+    """Return a noisy copy of `events`, which have a set of trials for each run.
+
+    Spikes that land on the same step merge, unless the events are `counted`. Then each also gets noise of its own.
+    """
     _, trials, steps, neurons = events.shape
     trial, step, neuron = events.spikes()
-    run, place = np.divmod(flat := (trial * steps + step) * neurons + neuron, trials * steps * neurons)
-    address = place + (np.arange(len(flat)) - np.searchsorted(flat, flat) << 48)
-    run, place = _apply_noise(run, place, address, events.shape, noise, rng, dt)
-    trial, step, neuron = np.unravel_index(place, events.shape[1:])
-    return Events.of(events.shape, run * trials + trial, step, neuron, counted=events.counted)
-
-
-def _apply_noise(
-    run: np.ndarray,
-    place: np.ndarray,
-    address: np.ndarray,
-    shape: Sequence[int],
-    noise: Noise,
-    rng: Rng,
-    dt: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each spike has a flat `place` in its run's trials, and an `address` in its random numbers."""
-    _, trials, steps, neurons = shape
+    # A spike has a flat `index` in its run's trials, and an `address` in its run's random numbers.
+    run, index = np.divmod(flat := (trial * steps + step) * neurons + neuron, trials * steps * neurons)
+    address = index + (np.arange(len(flat)) - np.searchsorted(flat, flat) << 48) if events.counted else index
     if noise.drop:
         kept = rng.fork("drop").uniform_at(run, address) >= noise.drop
-        run, place, address = run[kept], place[kept], address[kept]
+        run, index, address, step = run[kept], index[kept], address[kept], step[kept]
     if noise.jitter:
         radius = np.sqrt(-2 * np.log1p(-rng.fork("radius").uniform_at(run, address)))
         normal = radius * np.cos(2 * np.pi * rng.fork("angle").uniform_at(run, address))
-        t = place // neurons % steps
-        place = place + (np.clip(t + np.rint(normal * noise.jitter / dt), 0, steps - 1).astype(int) - t) * neurons
-    parts = [(run, place), *_extra_spikes(trials * steps * neurons, noise.add * dt, rng.fork("add"))]
-    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        index = index + (np.clip(step + np.rint(normal * noise.jitter / dt), 0, steps - 1).astype(int) - step) * neurons
+    parts = [(run, index), *_extra_spikes(trials * steps * neurons, noise.add * dt, rng.fork("add"))]
+    run, index = (np.concatenate(each) for each in zip(*parts, strict=True))
+    trial, step, neuron = np.unravel_index(index, events.shape[1:])
+    return Events.of(events.shape, run * trials + trial, step, neuron, counted=events.counted)
 
 
 def _extra_spikes(size: int, probability: float, rng: Rng) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -1,8 +1,8 @@
 """What the epoch loop asks of a way of learning."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.kernels.arguments import Window
+from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.method import Method
 from spiketorch.learning.windows import tabulate_window
@@ -30,13 +31,10 @@ class Setup:
     test_noise: Noise | None
     record: Sequence[int]
 
-    @property
-    def trace_decay(self) -> float:
-        return math.exp(-self.task.dt / self.task.tau_c)
-
-    @property
-    def tolerance(self) -> int:
-        return min(self.task.targets.shape[2], math.floor((self.task.tolerance or 0) / self.task.dt + 1e-9))
+    @cached_property
+    def events(self) -> Events:
+        """The task's input spikes as a list."""
+        return self.task._events or Events.from_grid(self.task.inputs)
 
     def window(self, network: Network) -> Window | None:
         if self.method.rule is None:

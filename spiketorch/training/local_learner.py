@@ -1,90 +1,98 @@
-"""The paper's corner of learning: a window's updates summed once an epoch, and scaling or none below.
+"""The paper's learning: a window's updates are summed once an epoch, and hidden layers are scaled or frozen.
 
-Weights are constant within an epoch, and a layer that did not change keeps its spikes. See `lessons`.
+Weights are constant within an epoch, and a layer that did not change keeps its spikes. Without noise, training and
+testing share their trials: each distinct pattern is simulated once and weighted by how often it is shown, and one
+epoch's test is the next epoch's forward pass. With training noise, each presentation is a trial of its own.
 """
-
-import dataclasses
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.arguments import Kernel, Scores, Targets
+from spiketorch.kernels.arguments import Kernel, Scores
 from spiketorch.kernels.local.protocol import Update
 from spiketorch.learning.scaling import Scaling, scaling_bounds
-from spiketorch.model.network import Network, stored_weights
+from spiketorch.model.network import Network, Simulation, stored_weights
 from spiketorch.training.learner import Setup
-from spiketorch.training.trial_sets import Simulations
+from spiketorch.training.trial_sets import TestSet, TrainSet, TrialSet
 
 
 class LocalLearner:
+    """A `Learner` on the kernels of `kernels/local/`."""
+
     def __init__(self, network: Network, setup: Setup) -> None:
-        self._setup, device = setup, setup.engine.device
-        self.weights = stored_weights(network, setup.engine)
-        self.moments: list[Tensor] = []
-        self._network = dataclasses.replace(network, weights=self.weights)
+        self._network, self._setup, device = network, setup, setup.engine.device
+        self.weights, self.moments = stored_weights(network, setup.engine), list[Tensor]()
         self._record = torch.tensor(list(setup.record), dtype=torch.int64, device=device)
         self._changed = torch.ones(len(self.weights), network.runs, dtype=torch.bool, device=device)
-        self._targets = setup.task.targets.to(device).contiguous()
-
-        trials = Simulations(self._network, setup.task, setup.engine, self.weights, self._changed)
-        self._test_set = trials.test_set(setup.test_noise)
-        if setup.train_noise:
-            self._train_set = trials.noisy_train_set(setup.train_noise, setup.sampler.max_trials)
-        else:
-            self._train_set = trials.clean_train_set(None if setup.test_noise else self._test_set)
+        self._test_set, self._train_set = TestSet(setup, np.ones_like(setup.sampler.trained)), TrainSet(setup)
+        self._testing = self._training = self._simulation(self._test_set)
+        if setup.train_noise or setup.test_noise:
+            self._training = self._simulation(self._train_set)
         self._updates = self._bind_updates() if setup.epochs else []
-        self._scores, self._score = self._bind_score()
+
+        targets, zeros = self._test_set.targets, torch.zeros((), dtype=torch.float64, device=device).new_zeros
+        self._scores = Scores(
+            held_out=torch.from_numpy(~setup.sampler.trained).to(device),
+            distances=zeros(*targets.labels.shape, targets.trains.shape[1]),
+            errors=zeros(network.runs, 2, 3),
+        )
+        self._score = setup.engine.local.score(self._testing.layers[-1], targets, self._scores)
         self.errors = self._scores.errors[:, :, None]
 
+    def _simulation(self, trials: TrialSet) -> Simulation:
+        """Without noise, a simulation has the task's patterns. With noise, it has a trial for each slot."""
+        inputs, engine = self._setup.task.inputs, self._setup.engine
+        if not trials.noise:
+            return Simulation(self._network, engine, self.weights, inputs, self._changed)
+        return Simulation(
+            self._network, engine, self.weights, inputs.new_zeros(trials.patterns.shape + inputs.shape[2:])
+        )
+
     def _bind_updates(self) -> list[Kernel]:
-        backend, train_set, method = self._setup.engine.local, self._train_set, self._setup.method
-        *hidden, output = train_set.simulation.layers
-        limit, window = self._network.weight_limit, self._setup.window(self._network)
+        backend, method, network = self._setup.engine.local, self._setup.method, self._network
+        *hidden, output = self._training.layers
+        targets = (self._train_set if self._train_set.noise else self._test_set).targets
+        self._presentations, window = torch.zeros_like(targets.labels), self._setup.window(network)
         assert window is not None
         *scaled, learned = (
-            Update(presentations=train_set.presentations, limit=limit, changed=row) for row in self._changed
+            Update(presentations=self._presentations, limit=network.weight_limit, changed=row) for row in self._changed
         )
-        updates = [backend.learn(output, Targets(trains=self._targets, labels=train_set.labels), window, learned)]
+        updates = [backend.learn(output, targets, window, learned)]
         if method.changes_hidden_by(Scaling):
-            bounds = scaling_bounds(method.hidden, self._network.runs, output.steps * self._network.dt)
-            bounds = bounds.to(self._targets.device)
+            bounds = scaling_bounds(method.hidden, network.runs, output.steps * network.dt).to(self._changed.device)
             updates += (backend.scale(layer, bounds, update) for layer, update in zip(hidden, scaled, strict=True))
         return updates
 
-    def _bind_score(self) -> tuple[Scores, Kernel]:
-        setup, device, (runs, patterns) = self._setup, self._targets.device, self._test_set.labels.shape
-        scores = Scores(
-            trace_decay=setup.trace_decay,
-            tolerance=setup.tolerance,
-            held_out=torch.from_numpy(~setup.sampler.trained).to(device),
-            distances=torch.zeros(runs, patterns, self._targets.shape[1], dtype=torch.float64, device=device),
-            errors=torch.zeros(runs, 2, 3, dtype=torch.float64, device=device),
-        )
-        goal = Targets(trains=self._targets, labels=self._test_set.labels)
-        return scores, setup.engine.local.score(self._test_set.simulation.layers[-1], goal, scores)
-
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
-        self._train_set.give(epoch, host_counts, counts)
+        if self._train_set.noise:
+            self._train_set.start_epoch(epoch, host_counts)
+            self._training.replace_inputs(self._train_set.noisy_inputs(epoch).grid)
+            counts = torch.from_numpy(self._train_set.patterns >= 0)
+        self._presentations.copy_(counts, non_blocking=True)
+        if self._training is not self._testing:
+            self._training.run()
         self._changed.zero_()
         for update in self._updates:
             update()
 
     def test(self, noise_index: int, include_train: bool = False) -> None:
-        self._test_set.take(noise_index)
+        if self._test_set.noise:
+            self._testing.replace_inputs(self._test_set.noisy_inputs(noise_index).grid)
+        self._testing.run()
         self._score()
 
     def distances(self) -> Tensor:
         return self._scores.distances
 
     def spikes_per_trial(self) -> list[Tensor]:
-        return [layer.spike_counts.double().mean(1) for layer in self._test_set.simulation.layers[:-1]]
+        return [layer.spike_counts.double().mean(1) for layer in self._testing.layers[:-1]]
 
     def recorded(self) -> Tensor:
-        return self._test_set.simulation.layers[-1].spikes.index_select(0, self._record)
+        return self._testing.layers[-1].spikes.index_select(0, self._record)
 
     def unpack_spikes(self, recorded: Tensor) -> Tensor:
-        return self._setup.engine.local.load_spikes(recorded, *self._targets.shape[2:])
+        return self._setup.engine.local.load_spikes(recorded, *self._setup.task.targets.shape[2:])
 
     def layer_spikes(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
-        return self._test_set.simulation.layer_spikes(run, patterns)
+        return self._testing.layer_spikes(run, patterns)

@@ -42,12 +42,3 @@ class Sampler:
         cell += ((np.arange(epochs) * runs + np.arange(runs)[:, None]) * patterns)[..., None]
         counts = np.bincount(cell.ravel(), minlength=epochs * runs * patterns)
         return counts.astype(np.int32).reshape(epochs, runs, patterns)
-
-
-def pattern_list(counts: np.ndarray, slots: int) -> np.ndarray:
-    """From counts `[runs, patterns]`, the pattern of each presentation `[runs, slots]`, and then -1."""
-    patterns = np.full((len(counts), slots), -1, np.int32)
-    patterns[np.arange(slots) < counts.sum(1, keepdims=True)] = np.tile(np.arange(counts.shape[1]), len(counts)).repeat(
-        counts.ravel()
-    )
-    return patterns

@@ -1,98 +1,64 @@
-"""Where an epoch's spikes come from: the trials that the networks learn from, and those that test them.
+"""The trials that the networks are trained and tested on, with their labels and their noise."""
 
-Without noise these are the same trials. Each distinct pattern is simulated once and weighted by how
-often it is shown, and one epoch's test is the next one's forward pass. With noise, each presentation
-is a trial of its own.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from spiketorch.kernels.selection import Engine
-from spiketorch.model.network import Network, Simulation
-from spiketorch.tasks.noise import Noise, corrupt
-from spiketorch.tasks.task import Task, rng_of
-from spiketorch.training.sampler import pattern_list
-
-
-@dataclass(frozen=True)
-class TestSet:
-    """Every pattern once."""
-
-    simulation: Simulation
-    labels: Tensor  # [runs, trials]
-    take: Callable[[int], None]  # simulate the test after so many updates
+from spiketorch.kernels.arguments import Targets
+from spiketorch.kernels.events import Events
+from spiketorch.rng import Rng
+from spiketorch.tasks.noise import Noise, add_noise
+from spiketorch.tasks.task import rng_of
+from spiketorch.training.learner import Setup
 
 
-@dataclass(frozen=True)
-class TrainSet:
-    simulation: Simulation
-    labels: Tensor  # [runs, trials]
-    presentations: Tensor  # [runs, trials]: how often each trial counts
-    give: Callable[[int, np.ndarray, Tensor], None]  # the epoch, and its counts on the host and on the device
+class TrialSet:
+    """A row of slots for each run. `patterns[run, slot]` is the pattern in a slot, or -1 if the slot is empty."""
+
+    def __init__(self, setup: Setup, slots: int, noise: Noise | None, purpose: str) -> None:
+        self._setup, self._purpose, self.noise = setup, purpose, noise
+        self._rng, self._labels, task = rng_of(setup.task), setup.task._labels_by_run().numpy(), setup.task
+        self.patterns = np.full((len(self._rng), slots), -1, np.int32)
+        self.targets = Targets(
+            trains=task.targets.to(setup.engine.device).contiguous(),
+            labels=torch.zeros(self.patterns.shape, dtype=torch.int32, device=setup.engine.device),
+            trace_decay=math.exp(-task.dt / task.tau_c),
+            tolerance=min(task.targets.shape[2], math.floor((task.tolerance or 0) / task.dt + 1e-9)),
+        )
+
+    def _fill(self, counts: np.ndarray, order: Rng | None = None) -> None:
+        """Give each pattern as many slots as `counts` `[runs, patterns]` says. `order` shuffles them."""
+        patterns = np.full_like(self.patterns, -1)
+        used = np.arange(patterns.shape[1]) < counts.sum(1, keepdims=True)
+        patterns[used] = np.tile(np.arange(counts.shape[1]), len(counts)).repeat(counts.ravel())
+        if order:
+            patterns = np.take_along_axis(patterns, np.where(used, order.uniform(used.shape[1]), 2).argsort(1), 1)
+        self.patterns, labels = patterns, np.take_along_axis(self._labels, patterns.clip(0), 1)
+        self.targets.labels.copy_(torch.from_numpy(labels), non_blocking=True)
+
+    def noisy_inputs(self, index: int, slots: slice | None = None) -> Events:
+        """Return the inputs of some or all slots with noise. Each `index`, such as the epoch, has noise of its own."""
+        assert self.noise
+        rng, patterns = self._rng.fork(self._purpose, index), self.patterns[:, slots or slice(None)]
+        rng = rng.fork("slot", slots.start) if slots else rng
+        return add_noise(self._setup.events.select(patterns), self.noise, rng, self._setup.task.dt)
 
 
-@dataclass(frozen=True)
-class Simulations:
-    network: Network
-    task: Task
-    engine: Engine
-    weights: list[Tensor]
-    changed: Tensor
+class TrainSet(TrialSet):
+    """The presentations of one epoch."""
 
-    def _simulation(self, inputs: Tensor, changed: Tensor | None) -> Simulation:
-        return Simulation(self.network, self.engine, self.weights, inputs, changed)
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup, setup.sampler.max_trials, setup.train_noise, "training noise")
 
-    def _labels(self) -> Tensor:
-        return self.task._labels_by_run().to(self.engine.device, torch.int32).contiguous()
+    def start_epoch(self, epoch: int, counts: np.ndarray) -> None:
+        """Fill the slots with the epoch's presentations, `counts` `[runs, patterns]`. Minibatches are shuffled."""
+        self._fill(counts, self._rng.fork("order", epoch) if self._setup.method.shared_optimizer.batch else None)
 
-    def _inputs(self) -> np.ndarray:
-        return self.task.inputs.expand(self.network.runs, -1, -1, -1).numpy()
 
-    def test_set(self, noise: Noise | None) -> TestSet:
-        if not noise:
-            clean = self._simulation(self.task.inputs, self.changed)
-            return TestSet(clean, self._labels(), lambda updates: clean.run())
-        inputs, rng = self._inputs(), rng_of(self.task)
-        noisy = self._simulation(torch.zeros(inputs.shape, dtype=torch.bool), None)
+class TestSet(TrialSet):
+    """Each of the patterns in the mask `chosen` `[runs, patterns]`, once."""
 
-        def take(updates: int) -> None:
-            spikes = corrupt(inputs, noise, rng.fork("test noise", updates), self.task.dt)
-            noisy.replace_inputs(torch.from_numpy(spikes))
-            noisy.run()
-
-        return TestSet(noisy, self._labels(), take)
-
-    def clean_train_set(self, test_set: TestSet | None) -> TrainSet:
-        """The distinct patterns. Given a noise-free `test_set`, its spikes serve and nothing is simulated."""
-        simulation = test_set.simulation if test_set else self._simulation(self.task.inputs, self.changed)
-        presentations = torch.zeros_like(self._labels())
-
-        def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
-            presentations.copy_(counts)
-            if not test_set:
-                simulation.run()
-
-        return TrainSet(simulation, self._labels(), presentations, give)
-
-    def noisy_train_set(self, noise: Noise, trials: int) -> TrainSet:
-        inputs, rng, runs = self._inputs(), rng_of(self.task), self.network.runs
-        simulation = self._simulation(torch.zeros(runs, trials, *inputs.shape[2:], dtype=torch.bool), None)
-        by_run = self.task._labels_by_run().numpy()
-        labels, presentations = torch.zeros(2, runs, trials, dtype=torch.int32, device=self.engine.device)
-
-        def give(epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
-            patterns = pattern_list(host_counts, trials)
-            used, patterns = patterns >= 0, patterns.clip(0)
-            chosen = inputs[np.arange(runs)[:, None], patterns]
-            spikes = corrupt(chosen, noise, rng.fork("training noise", epoch), self.task.dt)
-            simulation.replace_inputs(torch.from_numpy(spikes))
-            labels.copy_(torch.from_numpy(np.take_along_axis(by_run, patterns, 1)), non_blocking=True)
-            presentations.copy_(torch.from_numpy(used), non_blocking=True)
-            simulation.run()
-
-        return TrainSet(simulation, labels, presentations, give)
+    def __init__(self, setup: Setup, chosen: np.ndarray) -> None:
+        super().__init__(setup, int(chosen.sum(1).max()), setup.test_noise, "test noise")
+        self._fill(chosen.astype(np.int32))

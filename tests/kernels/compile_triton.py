@@ -40,7 +40,8 @@ def launched(dtype):
 
 
 def resources(kernel, types, capability):
-    source = ASTSource(kernel, dict(zip(kernel.arg_names, types, strict=True)))
+    signature = dict(zip(kernel.arg_names, types, strict=True))
+    source = ASTSource(kernel, signature, {name: None for name in signature if signature[name] == "constexpr"})
     binary = triton.compile(source, GPUTarget("cuda", capability, 32), jit.OPTIONS)
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])

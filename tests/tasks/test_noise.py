@@ -1,15 +1,17 @@
 import numpy as np
 import pytest
+import torch
 
 import spiketorch as st
+from spiketorch.kernels.events import Events
 from spiketorch.rng import Rng
-from spiketorch.tasks.noise import corrupt
+from spiketorch.tasks.noise import add_noise
 
 
 def noisy(dt=1.0, **noise):
     spikes = np.zeros((4, 50, 101, 50), bool)
     spikes[:, :, 50] = True
-    return corrupt(spikes, st.Noise(**noise), Rng.of(0, 4), dt)
+    return add_noise(Events.from_grid(torch.from_numpy(spikes)), st.Noise(**noise), Rng.of(0, 4), dt).grid.numpy()
 
 
 def test_jitter_has_its_deviation_in_ms():

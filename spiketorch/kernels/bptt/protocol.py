@@ -11,19 +11,18 @@ from spiketorch.kernels.arguments import Targets, Window
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.tensor_checks import STRIDED, Checker
 
-WeightShape = tuple[int, int, int]
+WeightShape = tuple[int, int, int]  # pre, post, delay
+BETA1, EPSILON = 0.9, 1e-8  # of Adam
 
 
 class Layout(NamedTuple):
     """Where each layer's weights lie in one flat row of numbers for each run. The padding is zero."""
 
     size: int
-    layers: tuple[
-        tuple[WeightShape, WeightShape, int], ...
-    ]  # the shape `[pre, post, delay]`, its strides, and the offset
+    layers: tuple[tuple[WeightShape, WeightShape, int], ...]  # the shape, the strides and the offset of each
 
     def views(self, rows: Tensor) -> list[Tensor]:
-        """`[runs, pre, post, delay]` for each layer of the contiguous `rows`."""
+        """Return a view `[runs, pre, post, delay]` of each layer in the contiguous `rows`, `[runs, size]`."""
         return [
             rows.as_strided((len(rows), *shape), (self.size, *strides), rows.storage_offset() + offset)
             for shape, strides, offset in self.layers
@@ -32,7 +31,7 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class LayerStack:
-    """All layers of a batch of networks."""
+    """All layers of a batch of networks, with their weights in one flat row for each run."""
 
     weights: Annotated[Tensor, "runs, size"]
     layout: Layout
@@ -53,17 +52,17 @@ class LayerStack:
 
 @dataclass(frozen=True, kw_only=True)
 class Backward:
-    """How the trials of a `TrialSlots` make a gradient, which is that of the loss."""
+    """The settings of the backward pass, and the tensor that receives the gradient of the loss."""
 
-    window: Window | None  # None for a class readout, whose credit is that of the cross-entropy
+    window: Window | None  # defines the gradient on target trains. None for a class readout's cross-entropy
     slope: Annotated[Tensor, "runs"]  # of the surrogate
-    first_trained: int  # the first layer that learns
-    grad_weights: Annotated[Tensor, "runs, size"]  # overwritten from layer `lowest` on
+    first_trained: int  # the layers below this one get no gradient
+    grad_weights: Annotated[Tensor, "runs, size"]  # overwritten from that layer on
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrialSlots:
-    """Trials through all layers and, if there is `credit`, back again.
+    """Slots that each hold one trial of a run, and the tensors that receive the results of a pass over them.
 
     Slot `first + s` of a call belongs to group `s % groups`. A backend that spreads one run over threads sums
     each group on its own and then the groups in order, so that the number of threads changes no bit.
@@ -71,13 +70,11 @@ class TrialSlots:
 
     inputs: Events
     patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
-    goal: Targets  # with a label for each slot
-    trace_decay: float  # as in `Scores`
-    tolerance: int
+    targets: Targets  # with a label for each slot
     errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added
-    spike_counts: Annotated[Tensor, "runs, groups, hidden", torch.int32]  # of all hidden neurons, added to
-    distances: Annotated[Tensor | None, "runs, patterns, classes", torch.float64] = None  # or minus the log softmax
-    backward: Backward | None = None
+    spike_counts: Annotated[Tensor, "runs, groups, hidden", torch.int32]  # the hidden neurons' spikes are added
+    distances: Annotated[Tensor | None, "runs, patterns, classes", torch.float64]  # of a readout: -log softmax
+    backward: Backward | None  # None for a forward pass alone
 
     def check(self, checker: Checker) -> None:
         sets, _, steps, neurons = self.inputs.shape
@@ -86,20 +83,22 @@ class TrialSlots:
 
 @dataclass(frozen=True, kw_only=True)
 class OptimizerStep:
-    """An optimiser's update, in units of `scale`: with w = scale * x and g = -mean * scale * gradient - decay * x,
+    """One update of the weights. It works on x = weight / scale, and g is the direction of descent for x:
 
-    the plain sum is  x += rate * g,  and Adam is
-    first = 0.9 * first + 0.1 * g;  second = beta2 * second + (1 - beta2) * g**2
-    x += rate * first / (sqrt(second * correction) + EPSILON)
+        g = -mean * scale * grad_weights - decay * x
+        the plain sum:  x += rate * g
+        Adam:           first = 0.9 * first + 0.1 * g
+                        second = beta2 * second + (1 - beta2) * g**2
+                        x += rate * first / (sqrt(second * correction) + EPSILON)
+
+    A run whose `mean` is 0 has no trial in this minibatch, and is left alone.
     """
 
     backward: Backward
     scale: Annotated[Tensor, "runs|1, size"]
-    moments: Annotated[Tensor | None, "2, runs, size"]  # for Adam
-    hyperparameters: Annotated[
-        Tensor, "updates, runs, 5"
-    ]  # mean (0 leaves the run alone), decay, rate, beta2, correction
-    limit: float
+    moments: Annotated[Tensor | None, "2, runs, size"]  # Adam's first and second
+    hyperparameters: Annotated[Tensor, "updates, runs, 5"]  # mean, decay, rate, beta2, correction
+    limit: float  # weights are clipped to [-limit, limit]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,26 +120,25 @@ class LayerGrads:
 
     voltages: Annotated[Tensor, "runs, trials, time, post"]  # from the forward pass
     slope: Annotated[Tensor, "runs"]  # of the surrogate
+    needs_input_grad: bool  # if not, `grad_input` is None
     grad_spikes: Annotated[Tensor | None, "runs, trials, time, post"] = None  # passes through the surrogate
     grad_drive: Annotated[Tensor | None, "runs, trials, arrivals, post"] = None  # is added to what that gives
 
 
 class Backend(Protocol):
-    """A module with these names is a backend."""
+    """A module with these functions is a backend for learning by gradient."""
 
     def layout(self, shapes: Sequence[WeightShape], readout: bool) -> Layout:
-        """For a `LayerStack` of layers with these shapes."""
+        """Lay out the weights of layers with these shapes. If `readout`, the last layer is a class readout."""
 
     def forward_backward(self, stack: LayerStack, trials: TrialSlots) -> Callable[[int, int], None]:
-        """A kernel that takes the first slot, and the number of slots."""
+        """Bind a kernel for the forward pass, the loss and any backward pass. It takes the first slot and a count."""
 
     def optimizer_step(self, stack: LayerStack, step: OptimizerStep) -> Callable[[int], None]:
-        """A kernel that takes the row of `step.hyperparameters`."""
+        """Bind a kernel that updates the weights. It takes the index of a row of `step.hyperparameters`."""
 
     def layer_forward(self, layer: DenseLayer) -> tuple[Tensor, Tensor]:
         """Simulate one layer. Returns its spikes and its voltages before the reset, `[runs, trials, time, post]`."""
 
-    def layer_backward(
-        self, layer: DenseLayer, grads: LayerGrads, needs_input_grad: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        """Backpropagate through one layer. Returns the gradients of the weights and, if asked, of the inputs."""
+    def layer_backward(self, layer: DenseLayer, grads: LayerGrads) -> tuple[Tensor, Tensor | None]:
+        """Backpropagate through one layer. Returns `grad_weights`, and `grad_input` `[runs, trials, time, pre]`."""

@@ -1,6 +1,4 @@
-"""One layer forward and back, for learning by gradient. `layerwise` makes whole passes of these."""
-
-import functools
+"""Learning by gradient in plain torch, for any device. This is the readable definition of one layer's two passes."""
 
 import torch
 from torch import Tensor
@@ -8,24 +6,22 @@ from torch.nn.functional import pad
 
 from spiketorch.kernels.bptt import layerwise
 from spiketorch.kernels.bptt.protocol import DenseLayer, LayerGrads
-from spiketorch.kernels.equations import by_delay, delayed_drive, lif_step
-from spiketorch.kernels.local.torch import score
+from spiketorch.kernels.equations import by_delay, delayed_drive, lif_scan
+from spiketorch.kernels.spike_trains import score_trains
 
 
 def layer_forward(layer: DenseLayer) -> tuple[Tensor, Tensor]:
-    drive = delayed_drive(layer.inputs, layer.weights, layer.spacing).permute(3, 0, 2, 1).contiguous()
-    coefficients = layer.membrane.T[..., None, None].unbind()
-    voltage, history = torch.zeros_like(drive[0]), []
-    current: Tensor | None = voltage
-    for arrivals in drive:
-        _, peak, voltage, current = lif_step(voltage, current, arrivals, coefficients)
-        history.append(peak)
-    voltages = torch.stack(history, 2)
-    return (voltages > coefficients[1][..., None]).to(voltages.dtype), voltages
+    drive = delayed_drive(layer.inputs, layer.weights, layer.spacing).permute(3, 0, 2, 1)  # [time, runs, trials, post]
+    membrane = layer.membrane.T[..., None, None].unbind()
+    voltages = lif_scan(drive.contiguous(), membrane).movedim(0, 2).contiguous()
+    return (voltages > membrane[1][..., None]).to(voltages.dtype), voltages
 
 
-def _through_neurons(grad_spikes: Tensor, voltages: Tensor, membrane: Tensor, slope: Tensor) -> Tensor:
-    """Backpropagation through time with the fast-sigmoid surrogate, and no gradient through the reset."""
+def _lif_backward(grad_spikes: Tensor, voltages: Tensor, membrane: Tensor, slope: Tensor) -> Tensor:
+    """Backpropagate through time: from the gradient of the spikes `[runs, trials, time, post]` to that of the drive.
+
+    The surrogate is the fast sigmoid's, and no gradient passes through the reset.
+    """
     decay, threshold, _, pulse_gain, current_gain, current_decay = membrane.T[..., None, None].unbind()
     level = threshold[..., None]
     direct = grad_spikes / level / (1 + slope[:, None, None, None] * (voltages / level - 1).abs()).square()
@@ -39,19 +35,21 @@ def _through_neurons(grad_spikes: Tensor, voltages: Tensor, membrane: Tensor, sl
     return torch.stack(grad_drive[::-1], 2)
 
 
-def layer_backward(layer: DenseLayer, grads: LayerGrads, needs_input_grad: bool) -> tuple[Tensor, Tensor | None]:
-    (runs, trials, steps, _), (_, pre, _, delays) = grads.voltages.shape, layer.weights.shape
-    weights, spacing, grad_drive = layer.weights, layer.spacing, grads.grad_drive
+def layer_backward(layer: DenseLayer, grads: LayerGrads) -> tuple[Tensor, Tensor | None]:
+    (runs, trials, steps, _), delays, grad_drive = grads.voltages.shape, layer.weights.shape[3], grads.grad_drive
     if grads.grad_spikes is not None:
-        own = _through_neurons(grads.grad_spikes, grads.voltages, layer.membrane, grads.slope)
-        own = pad(own, (0, 0, 0, delays * spacing))
+        own = _lif_backward(grads.grad_spikes, grads.voltages, layer.membrane, grads.slope)
+        own = pad(own, (0, 0, 0, delays * layer.spacing))
         grad_drive = own if grad_drive is None else own + grad_drive
     assert grad_drive is not None
-    # earned[run, (trial, t), (post, k)] is the credit that a spike at step t meets through delay k.
-    earned = by_delay(grad_drive.mT, steps, delays, spacing).permute(0, 1, 4, 2, 3).reshape(runs, trials * steps, -1)
-    grad_weights = (layer.inputs.flatten(1, 2).mT @ earned).view(weights.shape)
-    return grad_weights, (earned @ weights.flatten(2).mT).view(runs, trials, steps, pre) if needs_input_grad else None
+    # delayed[run, (trial, t), (post, k)] is the gradient of the drive where a spike of step t arrives through delay k.
+    delayed = by_delay(grad_drive.mT, steps, delays, layer.spacing).permute(0, 1, 4, 2, 3)
+    delayed = delayed.reshape(runs, trials * steps, -1)
+    grad_weights = (layer.inputs.flatten(1, 2).mT @ delayed).view(layer.weights.shape)
+    if not grads.needs_input_grad:
+        return grad_weights, None
+    return grad_weights, (delayed @ layer.weights.flatten(2).mT).view(runs, trials, steps, -1)
 
 
-forward_backward = functools.partial(layerwise.forward_backward, layer_forward, layer_backward, score)
+forward_backward = layerwise.Layerwise(layer_forward, layer_backward, score_trains).forward_backward
 layout, optimizer_step = layerwise.layout, layerwise.optimizer_step

@@ -1,4 +1,4 @@
-"""What a backend computes for the paper's learning."""
+"""What a backend computes for the paper's learning. Each function returns a kernel that is bound to its tensors."""
 
 from dataclasses import dataclass
 from typing import Annotated, Protocol
@@ -12,12 +12,12 @@ from spiketorch.kernels.tensor_checks import STRIDED, Checker
 
 @dataclass(frozen=True, kw_only=True)
 class Layer:
-    """One layer of neurons on one set of trials."""
+    """One layer of LIF neurons on one set of trials, with its input and output spikes."""
 
     weights: Annotated[Tensor, "runs, pre, post, delay", STRIDED]  # from `store_weights`
     spike_counts: Annotated[Tensor, "runs, patterns, post", torch.int32]
-    source: Tensor  # the spikes that enter, from `store_spikes`: [runs|1, patterns, ...]
-    spikes: Tensor  # the spikes that leave, from `store_spikes`: [runs, patterns, ...]
+    inputs: Tensor  # from `store_spikes`: [runs|1, patterns, ...]
+    spikes: Tensor  # the outputs, from `store_spikes`: [runs, patterns, ...]
     membrane: Annotated[Tensor, "runs, 6"]  # the fields of `Membrane`
     changed: Annotated[Tensor, "flags, runs", torch.bool]  # a kernel may skip a run whose flags are all false
     steps: int
@@ -28,40 +28,40 @@ class Layer:
         checker.known["time"], backend = self.steps, checker.backend
         strides = backend.store_weights(torch.empty(self.weights.shape, device="meta")).stride()
         checker.equal("strides of weights", self.weights.stride(), strides)
-        for name, runs, neurons in (("source", "runs|1", "pre"), ("spikes", "runs", "post")):
+        for name, runs, neurons in (("inputs", "runs|1", "pre"), ("spikes", "runs", "post")):
             like = backend.store_spikes(torch.zeros(1, 1, self.steps, checker.known[neurons], dtype=torch.bool))
             checker.tensor(name, getattr(self, name), f"{runs}, patterns, {like.shape[2]}, {like.shape[3]}", like.dtype)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Update:
-    """What the two weight updates share."""
+    """The arguments that both weight updates take: the learning rule and synaptic scaling."""
 
     presentations: Annotated[Tensor, "runs, patterns", torch.int32]  # how often each pattern counts in this epoch
     limit: float  # weights are clipped to [-limit, limit]
-    changed: Annotated[Tensor, "runs", torch.bool]  # set, never cleared, for each run whose weights may have changed
+    changed: Annotated[Tensor, "runs", torch.bool]  # set, and never cleared, if a run's weights may have changed
 
 
 class Backend(Protocol):
-    """A module with these names is a backend."""
+    """A module with these functions is a backend for the paper's learning."""
 
     def store_weights(self, weights: Tensor) -> Tensor:
-        """A copy with the same shape and values, whose strides suit the backend."""
+        """Copy weights `[runs, pre, post, delay]` to a tensor of the same shape, whose strides suit the backend."""
 
     def store_spikes(self, spikes: Tensor) -> Tensor:
-        """Boolean `[a, b, time, neurons]` in the backend's form, `[a, b, ...]`. It may share memory."""
+        """Convert boolean spikes `[a, b, time, neurons]` to the backend's form `[a, b, ...]`, perhaps as a view."""
 
     def load_spikes(self, stored: Tensor, steps: int, neurons: int) -> Tensor:
-        """The inverse of `store_spikes`. It may share memory."""
+        """Convert the result of `store_spikes` back to boolean spikes, perhaps as a view."""
 
     def forward(self, layer: Layer) -> Kernel:
-        """Delayed drive, then the LIF scan: writes `layer.spikes` and `layer.spike_counts`."""
+        """The kernel simulates the layer from rest, and writes `layer.spikes` and `layer.spike_counts`."""
 
-    def score(self, layer: Layer, goal: Targets, scores: Scores) -> Kernel:
-        """Writes `scores.distances` and `scores.errors`."""
+    def score(self, layer: Layer, targets: Targets, scores: Scores) -> Kernel:
+        """The kernel compares the layer's spikes with the targets, and writes `scores.distances` and `.errors`."""
 
-    def learn(self, layer: Layer, goal: Targets, window: Window, update: Update) -> Kernel:
-        """Adds (desired - actual) x window(lag) over all pairs of an output spike and an arrival."""
+    def learn(self, layer: Layer, targets: Targets, window: Window, update: Update) -> Kernel:
+        """The kernel adds (desired - actual) x window(lag) to a weight, for each pair of an output and an arrival."""
 
     def scale(self, layer: Layer, bounds: Annotated[Tensor, "runs, 3", torch.float64], update: Update) -> Kernel:
-        """Synaptic scaling. `bounds` holds the fewest and most spikes a trial, and f."""
+        """The kernel applies synaptic scaling. `bounds` holds the fewest and the most spikes in a trial, and f."""

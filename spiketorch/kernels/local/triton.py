@@ -1,28 +1,18 @@
-"""Triton."""
+"""The paper's learning on the GPU. `kernels/triton/__init__.py` describes the memory layout."""
+
+from typing import Any
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from spiketorch.kernels.arguments import EDGE, Kernel, Targets, Window
+from spiketorch.kernels.arguments import EDGE, Kernel, Scores, Targets, Window
 from spiketorch.kernels.local import torch as torch_backend
 from spiketorch.kernels.local.protocol import Layer, Update
-from spiketorch.kernels.triton.jit import (
-    LANES,
-    TERMS,
-    Int,
-    Launches,
-    Pointer,
-    constant,
-    flags_of,
-    launch,
-    program,
-    tile,
-    with_stride,
-)
-from spiketorch.kernels.triton.layers import collected, delayed_drive, require_indexable, scan
-from spiketorch.kernels.triton.spike_trains import score as score
+from spiketorch.kernels.triton.jit import LANES, TERMS, Int, Launch, Launches, Pointer, launch, program, tile
+from spiketorch.kernels.triton.layers import layer_sizes, simulate, sum_over_inputs
+from spiketorch.kernels.triton.spike_trains import score_trains
 
 store_spikes, load_spikes = torch_backend.store_spikes, torch_backend.load_spikes
 
@@ -32,87 +22,68 @@ def store_weights(weights: Tensor) -> Tensor:
 
 
 def forward(layer: Layer) -> Kernel:
-    runs, pre, post, delays = layer.weights.shape
-    patterns, steps = layer.spikes.shape[1:3]
-    require_indexable(layer.weights, steps, layer.spacing)
-    drive = layer.weights.new_zeros(layer.spikes.shape)
-    deliver = launch(
-        delayed_drive, runs * patterns, steps * post,
-        drive, *with_stride(layer.source), layer.weights, *flags_of(layer),
-        patterns, steps, pre, post, delays, layer.spacing,
+    return simulate(
+        layer_sizes(layer.weights, layer.inputs, layer.spacing), drive=layer.weights.new_zeros(layer.spikes.shape),
+        inputs=layer.inputs, weights=layer.weights, membrane=layer.membrane, changed=layer.changed,
+        spikes=layer.spikes, counts=layer.spike_counts, voltages=None,
     )  # fmt: skip
-    integrate = launch(
-        scan, 1, runs * patterns * post,
-        layer.spikes, layer.spike_counts, drive, layer.membrane, *flags_of(layer), patterns, steps, post,
+
+
+def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
+    return score_trains(layer.spikes, targets, scores, layer.changed)
+
+
+def _launch_update(kernel: Any, layer: Layer, update: Update, **tensors: Tensor) -> Launch:
+    """Prepare a kernel that has a lane for each weight, and overwrites it."""
+    n, weights = layer_sizes(layer.weights, layer.inputs, layer.spacing), layer.weights
+    tensors |= {"weights": weights, "changed": update.changed, "limit": weights.new_full((1,), update.limit)}
+    return launch(kernel, n, items=len(weights), lanes=weights[0].numel(), **tensors)
+
+
+def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Kernel:
+    n = layer_sizes(layer.weights, layer.inputs, layer.spacing)
+    by_arrival = layer.weights.new_zeros(n["runs"], n["trials"], n["arrivals"], n["post"])
+    correlate = launch(
+        _correlate, n, items=n["runs"] * n["trials"], lanes=n["arrivals"] * n["post"], by_arrival=by_arrival,
+        spikes=layer.spikes, counts=layer.spike_counts, presentations=update.presentations, labels=targets.labels,
+        targets=targets.trains, classes=targets.trains.shape[1], table=window.table, lags=window.table.shape[1],
+        target_counts=targets.trains.sum(2, dtype=torch.int32).expand(n["runs"], -1, -1).contiguous(),
+        first_lag=window.first_lag, offset=window.offset, gain=window.gain,
     )  # fmt: skip
-    return Launches(drive.device, (deliver, integrate))
+    add = _launch_update(_learn, layer, update, by_arrival=by_arrival, inputs=layer.inputs)
+    return Launches(by_arrival.device, (correlate, add))
 
 
 def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
-    runs, pre, post, delays = layer.weights.shape
-    rescale = launch(
-        _scale, runs, pre * delays * post,
-        layer.weights, update.changed, constant(update.limit, layer, layer.weights.dtype), layer.spike_counts,
-        update.presentations, bounds, constant(EDGE, layer), layer.spikes.shape[1], pre * delays, post,
-    )  # fmt: skip
-    return Launches(bounds.device, (rescale,))
+    tensors = {"counts": layer.spike_counts, "presentations": update.presentations, "edge": bounds.new_full((1,), EDGE)}
+    return Launches(bounds.device, (_launch_update(_scale, layer, update, bounds=bounds, **tensors),))
+
+
+@triton.jit
+def _overwrite(
+    weights: Pointer, old: tl.tensor, new: tl.tensor, inside: tl.tensor, limit: Pointer, changed: Pointer
+) -> None:
+    """Store the clipped new weights, and set the run's flag if any differs from the old one."""
+    new = tl.minimum(tl.maximum(new, -tl.load(limit)), tl.load(limit))
+    tl.debug_barrier()
+    tl.store(weights, new, inside)
+    if tl.max((inside & (new != old)).to(tl.int32)) > 0:
+        tl.store(changed, 1)
 
 
 @program
-def _scale(
-    weights: Pointer, changed: Pointer, limit: Pointer, counts: Pointer, presentations: Pointer, bounds: Pointer,
-    edge: Pointer, patterns: Int, synapses: Int, post: Int,
+def _correlate(
+    by_arrival: Pointer, spikes: Pointer, counts: Pointer, targets: Pointer, targets_stride: Int, table: Pointer,
+    table_stride: Int, target_counts: Pointer, labels: Pointer, presentations: Pointer, offset: Pointer, gain: Pointer,
+    lags: Int, first_lag: Int, trials: Int, classes: Int, steps: Int, arrivals: Int, post: Int,
 ) -> None:  # fmt: skip
-    """A lane is one weight."""
-    run, lane = tile(synapses * post)
-    inside = lane < synapses * post
-    spikes, trials = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
-    for pattern in range(patterns):
-        times = tl.load(presentations + run * patterns + pattern).to(tl.float64)
-        spikes += times * tl.load(counts + (run * patterns + pattern) * post + lane % post).to(tl.float64)
-        trials += times
-    too_few = spikes < tl.load(bounds + run * 3) * trials - tl.load(edge)
-    too_many = spikes > tl.load(bounds + run * 3 + 1) * trials + tl.load(edge)
-    step = tl.load(bounds + run * 3 + 2)
-    factor = 1 + tl.where(too_few, step, tl.where(too_many, -step, 0))
-    own = weights + run * synapses * post + lane
-    old = tl.load(own, inside, 0)
-    overwrite(own, old, old * tl.where(old > 0, factor, 1 / factor).to(old.dtype), inside, limit, changed + run)
-
-
-def learn(layer: Layer, goal: Targets, window: Window, update: Update) -> Kernel:
-    runs, pre, post, delays = layer.weights.shape
-    patterns, steps = layer.spikes.shape[1:3]
-    arrivals = steps + delays * layer.spacing
-    credit = layer.weights.new_zeros(runs, patterns, arrivals, post)
-    target_counts = goal.trains.sum(2, dtype=torch.int32).expand(runs, -1, -1).contiguous()
-    assign = launch(
-        assign_credit, runs * patterns, arrivals * post,
-        credit, layer.spikes, layer.spike_counts, *with_stride(goal.trains), target_counts, goal.labels,
-        update.presentations, *with_stride(window.table), window.table.shape[1], window.first_lag, window.offset,
-        window.gain, patterns, goal.trains.shape[1], steps, arrivals, post,
-    )  # fmt: skip
-    collect = launch(
-        _learn, runs, pre * delays * post,
-        layer.weights, update.changed, constant(update.limit, layer, credit.dtype), credit,
-        *with_stride(layer.source), patterns, steps, pre, post, delays, layer.spacing,
-    )  # fmt: skip
-    return Launches(credit.device, (assign, collect))
-
-
-@program
-def assign_credit(
-    credit: Pointer, spikes: Pointer, counts: Pointer, targets: Pointer, target_stride: Int,
-    target_counts: Pointer, labels: Pointer, presentations: Pointer, table: Pointer, table_stride: Int, lags: Int,
-    first_lag: Int, offset: Pointer, gain: Pointer, patterns: Int, classes: Int, steps: Int, arrivals: Int, post: Int,
-) -> None:  # fmt: skip
-    """A lane is the weight change that a spike earns by arriving at one neuron at one step of a trial."""
+    """Correlate the errors with the window. A lane is the weight change for one arrival step, neuron and trial."""
     trial, lane = tile(arrivals * post)
-    run, inside, neuron = trial // patterns, lane < arrivals * post, lane % post
-    total = tl.zeros((TERMS, LANES), credit.dtype.element_ty)
+    run, inside, neuron = trial // trials, lane < arrivals * post, lane % post
+    total = tl.zeros((TERMS, LANES), by_arrival.dtype.element_ty)
     label, times = tl.load(labels + trial).to(tl.int64), tl.load(presentations + trial)
     spikes += trial * steps * post
-    targets += run * target_stride + label * steps * post
+    targets += run * targets_stride + label * steps * post
     for first in range(0, tl.where(times > 0, lags, 0), TERMS):
         lag = first + tl.arange(0, TERMS)[:, None]
         t = (lane // post)[None, :] + first_lag + lag
@@ -122,28 +93,41 @@ def assign_credit(
         total += tl.where(desired > actual, window, tl.where(desired < actual, -window, 0))
     missing = tl.load(target_counts + (run * classes + label) * post + neuron)
     missing -= tl.load(counts + trial * post + neuron)
-    earned = (tl.sum(total, 0) + missing * tl.load(offset + run)) * (times * tl.load(gain + run))
-    tl.store(credit + trial * arrivals * post + lane, earned, inside)
+    change = (tl.sum(total, 0) + missing * tl.load(offset + run)) * (times * tl.load(gain + run))
+    tl.store(by_arrival + trial * arrivals * post + lane, change, inside)
 
 
 @program
 def _learn(
-    weights: Pointer, changed: Pointer, limit: Pointer, credit: Pointer, source: Pointer, source_stride: Int,
-    patterns: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
+    weights: Pointer, changed: Pointer, limit: Pointer, by_arrival: Pointer, inputs: Pointer, inputs_stride: Int,
+    trials: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
 ) -> None:  # fmt: skip
-    run, place, inside, change = collected(
-        credit, source, source_stride, patterns, steps, pre, post, delays, spacing, TERMS
-    )
-    old = tl.load(weights + place, inside, 0)
-    overwrite(weights + place, old, old + change, inside, limit, changed + run)
+    """Add the changes for all of its input spikes to each weight. A lane is one weight."""
+    run, index, inside, change = sum_over_inputs(
+        by_arrival, inputs, inputs_stride, trials=trials, steps=steps, pre=pre, post=post, delays=delays,
+        spacing=spacing, terms=TERMS,
+    )  # fmt: skip
+    old = tl.load(weights + index, inside, 0)
+    _overwrite(weights + index, old, old + change, inside, limit, changed + run)
 
 
-@triton.jit
-def overwrite(
-    weights: Pointer, old: tl.tensor, new: tl.tensor, inside: tl.tensor, limit: Pointer, changed: Pointer
-) -> None:
-    new = tl.minimum(tl.maximum(new, -tl.load(limit)), tl.load(limit))
-    tl.debug_barrier()
-    tl.store(weights, new, inside)
-    if tl.max((inside & (new != old)).to(tl.int32)) > 0:
-        tl.store(changed, 1)
+@program
+def _scale(
+    weights: Pointer, changed: Pointer, limit: Pointer, counts: Pointer, presentations: Pointer, bounds: Pointer,
+    edge: Pointer, trials: Int, pre: Int, delays: Int, post: Int,
+) -> None:  # fmt: skip
+    """Apply synaptic scaling. A lane is one weight."""
+    run, lane = tile(pre * delays * post)
+    inside = lane < pre * delays * post
+    spikes, shown = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
+    for pattern in range(trials):
+        times = tl.load(presentations + run * trials + pattern).to(tl.float64)
+        spikes += times * tl.load(counts + (run * trials + pattern) * post + lane % post).to(tl.float64)
+        shown += times
+    too_few = spikes < tl.load(bounds + run * 3) * shown - tl.load(edge)
+    too_many = spikes > tl.load(bounds + run * 3 + 1) * shown + tl.load(edge)
+    step = tl.load(bounds + run * 3 + 2)
+    factor = 1 + tl.where(too_few, step, tl.where(too_many, -step, 0))
+    own = weights + run * pre * delays * post + lane
+    old = tl.load(own, inside, 0)
+    _overwrite(own, old, old * tl.where(old > 0, factor, 1 / factor).to(old.dtype), inside, limit, changed + run)

@@ -118,15 +118,15 @@ def workers() -> int:
     return count
 
 
-def worker_buffers(dtype: torch.dtype, threads: int, size: int) -> Tensor:
+def worker_buffers(dtype: torch.dtype, size: int) -> Tensor:
     """A buffer for each worker. They lie far apart, or one core's prefetcher would take away the next one's lines."""
-    return torch.empty_strided((threads, size), (round_up(size, LANES) + _GAP // dtype.itemsize, 1), dtype=dtype)
+    return torch.empty_strided((workers(), size), (round_up(size, LANES) + _GAP // dtype.itemsize, 1), dtype=dtype)
 
 
 def scratch(dtype: torch.dtype, *shape: int) -> Tensor:
     """An aligned buffer of zeros for each worker. Its last size is rounded up to whole vectors."""
     shape = *shape[:-1], round_up(shape[-1], LANES)
-    return worker_buffers(dtype, workers(), math.prod(shape)).zero_().unflatten(1, shape)
+    return worker_buffers(dtype, math.prod(shape)).zero_().unflatten(1, shape)
 
 
 def round_up(size: int, unit: int) -> int:
@@ -134,10 +134,14 @@ def round_up(size: int, unit: int) -> int:
 
 
 class Launch:
-    """A kernel, bound to named tuples of numbers and tensors. It reaches a tensor's rows by `simd.row`."""
+    """A kernel that is bound to a named tuple of numbers and tensors. It reaches a tensor's rows by `simd.row`.
 
-    def __init__(self, function: Callable[..., None], arguments: Any, only_if: Tensor | None = None) -> None:
-        self._tensors: list[Tensor] = []  # kept alive
+    An argument that is None becomes a null pointer to `dtype`, so that the kernel is compiled only once. If `only_if`
+    is given, a call does nothing while all of its flags are false.
+    """
+
+    def __init__(self, function: Callable[..., None], arguments: Any, dtype: torch.dtype, only_if: Any = None) -> None:
+        self._dtype, self._tensors = dtype, list[Tensor]()  # the tensors are kept alive
         self._words: list[int] = []
         self._function = _kernel(function, self._pack(arguments))
         self._block, self._flags = np.array(self._words, np.int64), None if only_if is None else only_if.numpy()
@@ -145,6 +149,9 @@ class Launch:
 
     def _pack(self, value: Any) -> Any:
         """Lay `value` out as the compiled code will read it, in words of 8 bytes. Returns its kind."""
+        if value is None:
+            self._words += 0, 0
+            return self._dtype
         if isinstance(value, int):
             self._words.append(value)
             return int

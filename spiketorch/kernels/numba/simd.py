@@ -26,7 +26,7 @@ WIDE = 4 * NATIVE  # lanes that a scan over time takes together, to hide the lat
 
 Pointer = Any  # to the first element of a flat buffer; indexing is unchecked
 Rows = Any  # a tensor: inside a kernel, a pointer and the stride of its first dimension
-NO_DENORMALS = 0x9FC0  # for `swap_float_mode`: credit fades into them, and they are slow
+NO_DENORMALS = 0x9FC0  # for `swap_float_mode`: gradients decay into them, and they are slow
 _INT = ir.IntType(64)
 
 
@@ -66,6 +66,18 @@ def row(_: Any, rows: Any, index: Any) -> Any:
         return builder.gep(builder.extract_value(rows, 0), [builder.mul(index, builder.extract_value(rows, 1))])
 
     return _emit(rows[0](rows, types.int64), body)
+
+
+@intrinsic
+def is_given(_: Any, rows: Any) -> Any:
+    """Whether this argument is a tensor. None reaches a kernel as a null pointer."""
+    return _emit(types.boolean(rows), lambda b, rows: cgutils.is_not_null(b, b.extract_value(rows, 0)))
+
+
+@intrinsic
+def null_like(_: Any, pointer: Any) -> Any:
+    """A null pointer of the same type."""
+    return _emit(pointer(pointer), lambda _, pointer: ir.Constant(pointer.type, None))
 
 
 @intrinsic

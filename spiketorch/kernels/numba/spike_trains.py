@@ -1,13 +1,16 @@
-"""Trains."""
+"""The loss on target spike trains for the CPU: the van Rossum distance, and the sums over a learning window.
+
+Output trains are sparse, so a train is a sorted list of steps, (pointer, length). Walking two such lists costs
+nothing where they agree.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels.arguments import TIE, Window
-from spiketorch.kernels.numba.jit import helper
+from spiketorch.kernels.arguments import TIE, Targets, Window
+from spiketorch.kernels.numba.jit import helper, scratch
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, row, shift, splat, store
 from spiketorch.kernels.numba.vectors import fill
 
@@ -15,51 +18,57 @@ _NEVER = 1 << 30
 
 
 class TargetLists(NamedTuple):
+    """`Targets` as lists. The train `class * post + neuron` of a run is `steps[starts[train] : starts[train + 1]]`."""
+
     classes: int
+    post: int
+    time: int
+    tolerance: int
     starts: Rows
     steps: Rows
+    series: Rows  # row 0 is trace_decay ** n, and row 1 is the sum of the first n squares of row 0
 
 
-def target_lists(targets: Tensor) -> TargetLists:
-    trains = targets.mT.flatten(1, 2).numpy()
-    counts = trains.sum(2)
+def target_lists(targets: Targets) -> TargetLists:
+    (_, classes, time, post), trains = targets.trains.shape, targets.trains.mT.flatten(1, 2).numpy()
+    counts, decays = trains.sum(2), targets.trace_decay ** np.arange(time + 1)
     ends = counts.cumsum().reshape(counts.shape)
-    starts = np.concatenate([ends - counts, ends[:, -1:]], axis=1)
-    return TargetLists(targets.shape[1], np.ascontiguousarray(starts), np.ascontiguousarray(trains.nonzero()[2]))
-
-
-def decay_series(trace_decay: float, steps: int) -> np.ndarray:
-    """Row 0 is fade ** n, and row 1 the sum of the first n of their squares."""
-    fades = trace_decay ** np.arange(steps + 1)
-    return np.stack([fades, np.concatenate([[0], np.cumsum(fades[:-1] ** 2)])])
+    return TargetLists(
+        classes, post, time, targets.tolerance, steps=np.ascontiguousarray(trains.nonzero()[2]),
+        starts=np.ascontiguousarray(np.concatenate([ends - counts, ends[:, -1:]], axis=1)),
+        series=np.stack([decays, np.concatenate([[0], np.cumsum(decays[:-1] ** 2)])]),
+    )  # fmt: skip
 
 
 class ReversedWindow(NamedTuple):
-    """A `Window`, from its last lag to its first."""
+    """A `Window` from its last lag to its first. The defaults stand for no window."""
 
-    values: Rows
-    lags: int
-    last_lag: int
-    offsets: Rows
-    gains: Rows
+    lags: int = 0
+    last_lag: int = 0
+    values: Rows = None
+    offsets: Rows = None
+    gains: Rows = None
+    sums: Rows = None  # scratch, for the result of `correlate`
 
 
-def reversed_table(window: Window) -> ReversedWindow:
-    lags = window.table.shape[1]
+def reversed_window(window: Window, arrivals: int) -> ReversedWindow:
+    lags, values = window.table.shape[1], pad(window.table.flip(1), (0, LANES))
+    sums = scratch(values.dtype, arrivals + 2 * LANES)
     return ReversedWindow(
-        pad(window.table.flip(1), (0, LANES)), lags, window.first_lag + lags - 1, window.offset, window.gain
+        lags, window.first_lag + lags - 1, values, offsets=window.offset, gains=window.gain, sums=sums
     )
 
 
 @helper
-def desired_list(targets: TargetLists, run: int, index: int) -> Any:
-    bounds = shift(row(targets.starts, run), index)
+def desired_list(targets: TargetLists, run: int, label: int, neuron: int) -> Any:
+    """Return the target train of one neuron for one class."""
+    bounds = shift(row(targets.starts, run), label * targets.post + neuron)
     return shift(row(targets.steps, 0), bounds[0]), bounds[1] - bounds[0]
 
 
 @helper
 def _next_error(actual: Any, desired: Any, i: int, j: int) -> Any:
-    """Merge two lists by one step: its time, desired - actual there, and the new positions."""
+    """Go to the next spike of either train. Returns its step, desired - actual there, and the new positions."""
     fired = actual[0][i] if i < actual[1] else _NEVER
     wanted = desired[0][j] if j < desired[1] else _NEVER
     is_fired, is_wanted = np.int64(fired <= wanted), np.int64(wanted <= fired)
@@ -67,34 +76,33 @@ def _next_error(actual: Any, desired: Any, i: int, j: int) -> Any:
 
 
 @helper
-def _distance(actual: Any, desired: Any, steps: int, fades: Pointer, energies: Pointer) -> float:
-    """Between spikes the traces' difference only fades, so its square sums as a geometric series."""
+def _distance(actual: Any, desired: Any, steps: int, decays: Pointer, energies: Pointer) -> float:
+    """Return the squared distance. Between spikes the traces only decay, so the squares form a geometric series."""
     i = j = last = 0
     difference = total = 0.0
     while i < actual[1] or j < desired[1]:
         t, error, i, j = _next_error(actual, desired, i, j)
         total += difference * difference * energies[t - last]
-        difference = difference * fades[t - last] + error
+        difference = difference * decays[t - last] + error
         last = t
     return total + difference * difference * energies[steps - last]
 
 
 @helper
-def compare(actual: Any, neuron: int, post: int, label: int, run: int, judge: Any, distances: Pointer) -> bool:
-    """Add one neuron's distance to each class's target. Returns whether it misses its own class's."""
-    targets, steps, series, tolerance = judge
+def compare(actual: Any, targets: TargetLists, run: int, label: int, neuron: int, distances: Pointer) -> bool:
+    """Sum each class's distance over the neurons, from neuron 0 on. Returns whether this one's train is mistimed."""
     to_silence = -1.0  # many classes may want this neuron silent: one walk serves them all
     for other in range(targets.classes):
-        desired = desired_list(targets, run, other * post + neuron)
+        desired = desired_list(targets, run, other, neuron)
         distance = to_silence
         if desired[1] or to_silence < 0:
-            distance = _distance(actual, desired, steps, row(series, 0), row(series, 1))
+            distance = _distance(actual, desired, targets.time, row(targets.series, 0), row(targets.series, 1))
             to_silence = to_silence if desired[1] else distance
-        distances[other] += distance
-    desired = desired_list(targets, run, label * post + neuron)
+        distances[other] = distance + (distances[other] if neuron else 0.0)
+    desired = desired_list(targets, run, label, neuron)
     mistimed = actual[1] != desired[1]
     for i in range(0 if mistimed else actual[1]):
-        mistimed |= abs(actual[0][i] - desired[0][i]) > tolerance
+        mistimed |= abs(actual[0][i] - desired[0][i]) > targets.tolerance
     return mistimed
 
 
@@ -110,20 +118,29 @@ def add_errors(distances: Pointer, classes: int, label: int, mistimed: bool, sum
 
 
 @helper
-def correlate(
-    actual: Any, desired: Any, table: ReversedWindow, run: int, times: int, line: Pointer, arrivals: int
-) -> bool:
-    """Write the credit of one neuron for each arrival step to `line`, unless its trains agree."""
-    values, weight = row(table.values, run), times * row(table.gains, run)[0]
+def correlate(actual: Any, desired: Any, window: ReversedWindow, run: int, factor: int, sums: Pointer, n: Any) -> bool:
+    """Write `factor` x (desired - actual) x window to `sums`, for each arrival step. Returns whether the trains differ.
+
+    If they do not, nothing is written. A factor of -1 gives the gradient of the neuron's drive.
+    """
+    values, weight = row(window.values, run), factor * row(window.gains, run)[0]
     i = j = 0
     missed = False
     while i < actual[1] or j < desired[1]:
         t, error, i, j = _next_error(actual, desired, i, j)
         if error:
             if not missed:
-                fill(line, arrivals + LANES, row(table.offsets, run)[0] * weight * (desired[1] - actual[1]))
+                fill(sums, n.arrivals + LANES, row(window.offsets, run)[0] * weight * (desired[1] - actual[1]))
                 missed = True
-            earliest = t - table.last_lag
-            for u in range(max(0, earliest), min(arrivals, earliest + table.lags), LANES):
-                store(line, u, load(line, u) + splat(line, error * weight) * load(values, u - earliest))
+            earliest = t - window.last_lag
+            for u in range(max(0, earliest), min(n.arrivals, earliest + window.lags), LANES):
+                store(sums, u, load(sums, u) + splat(sums, error * weight) * load(values, u - earliest))
     return missed
+
+
+@helper
+def store_sums(sums: Pointer, neuron: int, result: Pointer, offsets: Pointer, n: Any, clear: bool) -> None:
+    """Copy one neuron's result of `correlate` into a buffer that is laid out like the drive, and perhaps clear that."""
+    fill(result, n.span * clear, 0.0)
+    for u in range(n.arrivals):
+        result[offsets[u] + neuron] = sums[u]

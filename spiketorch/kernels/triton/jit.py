@@ -1,4 +1,4 @@
-"""How the GPU kernels are compiled and launched, and what they share."""
+"""How the GPU kernels are compiled and launched."""
 
 import inspect
 from collections.abc import Callable
@@ -9,8 +9,6 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-
-from spiketorch.kernels.local.protocol import Layer
 
 LANES = tl.constexpr(256)
 TERMS = tl.constexpr(16)  # terms of a sum that are loaded at a time
@@ -24,22 +22,25 @@ Int: TypeAlias = tl.tensor
 
 
 def program(function: Callable[..., None]) -> Any:
-    """Sizes and alignments stay run-time values, so the binary that start-up checks serves every shape."""
+    """Declare a kernel. Sizes and alignments stay run-time values, so the binary of the self-test serves all shapes."""
     return triton.jit(function, do_not_specialize=list(inspect.signature(function).parameters))
 
 
 @triton.jit
 def tile(size: Int) -> Any:
-    """Programs cover `size` lanes of each item in turn: this program's item, and its lanes."""
+    """Return this program's item and its lanes. The programs cover `size` lanes of each item in turn."""
     tiles = tl.cdiv(size, LANES)
     return (tl.program_id(0) // tiles).to(tl.int64), tl.program_id(0) % tiles * LANES + tl.arange(0, LANES)
 
 
 @triton.jit
 def has_changed(changed: Pointer, flags: Int, runs: Int, run: Int) -> Any:
-    found = run < 0
-    for flag in range(flags):
-        found |= tl.load(changed + flag * runs + run, run < runs, 0) != 0
+    """Whether `run` exists and must be computed. If `changed` is None, all runs must be."""
+    found = run < runs
+    if changed is not None:
+        found = run < 0
+        for flag in range(flags):
+            found |= tl.load(changed + flag * runs + run, run < runs, 0) != 0
     return found
 
 
@@ -51,7 +52,7 @@ class Launch(NamedTuple):
 
 @dataclass(frozen=True)
 class Launches:
-    """A `Kernel` made of launches."""
+    """A `Kernel` that runs some launches in order."""
 
     device: torch.device
     launches: tuple[Launch, ...]
@@ -62,19 +63,15 @@ class Launches:
                 kernel[(programs,)](*arguments, **OPTIONS)
 
 
-def launch(kernel: Any, items: int, lanes: int, *arguments: Any) -> Launch:
-    """Enough programs to give each of `items` so many lanes."""
-    as_bytes = (a.view(torch.uint8) if getattr(a, "dtype", None) is torch.bool else a for a in arguments)
-    return Launch(kernel, items * -(-lanes // LANES.value), tuple(as_bytes))
+def launch(kernel: Any, sizes: dict[str, int], *, items: int, lanes: int, **given: Any) -> Launch:
+    """Prepare enough programs to give `lanes` lanes to each of `items`.
 
-
-def with_stride(tensor: Tensor) -> tuple[Tensor, int]:
-    return tensor, tensor.stride(0) if len(tensor) > 1 else 0
-
-
-def flags_of(layer: Layer) -> tuple[Tensor, int, int]:
-    return layer.changed, len(layer.changed), len(layer.weights)
-
-
-def constant(value: float, layer: Layer, dtype: torch.dtype = torch.float64) -> Tensor:
-    return layer.weights.new_full((1,), value, dtype=dtype)
+    The kernel's arguments are found by name, among the keywords and `sizes`. An argument `x_stride` is the stride
+    between the runs of the tensor `x`, and `flags` is the length of `changed`.
+    """
+    values = sizes | given | {"flags": 0 if given.get("changed") is None else len(given["changed"])}
+    for name, value in given.items():
+        if isinstance(value, Tensor):
+            values[name] = value.view(torch.uint8) if value.dtype == torch.bool else value
+            values[f"{name}_stride"] = value.stride(0) if len(value) > 1 else 0
+    return Launch(kernel, items * -(-lanes // LANES.value), tuple(values[name] for name in kernel.arg_names))

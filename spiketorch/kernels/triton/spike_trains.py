@@ -1,64 +1,49 @@
-"""Comparing an output layer with its targets: the distances, and the windowed update."""
+"""Comparing an output layer's spikes with the target trains, on the GPU."""
 
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from spiketorch.kernels.arguments import TIE, Kernel, Scores, Targets
-from spiketorch.kernels.local.protocol import Layer
-from spiketorch.kernels.triton.jit import (
-    LANES,
-    Int,
-    Launches,
-    Pointer,
-    constant,
-    flags_of,
-    has_changed,
-    launch,
-    program,
-    with_stride,
-)
+from spiketorch.kernels.triton.jit import LANES, Int, Launches, Pointer, has_changed, launch, program
 
 
-def score(layer: Layer, goal: Targets, scores: Scores) -> Kernel:
-    runs, patterns, steps, post = layer.spikes.shape
-    classes = goal.trains.shape[1]
-    squares = scores.distances.new_zeros(runs, patterns, classes, post)
-    mistimed = torch.zeros_like(squares, dtype=torch.bool)
-    measure = launch(
-        compare, 1, squares.numel(),
-        squares, mistimed, layer.spikes, *with_stride(goal.trains), constant(scores.trace_decay, layer),
-        scores.tolerance, *flags_of(layer), patterns, classes, steps, post,
+def score_trains(spikes: Tensor, targets: Targets, scores: Scores, changed: Tensor | None = None) -> Kernel:
+    """Bind a kernel that writes the `scores` of boolean spikes `[runs, trials, time, post]`, for runs that changed."""
+    n = dict(zip(("runs", "trials", "steps", "post"), spikes.shape, strict=True), classes=targets.trains.shape[1])
+    squares = scores.distances.new_zeros(*scores.distances.shape, n["post"])
+    shared = {"squares": squares, "mistimed": torch.zeros_like(squares, dtype=torch.bool), "changed": changed}
+    compare = launch(
+        _compare, n, items=1, lanes=squares.numel(), spikes=spikes, targets=targets.trains,
+        decay=squares.new_full((1,), targets.trace_decay), tolerance=targets.tolerance, **shared,
     )  # fmt: skip
     total = launch(
-        judge, runs, 1,
-        scores.distances, scores.errors, squares, mistimed, goal.labels, scores.held_out,
-        constant(1 - TIE, layer), *flags_of(layer), patterns, classes, post,
+        _sum_errors, n, items=n["runs"], lanes=1, distances=scores.distances, errors=scores.errors,
+        labels=targets.labels, held_out=scores.held_out, tie_factor=squares.new_full((1,), 1 - TIE), **shared,
     )  # fmt: skip
-    return Launches(squares.device, (measure, total))
+    return Launches(squares.device, (compare, total))
 
 
 @program
-def compare(
-    squares: Pointer, mistimed: Pointer, spikes: Pointer, targets: Pointer, target_stride: Int, trace_decay: Pointer,
-    tolerance: Int, changed: Pointer, flags: Int, runs: Int, patterns: Int, classes: Int, steps: Int, post: Int,
+def _compare(
+    squares: Pointer, mistimed: Pointer, spikes: Pointer, targets: Pointer, targets_stride: Int, decay: Pointer,
+    tolerance: Int, changed: Pointer, flags: Int, runs: Int, trials: Int, classes: Int, steps: Int, post: Int,
 ) -> None:  # fmt: skip
-    """A lane is one output train and one class's target for it."""
+    """Compute distances and find mistimed spikes. A lane is one output train, with one class's target for it."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     trial = lane // post // classes
-    active = has_changed(changed, flags, runs, trial // patterns)
+    active = has_changed(changed, flags, runs, trial // trials)
     spikes += trial * steps * post + lane % post
-    targets += trial // patterns * target_stride + lane // post % classes * steps * post + lane % post
+    targets += trial // trials * targets_stride + lane // post % classes * steps * post + lane % post
     if tl.max(active.to(tl.int32)) > 0:
-        factor = tl.load(trace_decay)
+        factor = tl.load(decay)
         difference, total = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
         # How far each train's count now is ahead of the other's count `tolerance` steps ago.
-        balance, actual_lead, desired_lead, worst = (
-            tl.zeros((LANES,), tl.int32), tl.zeros((LANES,), tl.int32),
-            tl.zeros((LANES,), tl.int32), tl.zeros((LANES,), tl.int32),
-        )  # fmt: skip
+        actual_lead, desired_lead = tl.zeros((LANES,), tl.int32), tl.zeros((LANES,), tl.int32)
+        balance, worst = tl.zeros_like(actual_lead), tl.zeros_like(actual_lead)
         for t in range(steps):
             actual = tl.load(spikes + t * post, active, 0).to(tl.int32)
             desired = tl.load(targets + t * post, active, 0).to(tl.int32)
@@ -87,18 +72,18 @@ def _store_sums(errors: Pointer, values: tl.tensor) -> None:
 
 
 @program
-def judge(
+def _sum_errors(
     distances: Pointer, errors: Pointer, squares: Pointer, mistimed: Pointer, labels: Pointer, held_out: Pointer,
-    near: Pointer, changed: Pointer, flags: Int, runs: Int, patterns: Int, classes: Int, post: Int,
+    tie_factor: Pointer, changed: Pointer, flags: Int, runs: Int, trials: Int, classes: Int, post: Int,
 ) -> None:  # fmt: skip
-    """A program is one run, and a lane one pattern."""
+    """Sum the distances over the neurons, and the errors over the trials. A program is a run, and a lane a trial."""
     run = tl.program_id(0).to(tl.int64)
     if has_changed(changed, flags, runs, run):
         distance_sums = tl.zeros((2, LANES), tl.float64)
         wrong_sums, mistimed_sums = tl.zeros_like(distance_sums), tl.zeros_like(distance_sums)
-        for first in range(0, patterns, LANES):
-            inside = first + tl.arange(0, LANES) < patterns
-            trial = run * patterns + first + tl.arange(0, LANES)
+        for first in range(0, trials, LANES):
+            inside = first + tl.arange(0, LANES) < trials
+            trial = run * trials + first + tl.arange(0, LANES)
             label = tl.load(labels + trial, inside, 0)
             own = _sum_neurons(squares + (trial * classes + label) * post, post, inside)
             missed = _sum_neurons(mistimed + (trial * classes + label) * post, post, inside) > 0
@@ -106,7 +91,7 @@ def judge(
             for other in range(classes):
                 distance = _sum_neurons(squares + (trial * classes + other) * post, post, inside)
                 tl.store(distances + trial * classes + other, distance, inside)
-                wrong |= (label != other) & (own >= distance * tl.load(near))
+                wrong |= (label != other) & (own >= distance * tl.load(tie_factor))
             side = tl.load(held_out + trial, inside, 2).to(tl.int32)[None, :] == tl.arange(0, 2)[:, None]
             distance_sums += tl.where(side, own[None, :], 0)
             wrong_sums += (side & wrong[None, :]).to(tl.float64)

@@ -20,26 +20,10 @@ from spiketorch.kernels.arguments import EDGE, Kernel
 from spiketorch.kernels.local.numba import dense_spikes
 from spiketorch.kernels.local.numba.spike_words import WORD, steps_with
 from spiketorch.kernels.local.protocol import Layer, Update
+from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, scratch, worker_range
 from spiketorch.kernels.numba.layers import arrival_offsets, coefficients
-from spiketorch.kernels.numba.simd import (
-    LANES,
-    NATIVE,
-    Pointer,
-    Rows,
-    greater,
-    lane,
-    load,
-    load_native,
-    lowest_bit,
-    popcount,
-    row,
-    shift,
-    splat,
-    splat_native,
-    store,
-    where,
-)
+from spiketorch.kernels.numba.simd import LANES, NATIVE, Pointer, Rows, greater, load, row, shift, splat, store, where
 from spiketorch.kernels.numba.vectors import clip, fill
 
 _CHAINS = 4  # membrane vectors scanned together, to hide the latency of each one's recurrence
@@ -88,18 +72,18 @@ class Sizes(NamedTuple):
     pre: int
     post: int
     delays: int
-    spacing: int
-    stride: int
-    length: int
+    arrivals: int  # the steps at which a spike can arrive
+    stride: int  # from one delay to the next
+    length: int  # of a row of weights
     span: int  # of a trial's drive
 
 
 def sizes_of(layer: Layer) -> tuple[Sizes, np.ndarray]:
-    """And the `arrival_offsets`."""
+    """Return the sizes of a layer, and its `arrival_offsets`."""
     (runs, pre, post, delays), (_, patterns, _, time) = layer.weights.shape, layer.spikes.shape
     offsets, span = arrival_offsets(layer.steps, delays, layer.spacing, stride_of(post))
-    sizes = pre, post, delays, layer.spacing, stride_of(post), length_of(layer.weights), span
-    return Sizes(runs, patterns, layer.steps, time, *sizes), offsets
+    sizes = {"arrivals": len(offsets), "stride": stride_of(post), "length": length_of(layer.weights), "span": span}
+    return Sizes(runs, patterns, layer.steps, time, pre=pre, post=post, delays=delays, **sizes), offsets
 
 
 @helper
@@ -128,7 +112,7 @@ class _Forward(NamedTuple):
     offsets: Rows
     changed: Rows
     flags: int
-    source: Rows
+    inputs: Rows
     weights: Rows
     spikes: Rows  # viewed as the masks of one register
     counts: Rows
@@ -141,12 +125,13 @@ class _Forward(NamedTuple):
 def forward(layer: Layer) -> Kernel:
     n, offsets = sizes_of(layer)
     group = _CHAINS // math.gcd(-(-n.post // NATIVE), _CHAINS)
+    dtype, masks = layer.weights.dtype, layer.spikes.view(torch.uint16 if NATIVE == 16 else torch.uint8)
     arguments = _Forward(
-        n, offsets, layer.changed, len(layer.changed), layer.source.view(torch.uint32), layer.weights,
-        layer.spikes.view(torch.uint16 if NATIVE == 16 else torch.uint8), layer.spike_counts, layer.membrane, group,
-        scratch(layer.weights.dtype, group, n.span), scratch(layer.weights.dtype, dense_spikes.BUFFER_SIZE),
+        n=n, offsets=offsets, changed=layer.changed, flags=len(layer.changed), inputs=layer.inputs.view(torch.uint32),
+        weights=layer.weights, spikes=masks, counts=layer.spike_counts, membrane=layer.membrane, group=group,
+        drives=scratch(dtype, group, n.span), rows=scratch(dtype, dense_spikes.BUFFER_SIZE),
     )  # fmt: skip
-    return Launch(_forward, arguments, only_if=layer.changed)
+    return Launch(_forward, arguments, dtype, only_if=layer.changed)
 
 
 def _forward(arguments: Pointer, worker: int, workers: int) -> None:
@@ -161,16 +146,16 @@ def _forward(arguments: Pointer, worker: int, workers: int) -> None:
                 arrivals = shift(own, n.stride)
                 fill(own, n.span, 0.0)
                 for word in range(words):
-                    source = shift(row(a.source, run), ((first + member) * words + word) * n.time)
+                    inputs = shift(row(a.inputs, run), ((first + member) * words + word) * n.time)
                     weights = shift(row(a.weights, run), word * WORD * n.length)
                     neurons = min(WORD, n.pre - word * WORD)
-                    if n.length == LANES and dense_spikes.is_dense(source, neurons, n.time):
-                        dense_spikes.add_drive(source, neurons, n.time, weights, arrivals, offsets, row(a.rows, worker))
+                    if n.length == LANES and dense_spikes.is_dense(inputs, neurons, n.time):
+                        dense_spikes.add_drive(inputs, neurons, n.time, weights, arrivals, offsets, row(a.rows, worker))
                     else:
-                        _add_drive(source, n.time, weights, n.length, arrivals, offsets)
+                        _add_drive(inputs, n.time, weights, n.length, arrivals, offsets)
             spikes = shift(row(a.spikes, run), first * -(-n.post // WORD) * n.time * (WORD // NATIVE))
-            counts, sizes = shift(row(a.counts, run), first * n.post), (n.post, n.time, n.span)
-            _scan(drive, size, sizes, offsets, n.steps, row(a.membrane, run), spikes, counts)
+            counts = shift(row(a.counts, run), first * n.post)
+            _scan(drive, offsets, n, patterns=size, m=row(a.membrane, run), spikes=spikes, counts=counts)
 
 
 @helper
@@ -179,20 +164,20 @@ def _add_drive(words: Pointer, time: int, weights: Pointer, length: int, drive: 
     for start in range(0, time, 64):
         active = steps_with(words, start, time, -1)
         while active:
-            t = start + lowest_bit(active)
+            t = start + simd.lowest_bit(active)
             active &= active - 1
             arrivals = shift(drive, offsets[t])
             if length <= _SHORT:
                 for i in range(0, length, LANES):
                     bits, total = np.int64(words[t]), splat(drive, 0)
                     while bits:
-                        total = total + load(weights, lowest_bit(bits) * length + i)
+                        total = total + load(weights, simd.lowest_bit(bits) * length + i)
                         bits &= bits - 1
                     store(arrivals, i, load(arrivals, i) + total)
             else:
                 bits = np.int64(words[t])
                 while bits:
-                    synapses = shift(weights, lowest_bit(bits) * length)
+                    synapses = shift(weights, simd.lowest_bit(bits) * length)
                     bits &= bits - 1
                     for i in range(0, length, LANES):
                         store(arrivals, i, load(arrivals, i) + load(synapses, i))
@@ -204,7 +189,7 @@ def _lif_step(state: Any, chain: Any, t: int, place: int, membrane: Any, has_cur
     voltage, current, count = state
     drive, spikes, lanes, _ = chain
     decay, threshold, reset, pulse_gain, current_gain, current_decay = membrane
-    arrivals = load_native(drive, place)
+    arrivals = simd.load_native(drive, place)
     if has_current:
         arrivals, current = current * current_gain + arrivals * pulse_gain, current * current_decay + arrivals
     voltage = voltage * decay + arrivals
@@ -214,9 +199,9 @@ def _lif_step(state: Any, chain: Any, t: int, place: int, membrane: Any, has_cur
 
 
 @helper
-def _chain(index: int, drive: Pointer, spikes: Pointer, sizes: Any) -> Any:
+def _chain(index: int, drive: Pointer, spikes: Pointer, n: Sizes) -> Any:
     """Where the `index`-th register of neurons of a group of patterns reads and writes, and its lanes."""
-    post, time, span = sizes
+    post, time, span = n.post, n.time, n.span
     registers = (post + NATIVE - 1) // NATIVE
     pattern, first = index // registers, index % registers * NATIVE
     mask = (pattern * ((post + WORD - 1) // WORD) + first // WORD) * time * (WORD // NATIVE) + first % WORD // NATIVE
@@ -226,30 +211,24 @@ def _chain(index: int, drive: Pointer, spikes: Pointer, sizes: Any) -> Any:
 
 @helper
 def _write_counts(state: Any, chain: Any, counts: Pointer) -> None:
-    for i in range(popcount(chain[2])):
-        counts[chain[3] + i] = lane(state[2], i)
+    for i in range(simd.popcount(chain[2])):
+        counts[chain[3] + i] = simd.lane(state[2], i)
 
 
 @helper
 def _scan(
-    drive: Pointer,
-    patterns: int,
-    sizes: Any,
-    offsets: Pointer,
-    steps: int,
-    m: Pointer,
-    spikes: Pointer,
-    counts: Pointer,
+    drive: Pointer, offsets: Pointer, n: Sizes, patterns: int, m: Pointer, spikes: Pointer, counts: Pointer
 ) -> None:
-    zero = splat_native(m, 0)
-    membrane, last = coefficients(m, zero), patterns * -(-sizes[0] // NATIVE) - 1
+    """Simulate all neurons of some patterns over time, four registers of them at once."""
+    zero = simd.splat_native(m, 0)
+    membrane, last = coefficients(m, zero), patterns * -(-n.post // NATIVE) - 1
     for i in range(0, last + 1, _CHAINS):
         # Past the last chain, it is scanned again: that writes the same values.
-        a, b = _chain(i, drive, spikes, sizes), _chain(min(i + 1, last), drive, spikes, sizes)
-        c, d = _chain(min(i + 2, last), drive, spikes, sizes), _chain(min(i + 3, last), drive, spikes, sizes)
+        a, b = _chain(i, drive, spikes, n), _chain(min(i + 1, last), drive, spikes, n)
+        c, d = _chain(min(i + 2, last), drive, spikes, n), _chain(min(i + 3, last), drive, spikes, n)
         of_a = of_b = of_c = of_d = (zero, zero, zero)
         has_current = m[4] != 0
-        for t in range(steps):
+        for t in range(n.steps):
             place = offsets[t]
             of_a = _lif_step(of_a, a, t, place, membrane, has_current)
             of_b = _lif_step(of_b, b, t, place, membrane, has_current)
@@ -273,12 +252,12 @@ class _Scale(NamedTuple):
 
 
 def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
-    n, weights = sizes_of(layer)[0], layer.weights
-    factors = scratch(weights.dtype, 2 * n.length)
-    return Launch(
-        _scale,
-        _Scale(n, update.changed, weights, layer.spike_counts, update.presentations, bounds, update.limit, factors),
-    )
+    n, dtype = sizes_of(layer)[0], layer.weights.dtype
+    arguments = _Scale(
+        n=n, changed=update.changed, weights=layer.weights, counts=layer.spike_counts, bounds=bounds,
+        presentations=update.presentations, limit=update.limit, factors=scratch(dtype, 2 * n.length),
+    )  # fmt: skip
+    return Launch(_scale, arguments, dtype)
 
 
 def _scale(arguments: Pointer, worker: int, workers: int) -> None:
@@ -312,8 +291,5 @@ def _scale(arguments: Pointer, worker: int, workers: int) -> None:
             excitatory, inhibitory = load(factors, i), load(factors, n.length + i)
             for place in range(i, n.pre * n.length, n.length):
                 value = load(weights, place)
-                store(
-                    weights,
-                    place,
-                    clip(value * where(greater(value, splat(value, 0)), excitatory, inhibitory), a.limit),
-                )
+                scale_by = where(greater(value, splat(value, 0)), excitatory, inhibitory)
+                store(weights, place, clip(value * scale_by, a.limit))

@@ -1,9 +1,7 @@
-"""Comparing an output layer with its targets: the distances and the windowed update.
+"""The output layer's two kernels: its scores, and the weight update by a learning window.
 
-Output trains are sparse, so both walk sorted lists of steps and cost nothing where trains agree.
-Target list `(run * classes + class) * post + neuron` is `steps[starts[list] : starts[list + 1]]`.
-Spikes and weights are laid out as in `layers`; the update's `by_arrival` is laid out like the
-drive, which makes the update the transpose of delivering spikes.
+Spikes and weights are laid out as in `layers`. `by_arrival` holds the weight change for a spike that arrives at each
+step. It is laid out like the drive, so the update is the transpose of computing the drive.
 """
 
 from typing import Any, NamedTuple
@@ -16,25 +14,15 @@ from spiketorch.kernels.local.numba import dense_spikes
 from spiketorch.kernels.local.numba.layers import Sizes, changed_range, has_changed, sizes_of, store_weights
 from spiketorch.kernels.local.numba.spike_words import WORD, steps_with
 from spiketorch.kernels.local.protocol import Layer, Update
+from spiketorch.kernels.numba import spike_trains
 from spiketorch.kernels.numba.jit import Launch, helper, scratch, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, lowest_bit, row, shift, store
-from spiketorch.kernels.numba.spike_trains import (
-    ReversedWindow,
-    TargetLists,
-    add_errors,
-    compare,
-    correlate,
-    decay_series,
-    desired_list,
-    reversed_table,
-    target_lists,
-)
 from spiketorch.kernels.numba.vectors import clip, fill
 
 
 @helper
 def _actual(spikes: Pointer, n: Sizes, pattern: int, neuron: int, steps: Pointer) -> Any:
-    """One neuron's spikes as a list, (pointer, length), written to `steps`."""
+    """Write the steps at which one neuron fired to `steps`, and return them as a list, (pointer, length)."""
     words, count = shift(spikes, (pattern * -(-n.post // WORD) + neuron // WORD) * n.time), 0
     for start in range(0, n.time, 64):
         fired = steps_with(words, start, n.time, 1 << neuron % WORD)
@@ -50,28 +38,26 @@ class _Score(NamedTuple):
     changed: Rows
     flags: int
     spikes: Rows
-    targets: TargetLists
+    targets: spike_trains.TargetLists
     labels: Rows
     held_out: Rows
-    series: Rows
-    tolerance: int
     distances: Rows
     errors: Rows
     lists: Rows  # scratch
 
 
-def score(layer: Layer, goal: Targets, scores: Scores) -> Kernel:
+def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
     arguments = _Score(
-        sizes_of(layer)[0], layer.changed, len(layer.changed), layer.spikes.view(torch.uint32),
-        target_lists(goal.trains), goal.labels, scores.held_out, decay_series(scores.trace_decay, layer.steps),
-        scores.tolerance, scores.distances, scores.errors, scratch(torch.int64, layer.steps),
+        n=sizes_of(layer)[0], changed=layer.changed, flags=len(layer.changed), spikes=layer.spikes.view(torch.uint32),
+        targets=spike_trains.target_lists(targets), labels=targets.labels, held_out=scores.held_out,
+        distances=scores.distances, errors=scores.errors, lists=scratch(torch.int64, layer.steps),
     )  # fmt: skip
-    return Launch(_score, arguments, only_if=layer.changed)
+    return Launch(_score, arguments, layer.weights.dtype, only_if=layer.changed)
 
 
 def _score(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
-    n, classes, judge = a.n, a.targets.classes, (a.targets, a.n.steps, a.series, a.tolerance)
+    n, classes = a.n, a.targets.classes
     begin, end = changed_range(a.changed, a.flags, n.runs, worker, workers)
     for run in range(begin, end):
         if has_changed(a.changed, a.flags, run):
@@ -80,19 +66,17 @@ def _score(arguments: Pointer, worker: int, workers: int) -> None:
                 errors[i] = 0
             for pattern in range(n.patterns):
                 distances = shift(row(a.distances, run), pattern * classes)
-                label = np.int64(row(a.labels, run)[pattern])
-                mistimed = False
-                for other in range(classes):
-                    distances[other] = 0
+                label, mistimed = np.int64(row(a.labels, run)[pattern]), False
                 for neuron in range(n.post):
                     actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
-                    mistimed |= compare(actual, neuron, n.post, label, run, judge, distances)
-                add_errors(distances, classes, label, mistimed, shift(errors, 3 * row(a.held_out, run)[pattern]))
+                    mistimed |= spike_trains.compare(actual, a.targets, run, label, neuron, distances)
+                sums = shift(errors, 3 * row(a.held_out, run)[pattern])
+                spike_trains.add_errors(distances, classes, label, mistimed, sums)
 
 
 @helper
 def _add_update(words: Pointer, time: int, change: Pointer, length: int, by_arrival: Pointer, offsets: Pointer) -> None:
-    """Add the credit that the spikes of one word of neurons earn to their rows of `change`."""
+    """For each spike of one word of neurons, add its part of `by_arrival` to that neuron's row of `change`."""
     for start in range(0, time, 64):
         active = steps_with(words, start, time, -1)
         while active:
@@ -110,45 +94,42 @@ class _Learn(NamedTuple):
     n: Sizes
     offsets: Rows
     changed: Rows
-    source: Rows
+    inputs: Rows
     weights: Rows
     spikes: Rows
-    targets: TargetLists
+    targets: spike_trains.TargetLists
     labels: Rows
     presentations: Rows
-    table: ReversedWindow
+    window: spike_trains.ReversedWindow
     limit: float
-    real: Rows  # 1 for the weights of a row, and 0 for its padding
+    mask: Rows  # 1 for the weights of a row, and 0 for its padding
     lists: Rows  # scratch from here on
-    lines: Rows
     by_arrival: Rows
     changes: Rows
 
 
-def learn(layer: Layer, goal: Targets, window: Window, update: Update) -> Kernel:
+def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Kernel:
     (n, offsets), dtype = sizes_of(layer), layer.weights.dtype
     arguments = _Learn(
-        n, offsets, update.changed, layer.source.view(torch.uint32), layer.weights, layer.spikes.view(torch.uint32),
-        target_lists(goal.trains), goal.labels, update.presentations, reversed_table(window), update.limit,
-        store_weights(torch.ones_like(layer.weights[:1, :1])), scratch(torch.int64, n.steps),
-        *(scratch(dtype, size) for size in (len(offsets) + 2 * LANES, n.span, n.pre * n.length)),
+        n=n, offsets=offsets, changed=update.changed, inputs=layer.inputs.view(torch.uint32), weights=layer.weights,
+        spikes=layer.spikes.view(torch.uint32), targets=spike_trains.target_lists(targets), labels=targets.labels,
+        presentations=update.presentations, window=spike_trains.reversed_window(window, n.arrivals), limit=update.limit,
+        mask=store_weights(torch.ones_like(layer.weights[:1, :1])), lists=scratch(torch.int64, n.steps),
+        by_arrival=scratch(dtype, n.span), changes=scratch(dtype, n.pre * n.length),
     )  # fmt: skip
-    return Launch(_learn, arguments)
+    return Launch(_learn, arguments, dtype)
 
 
 @helper
 def _update_by_arrival(a: _Learn, run: int, pattern: int, worker: int) -> bool:
-    n, offsets, line, by_arrival = a.n, row(a.offsets, 0), row(a.lines, worker), row(a.by_arrival, worker)
-    times, arrivals, missed = np.int64(row(a.presentations, run)[pattern]), n.steps + n.delays * n.spacing, False
+    """Write `by_arrival` for one pattern, unless each output is on target. Returns whether it was written."""
+    n, sums, times, missed = a.n, row(a.window.sums, worker), np.int64(row(a.presentations, run)[pattern]), False
     for neuron in range(n.post if times else 0):
         actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
-        desired = desired_list(a.targets, run, row(a.labels, run)[pattern] * n.post + neuron)
-        if correlate(actual, desired, a.table, run, times, line, arrivals):
-            if not missed:
-                fill(by_arrival, n.span, 0.0)
-                missed = True
-            for u in range(arrivals):
-                by_arrival[offsets[u] + neuron] = line[u]
+        desired = spike_trains.desired_list(a.targets, run, row(a.labels, run)[pattern], neuron)
+        if spike_trains.correlate(actual, desired, a.window, run, times, sums, n):
+            spike_trains.store_sums(sums, neuron, row(a.by_arrival, worker), row(a.offsets, 0), n, not missed)
+            missed = True
     return missed
 
 
@@ -165,14 +146,14 @@ def _learn(arguments: Pointer, worker: int, workers: int) -> None:
                     fill(change, n.pre * n.length, 0.0)
                     row(a.changed, run)[0] = learned = True
                 for word in range(words):
-                    source = shift(row(a.source, run), (pattern * words + word) * n.time)
+                    inputs = shift(row(a.inputs, run), (pattern * words + word) * n.time)
                     own, neurons = shift(change, word * WORD * n.length), min(WORD, n.pre - word * WORD)
-                    if n.length == LANES and dense_spikes.is_dense(source, neurons, n.time):
-                        dense_spikes.add_update(source, neurons, n.time, own, by_arrival, offsets)
+                    if n.length == LANES and dense_spikes.is_dense(inputs, neurons, n.time):
+                        dense_spikes.add_update(inputs, neurons, n.time, own, by_arrival, offsets)
                     else:
-                        _add_update(source, n.time, own, n.length, by_arrival, offsets)
+                        _add_update(inputs, n.time, own, n.length, by_arrival, offsets)
         synapses = row(a.weights, run)
         for first in range(0, n.pre * n.length * learned, n.length):
             for i in range(0, n.length, LANES):
-                value = load(synapses, first + i) + load(change, first + i) * load(row(a.real, 0), i)
+                value = load(synapses, first + i) + load(change, first + i) * load(row(a.mask, 0), i)
                 store(synapses, first + i, clip(value, a.limit))
