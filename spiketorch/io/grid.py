@@ -1,19 +1,27 @@
 """From spike times to steps of a grid. Spikes that are lost on the way are reported."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.kernels.events import Events
 
-if TYPE_CHECKING:
-    from spiketorch.io.spikes import Spikes
-
 MAX_STEPS = 100_000
 _CHUNK = 2**20  # spikes
+
+
+class SpikeArrays(NamedTuple):
+    """What the functions here need to know of `Spikes`."""
+
+    times: np.ndarray  # ms
+    trial: np.ndarray
+    neuron: np.ndarray
+    shape: tuple[int, int]  # the numbers of trials and of neurons
+    where: Callable[[int], str]  # names the file and the line of a spike, for a message
 
 
 def bins_of(times: np.ndarray, dt: float, start: float) -> np.ndarray:
@@ -22,7 +30,7 @@ def bins_of(times: np.ndarray, dt: float, start: float) -> np.ndarray:
 
 
 def time_window(
-    spikes: "Spikes", dt: float, start: float | None, duration: float | None, section: str = ""
+    spikes: SpikeArrays, dt: float, start: float | None, duration: float | None, section: str = ""
 ) -> tuple[float, int]:
     """The time of the first step, and the number of steps."""
     ends = np.array([spikes.times.min(), spikes.times.max()] if len(spikes.times) else [])
@@ -35,7 +43,7 @@ def time_window(
 
 
 def refuse_stray_times(
-    spikes: "Spikes", dt: float, start: float | None, duration: float | None, section: str, most: float
+    spikes: SpikeArrays, dt: float, start: float | None, duration: float | None, section: str, most: float
 ) -> None:
     """Refuse a time that would alone make the trials many times longer, or longer than `most` ms."""
     if not len(times := spikes.times):
@@ -44,29 +52,23 @@ def refuse_stray_times(
     for spike, sign in ((int(times.argmin()), -(start is None)), (int(times.argmax()), int(duration is None))):
         if (reach := sign * (times[spike] - (start or 0))) >= min(most, 10 * bulk + 1000 * dt):
             raise InputError(
-                f"{spikes._where(spike)}: the time {times[spike]:g} ms would make each trial {reach / dt:,.0f} steps "
+                f"{spikes.where(spike)}: the time {times[spike]:g} ms would make each trial {reach / dt:,.0f} steps "
                 f"long, while most spikes lie within {bulk:g} ms (the limit is {MAX_STEPS:,} steps). Check it and "
                 f"its unit, or set {section}start and {section}duration, or {section}dt"
             )
 
 
 def on_grid(
-    spikes: "Spikes",
-    dt: float,
-    start: float,
-    steps: int,
-    counted: bool = False,
-    clock: np.ndarray | None = None,
-    places: np.ndarray | None = None,
-    neurons: int | None = None,
-) -> Events:
-    """One set of trials. Neuron i becomes input `places[i]` of `neurons`, and the `clock` `[time, n]` adds n more."""
+    spikes: SpikeArrays, dt: float, start: float, steps: int, *, counted: bool = False, clock: np.ndarray | None = None,
+    inputs: np.ndarray | None = None, neurons: int | None = None,
+) -> Events:  # fmt: skip
+    """One set of trials. Neuron i becomes input `inputs[i]` of `neurons`, and the `clock` `[time, n]` adds n more."""
     clock = np.zeros((steps, 0), bool) if clock is None else clock
-    trials, neurons, total = len(spikes.trial_names), neurons or len(spikes.neuron_names), len(spikes.times)
+    trials, neurons, total = spikes.shape[0], neurons or spikes.shape[1], len(spikes.times)
     cuts = [0, trials]
     if (ordered := bool((spikes.trial[1:] >= spikes.trial[:-1]).all())) and total:  # then a few trials at a time
         cuts = sorted({0, *spikes.trial[::_CHUNK].tolist(), trials})
-    parts, outside, (ticks, tickers) = [], [], clock.nonzero()
+    parts, outside, (ticks, clock_neurons) = [], [], clock.nonzero()
     for low, high in pairwise(cuts):
         first, end = np.searchsorted(spikes.trial, np.array([low, high], spikes.trial.dtype)) if ordered else (0, total)
         step = np.empty(end - first, np.int32)
@@ -80,7 +82,7 @@ def on_grid(
         columns = (
             (spikes.trial[first:end][inside] - low, np.arange(high - low).repeat(len(ticks))),
             (step[inside], np.tile(ticks, high - low)),
-            (neuron if places is None else places[neuron], np.tile(tickers + neurons, high - low)),
+            (neuron if inputs is None else inputs[neuron], np.tile(clock_neurons + neurons, high - low)),
         )
         shape = 1, high - low, len(clock), neurons + clock.shape[1]
         parts.append(Events.of(shape, *(np.concatenate(each, dtype=np.int32) for each in columns), counted=counted))
@@ -88,7 +90,7 @@ def on_grid(
     if len(lost):
         note(
             f"{len(lost)} of {total} spikes lie outside the window from {start:g} to {start + steps * dt:g} ms and are "
-            f"left out (first: {spikes._where(int(lost[0]))})"
+            f"left out (first: {spikes.where(int(lost[0]))})"
         )
     if merged := total - len(lost) + trials * len(ticks) - len(events.codes):
         note(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from spiketorch.checks import InputError, Positive, checked, note, require
-from spiketorch.io.grid import on_grid, time_window
+from spiketorch.io.grid import SpikeArrays, on_grid, time_window
 from spiketorch.io.names import canonical
 
 
@@ -36,6 +36,11 @@ class Spikes:
 
     def _where(self, spike: int) -> str:
         return f"{self._source}, " + (f"spike {spike}" if self._lines is None else f"line {self._lines[spike]}")
+
+    @property
+    def _arrays(self) -> SpikeArrays:
+        shape = len(self.trial_names), len(self.neuron_names)
+        return SpikeArrays(self.times, self.trial, self.neuron, shape, self._where)
 
     def _only(self, spikes: np.ndarray) -> "Spikes":
         lines = None if self._lines is None else self._lines[spikes]
@@ -141,10 +146,8 @@ class Spikes:
     def to_tensor(self, *, dt: float = 1.0, start: float | None = None, duration: float | None = None) -> Tensor:
         """Boolean `[trials, time, neurons]`. By default it spans from 0, or an earlier spike, to the last one."""
         checked("dt", dt, Positive)
-        first, steps = time_window(
-            self, dt, checked("start", start, float | None), checked("duration", duration, Positive | None)
-        )
-        return on_grid(self, dt, first, steps).grid[0]
+        start, duration = checked("start", start, float | None), checked("duration", duration, Positive | None)
+        return on_grid(self._arrays, dt, *time_window(self._arrays, dt, start, duration)).grid[0]
 
 
 def _milliseconds(train: Any) -> np.ndarray:

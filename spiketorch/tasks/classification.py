@@ -45,7 +45,7 @@ class Classification(LabelledSpec):
 
     def _make_time_grid(self) -> TimeGrid:
         if isinstance(data := self._datasets[0], Spikes):
-            start, window = time_window(data, self.dt, self.start, self.duration, "task.")
+            start, window = time_window(data._arrays, self.dt, self.start, self.duration, "task.")
         else:
             start = 0.0
             window = self._steps(self.duration or (_SHORT_CODE if data.values.size > _LARGE_TABLE else _LONG_CODE))

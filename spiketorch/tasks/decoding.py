@@ -42,7 +42,7 @@ class Decoding(LabelledSpec):
             dt, start = self.dt or (self.duration or WINDOW_STEPS) / WINDOW_STEPS, 0.0
             window = max(1, round(self.duration / dt)) if self.duration else WINDOW_STEPS
         elif self.dt:
-            dt, (start, window) = self.dt, time_window(data, self.dt, self.start, self.duration, "task.")
+            dt, (start, window) = self.dt, time_window(data._arrays, self.dt, self.start, self.duration, "task.")
         else:
             dt, start, window = *self._fitted(data), WINDOW_STEPS
         tail = window // 4 if self.tail is None else round(self.tail / dt)
@@ -52,7 +52,7 @@ class Decoding(LabelledSpec):
 
     def _fitted(self, data: Spikes) -> tuple[float, float]:
         """The step and the start. A window that is not given ends just after the last spike, on a round step."""
-        refuse_stray_times(data, 1.0, self.start, self.duration, "task.", math.inf)
+        refuse_stray_times(data._arrays, 1.0, self.start, self.duration, "task.", math.inf)
         first, last = float(data.times.min()), float(data.times.max())
         late = self.duration is None and first > last / 4
         unit = 10.0 ** (math.floor(math.log10(max(last - first, 10))) - 1)

@@ -62,15 +62,14 @@ class Encoder:
             f"the model reads {'a table of features' if self.fields else 'spike events'}, which this data is not",
         )
         if isinstance(data, Spikes):
-            return on_grid(
-                data, self.dt, self.start, self.steps, self.counted, self.clock, self._places(data), self.width
-            )
+            inputs: dict[str, Any] = {"inputs": self._input_indices(data), "neurons": self.width, "clock": self.clock}
+            return on_grid(data._arrays, self.dt, self.start, self.steps, counted=self.counted, **inputs)
         alike = (self.low == self.low[0]).all() and (self.high == self.high[0]).all()
         return Events.joined(
             sets := [self.encode_values(data.values, run) for run in range(1 if alike else len(self.low))], len(sets)
         )
 
-    def _places(self, data: Spikes) -> np.ndarray:
+    def _input_indices(self, data: Spikes) -> np.ndarray:
         known = {name: index for index, name in enumerate(self.input_names)}
         places = np.array([known.get(name, -1) for name in data.neuron_names], np.int32)
         if (places < 0).any() and data._numbered and len(places) == len(known):

@@ -130,7 +130,7 @@ class Mapping(FileFormat, TaskSpec):
 
     def _targets(self, rng: Rng, shape: TaskShape) -> np.ndarray:
         if self._given:
-            grid = on_grid(self._given, self.dt, 0.0, shape.steps).grid[0].numpy().swapaxes(1, 2)
+            grid = on_grid(self._given._arrays, self.dt, 0.0, shape.steps).grid[0].numpy().swapaxes(1, 2)
             return grid.reshape(1, shape.classes, shape.outputs, shape.steps).swapaxes(2, 3).copy()
         together = shape.classes if self.separate_classes else 1
         ends = np.full((len(rng), shape.outputs * shape.classes // together), shape.steps)

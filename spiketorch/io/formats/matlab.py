@@ -118,7 +118,7 @@ def _load(path: Path, name: str) -> np.ndarray:
     import h5py
     import scipy.sparse
 
-    from spiketorch.io.formats.hdf5 import checked_dataset
+    from spiketorch.io.formats.hdf5_datasets import checked_dataset
 
     total = 0
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from spiketorch.checks import note, require
 from spiketorch.io import names
-from spiketorch.io.formats.hdf5 import checked_dataset, variables
+from spiketorch.io.formats.hdf5_datasets import checked_dataset, variables
 from spiketorch.io.opening import require_count
 from spiketorch.io.options import FileFormat
 from spiketorch.io.recording import Recording
