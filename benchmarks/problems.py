@@ -13,13 +13,13 @@ from torch.nn.functional import cross_entropy, pad
 
 import spiketorch as st
 from benchmarks.measures import python
-from spiketorch.jobs.defaults import preset
 from spiketorch.jobs.plan import make_plan
 from spiketorch.kernels.arguments import Membrane
 from spiketorch.kernels.equations import by_delay
 from spiketorch.kernels.spike_trains import trace
 from spiketorch.model.network import membranes_of, readout_curve_of, spacing_of
 from spiketorch.nn import from_network
+from spiketorch.presets import preset
 from spiketorch.store.run_folder import RunFolder
 
 FILES = {"yinyang": "yinyang_{}.csv", "speech": "spoken_digits_{}.h5"}

@@ -14,7 +14,7 @@ import numpy as np
 
 import spiketorch as st
 from benchmarks.measures import Row, medians
-from spiketorch.jobs.defaults import preset
+from spiketorch.presets import preset
 
 EPOCHS = 2000
 READINGS = {name: st.Scaling(**preset("scaling", name)) for name in ("ordered", "printed")}

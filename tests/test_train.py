@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import spiketorch as st
-from spiketorch.jobs.defaults import CONF
+from spiketorch.presets import CONF
 from tests import folders, samples
 
 SMALL = ("runs=3", "epochs=70", "out=run")

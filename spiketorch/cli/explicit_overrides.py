@@ -6,8 +6,9 @@ from pathlib import Path
 import yaml
 
 from spiketorch.checks import Settings
-from spiketorch.jobs.defaults import CONF, default_groups
+from spiketorch.jobs.defaults import default_groups
 from spiketorch.jobs.resuming import flattened
+from spiketorch.presets import CONF
 
 _GROUPS = ("experiment", "network", "scaling", *default_groups())
 

@@ -22,9 +22,10 @@ from spiketorch.checks import InputError
 from spiketorch.cli.exits import enable_gc, multirun_job, report_errors
 from spiketorch.cli.explicit_overrides import explicit_overrides, presets
 from spiketorch.cli.legacy_arguments import translate_legacy_arguments
-from spiketorch.jobs.defaults import CONF, default_groups, defaults
+from spiketorch.jobs.defaults import default_groups, defaults
 from spiketorch.jobs.ranks import under_torchrun
 from spiketorch.jobs.series import run_experiment
+from spiketorch.presets import CONF
 
 # Hydra would read 0110 as a number and true as a boolean, and stumble over spaces, brackets and accents in a path.
 _TEXT = re.compile(

@@ -1,11 +1,8 @@
 """The settings that a command starts from. The dataclasses are the one home of each default."""
 
 import dataclasses
-from pathlib import Path
 
-import yaml
-
-from spiketorch.checks import Settings, require
+from spiketorch.checks import Settings
 from spiketorch.jobs.plan import CROSS_ENTROPY, LAYER_SIZES, OPTIMIZERS, TASKS, NoiseSettings, RunSettings
 from spiketorch.learning import rules
 from spiketorch.learning.scaling import Scaling
@@ -14,8 +11,6 @@ from spiketorch.model.neuron import LIF
 from spiketorch.tasks.noise import Noise
 from spiketorch.training.architecture import Architecture
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # a wheel, or a checkout
 _RULES = {"resume": rules.ReSuMe, "inst": rules.INST, "filt": rules.FILT, "span": rules.SPAN}
 
 
@@ -43,9 +38,3 @@ def default_groups() -> dict[str, dict[str, Settings]]:
         "optimizer": {name: {"name": name} | _defaults_of(cls) for name, cls in OPTIMIZERS.items()},
         "rule": built_in | {"custom": {"_target_": None}, "cross_entropy": {"_target_": CROSS_ENTROPY}},
     }
-
-
-def preset(group: str, name: str) -> Settings:
-    names = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
-    require(name in names, f"{group}={name} must be one of {', '.join(names)}")
-    return yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))

@@ -11,7 +11,6 @@ from tqdm import tqdm
 
 from spiketorch.checks import Count, Index, Settings, require
 from spiketorch.jobs.batch import make_trainer, start_engine
-from spiketorch.jobs.defaults import preset
 from spiketorch.jobs.memory import require_memory
 from spiketorch.jobs.plan import BatchSettings, Plan, make_plan
 from spiketorch.jobs.ranks import Ranks
@@ -20,6 +19,7 @@ from spiketorch.kernels.selection import Engine
 from spiketorch.learning.rules import ReSuMe
 from spiketorch.paper import claims, published
 from spiketorch.paper.figures import reproduction_figures
+from spiketorch.presets import preset
 from spiketorch.report.run_figures import rendered
 from spiketorch.report.tables import as_csv, as_markdown, as_rows
 from spiketorch.statistics import Arrays

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from spiketorch.checks import Count, Positive, Settings, checked, require
 from spiketorch.learning.optimizers import Adam
 from spiketorch.model.neuron import LIF
+from spiketorch.presets import preset
 from spiketorch.tasks.task import Task, TaskShape
 from spiketorch.training.architecture import Architecture
 from spiketorch.training.fit import Result, fit
@@ -28,9 +29,9 @@ def decode(task: Task, *, hidden: Sequence[int] = (), **options: Any) -> Result:
     """
     require(isinstance(task, Task), "decode needs a task, such as Decoding(path=...).draw(runs)")
     settings = _derived(task._shape(), task.dt, {"hidden": hidden})
-    architecture = Architecture(hidden=tuple(hidden), weight_limit=1000, **settings["network"])
-    fitted = settings["neuron"]["tau"] == FITTED
-    neuron = LIF(rest=0, threshold=1, reset=0, **({} if fitted else settings["neuron"]))
+    classes, fitted = preset("network", "classes"), settings["neuron"]["tau"] == FITTED
+    architecture = Architecture(hidden=tuple(hidden), **classes["network"] | settings["network"])
+    neuron = LIF(**classes["neuron"], **({} if fitted else settings["neuron"]))
     network = architecture.draw(task, fitted_neurons(task, [neuron] * len(task._run_numbers)) if fitted else neuron)
     defaults = {"epochs": settings["epochs"], "optimizer": Adam(**settings["optimizer"])}
     return fit(network, task, **defaults | options)

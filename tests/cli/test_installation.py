@@ -12,7 +12,7 @@ def test_a_wheel_brings_its_settings_along(tmp_path):
         archive.extractall(tmp_path / "site")
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
 
-    where = "from spiketorch.jobs.defaults import CONF; print(CONF)"
+    where = "from spiketorch.presets import CONF; print(CONF)"
     assert folders.finished(sys.executable, "-c", where, **elsewhere).strip() == str(tmp_path / "site/spiketorch/conf")
     folders.finished(*folders.TRAIN, "+experiment=and", "runs=2", "epochs=2", "backend=torch", "out=run", **elsewhere)
     assert folders.arrays(tmp_path / "run")["labels"].tolist() == [0, 0, 0, 1]

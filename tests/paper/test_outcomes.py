@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spiketorch as st
-from spiketorch.jobs.defaults import preset
+from spiketorch.presets import preset
 
 
 def last_epochs(network, operation, scaling, outputs=1):
