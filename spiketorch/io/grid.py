@@ -37,20 +37,20 @@ def time_window(
     first = min(0.0, bins_of(ends, dt, 0).min(initial=0) * dt) if start is None else start
     if duration is not None:
         require(duration / dt <= MAX_STEPS, f"{section}duration={duration:g} is over {MAX_STEPS:,} steps of dt={dt:g}")
-    refuse_stray_times(spikes, dt, start, duration, section, MAX_STEPS * dt)
+    refuse_stray_times(spikes, dt, start, duration, section=section, longest=MAX_STEPS * dt)
     last = bins_of(ends, dt, first).max(initial=0)
     return float(first), int(last) + 1 if duration is None else math.ceil(duration / dt - 1e-9)
 
 
 def refuse_stray_times(
-    spikes: SpikeArrays, dt: float, start: float | None, duration: float | None, section: str, most: float
+    spikes: SpikeArrays, dt: float, start: float | None, duration: float | None, *, section: str, longest: float
 ) -> None:
-    """Refuse a time that would alone make the trials many times longer, or longer than `most` ms."""
+    """Refuse a time that would alone make the trials many times longer, or longer than `longest` ms."""
     if not len(times := spikes.times):
         return
     bulk = np.quantile(np.abs(times[:: 1 + len(times) // _CHUNK] - (start or 0)), 0.99, method="lower")
     for spike, sign in ((int(times.argmin()), -(start is None)), (int(times.argmax()), int(duration is None))):
-        if (reach := sign * (times[spike] - (start or 0))) >= min(most, 10 * bulk + 1000 * dt):
+        if (reach := sign * (times[spike] - (start or 0))) >= min(longest, 10 * bulk + 1000 * dt):
             raise InputError(
                 f"{spikes.where(spike)}: the time {times[spike]:g} ms would make each trial {reach / dt:,.0f} steps "
                 f"long, while most spikes lie within {bulk:g} ms (the limit is {MAX_STEPS:,} steps). Check it and "

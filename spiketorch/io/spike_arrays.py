@@ -202,9 +202,8 @@ def _from_raster(file: Variables, spikes: Variable, counts: np.ndarray) -> Recor
     ][:1]
     known = ({"time": time_axes[0].shape[0]} if time_axes else {}) | _trial_count(file, spikes)
     continuous = _is_continuous(file, spikes) and counts.ndim < 3
-    axes = _axes(
-        file, spikes, counts.shape, ("trial", "neuron", "time")[continuous:], known, bool(np.nanmax(counts) <= 1)
-    )
+    kinds = ("trial", "neuron", "time")[continuous:]
+    axes = _axes(file, spikes, counts.shape, kinds, known, sure=bool(np.nanmax(counts) <= 1))
     if time_axes and time_axes[0].shape[0] == counts.shape[axes.index("time")]:
         times = time_axes[0].values * names.milliseconds_per_unit(
             time_axes[0].path, options, file.source, stated=time_axes[0].unit
@@ -277,7 +276,7 @@ def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray) -> Recordi
     if ragged or (cells.ndim == 1 and by_trial and not file.options.axes):
         axes = ["trial"]
     else:
-        axes = _axes(file, spikes, cells.shape, kinds, known if cells.ndim > 1 else {}, True)
+        axes = _axes(file, spikes, cells.shape, kinds, known if cells.ndim > 1 else {}, sure=True)
     if spikes.members and cells.ndim == 1:
         others = names.comma_list([each.path for each in file.top_level if each is not spikes], 10)
         advice = f"If not, set {file.options._setting('axes')}" + f". No spikes are taken from {others}" * bool(others)

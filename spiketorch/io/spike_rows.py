@@ -84,7 +84,7 @@ def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row
     for column in unused if table.options.guards else ():
         _refuse_shared_ids(table, column, (trials, trial), (neurons, neuron))
     for column in own:
-        _require_constant(table, column, trials, trial_names, trial, first)
+        _require_constant(table, column, trials, trial_names, trial=trial, first=first)
     if unused:
         note(f"{table.source}: these columns are left out: {names.comma_list([repr(each.header) for each in unused])}")
     described = dataclasses.replace(

@@ -75,7 +75,7 @@ class Spikes:
             "these trains hold only 0 and 1, as a raster does. Use Spikes.from_tensor for [trials, time, neurons]",
         )
         trial, neuron = np.divmod(np.arange(len(trains)).repeat([len(train) for train in trains]), len(trials[0]))
-        return cls._numbering(times, trial, neuron, len(trials), len(trials[0]), labels)
+        return cls._numbering(times, trial, neuron, trials=len(trials), neurons=len(trials[0]), labels=labels)
 
     @classmethod
     def from_tensor(
@@ -92,7 +92,8 @@ class Spikes:
             note("the tensor holds numbers that are no counts, so each entry other than 0 is taken for one spike")
             counts = np.ones_like(counts)
         trial, neuron, step = (index.repeat(counts.astype(int)) for index in places)
-        return cls._numbering(start + step * float(dt), trial, neuron, len(grid), grid.shape[2], labels)
+        times = start + step * float(dt)
+        return cls._numbering(times, trial, neuron, trials=len(grid), neurons=grid.shape[2], labels=labels)
 
     @classmethod
     def _numbering(

@@ -121,7 +121,7 @@ def group_numbered(file: Variables) -> Variables:
         shape = tuple(size for axis in zip(*members, strict=True) if (size := len(set(axis))) > 1)
         if len(members) > 1 and len(members) == math.prod(shape):
             own = tuple(members[numbers] for numbers in sorted(members))
-            gathered.append(Variable(path, shape, partial(_values_of, own), True, own[0].unit, own))
+            gathered.append(Variable(path, shape, partial(_values_of, own), cells=True, unit=own[0].unit, members=own))
     return dataclasses.replace(file, all=[*file.all, *gathered])
 
 

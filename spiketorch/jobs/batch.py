@@ -10,7 +10,7 @@ import torch
 from spiketorch.checks import Settings
 from spiketorch.jobs import results
 from spiketorch.jobs.blocks import blocks
-from spiketorch.jobs.listeners import Checkpoints, Progress, TensorBoardLog
+from spiketorch.jobs.listeners import Listeners
 from spiketorch.jobs.plan import BatchSettings, Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.jobs.resuming import find_checkpoint, summary_if_complete
@@ -33,13 +33,7 @@ def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
         ranks.on_leader(lambda: sys.stdout.writelines(f"{line}\n" for line in plan.task._description()))
         trainer = make_trainer(plan, start_engine(plan.run, ranks), shard, saved)
         run_info = _print_start(trainer, plan.networks, ranks, bool(saved))
-        listeners = ranks.on_leader(
-            lambda: (
-                TensorBoardLog(folder, plan, trainer.epoch),
-                Checkpoints(folder, plan, saved),
-                Progress(plan, trainer.epoch),
-            )
-        )
+        listeners = ranks.on_leader(lambda: Listeners.of(folder, plan, saved))
         saved = None  # a long run needs its memory
         with deferred_signals() as stops:
             for block in blocks(trainer, plan, ranks, stops):
@@ -47,7 +41,9 @@ def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
                     listener.add(block)
         _exit_if_signalled(stops, trainer.epoch, folder, ranks)
         arrays = results.gather_arrays(plan, trainer, ranks)
-        return listeners and results.write_results(folder, plan, trainer, arrays, run_info, *listeners)
+        return listeners and results.write_results(
+            folder, plan, trainer, arrays, run_info=run_info, listeners=listeners
+        )
 
 
 def start_engine(batch: BatchSettings, ranks: Ranks) -> Engine:

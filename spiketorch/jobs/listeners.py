@@ -1,10 +1,11 @@
 """What follows a job block by block on rank 0: its curves and checkpoints, TensorBoard, and the progress bar."""
 
-import dataclasses
+from typing import NamedTuple
 
 import torch
 from tqdm import tqdm
 
+from spiketorch.checks import Settings
 from spiketorch.jobs.blocks import Block
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.resuming import data_checksum
@@ -21,14 +22,7 @@ class Checkpoints:
     def __init__(self, folder: RunFolder, plan: Plan, saved: Checkpoint | None) -> None:
         self._folder, self.history = folder, History(plan.run.epochs)
         self.seconds = saved.train_seconds if saved else 0.0
-        self._template = Checkpoint(
-            settings=plan.settings,
-            data_checksum=data_checksum(plan.task),
-            weights=[],
-            moments=[],
-            curves={},
-            train_seconds=0,
-        )
+        self._settings, self._checksum = plan.settings, data_checksum(plan.task)
         if saved:
             self.history.append(saved.curves)
 
@@ -36,14 +30,12 @@ class Checkpoints:
         self.history.append(block.curves)
         self.seconds += block.seconds
         if block.state:
-            weights, moments = (
-                list(map(torch.from_numpy, numbered_arrays(block.state, name))) for name in ("weights", "moments")
-            )
-            checkpoint = dataclasses.replace(
-                self._template, weights=weights, moments=moments, curves=self.history.curves, train_seconds=self.seconds
-            )
-            checkpoint.save(self._folder.path / CHECKPOINT)
-            self._folder.write_config(checkpoint.settings)
+            state: Settings = {
+                name: list(map(torch.from_numpy, numbered_arrays(block.state, name))) for name in ("weights", "moments")
+            }
+            state |= {"curves": self.history.curves, "train_seconds": self.seconds, "data_checksum": self._checksum}
+            Checkpoint(settings=self._settings, **state).save(self._folder.path / CHECKPOINT)
+            self._folder.write_config(self._settings)
 
 
 class TensorBoardLog:
@@ -76,3 +68,16 @@ class Progress:
         )
         self.bar.set_postfix_str(", ".join(f"{AVERAGED.get(name, name)} {row.mean():.3f}" for name, row in last), False)
         self.bar.update(len(block.curves["le"]))
+
+
+class Listeners(NamedTuple):
+    """All listeners of a job, in the order in which they get each block."""
+
+    log: TensorBoardLog
+    checkpoints: Checkpoints
+    progress: Progress
+
+    @classmethod
+    def of(cls, folder: RunFolder, plan: Plan, saved: Checkpoint | None) -> "Listeners":
+        epoch = saved.epoch if saved else 0
+        return cls(TensorBoardLog(folder, plan, epoch), Checkpoints(folder, plan, saved), Progress(plan, epoch))

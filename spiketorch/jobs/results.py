@@ -8,7 +8,7 @@ import numpy as np
 
 import spiketorch
 from spiketorch.checks import Settings
-from spiketorch.jobs.listeners import Checkpoints, Progress, TensorBoardLog
+from spiketorch.jobs.listeners import Listeners
 from spiketorch.jobs.plan import NoiseSettings, Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.per_run import tabulate
@@ -29,8 +29,10 @@ from spiketorch.tasks.task import example_trials
 from spiketorch.training import health
 from spiketorch.training.trainer import Trainer, make_tester
 
+_Gathered = tuple[Settings, Arrays]  # the arrays that all runs share, and those with a part for each run
 
-def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> tuple[Settings, dict[str, np.ndarray]]:
+
+def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
     """On rank 0, all arrays but the curves: those that the runs share, and those with a part for each."""
     shard, network = ranks.shard(plan.networks), trainer.network
     shared, by_run = trainer.task._arrays(trainer.evaluation(shard))
@@ -54,11 +56,11 @@ def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> tuple[Settings,
 
 
 def write_results(
-    folder: RunFolder, plan: Plan, trainer: Trainer, collected: tuple[Settings, Arrays], run_info: Settings,
-    log: TensorBoardLog, checkpoints: Checkpoints, progress: Progress,
-) -> Settings:  # fmt: skip
+    folder: RunFolder, plan: Plan, trainer: Trainer, gathered: _Gathered, *, run_info: Settings, listeners: Listeners
+) -> Settings:
+    log, checkpoints, progress = listeners
     progress.bar.close()
-    (shared, by_run), curves = collected, checkpoints.history.curves
+    (shared, by_run), curves = gathered, checkpoints.history.curves
     shared |= {"measures": np.array([name for name in measures(curves) if name in curves])}
     own, runs = trainer.task._analysis(curves | shared | dict(by_run)), plan.real_runs
     controls = runs < curves["le"].shape[1]

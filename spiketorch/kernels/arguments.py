@@ -38,9 +38,9 @@ class Membrane(NamedTuple):
     decay: float
     threshold: float
     reset: float
-    pulse_gain: float
-    current_gain: float
-    current_decay: float
+    pulse_gain: float = 1.0
+    current_gain: float = 0.0
+    current_decay: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,7 +24,7 @@ def self_test(
     def zeros(*shape: int, dtype: torch.dtype) -> Tensor:
         return torch.zeros(shape, dtype=dtype, device=device)
 
-    pulses, currents = Membrane(0.5, 1, -1, 1, 0, 0), Membrane(0.5, 1, -1, 0, 1, 0.5)
+    pulses, currents = Membrane(0.5, 1, -1), Membrane(0.5, 1, -1, pulse_gain=0, current_gain=1, current_decay=0.5)
     layer = Layer(
         inputs=backend.store_spikes(draw(runs, patterns, steps, pre) < 0.3),
         weights=backend.store_weights(draw(runs, pre, post, delays) - 0.125),

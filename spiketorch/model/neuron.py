@@ -39,9 +39,9 @@ def discretize(neuron: LIF, dt: float) -> Membrane:
     threshold, reset = neuron.threshold - neuron.rest, neuron.reset - neuron.rest
     if neuron.tau_synapse == 0:
         require(dt <= neuron.tau, f"neuron.tau={neuron.tau:g} must be at least the time step dt={dt:g}")
-        return Membrane(1 - dt / neuron.tau, threshold, reset, 1.0, 0.0, 0.0)
+        return Membrane(1 - dt / neuron.tau, threshold, reset)
     decay, current_decay = math.exp(-dt / neuron.tau), math.exp(-dt / neuron.tau_synapse)
     # The PSP after one step, in a form that stays accurate as the two time constants meet.
     gap = abs(dt / neuron.tau_synapse - dt / neuron.tau)
     gain = dt / neuron.tau_synapse * max(decay, current_decay) * (-math.expm1(-gap) / gap if gap else 1.0)
-    return Membrane(decay, threshold, reset, 0.0, gain, current_decay)
+    return Membrane(decay, threshold, reset, pulse_gain=0.0, current_gain=gain, current_decay=current_decay)

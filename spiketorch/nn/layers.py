@@ -1,6 +1,7 @@
 """Layers of neurons with several delays for each connection. Each call is a whole trial from rest."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ class Synapses(torch.nn.Module):
     _initial_scale: float  # of the initial weights, in thresholds, times the root of a neuron's synapses
 
     def __init__(
-        self, inputs: int, outputs: int, delays: int, delay_step: float, neuron: PerRun[LIF], dt: float,
+        self, inputs: int, outputs: int, *, delays: int, delay_step: float, neuron: PerRun[LIF], dt: float,
         runs: int | None, backend: str,
     ) -> None:  # fmt: skip
         super().__init__()
@@ -87,7 +88,8 @@ class SpikingLayer(Synapses):
         self, inputs: int, outputs: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
         dt: float = 1.0, runs: int | None = None, backend: str = "auto", surrogate: PerRun[Surrogate] = _SURROGATE,
     ) -> None:  # fmt: skip
-        super().__init__(inputs, outputs, delays, delay_step, neuron, dt, runs, backend)
+        timing: dict[str, Any] = {"delays": delays, "delay_step": delay_step, "dt": dt}
+        super().__init__(inputs, outputs, neuron=neuron, runs=runs, backend=backend, **timing)
         self.surrogate, self._slope = surrogate, tabulate("surrogate", surrogate, runs or 1, lambda each: each.slope)
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -112,7 +114,8 @@ class Readout(Synapses):
         self, inputs: int, classes: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
         dt: float = 1.0, runs: int | None = None, backend: str = "auto", gain: float = 10.0, time: float | None = None,
     ) -> None:  # fmt: skip
-        super().__init__(inputs, classes, delays, delay_step, neuron, dt, runs, backend)
+        timing: dict[str, Any] = {"delays": delays, "delay_step": delay_step, "dt": dt}
+        super().__init__(inputs, classes, neuron=neuron, runs=runs, backend=backend, **timing)
         self.gain, self.time = checked("gain", gain, Positive), checked("time", time, Positive | None)
         self._at = None if time is None else whole_steps("time", time, dt)
 

@@ -55,7 +55,8 @@ def recorded(arrays: Arrays, ste: np.ndarray, le: np.ndarray, title: str) -> Nam
     targets, labels, dt = arrays["targets"], arrays["labels"], float(arrays["dt"])
     for index, run in enumerate(arrays["record"]):
         outputs, own = arrays["output_spikes"][:, index], targets[run % len(targets)]
-        yield f"run_{run}", figures.single_network(ste[:, run], le[:, run], outputs, own, labels, dt, title.format(run))
+        figure = figures.single_network(ste[:, run], le[:, run], outputs, own, labels, dt=dt, title=title.format(run))
+        yield f"run_{run}", figure
 
 
 def rendered(drawn: NamedFigures, kind: str = "png") -> dict[str, bytes]:

@@ -52,7 +52,7 @@ class Decoding(LabelledSpec):
 
     def _fitted(self, data: Spikes) -> tuple[float, float]:
         """The step and the start. A window that is not given ends just after the last spike, on a round step."""
-        refuse_stray_times(data._arrays, 1.0, self.start, self.duration, "task.", math.inf)
+        refuse_stray_times(data._arrays, 1.0, self.start, self.duration, section="task.", longest=math.inf)
         first, last = float(data.times.min()), float(data.times.max())
         late = self.duration is None and first > last / 4
         unit = 10.0 ** (math.floor(math.log10(max(last - first, 10))) - 1)

@@ -110,14 +110,9 @@ class Logic(TaskSpec):
 
     def _target_pairs(self, rng: Rng, shape: TaskShape) -> np.ndarray:
         count = 2 * self.target_spikes
+        first, end, gap = map(self._steps, ("target_onset", "train_duration", "min_interval"))
         steps = random_trains.trains_with_count(
-            rng,
-            shape.outputs,
-            self._steps("train_duration"),
-            self.target_rate * self.dt,
-            self._steps("min_interval"),
-            count,
-            self._steps("target_onset"),
+            rng, shape.outputs, steps=end, probability=self.target_rate * self.dt, gap=gap, count=count, first=first
         )
         steps = np.take_along_axis(steps, random_trains.shuffled(rng.fork("coin"), shape.outputs, count), -1)
         return random_trains.from_steps(np.stack(np.split(steps, 2, -1), 1), shape.steps)

@@ -133,7 +133,7 @@ class Task:
         _, classes, _, outputs = self.targets.shape
         draws = self.presentations if isinstance(self.presentations, int) else None
         spikes = len(self._events.codes) // sets if self._events else None
-        return TaskShape(patterns, steps, inputs, classes, outputs, sets == 1, draws, spikes)
+        return TaskShape(patterns, steps, inputs, classes, outputs, sets == 1, presentations=draws, spikes=spikes)
 
     def _has_trains(self) -> bool:
         return True

@@ -75,7 +75,7 @@ def vote(
     batch, each, outputs = max(1, _BATCH_BINS // (network.runs * steps * sum(network.sizes))), [], []
     for first in range(0, patterns, batch):
         part = events.select(np.tile(np.arange(first, min(first + batch, patterns)), (sets, 1)))
-        learner = make_unlabelled_tester(network, part, targets, tau_c, engine, record).learner
+        learner = make_unlabelled_tester(network, part, targets, tau_c, engine, record=record).learner
         each.append(learner.distances().cpu().numpy())
         if spikes:
             silence = torch.zeros((), dtype=torch.bool).expand(network.runs, part.shape[1], steps, network.sizes[-1])

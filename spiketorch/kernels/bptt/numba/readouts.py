@@ -122,7 +122,8 @@ def _cross_entropy(r: _ClassReadout, trial: Trial) -> Any:
 
 
 def _target_trains(r: _TrainReadout, trial: Trial) -> Any:
-    n, steps, sums, mistimed, missed = r.n, row(r.lists, trial.worker), row(r.window.sums, trial.worker), False, False
+    n, steps, sums = r.n, row(r.lists, trial.worker), row(r.window.sums, trial.worker)
+    learns, mistimed, missed = trial.trained_layers > 0, False, False
     for neuron in range(n.post):
         count = 0
         for t in range(n.steps):
@@ -130,7 +131,7 @@ def _target_trains(r: _TrainReadout, trial: Trial) -> Any:
             count += trial.words[t * ((n.width + 63) // 64) + neuron // 64] >> neuron % 64 & 1
         mistimed |= spike_trains.compare((steps, count), r.targets, trial.run, trial.label, neuron, trial.distances)
         desired = spike_trains.desired_list(r.targets, trial.run, trial.label, neuron)
-        if trial.trained_layers and spike_trains.correlate((steps, count), desired, r.window, trial.run, -1, sums, n):
-            spike_trains.store_sums(sums, neuron, trial.grad_drive, row(r.offsets, 0), n, not missed)
+        if learns and spike_trains.correlate((steps, count), desired, r.window, trial.run, factor=-1, sums=sums, n=n):
+            spike_trains.store_sums(sums, neuron, trial.grad_drive, row(r.offsets, 0), n, clear=not missed)
             missed = True
     return mistimed, missed, dense_grad(simd.null_like(sums))

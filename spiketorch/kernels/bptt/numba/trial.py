@@ -102,9 +102,9 @@ def lif_forward(drive: Any, m: Pointer, n: Sizes, voltages: Any, masks: Pointer)
     `drive` and `voltages` are each a pointer with the offsets, or the stride, of its steps. They may be the same.
     """
     for i in range(0, n.width // WIDE * WIDE, WIDE):
-        _lif_forward(drive, m, n, voltages, masks, i, splat_wide(m, 0))
+        _lif_forward(drive, m, n, voltages, masks, i=i, zero=splat_wide(m, 0))
     for i in range(n.width // WIDE * WIDE, n.width, LANES):
-        _lif_forward(drive, m, n, voltages, masks, i, splat(m, 0))
+        _lif_forward(drive, m, n, voltages, masks, i=i, zero=splat(m, 0))
 
 
 @helper

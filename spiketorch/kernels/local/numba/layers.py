@@ -137,7 +137,7 @@ def forward(layer: Layer) -> Kernel:
 def _forward(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     n, drive, offsets, words = a.n, row(a.drives, worker), row(a.offsets, 0), -(-a.n.pre // WORD)
-    begin, end = changed_range(a.changed, a.flags, n.runs, worker, workers)
+    rows, (begin, end) = row(a.rows, worker), changed_range(a.changed, a.flags, n.runs, worker, workers)
     for run in range(begin, end):
         for first in range(0, n.patterns if has_changed(a.changed, a.flags, run) else 0, a.group):
             size = min(a.group, n.patterns - first)
@@ -150,7 +150,7 @@ def _forward(arguments: Pointer, worker: int, workers: int) -> None:
                     weights = shift(row(a.weights, run), word * WORD * n.length)
                     neurons = min(WORD, n.pre - word * WORD)
                     if n.length == LANES and dense_spikes.is_dense(inputs, neurons, n.time):
-                        dense_spikes.add_drive(inputs, neurons, n.time, weights, arrivals, offsets, row(a.rows, worker))
+                        dense_spikes.add_drive(inputs, neurons, n.time, weights, arrivals, offsets, rows=rows)
                     else:
                         _add_drive(inputs, n.time, weights, n.length, arrivals, offsets)
             spikes = shift(row(a.spikes, run), first * -(-n.post // WORD) * n.time * (WORD // NATIVE))

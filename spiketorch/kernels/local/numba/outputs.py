@@ -128,7 +128,7 @@ def _update_by_arrival(a: _Learn, run: int, pattern: int, worker: int) -> bool:
         actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
         desired = spike_trains.desired_list(a.targets, run, row(a.labels, run)[pattern], neuron)
         if spike_trains.correlate(actual, desired, a.window, run, times, sums, n):
-            spike_trains.store_sums(sums, neuron, row(a.by_arrival, worker), row(a.offsets, 0), n, not missed)
+            spike_trains.store_sums(sums, neuron, row(a.by_arrival, worker), row(a.offsets, 0), n, clear=not missed)
             missed = True
     return missed
 
