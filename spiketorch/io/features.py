@@ -1,39 +1,29 @@
 """Tables with a row for each trial: features, and perhaps a label."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
+from spiketorch.io.named_trials import NamedTrials
 from spiketorch.io.table import NO_NUMBER, Column, Table
 
 _MAX_KINDS = 30  # of a text that is a feature
 _FAR = 20  # interquartile ranges beyond the quartiles
 
 
-@dataclass(frozen=True, kw_only=True)
-class Features:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Features(NamedTrials):
+    """A table of features. Its trials are named by an id column, or else by the numbers of their rows from 0."""
+
     values: np.ndarray  # [trials, features]; NaN where missing
     feature_names: tuple[str, ...]  # a text gives one of 0 and 1 for each of its values, named `column=value`
-    trial_names: tuple[str, ...]  # from an id column, or else the numbers of the rows from 0
-    labels: tuple[str, ...] | None
-    groups: tuple[str, ...] | None = None
-    _source: str = "features"
-    _trial_lines: np.ndarray | None = field(default=None, repr=False)
-    _choices: tuple[str, ...] = ()
 
-    def _trials(self, rows: np.ndarray) -> "Features":
-        texts = {
-            name: tuple(np.array(each, object)[rows])
-            for name in ("trial_names", "labels", "groups")
-            if (each := getattr(self, name))
-        }
-        lines = None if self._trial_lines is None else self._trial_lines[rows]
-        return dataclasses.replace(self, values=self.values[rows], _trial_lines=lines, **texts)  # type: ignore[arg-type]
+    def _select_trials(self, rows: np.ndarray) -> "Features":
+        return self._select_names(rows, values=self.values[rows])
 
 
 def read_features(table: Table, wanted: Sequence[str] | None, texts: bool) -> Features:

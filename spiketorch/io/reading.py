@@ -56,7 +56,7 @@ def _cropped(spikes: Spikes, options: ReadOptions) -> Spikes:
         return spikes
     start = min(0.0, spikes.times.min(initial=0)) if options.start is None else options.start
     inside = (spikes.times >= start) & (spikes.times < start + (options.duration or np.inf))
-    return spikes if inside.all() else spikes._only(inside)
+    return spikes if inside.all() else spikes._select_spikes(inside)
 
 
 def read_spike_file(path: str | os.PathLike[str], options: FileFormat) -> Spikes:

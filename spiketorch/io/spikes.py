@@ -11,25 +11,20 @@ from torch import Tensor
 
 from spiketorch.checks import InputError, Positive, checked, note, require
 from spiketorch.io.grid import SpikeArrays, on_grid, time_window
+from spiketorch.io.named_trials import NamedTrials
 from spiketorch.io.names import canonical
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Spikes:
+class Spikes(NamedTrials):
     """A list of spikes. Make one with `read_spikes` or a `from_` method."""
 
     times: np.ndarray = field(repr=False)  # [spikes], ms
     trial: np.ndarray = field(repr=False)  # [spikes]: an index into `trial_names`
     neuron: np.ndarray = field(repr=False)  # [spikes]: an index into `neuron_names`
-    trial_names: tuple[str, ...] = field(repr=False)
     neuron_names: tuple[str, ...] = field(repr=False)
-    labels: tuple[str, ...] | None = field(default=None, repr=False)  # one for each trial; "" if it has none
-    groups: tuple[str, ...] | None = field(default=None, repr=False)  # likewise: blocks that are held out whole
-    _source: str = "spikes"
     _lines: np.ndarray | None = field(default=None, repr=False)  # of each spike in the file
-    _trial_lines: np.ndarray | None = field(default=None, repr=False)
     _numbered: bool = False  # whether the neurons have no names but their places
-    _choices: tuple[str, ...] = ()  # what else the file holds
 
     def __repr__(self) -> str:
         return f"Spikes({len(self.times)} of {len(self.neuron_names)} neurons in {len(self.trial_names)} trials)"
@@ -42,23 +37,17 @@ class Spikes:
         shape = len(self.trial_names), len(self.neuron_names)
         return SpikeArrays(self.times, self.trial, self.neuron, shape, self._where)
 
-    def _only(self, spikes: np.ndarray) -> "Spikes":
+    def _select_spikes(self, spikes: np.ndarray) -> "Spikes":
         lines = None if self._lines is None else self._lines[spikes]
         return replace(
             self, times=self.times[spikes], trial=self.trial[spikes], neuron=self.neuron[spikes], _lines=lines
         )
 
-    def _trials(self, rows: np.ndarray) -> "Spikes":
+    def _select_trials(self, rows: np.ndarray) -> "Spikes":
         places = np.full(len(self.trial_names), -1, np.int32)
         places[rows] = np.arange(len(rows))
-        kept = self._only(places[self.trial] >= 0)
-        texts = {
-            name: tuple(np.array(each, object)[rows])
-            for name in ("trial_names", "labels", "groups")
-            if (each := getattr(self, name))
-        }
-        lines = None if self._trial_lines is None else self._trial_lines[rows]
-        return replace(kept, trial=places[kept.trial], _trial_lines=lines, **texts)  # type: ignore[arg-type]
+        kept = self._select_spikes(places[self.trial] >= 0)
+        return kept._select_names(rows, trial=places[kept.trial])
 
     @classmethod
     def from_trains(cls, trials: Sequence[Sequence[ArrayLike]], labels: Sequence[object] | None = None) -> "Spikes":

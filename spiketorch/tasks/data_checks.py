@@ -35,9 +35,9 @@ def with_labels(data: TrialData, guards: bool) -> TrialData:
             f"{lacking.sum()} trials lack a label{' or a group' * bool(data.groups)}, and are left out (first: "
             f"{_where(data, int(lacking.argmax()))})"
         )
-        data = data._trials(np.flatnonzero(~lacking))
+        data = data._select_trials(np.flatnonzero(~lacking))
     if not isinstance(data, Spikes):  # so that the order of the rows changes nothing
-        return data._trials(np.lexsort([*data.values.T, number_names(data.labels or ())[1]]))
+        return data._select_trials(np.lexsort([*data.values.T, number_names(data.labels or ())[1]]))
     require(len(data.times), f"{data._source} holds no spikes")
     if guards and len(data.times) < 10**7:
         _require_trial_times(data)

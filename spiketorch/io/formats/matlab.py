@@ -27,10 +27,7 @@ def read(path: Path, options: FileFormat, wanted: str) -> Variables:
 
 
 def _cells(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
-    cells = np.empty(len(items), object)
-    for index, item in enumerate(items):
-        cells[index] = item
-    return cells.reshape(shape)
+    return np.fromiter(items, object, len(items)).reshape(shape)
 
 
 def _version_5(path: Path) -> Iterator[Variable]:

@@ -1,0 +1,22 @@
+"""What `Spikes` and `Features` have in common: trials with names, and perhaps with labels and groups."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NamedTrials:
+    trial_names: tuple[str, ...] = field(repr=False)
+    labels: tuple[str, ...] | None = field(default=None, repr=False)  # one for each trial; "" if it has none
+    groups: tuple[str, ...] | None = field(default=None, repr=False)  # likewise: blocks that are held out whole
+    _source: str = "spikes"  # the file, for messages
+    _trial_lines: np.ndarray | None = field(default=None, repr=False)  # the line of each trial in that file
+    _choices: tuple[str, ...] = ()  # what else the file holds
+
+    def _select_names(self, rows: np.ndarray, **data: Any) -> Self:
+        """Return a copy that has only the trials in `rows`, and `data` in place of the fields of the same names."""
+        for name in ("trial_names", "labels", "groups"):
+            data[name] = (texts := getattr(self, name)) and tuple(np.array(texts, object)[rows])
+        return replace(self, _trial_lines=None if self._trial_lines is None else self._trial_lines[rows], **data)
