@@ -23,11 +23,8 @@ def make_trials(found: Recording, table: Table | None, options: ReadOptions, nee
         table = _matched(table, found)
     table = found.trials if table is None else table
     if table is None or options.trials == "none":
-        asked = [
-            options._setting(f"{role}_column")
-            for role in ("onset", "label", "group")
-            if names.given_columns(role, options)
-        ]
+        roles = [role for role in ("onset", "label", "group") if names.given_columns(role, options)]
+        asked = [options._setting(f"{role}_column") for role in roles]
         require(
             not asked,
             f"{found.source} has no trials for {', '.join(asked)}. It holds {names.comma_list(found.choices)}. Name a "
@@ -38,10 +35,8 @@ def make_trials(found: Recording, table: Table | None, options: ReadOptions, nee
         return _spikes(*_cut(found, table, options, need_ends))
     if options.onset_column:
         onsets = _onsets(table, options)
-        require(
-            not np.isnan(onsets).any(),
-            f"{table.where(int(np.isnan(onsets).argmax()))}: {options.onset_column} is missing",
-        )
+        missing = np.isnan(onsets)
+        require(not missing.any(), f"{table.where(int(missing.argmax()))}: {options.onset_column} is missing")
         found = dataclasses.replace(found, times=(found.times - onsets[found.trial]).round(_DIGITS))
     bare = options.trials and not options.onset_column and len(table.columns) == 1  # a file of nothing but the labels
     return _spikes(found, table, table.columns[0] if bare else None)
@@ -106,11 +101,8 @@ def _milliseconds(table: Table, column: Column, options: ReadOptions) -> np.ndar
 
 def _onsets(table: Table, options: ReadOptions) -> np.ndarray:
     column = table.column("onset") or (table.columns[0] if len(table.columns) == 1 and options.trials else None)
-    require(
-        column,
-        f"{table.source}: set {options._setting('onset_column')} to the trials' onsets. It has "
-        f"{names.comma_list(table.headers)}",
-    )
+    setting = options._setting("onset_column")
+    require(column, f"{table.source}: set {setting} to the trials' onsets. It has {table.listing}")
     assert column
     onsets = _milliseconds(table, column, options)
     for start in (table.columns[i] for i in names.find_named("start_time", table.headers)):

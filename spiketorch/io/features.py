@@ -32,7 +32,7 @@ def read_features(table: Table, wanted: Sequence[str] | None, texts: bool) -> Fe
     require(
         label or wanted is not None,
         f"{table.source} has neither the header of spike events (trial, label, neuron, time_ms) nor a label among its "
-        f"columns {names.comma_list(table.headers)}. Name that column in {table.options._setting('label_column')}",
+        f"columns {table.listing}. Name that column in {table.options._setting('label_column')}",
     )
     parts = _all_features(table, [label, group], texts) if wanted is None else _wanted_features(table, wanted)
     numeric = iter(table.numbers([column for column, kind in parts.values() if kind is None]))
@@ -155,7 +155,7 @@ def _trial_names(table: Table, used: Sequence[Column | None]) -> tuple[str, ...]
             if first_rows.setdefault(name, row) != row and names.has_role("trial", column.header):
                 raise InputError(
                     f"{table.where(row)}: {column.header} {name} has a second row. If each row is a spike, set "
-                    f"{table.options._setting('time_column')} to one of {names.comma_list(table.headers)}. If each "
+                    f"{table.options._setting('time_column')} to one of {table.listing}. If each "
                     f"is a trial of features, list {column.header} in {table.options._setting('ignore_columns')}"
                 )
         if len(first_rows) == len(table):

@@ -62,11 +62,8 @@ def find_role(role: str, headers: Sequence[str], options: FileFormat, paths: boo
     """The columns that the settings give a role, or else those that fit it best. Of `paths`, the last part counts."""
     if names := given_columns(role, options):
         return [index for name in names for index in find_named(name, headers)]
-    others = [
-        *options.ignore_columns,
-        *(name for other in ("time", "neuron", "onset") for name in given_columns(other, options)),
-    ]
-    taken = {index for name in others for index in find_named(name, headers)}
+    others = [name for other in ("time", "neuron", "onset") for name in given_columns(other, options)]
+    taken = {index for name in (*options.ignore_columns, *others) for index in find_named(name, headers)}
     keys = [_parts(header)[-1] if paths else header_key(header) for header in headers]
     for pattern in _ROLES.get(role, ()):
         if found := [i for i, key in enumerate(keys) if re.fullmatch(pattern, key) and i not in taken]:
@@ -92,14 +89,8 @@ def stated_unit(header: str) -> str | None:
     if len(words) > 1 and (unit := unit_named(words[-1])):
         return unit
     glued = not re.fullmatch(_TIME, header_key(header))
-    return next(
-        (
-            unit
-            for unit, forms in _UNITS.items()
-            if glued and re.fullmatch(f"{_TIME}(in)?({forms})", header_key(header))
-        ),
-        None,
-    )
+    units = (unit for unit, forms in _UNITS.items() if re.fullmatch(f"{_TIME}(in)?({forms})", header_key(header)))
+    return next(units, None) if glued else None
 
 
 def milliseconds_per_unit(
@@ -133,11 +124,8 @@ def canonical(name: object) -> str:
 
 def _natural(name: str) -> tuple[float, list[str], str]:
     number = float(name) if re.fullmatch(r"-?\d+(\.\d+)?", name) else np.inf
-    return (
-        number,
-        [part.zfill(30) if part.isdecimal() else part for part in re.split(r"(\d+)", name.casefold())],
-        name,
-    )
+    parts = [part.zfill(30) if part.isdecimal() else part for part in re.split(r"(\d+)", name.casefold())]
+    return number, parts, name
 
 
 def number_names(names: Iterable[object]) -> tuple[tuple[str, ...], np.ndarray]:

@@ -56,10 +56,8 @@ def spike_indices(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
 
 def from_array(counts: np.ndarray, axes: Sequence[str], times: np.ndarray, source: str) -> Recording:
     """`times` are those of the bins, in ms."""
-    places, sizes = (
-        dict(zip(axes, spike_indices(counts, source), strict=True)),
-        dict(zip(axes, counts.shape, strict=True)),
-    )
+    places = dict(zip(axes, spike_indices(counts, source), strict=True))
+    sizes = dict(zip(axes, counts.shape, strict=True))
     return Recording(
         source=source,
         times=times[places["time"]],
@@ -88,10 +86,7 @@ def from_wide(table: Table) -> Recording | None:
     bins = {i: bins[i] for i in usable if not (options.ignore_columns and table.ignores(table.columns[i]))}
     if not asked and (options.layout or not options.guards or len(bins) < MIN_BINS):
         return None
-    require(
-        bins and sample,
-        f"{table.source} has no numbered columns for the bins of a raster: {names.comma_list(table.headers)}",
-    )
+    require(bins and sample, f"{table.source} has no numbered columns for the bins of a raster: {table.listing}")
     assert sample
     columns, times = [table.columns[index] for index in bins], np.array(list(bins.values()))
     counts, word = np.stack(table.numbers(columns), 1), names.header_key(sample["before"] + sample["after"])

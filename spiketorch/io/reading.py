@@ -89,11 +89,8 @@ def _read(path: str | os.PathLike[str], given: FileFormat, wanted: Wanted, need_
     from spiketorch.io import cutting, spike_arrays, variables
     from spiketorch.io.table import Table
 
-    options = (
-        given
-        if isinstance(given, ReadOptions)
-        else ReadOptions(**{f.name: getattr(given, f.name) for f in dataclasses.fields(FileFormat)})
-    )
+    common = {each.name: getattr(given, each.name) for each in dataclasses.fields(FileFormat)}
+    options = given if isinstance(given, ReadOptions) else ReadOptions(**common)
     content, events = _content(resolve_path(path), given, wanted), None
     if options.trials not in (None, "none"):
         own = getattr(content, "trials", None) is not None and not Path(str(options.trials)).expanduser().exists()
@@ -117,21 +114,14 @@ def _trial_table(path: str, options: ReadOptions) -> "Table":
     from spiketorch.io.recording import Recording
     from spiketorch.io.variables import Variables
 
-    content = _content(resolve_path(path), options, "trials")
-    table = (
-        content.trials
-        if isinstance(content, Recording)
-        else content.trial_table()
-        if isinstance(content, Variables)
-        else content
-    )
+    content, advice = _content(resolve_path(path), options, "trials"), ""
+    if isinstance(content, Variables):
+        table = content.trial_table()
+        advice = f": set {options._setting('onset_column')} to one of {', '.join(content.listing[:30])}"
+    else:
+        table = content.trials if isinstance(content, Recording) else content
     if table is None:
-        held = (
-            f": set {options._setting('onset_column')} to one of {', '.join(content.listing[:30])}"
-            if isinstance(content, Variables)
-            else ""
-        )
-        raise InputError(f"{path} holds no table of trials{held}")
+        raise InputError(f"{path} holds no table of trials{advice}")
     return table
 
 
@@ -153,12 +143,6 @@ def _format(path: Path) -> str:
         return "hdf5"
     if head.startswith(b"PK\x03\x04"):
         return "numpy_files" if b".npy" in head[:300] or suffix == ".npz" else "workbook"
-    by_name = {
-        ".npy": "numpy_files",
-        ".npz": "numpy_files",
-        ".mat": "matlab",
-        ".h5": "hdf5",
-        ".hdf5": "hdf5",
-        ".nwb": "hdf5",
-    }
+    by_name = dict.fromkeys((".npy", ".npz"), "numpy_files") | dict.fromkeys((".h5", ".hdf5", ".nwb"), "hdf5")
+    by_name[".mat"] = "matlab"
     return "numpy_files" if head.startswith(b"\x93NUMPY") else by_name.get(suffix, "text_files")

@@ -54,11 +54,8 @@ def _spike_variable(file: Variables) -> Variable:
     options, everything = file.options, list(dict.fromkeys([*file.all, *file.vectors]))
     if options.layout == "nest" and len(file.all) == 1 and len(file.vectors) == 2:
         return file.vectors[1]
-    usable = [
-        each
-        for each in file.top_level
-        if not any(names.find_named(name, [each.path]) for name in options.ignore_columns)
-    ]
+    ignored = options.ignore_columns
+    usable = [each for each in file.top_level if not any(names.find_named(name, [each.path]) for name in ignored)]
     last = {each: names.header_key(re.split(r"[./]", each.path)[-1]) for each in usable}
     timed = [each for each in usable if names.has_role("time", last[each])]
     tiers = (
@@ -137,12 +134,8 @@ def _axes(
     )
     require(len(shape) <= len(kinds), f"{file.source}: {spikes} has too many dimensions")
     if options.axes:
-        require(
-            len(options.axes) == len(shape)
-            and set(options.axes) <= set(kinds)
-            and ("time" in options.axes) == ("time" in kinds),
-            ask,
-        )
+        known_kinds = set(options.axes) <= set(kinds) and ("time" in options.axes) == ("time" in kinds)
+        require(len(options.axes) == len(shape) and known_kinds, ask)
         return list(options.axes)
     axes: dict[int, str] = {}
     for kind, size in known.items():
@@ -195,11 +188,8 @@ def _from_raster(file: Variables, spikes: Variable, counts: np.ndarray) -> Recor
     time_axes = [
         each for each in file.vectors if each is not spikes and each.shape[0] in counts.shape and not each.cells
     ]
-    time_axes = [
-        each
-        for each in time_axes
-        if names.has_role("time", re.split(r"[./]", each.path)[-1]) and rasters.is_even(each.values)
-    ][:1]
+    time_axes = [each for each in time_axes if names.has_role("time", re.split(r"[./]", each.path)[-1])]
+    time_axes = [each for each in time_axes if rasters.is_even(each.values)][:1]
     known = ({"time": time_axes[0].shape[0]} if time_axes else {}) | _trial_count(file, spikes)
     continuous = _is_continuous(file, spikes) and counts.ndim < 3
     kinds = ("trial", "neuron", "time")[continuous:]
@@ -262,11 +252,8 @@ def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray) -> Recordi
     times = _flat(cells, what, float)
     times *= names.milliseconds_per_unit(spikes.path, file.options, file.source, stated=spikes.unit)
     beside = _companions(file, spikes, "neuron")
-    ragged = [
-        each
-        for each in beside
-        if each.cells and sizes.max() > 1 and [np.size(cell) for cell in each.values.flat] == sizes.tolist()
-    ]
+    ragged = [each for each in beside if each.cells and sizes.max() > 1]
+    ragged = [each for each in ragged if [np.size(cell) for cell in each.values.flat] == sizes.tolist()]
     kinds = ("trial", "neuron") if cells.ndim > 1 or file.options.axes else ("neuron",)
     known = _trial_count(file, spikes)
     onsets = file.events is not None and file.events.has("onset")  # then as many trials as cells is a coincidence

@@ -38,11 +38,8 @@ def holds_spikes(table: Table) -> bool:
 def from_rows(table: Table) -> Recording:
     """A row without a time stands for a silent neuron or, without a neuron either, for a trial without spikes."""
     time = table.column("time")
-    require(
-        time,
-        f"{table.source} has no column of times. Set {table.options._setting('time_column')} to one of "
-        f"{names.comma_list(table.headers)}",
-    )
+    setting = table.options._setting("time_column")
+    require(time, f"{table.source} has no column of times. Set {setting} to one of {table.listing}")
     assert time
     hint = " (a Brian2 monitor's t is in s)" * (time.header == "t")
     scale = names.milliseconds_per_unit(time.header, table.options, table.source, hint, time.unit)
@@ -76,11 +73,8 @@ def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row
     own = [column for role in ("label", "group") if own_labels and table.has(role) and (column := table.column(role))]
     chosen = [*used, *neurons, *trials, *own]
     unused = [each for each in table.columns if not any(each is c for c in chosen) and not table.ignores(each)]
-    unused = [
-        each
-        for each in unused
-        if not names.find_named(getattr(table.options, "onset_column", None) or "\0", [each.header])
-    ]
+    if onset := getattr(table.options, "onset_column", None):
+        unused = [each for each in unused if not names.find_named(onset, [each.header])]
     for column in unused if table.options.guards else ():
         _refuse_shared_ids(table, column, (trials, trial), (neurons, neuron))
     for column in own:

@@ -74,6 +74,11 @@ class Table:
     def headers(self) -> list[str]:
         return [column.header for column in self.columns]
 
+    @property
+    def listing(self) -> str:
+        """The headers as one text, for a message."""
+        return names.comma_list(self.headers)
+
     def __len__(self) -> int:
         content = self.columns[0].content
         return len(content[0] if isinstance(content, tuple) else content)
@@ -92,10 +97,8 @@ class Table:
         """Several only if the settings list them."""
         setting, given = self.options._setting(f"{role}_column"), names.given_columns(role, self.options)
         for name in given:
-            require(
-                names.find_named(name, self.headers),
-                f"{self.source} has no {name!r} for {setting}. It has {names.comma_list(self.headers)}",
-            )
+            exists = names.find_named(name, self.headers)
+            require(exists, f"{self.source} has no {name!r} for {setting}. It has {self.listing}")
         found = [self.columns[i] for i in names.find_role(role, self.headers, self.options, self.paths)]
         require(
             len(found) <= max(1, len(given)),
@@ -112,22 +115,16 @@ class Table:
         return bool(names.find_role(role, self.headers, self.options, self.paths))
 
     def ignores(self, column: Column) -> bool:
-        return any(
-            self.columns[i] is column
-            for name in self.options.ignore_columns
-            for i in names.find_named(name, self.headers)
-        )
+        ignored = (i for name in self.options.ignore_columns for i in names.find_named(name, self.headers))
+        return any(self.columns[i] is column for i in ignored)
 
     def is_numeric(self, column: Column) -> bool:
         """Whether most of its cells are numbers, of those that are not missing."""
         if not isinstance(column.content, tuple):
             return True
         codes, distinct = column.content
-        cells = [
-            cell
-            for cell in distinct[codes[:: 1 + len(codes) // 1000]]
-            if cell not in NO_NUMBER and cell not in (self.options.missing or ())
-        ]
+        missing = NO_NUMBER | set(self.options.missing or ())
+        cells = [cell for cell in distinct[codes[:: 1 + len(codes) // 1000]] if cell not in missing]
         return 2 * sum(map(is_number, cells)) >= len(cells)
 
     def numbers(self, columns: Sequence[Column]) -> list[np.ndarray]:

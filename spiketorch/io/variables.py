@@ -94,11 +94,8 @@ class Variables:
 
     def table(self, rows: int, without: Sequence[Variable] = ()) -> Table | None:
         own = [each for each in self.vectors if each.shape == (rows,) and each not in without]
-        return (
-            Table(self.source, [Column(each.path, each.as_column, each.unit) for each in own], self.options, paths=True)
-            if own
-            else None
-        )
+        columns = [Column(each.path, each.as_column, each.unit) for each in own]
+        return Table(self.source, columns, self.options, paths=True) if columns else None
 
     def trial_table(self, without: Sequence[Variable] = ()) -> Table | None:
         """The vectors as long as the onsets, or else the labels."""

@@ -79,13 +79,8 @@ def _print_start(trainer: Trainer, networks: int, ranks: Ranks, resumed: bool) -
     what = f"{f'Resuming at epoch {trainer.epoch}' if resumed else 'Training'}: {networks} networks"
     where = f"backend {backend} on {device}, {dtype}" + f", {ranks.size} ranks" * (ranks.size > 1)
     ranks.on_leader(lambda: print(f"{what}, {where}", flush=True))
-    return {
-        "backend": backend,
-        "device": device,
-        "dtype": dtype,
-        "threads": torch.get_num_threads(),
-        "ranks": ranks.size,
-    }
+    run_info = {"backend": backend, "device": device, "dtype": dtype}
+    return run_info | {"threads": torch.get_num_threads(), "ranks": ranks.size}
 
 
 def _exit_if_signalled(stops: list[int], epoch: int, folder: RunFolder, ranks: Ranks) -> None:

@@ -32,17 +32,12 @@ def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iter
     interval, block_epochs, stop, saved_at = max(1, epochs // _SNAPSHOTS), 1, False, time.monotonic()
     yield Block(ranks.gather(trainer.advance(0), 1), 0.0, None, ranks.gather(state(trainer)))
     while trainer.epoch < epochs and not stop:
-        length, began = (
-            min(block_epochs, epochs - trainer.epoch, interval - trainer.epoch % interval),
-            time.perf_counter(),
-        )
+        length = min(block_epochs, epochs - trainer.epoch, interval - trainer.epoch % interval)
+        began = time.perf_counter()
         curves = ranks.gather(trainer.advance(length), 1)
         seconds, ended = time.perf_counter() - began, trainer.epoch == epochs
-        snapshot = (
-            (ranks.gather(_sample(trainer, sampled)), trainer.rasters())
-            if ended or trainer.epoch % interval == 0
-            else None
-        )
+        sampling = ended or trainer.epoch % interval == 0
+        snapshot = (ranks.gather(_sample(trainer, sampled)), trainer.rasters()) if sampling else None
         block_epochs = max(1, min(4 * block_epochs, trainer.longest_block, int(length * _BLOCK_SECONDS / seconds)))
         lengths, stopped, due = zip(
             *ranks.all_gather((block_epochs, bool(stops), time.monotonic() - saved_at >= save_seconds)), strict=True

@@ -237,12 +237,9 @@ def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Ce
         own = {group: dict(groups[group]) for group in _SWEEP_GROUPS}
         for (group, name), value in zip(axes, values, strict=True):
             own[group][name] = value
-        optimizer = _class_named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum"))
-        rule, kinds = _rule(own["rule"]), {"neuron": LIF, "scaling": Scaling, "surrogate": Surrogate}
-        built: Settings = {
-            name: build(kind, name, own[name]) for name, kind in (kinds | {"optimizer": optimizer}).items()
-        }
-        cells.append(Cell(values, rule, **built))
+        kinds: dict[str, type] = {"neuron": LIF, "scaling": Scaling, "surrogate": Surrogate}
+        kinds["optimizer"] = _class_named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum"))
+        cells.append(Cell(values, _rule(own["rule"]), *(build(kind, name, own[name]) for name, kind in kinds.items())))
     return tuple(".".join(axis) for axis in axes), tuple(cells)
 
 

@@ -91,10 +91,7 @@ def flattened(settings: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]
 
 def require_same(stored: Settings, given: Settings, folder: Path, *free: str) -> None:
     old, new = dict(flattened(stored)), dict(flattened(given))
-    changed = (
-        name
-        for name in old | new
-        if name not in (*_MAY_CHANGE, *free) and not name.startswith("presets.") and old.get(name) != new.get(name)
-    )
+    fixed = (name for name in old | new if name not in (*_MAY_CHANGE, *free) and not name.startswith("presets."))
+    changed = (name for name in fixed if old.get(name) != new.get(name))
     changes = [f"{name}={new.get(name)} (it has {old.get(name)})" for name in changed]
     require(not changes, f"the run in {folder} cannot resume with changed settings: {', '.join(changes[:5])}")

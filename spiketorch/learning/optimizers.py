@@ -56,13 +56,8 @@ def hyperparameters(
     if kind.schedule == "cosine":
         rate = rate * (1 + np.cos(np.pi * update / total)) / 2
     if isinstance(kind, Adam):
-        columns = (
-            shown / sizes.clip(1),
-            decay,
-            rate / (1 - BETA1 ** (update + 1)),
-            beta2,
-            1 / (1 - beta2 ** (update + 1)),
-        )
+        first_bias, second_bias = 1 - BETA1 ** (update + 1), 1 - beta2 ** (update + 1)
+        columns = shown / sizes.clip(1), decay, rate / first_bias, beta2, 1 / second_bias
     else:
         columns = shown * 1.0, decay * sizes, rate, beta2, beta2
     return np.stack(np.broadcast_arrays(*columns), 2)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,16 +21,8 @@ def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label
     order = np.argsort(x)
     mean, error = mean_and_error(values[order])
     style = index % len(COLOURS)
-    axes.errorbar(
-        x[order],
-        mean,
-        np.nan_to_num(error),
-        color=COLOURS[style],
-        marker=MARKERS[style],
-        markersize=4,
-        capsize=2,
-        label=label,
-    )
+    marks: dict[str, Any] = {"color": COLOURS[style], "marker": MARKERS[style], "markersize": 4, "capsize": 2}
+    axes.errorbar(x[order], mean, np.nan_to_num(error), label=label, **marks)
     if x.min() > 0 and x.max() / x.min() >= 20:
         axes.set_xscale("log")
 

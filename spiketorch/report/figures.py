@@ -43,12 +43,8 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     require(0 <= run < network.runs, f"run={run} must be from 0 to {network.runs - 1}")
     patterns, inputs, targets = example_trials(task, run)
     layers = network.select([run]).simulate(inputs[None] > 0)
-    return raster(
-        [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)],
-        patterns,
-        task.dt,
-        bool(network.readout_gain),
-    )
+    spikes = [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)]
+    return raster(spikes, patterns, task.dt, readout=bool(network.readout_gain))
 
 
 def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float, readout: bool = False) -> Figure:

@@ -33,10 +33,6 @@ class Classification(LabelledSpec):
     tau_c: Positive = 40.0  # of the van Rossum distance
     dt: Positive = 1.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_source()
-
     def _steps(self, time: float) -> int:
         return max(1, round(time / self.dt))
 

@@ -33,10 +33,6 @@ class Decoding(LabelledSpec):
 
     _encoder_options: ClassVar[dict[str, Any]] = {"mirrored": True, "counted": True}
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_source()
-
     def _make_time_grid(self) -> TimeGrid:
         if not isinstance(data := self._datasets[0], Spikes):
             dt, start = self.dt or (self.duration or WINDOW_STEPS) / WINDOW_STEPS, 0.0
@@ -77,7 +73,6 @@ class Decoding(LabelledSpec):
         if encoder.fields:
             data, scales_of = np.concatenate([vars(part)["values"] for part in self._datasets]), feature_scales
         else:
-            thirds = (np.arange(events.shape[2]) * 3 // encoder.steps).clip(0, 2)
-            data, scales_of = events.binned(thirds)[..., : encoder.width], neuron_scales
+            data, scales_of = encoder.counts(events, 3), neuron_scales
         scales = np.array([scales_of(data[~test], own[~test]) for test, own in zip(held_out, labels, strict=True)])
         return extras | {"_scales": scales[: 1 if (scales == scales[0]).all() else None, : events.shape[3]]}

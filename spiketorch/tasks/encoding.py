@@ -102,6 +102,10 @@ class Encoder:
             counted=self.counted,
         )
 
+    def counts(self, events: Events, bins: int) -> np.ndarray:
+        """Count the spikes of the data's neurons in equal parts of the window: `[trials, bins, neurons]`."""
+        return events.binned((np.arange(events.shape[2]) * bins // self.steps).clip(0, bins - 1))[..., : self.width]
+
     def spike_totals(self, events: Events) -> np.ndarray:
         """In each trial of the first set, less the clock's."""
         return np.diff(events.starts[: events.shape[1] + 1]) - self.clock.sum()

@@ -45,6 +45,7 @@ class LabelledSpec(ReadOptions, TaskSpec):
     text_features: bool = False  # whether a column with a few different texts is a feature
 
     _section: ClassVar[str] = "task"
+    _generates_data: ClassVar[bool] = False  # whether it needs neither `path` nor `spikes`
     _task_class: ClassVar[type[LabelledTask]] = LabelledTask
     _encoder_options: ClassVar[dict[str, Any]] = {}  # further fields of the `Encoder`
 
@@ -76,9 +77,10 @@ class LabelledSpec(ReadOptions, TaskSpec):
 
     # What they share:
 
-    def _require_source(self) -> None:
+    def __post_init__(self) -> None:
+        super().__post_init__()
         require(
-            (self.path is None) == isinstance(self.spikes, Spikes),
+            self._generates_data or (self.path is None) == isinstance(self.spikes, Spikes),
             "task.path must name a file of labelled trials (from Python: either path or spikes)",
         )
 
@@ -113,10 +115,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
         first, *others = self._datasets
         if not isinstance(first, Spikes):
             return first.feature_names
-        extra = {name for part in others if isinstance(part, Spikes) for name in part.neuron_names} - set(
-            first.neuron_names
-        )
-        if extra:
+        extra = {name for part in others if isinstance(part, Spikes) for name in part.neuron_names}
+        if extra := extra - set(first.neuron_names):
             note(
                 f"{self.test_path} has {len(extra)} neurons that never fire in the training trials: "
                 f"{comma_list(sorted(extra), 10)}"
@@ -172,11 +172,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
         self._rng(runs, seed)
         parts, grid, numbers = self._datasets_for(seed), self._time_grid, run_numbers(runs)
         class_names, labels = number_names(label for part in parts for label in part.labels or ())
-        groups = (
-            number_names(name for part in parts for name in part.groups or ())[1]
-            if all(part.groups for part in parts)
-            else None
-        )
+        grouped = all(part.groups for part in parts)
+        groups = number_names(name for part in parts for name in part.groups or ())[1] if grouped else None
         by_run, held_out = self._splits(labels, groups, numbers, seed)
         tables = [part.values for part in parts if not isinstance(part, Spikes)]
         values = np.concatenate(tables) if tables else None

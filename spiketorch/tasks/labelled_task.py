@@ -52,8 +52,7 @@ class LabelledTask(Task):
     def _counts(self, bins: int) -> np.ndarray:
         """Of the data's neurons in equal parts of the window: `[trials, bins, neurons]`."""
         assert self._events
-        parts = (np.arange(self._events.shape[2]) * bins // self.encoder.steps).clip(0, bins - 1)
-        return self._events.binned(parts)[..., : self.encoder.width]
+        return self.encoder.counts(self._events, bins)
 
     def _for_each_split(self, score: Any, runs: float) -> np.ndarray:
         """`score(held_out)` of the real runs below a number, and NaN for the others."""
@@ -75,17 +74,9 @@ class LabelledTask(Task):
         if not self._logistic:
             return np.full(len(self._run_numbers), np.nan)
         if self._values is None:
-            sizes = [
-                n
-                for n in BINS
-                if n == 1
-                or (
-                    n <= self.encoder.steps
-                    and n * trials * self.encoder.width <= _MAX_COUNTS
-                    and min(n * self.encoder.width, trials) <= 3000
-                )
-            ]
-            choices = [self._counts(bins).reshape(trials, -1) for bins in sizes]
+            width, steps = self.encoder.width, self.encoder.steps
+            small = (n for n in BINS[1:] if n * trials * width <= _MAX_COUNTS and min(n * width, trials) <= 3000)
+            choices = [self._counts(bins).reshape(trials, -1) for bins in (1, *small) if bins <= steps]
         features = [each for each in choices if each is not None]
         work = sum(trials * min(each.shape) * (self.targets.shape[1] + each.shape[1] / 30) for each in features)
         return self._for_each_split(
@@ -124,11 +115,8 @@ class LabelledTask(Task):
         theirs = [f"Nearest centroid {Estimate.of(scores['baseline_accuracy'])}", f"chance {chance:.3f}"]
         if fitted := int((~np.isnan(logistic)).sum()):
             scores["logistic_accuracy"] = logistic[~np.isnan(logistic)]
-            theirs.insert(
-                1,
-                f"logistic regression {Estimate.of(scores['logistic_accuracy'])}"
-                + f" (first {fitted} runs)" * (fitted < runs),
-            )
+            first = f" (first {fitted} runs)" * (fitted < runs)
+            theirs.insert(1, f"logistic regression {Estimate.of(scores['logistic_accuracy'])}{first}")
         rows = ([name, *row] for name, row in zip(classes, counts.tolist(), strict=True))
         found = Analysis(
             scores=scores,

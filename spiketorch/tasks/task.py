@@ -94,10 +94,7 @@ class Task:
         runs, classes = len(Rng.of(self.seed, self.runs)), targets.shape[1]
         for name, count in (("inputs", sets), ("targets", len(targets))):
             require(count in (1, runs), f"{name} are for {count} runs, but runs={self.runs}")
-        require(
-            steps == targets.shape[2],
-            f"inputs have {steps} time steps, but targets have {targets.shape[2]}",
-        )
+        require(steps == targets.shape[2], f"inputs have {steps} time steps, but targets have {targets.shape[2]}")
         require(
             labels.shape == (patterns,) and _within(labels, classes),
             f"labels must be {patterns} whole numbers from 0 to {classes - 1}, one for each pattern",

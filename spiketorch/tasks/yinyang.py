@@ -39,14 +39,8 @@ def _generated(count: int, rng: Rng, name: str) -> "Features":
     labels, classes, values = np.arange(count) % 3, classes_of(points), np.empty((count, 2))
     for label in range(3):
         values[label::3] = points[classes == label][: len(values[label::3])]
-    names = tuple(map(str, range(count)))
-    return Features(
-        values=values,
-        feature_names=("x", "y"),
-        trial_names=names,
-        labels=tuple(_CLASSES[i] for i in labels),
-        _source=name,
-    )
+    names, texts = tuple(map(str, range(count))), tuple(_CLASSES[i] for i in labels)
+    return Features(values=values, feature_names=("x", "y"), trial_names=names, labels=texts, _source=name)
 
 
 class YinYangTask(LabelledTask):
@@ -76,6 +70,7 @@ class YinYang(LabelledSpec):
     dt: Positive = 1.0
     logistic: bool = False
 
+    _generates_data: ClassVar[bool] = True
     _task_class: ClassVar[type[LabelledTask]] = YinYangTask
     _encoder_options: ClassVar[dict[str, Any]] = {"mirrored": True}
 
@@ -85,12 +80,8 @@ class YinYang(LabelledSpec):
 
     def _read(self, seed: int) -> list[TrialData]:
         rng = Rng.of(seed, 1)
-        own = (
-            read_trials(self.path, self, ("x", "y"))
-            if self.path
-            else _generated(self.points, rng.fork("points"), "generated points")
-        )
-        parts = self._with_test(own)
+        given = read_trials(self.path, self, ("x", "y")) if self.path else None
+        parts = self._with_test(given or _generated(self.points, rng.fork("points"), "generated points"))
         if not (self.path or self.test_path):
             parts.append(_generated(self.test_points, rng.fork("test points"), "generated test points"))
         for part in parts:

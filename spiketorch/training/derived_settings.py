@@ -85,11 +85,8 @@ def _derived(shape: TaskShape, dt: float, network: Settings) -> Settings:
         )
         return delays, max(1, round(step / dt if step else reach / delays))
 
-    own = (
-        _deep(shape, window, spread, hidden)
-        if hidden
-        else (_table if shape.tabular else _linear)(shape, window, spread)
-    )
+    shallow = _table if shape.tabular else _linear
+    own = _deep(shape, window, spread, hidden) if hidden else shallow(shape, window, spread)
     epochs = math.ceil(own.updates / math.ceil(0.8 * shape.patterns / _BATCH))
     return {
         "epochs": min(max(epochs, _EPOCHS[0]), _EPOCHS[1]),

@@ -41,12 +41,8 @@ class Result:
         task, curves, distances = self._summary_inputs
         shared, by_run = task._arrays(Evaluation(range(len(distances)), distances, None))
         found = task._analysis(curves | shared | by_run)
-        return (
-            estimate_columns(
-                {name: Estimate.of(each) for name, each in (final_scores(self.curves) | found.scores).items()}
-            )
-            | found.summary
-        )
+        scores = final_scores(self.curves) | found.scores
+        return estimate_columns({name: Estimate.of(each) for name, each in scores.items()}) | found.summary
 
 
 def fit(

@@ -98,20 +98,14 @@ def vote(
 
 def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> TrialData:
     """Trials that are cut from a recording get the model's window."""
-    read_options = build(
-        ReadOptions,
-        "",
-        {"start": encoder.start, "duration": encoder.steps * encoder.dt}
-        | {k: v for k, v in options.items() if v is not None},
-    )
+    window = {"start": encoder.start, "duration": encoder.steps * encoder.dt}
+    read_options = build(ReadOptions, "", window | {name: each for name, each in options.items() if each is not None})
     if isinstance(data, Spikes):
         return data
     if isinstance(data, str | os.PathLike):
-        return (
-            read_trials(data, read_options, encoder.input_names)
-            if encoder.fields
-            else read_spike_file(data, read_options)
-        )
+        if encoder.fields:
+            return read_trials(data, read_options, encoder.input_names)
+        return read_spike_file(data, read_options)
     from spiketorch.io.features import read_features
     from spiketorch.io.table import Table, column_of
 
@@ -119,8 +113,6 @@ def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> TrialData:
         columns = [column_of(str(name), np.asarray(data[name])) for name in data.columns]
         return read_features(Table("the DataFrame", columns, read_options), encoder.input_names, False)
     # Columns are stored in the order of their names, which need not be the order in the caller's array.
-    frame, spikes = (
-        f"a DataFrame with the columns {comma_list(encoder.input_names)}",
-        "Spikes, as from Spikes.from_tensor",
-    )
+    frame = f"a DataFrame with the columns {comma_list(encoder.input_names)}"
+    spikes = "Spikes, as from Spikes.from_tensor"
     raise InputError(f"classify takes a file or {frame if encoder.fields else spikes}, not a {type(data).__name__}")

@@ -43,11 +43,8 @@ def event_header(lines: list[str], options: FileFormat) -> tuple[int, str] | Non
         for index, line in sample.items():
             for delimiter in delimiters if is_comment(line) == commented else "":
                 cells = split(line.lstrip("# "), delimiter)
-                times = (
-                    names.find_role("time", cells, options)
-                    if any(cell and not is_number(cell) for cell in cells)
-                    else []
-                )
+                has_text = any(cell and not is_number(cell) for cell in cells)
+                times = names.find_role("time", cells, options) if has_text else []
                 if commented:
                     row = split(below.expandtabs(1) if delimiter == " " else below, delimiter)
                     times = [i for i in times if len(row) >= len(cells) and (is_number(row[i]) or not row[i])]

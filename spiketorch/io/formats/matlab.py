@@ -82,12 +82,9 @@ def _walk(name: str, value: Any) -> Iterator[Variable]:
                 parts = [cell[field].flat[0] if cell.size == 1 else cell[field] for cell in value.flat]
                 yield from _walk(f"{name}.{field}", _cells(parts, value.shape))
     else:
-        plain = (
-            _cells([_dense(name, c) if hasattr(c, "toarray") else c for c in value.flat], value.shape)
-            if value.dtype == object
-            else value
-        )
-        yield variable(name, value.shape, lambda: plain, value.dtype == object)
+        if cells := value.dtype == object:
+            value = _cells([_dense(name, c) if hasattr(c, "toarray") else c for c in value.flat], value.shape)
+        yield variable(name, value.shape, lambda: value, cells)
 
 
 def _version_7_3(path: Path) -> Iterator[Variable]:

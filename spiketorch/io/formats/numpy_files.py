@@ -21,11 +21,8 @@ def read(path: Path, options: FileFormat, wanted: str) -> Variables:
     with read_errors(path, _KIND):
         if not zipfile.is_zipfile(path):
             with path.open("rb") as file:
-                return Variables(
-                    str(path),
-                    _described(path, path.stem.replace(".", "_"), file, lambda: np.array(mapped(path))),
-                    options,
-                )
+                found = _described(path, path.stem.replace(".", "_"), file, lambda: np.array(mapped(path)))
+                return Variables(str(path), found, options)
         found = []
         with zipfile.ZipFile(path) as archive:
             for name in archive.namelist():

@@ -62,16 +62,9 @@ def _intervals(path: Path, file: h5py.File, options: FileFormat, wanted: str) ->
     tables, chosen = list(file.get("intervals", ())), getattr(options, "trials", None)
     if chosen == "none" or (chosen and wanted != "trials" and Path(chosen).expanduser().exists()):
         return None
-    paths = (
-        name.replace("/", ".").split(".")[-2:-1]
-        for role in ("onset", "label")
-        for name in names.given_columns(role, options)
-    )
-    name = (
-        chosen.rpartition("/")[2]
-        if chosen and wanted != "trials"
-        else next((part[0] for part in paths if part and part[0] in tables), None)
-    )
+    columns = (*names.given_columns("onset", options), *names.given_columns("label", options))
+    parents = (part for name in columns for part in name.replace("/", ".").split(".")[-2:-1] if part in tables)
+    name = chosen.rpartition("/")[2] if chosen and wanted != "trials" else next(parents, None)
     setting = options._setting("trials")
     require(
         name is None or name in tables,
@@ -104,7 +97,5 @@ def _table(path: Path, group: h5py.Group, options: FileFormat) -> Table:
 
 
 def _joined(values: Variable, index: Variable) -> np.ndarray:
-    return np.array(
-        ["+".join(map(names.canonical, part)) for part in np.split(values.values, index.values[:-1].astype(int))],
-        object,
-    )
+    parts = np.split(values.values, index.values[:-1].astype(int))
+    return np.array(["+".join(map(names.canonical, part)) for part in parts], object)

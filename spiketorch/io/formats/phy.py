@@ -66,7 +66,7 @@ def _noise(folder: Path) -> list[str]:
     columns = {names.header_key(column.header): column for column in table.columns}
     cluster, group = columns.get("clusterid") or columns.get("id"), columns.get("group") or columns.get("kslabel")
     if not (cluster and group):
-        raise InputError(f"{file} must have the columns cluster_id and group, not {names.comma_list(table.headers)}")
+        raise InputError(f"{file} must have the columns cluster_id and group, not {table.listing}")
     return [
         names.canonical(cluster.cell(row)) for row in range(len(table)) if names.header_key(group.cell(row)) == "noise"
     ]

@@ -33,10 +33,8 @@ def read(path: Path, options: FileFormat, wanted: str) -> Table | Recording:
 
     def fits(lines: list[str]) -> bool:
         headers = [line.split("\t") for line in lines[:20]]
-        spikes, onsets = (
-            bool(event_header(lines, options)),
-            any(names.find_role("onset", each, options) for each in headers),
-        )
+        spikes = bool(event_header(lines, options))
+        onsets = any(names.find_role("onset", each, options) for each in headers)
         return onsets and not spikes if wanted == "trials" else spikes
 
     title = next((title for title, lines in sheets.items() if fits(lines)), next(iter(sheets)))

@@ -18,11 +18,5 @@ def arrival_offsets(steps: int, delays: int, spacing: int, stride: int) -> tuple
 @helper
 def coefficients(m: Pointer, like: Any) -> Any:
     """The fields of `protocol.Membrane`, each in all lanes of a vector like `like`."""
-    return (
-        splat(like, m[0]),
-        splat(like, m[1]),
-        splat(like, m[2]),
-        splat(like, m[3]),
-        splat(like, m[4]),
-        splat(like, m[5]),
-    )
+    decay, threshold, reset = splat(like, m[0]), splat(like, m[1]), splat(like, m[2])
+    return decay, threshold, reset, splat(like, m[3]), splat(like, m[4]), splat(like, m[5])

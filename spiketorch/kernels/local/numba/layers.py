@@ -265,13 +265,8 @@ def _scale(arguments: Pointer, worker: int, workers: int) -> None:
     n, factors = a.n, row(a.factors, worker)
     begin, end = worker_range(n.runs, worker, workers)
     for run in range(begin, end):
-        weights, counts, presentations, bounds = (
-            row(a.weights, run),
-            row(a.counts, run),
-            row(a.presentations, run),
-            row(a.bounds, run),
-        )
-        trials, scaled = 0, False
+        weights, counts, bounds = row(a.weights, run), row(a.counts, run), row(a.bounds, run)
+        presentations, trials, scaled = row(a.presentations, run), 0, False
         for pattern in range(n.patterns):
             trials += presentations[pattern]
         fewest, most = bounds[0] * trials - EDGE, bounds[1] * trials + EDGE
