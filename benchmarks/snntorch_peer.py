@@ -50,8 +50,8 @@ def train(network: st.Network, task: st.Task, scaling: st.Scaling, shown: Tensor
 
     errors, (counts, arrivals, output) = [], forward()
     for times in shown[..., None]:
-        credit = ((own - output) * times) @ window
-        upper = (upper + (credit.flatten(1)[:, None] @ arrivals.flatten(1, 2)).view_as(upper)).clamp(-2, 2)
+        by_arrival = ((own - output) * times) @ window
+        upper = (upper + (by_arrival.flatten(1)[:, None] @ arrivals.flatten(1, 2)).view_as(upper)).clamp(-2, 2)
         rate = ((counts * times).sum(1) / (times.sum(1) * steps))[:, None, :, None]
         sign = torch.where(rate < scaling.rate_min, 1, torch.where(rate > scaling.rate_max, -1, 0))
         factor = 1 + sign.to(shown) * scaling.factor

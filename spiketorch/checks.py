@@ -15,7 +15,7 @@ Settings = dict[str, Any]  # nested, as in a settings file
 
 
 class InputError(ValueError):
-    """A setting or a file that cannot be used. The message names the cause and the mend."""
+    """A setting or a file cannot be used. The message names the cause, and says what to change."""
 
 
 class Failure(Exception):
@@ -23,14 +23,17 @@ class Failure(Exception):
 
 
 class InputWarning(UserWarning):
-    """Part of a file was left out, merged or read by a convention."""
+    """Part of a file was left out, merged, or read by a convention that the user should check."""
 
 
 def note(message: str) -> None:
+    """Tell the user something, as an `InputWarning`. The commands print each note once."""
     warnings.warn(message, InputWarning, stacklevel=2)
 
 
 class Bound(NamedTuple):
+    """A condition on a setting's value, with the words that describe it in an error."""
+
     holds: Callable[[Any], bool]
     wording: str
 
@@ -44,6 +47,7 @@ Fraction = Annotated[float, Bound(lambda x: 0 < x < 1, "above 0 and below 1")]
 
 
 def require(condition: object, message: str) -> None:
+    """Raise an `InputError` with `message` unless `condition` holds."""
     if not condition:
         raise InputError(message)
 
@@ -60,7 +64,7 @@ def validate(settings: Any, section: str = "") -> None:
 
 
 def build(cls: type[T], section: str, values: Mapping[str, Any]) -> T:
-    """A dataclass of settings, or an error that names the one that is unknown or missing."""
+    """Make a dataclass of settings from `values`. An error names any setting that is unknown or missing."""
     fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
     prefix = f"{section}.".lstrip(".")
     for name in values:
@@ -71,7 +75,7 @@ def build(cls: type[T], section: str, values: Mapping[str, Any]) -> T:
 
 
 def checked(name: str, value: Any, kind: Any) -> Any:
-    """`value` as the annotated type `kind`, or an error that names the setting."""
+    """Return `value` as the annotated type `kind`, or raise an error that names the setting."""
     origin, arguments = get_origin(kind), get_args(kind)
     if origin in (Union, types.UnionType):  # always `X | None`
         return None if value is None else checked(name, value, arguments[0])
@@ -103,7 +107,7 @@ def _is(value: Any, kind: type) -> bool:
 
 
 def whole_steps(name: str, time: float, dt: float) -> int:
-    """A time in ms as a number of steps. It must lie on the grid."""
+    """Convert a time in ms to a number of steps. The time must be a multiple of `dt`."""
     steps = round(time / dt)
     require(math.isclose(steps * dt, time, rel_tol=1e-9), f"{name}={time:g} must be a multiple of dt={dt:g}")
     return steps

@@ -1,4 +1,4 @@
-"""Whether what is about to be allocated fits in memory."""
+"""Checks that what is about to be allocated fits in memory."""
 
 import contextlib
 from decimal import Decimal
@@ -9,11 +9,11 @@ import psutil
 from spiketorch.checks import require
 
 _CGROUP_LIMITS = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))
-_UNCHECKED_BYTES = 50_000_000  # bytes that are not worth the look
+_UNCHECKED_BYTES = 50_000_000  # smaller needs are not checked, since the check takes time
 
 
 def available_bytes() -> int:
-    """The machine's free memory, or what is left under the limit of a container or a Slurm job."""
+    """Return the machine's free memory, or what is left under the limit of a container or a Slurm job."""
     own = psutil.Process().memory_info().rss
     limits = [psutil.virtual_memory().available + own]
     with contextlib.suppress(OSError):
@@ -27,7 +27,7 @@ def available_bytes() -> int:
 
 
 def require_memory(what: str, needs: dict[str, int], free: int | None = None, place: str = "memory") -> None:
-    """`needs` are bytes, by the settings that would lower them."""
+    """Raise an error unless the `needs` fit. They are bytes, and each key names the settings that would lower them."""
     if (needed := sum(needs.values())) > _UNCHECKED_BYTES:
         free = available_bytes() if free is None else free
         require(

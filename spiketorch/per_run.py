@@ -13,7 +13,7 @@ PerRun: TypeAlias = T | Sequence[T]
 
 
 def distinct(name: str, values: PerRun[T], runs: int) -> tuple[list[T], Tensor]:
-    """The distinct objects among `values`, and for each run the index of its own."""
+    """Return the distinct objects among `values`, and for each run the index of its own object."""
     if not isinstance(values, Sequence):
         return [values], torch.zeros(runs, dtype=torch.int64)
     require(len(values) == runs, f"{name} has {len(values)} entries: give one, or one for each of {runs} runs")
@@ -23,6 +23,6 @@ def distinct(name: str, values: PerRun[T], runs: int) -> tuple[list[T], Tensor]:
 
 
 def tabulate(name: str, values: PerRun[T], runs: int, numbers: Callable[[T], Any]) -> Tensor:
-    """`numbers(value)` for each run, as float64 `[runs, ...]`."""
+    """Return `numbers(value)` for each run's value, as a float64 tensor `[runs, ...]`."""
     unique, index = distinct(name, values, runs)
     return torch.tensor([numbers(value) for value in unique], dtype=torch.float64)[index]

@@ -13,6 +13,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 
 def preset(group: str, name: str) -> Settings:
+    """Read the settings of one choice, such as `network=classes`."""
     names = sorted(path.stem for path in (CONF / group).glob("*.yaml"))
     require(name in names, f"{group}={name} must be one of {', '.join(names)}")
     return yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))

@@ -20,6 +20,7 @@ Runs = int | Sequence[int] | np.ndarray
 
 
 def run_numbers(runs: Runs) -> np.ndarray:
+    """Return the number of each run, from a count of runs or a list of their numbers."""
     numbers = np.asarray(runs) if np.ndim(runs) else np.arange(checked("runs", runs, Count))
     valid = numbers.ndim == 1 and numbers.size and numbers.dtype.kind in "iu" and numbers.min() >= 0
     require(valid, f"runs={runs} must be a count or a list of run numbers")
@@ -45,7 +46,7 @@ def _unit(bits: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Rng:
-    """One stream of uniform numbers in [0, 1) for each run."""
+    """A random number generator with one stream of uniform numbers in [0, 1) for each run."""
 
     keys: np.ndarray
 
@@ -57,11 +58,11 @@ class Rng:
         return len(self.keys)
 
     def fork(self, purpose: str, number: int = 0) -> "Rng":
-        """Independent streams for one purpose, such as the weights of one layer."""
+        """Return an independent generator for one purpose, such as the weights of one layer."""
         return Rng(_at(_at(self.keys, zlib.crc32(purpose.encode())), number))
 
     def uniform(self, *shape: int, start: int = 0) -> np.ndarray:
-        """`[runs, *shape]`: consecutive numbers of each stream, from position `start`."""
+        """Return `[runs, *shape]` consecutive numbers of each run's stream, from position `start` on."""
         positions = np.arange(start, start + int(np.prod(shape)))
         result = np.empty((len(self), len(positions)))
         rows = max(1, _CHUNK // max(1, len(positions)))
@@ -70,11 +71,11 @@ class Rng:
         return result.reshape(len(self), *shape)
 
     def normal(self, *shape: int) -> np.ndarray:
-        """`[runs, *shape]`, by the method of Box and Muller."""
+        """Return `[runs, *shape]` standard normal numbers, by the method of Box and Muller."""
         values = np.sqrt(-2 * np.log1p(-self.fork("radius").uniform(*shape)))
         values *= np.cos(2 * np.pi * self.fork("angle").uniform(*shape))
         return values
 
     def uniform_at(self, run: np.ndarray, position: np.ndarray) -> np.ndarray:
-        """The numbers at scattered addresses."""
+        """Return one uniform number for each pair of a run and a position in that run's stream."""
         return _unit(_at(self.keys[run], position))

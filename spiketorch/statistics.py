@@ -11,12 +11,14 @@ AVERAGED = {"ste": "STE", "le": "LE", "solved": "solved", "matched": "matched"} 
 
 
 class Estimate(NamedTuple):
+    """A mean over runs, with its standard error."""
+
     mean: float
     error: float  # NaN for a single run
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Estimate":
-        """From one value for each run."""
+        """Estimate the mean from one value for each run."""
         return cls(*map(float, mean_and_error(values)))
 
     def __str__(self) -> str:
@@ -24,46 +26,49 @@ class Estimate(NamedTuple):
 
 
 def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Across the last dimension."""
+    """Return the mean and its standard error across the last dimension."""
     mean, runs = values.mean(-1, dtype=float), values.shape[-1]
     return mean, values.std(-1, ddof=1, dtype=float) / np.sqrt(runs) if runs > 1 else mean * np.nan
 
 
 def numbered_arrays(arrays: Arrays, prefix: str) -> list[np.ndarray]:
-    """The arrays `prefix_0`, `prefix_1` and so on."""
+    """Return the arrays `prefix_0`, `prefix_1` and so on, in order."""
     return [arrays[name] for index in range(len(arrays)) if (name := f"{prefix}_{index}") in arrays]
 
 
 def first_runs(curves: Arrays, runs: int) -> dict[str, np.ndarray]:
-    """Without the controls that follow them. Recorded spikes have no more runs than that to begin with."""
+    """Keep the first `runs` runs of each curve `[epochs, runs, ...]`. This drops the control runs, which come last."""
     return {name: curve[:, :runs] for name, curve in curves.items()}
 
 
 def measures(curves: Arrays) -> dict[str, np.ndarray]:
-    """The curves `[epochs, runs]` that are reported. Among other arrays, `measures` names them."""
+    """Return the curves `[epochs, runs]` that are reported. In stored results, the array `measures` names them."""
     names = curves["measures"].tolist() if "measures" in curves else [n for n in curves if np.ndim(curves[n]) == 2]
     errors = {name: curves[name] for name in (error_name(curves), "le")}
     return errors | {"solved": curves["le"] == 0} | {name: curves[name] for name in names}
 
 
 def final_scores(curves: Arrays) -> dict[str, np.ndarray]:
-    """One value for each run: the errors over the last epochs, and each other measure of the final networks."""
+    """Return one value for each run and measure.
+
+    The paper's measures are averaged over the last epochs. The others are those of the final networks.
+    """
     shown = measures(curves).items()
     return {name: each[-LAST_EPOCHS:].mean(0) if name in AVERAGED else each[-1] for name, each in shown if len(each)}
 
 
 def error_name(curves: Container[str]) -> str:
-    """The measure that falls as networks learn: that of target trains, or that of a class readout."""
+    """Return the name of the measure that falls as networks learn: `ste`, or a class readout's `test_loss`."""
     return "ste" if "ste" in curves else "test_loss"
 
 
 def main_measure(curves: Arrays) -> str:
-    """The measure by which a task is judged: the last that it gives."""
+    """Return the name of the measure by which a task is judged, which is the last of its measures."""
     return list(measures(curves))[-1]
 
 
 def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:
-    """`name` and `name_se` for each estimate, as JSON and CSV take them."""
+    """Return the entries `name` and `name_se` for each estimate, as JSON and CSV files hold them."""
     pairs = (
         (name + suffix, value)
         for name, both in estimates.items()
@@ -73,7 +78,7 @@ def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, float | Non
 
 
 def sweep_cells(arrays: Arrays) -> list[tuple[dict[str, float], dict[str, Estimate]]]:
-    """The swept values and the outcomes of each cell. The runs of a cell are adjacent."""
+    """Return the swept values and the final scores of each cell of a sweep. The runs of a cell are adjacent."""
     if "sweep_names" not in arrays:
         return []
     names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]

@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's neuron, trains and delays, with credit sent back to 4 hidden neurons: every spike lands on its step.
+# The paper's neuron, trains and delays, with 4 hidden neurons that learn by gradient: every spike lands on its step.
 defaults:
   - override /optimizer: adam
 

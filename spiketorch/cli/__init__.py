@@ -1,1 +1,1 @@
-"""Hydra, arguments and exit codes. Hydra stops here."""
+"""The command line: Hydra, arguments and exit codes. No other folder imports Hydra."""

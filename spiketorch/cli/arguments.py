@@ -12,7 +12,10 @@ T = TypeVar("T")
 
 
 def parse_arguments(settings: type[T], usage: str | None, first: str | None = None) -> T:
-    """A dataclass from the command line. Text needs no quotes. A bare argument sets the field `first`."""
+    """Make a dataclass of settings from the command line.
+
+    Text needs no quotes. A bare argument sets the field `first`.
+    """
     fields = {field.name: field for field in dataclasses.fields(settings)}  # type: ignore[arg-type]
     if {"-h", "--help"} & set(sys.argv):
         defaults = (

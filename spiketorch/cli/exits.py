@@ -17,6 +17,7 @@ from spiketorch.jobs.signals import STOP_SIGNALS, stop_with
 
 
 def run_command(main: Callable[[], None]) -> None:
+    """Run a command's main function, so that a signal or a foreseeable error ends it without a traceback."""
     # Importing torch makes a million objects that all stay alive. Not scanning them saves a third of a second
     # here, and as much at exit. `enable_gc` turns the collector back on.
     gc.disable()
@@ -32,14 +33,14 @@ def run_command(main: Callable[[], None]) -> None:
 
 
 def enable_gc() -> None:
-    """Call this once the imports are done."""
+    """Turn the garbage collector back on. A command calls this once its imports are done."""
     if not gc.isenabled():
         gc.freeze()
         gc.enable()
 
 
 def _exit_on_signal(number: int, _: Any) -> NoReturn:
-    """Files are replaced atomically, so leaving at once loses nothing. An exception could be swallowed by an import."""
+    """Exit at once, which loses nothing because files are replaced atomically. An import could swallow an exception."""
     for worker in multiprocessing.active_children():  # of a launcher: those that train save first
         worker.terminate()
     os.write(2, b"Interrupted.\n")
@@ -48,9 +49,10 @@ def _exit_on_signal(number: int, _: Any) -> NoReturn:
 
 @contextlib.contextmanager
 def multirun_job() -> Iterator[None]:
-    """A job of a multirun leaves its errors to Hydra, which goes on with the others.
+    """Run one job of a multirun. Its errors are left to Hydra, which goes on with the other jobs.
 
-    In a launcher's worker, it saves and ends with the parent, where the worker would take the next job.
+    A launcher's worker would take the next job after a signal. Here it saves and exits instead, also if its parent
+    ends.
     """
     if parent := multiprocessing.parent_process():
         stop_with(parent.pid)

@@ -1,4 +1,4 @@
-"""Which settings a command states, and which merely come with the package. A resume takes those from its folder."""
+"""Finds the settings that a command gives explicitly. A resumed run takes all others from its folder."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -18,16 +18,16 @@ def _assignments(overrides: Sequence[str]) -> dict[str, str]:
 
 
 def presets(overrides: Sequence[str]) -> dict[str, str]:
-    """The command's choices, such as `+experiment=xor`."""
+    """Return the presets that the command chose, such as `+experiment=xor`, by group."""
     return {group: name for group, name in _assignments(overrides).items() if group in _GROUPS}
 
 
 def explicit_overrides(
     given: Settings, overrides: Sequence[str], folders: Sequence[Path], stored: Settings
 ) -> set[str]:
-    """`folders` are those that Hydra searches, in order.
+    """Return the names of the settings that the command gives explicitly. `folders` are those that Hydra searches.
 
-    The package's own preset states nothing if the run was begun with it, since it may have changed since.
+    A preset of the package does not count if the stored run began with it, because it may have changed since.
     """
     if folders[0] != CONF:
         return set(given)

@@ -36,6 +36,7 @@ _TAKES_A_VALUE = re.compile(r"-c[pnd]?|-p|--(cfg|package|config-(path|name|dir)|
 
 
 def main() -> None:
+    """Register the defaults with Hydra, run it, and turn its errors into `InputError`s."""
     store = ConfigStore.instance()
     store.store("base", defaults())
     for group, options in default_groups().items():
@@ -65,7 +66,7 @@ def _raised_by_hydra(error: BaseException) -> bool:
 
 
 def _options_last(arguments: list[str]) -> list[str]:
-    """Hydra's parser takes the settings only as one unbroken stretch."""
+    """Move options such as `-m` behind the settings, which Hydra's parser takes only as one unbroken list."""
     pairs = list(zip(["", *arguments], arguments, strict=False))
     pairs.sort(
         key=lambda pair: (
@@ -78,6 +79,7 @@ def _options_last(arguments: list[str]) -> list[str]:
 
 
 def _quote_texts(arguments: list[str]) -> list[str]:
+    """Put quotes around the settings that are text, so that Hydra does not read them as anything else."""
     several = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     result = []
     for previous, argument in zip(["", *arguments], arguments, strict=False):

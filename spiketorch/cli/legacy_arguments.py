@@ -1,4 +1,4 @@
-"""Commands of release 0.1 whose experiment has changed since."""
+"""Keeps commands of the first release working, where their experiment has changed since."""
 
 import re
 
@@ -12,7 +12,10 @@ _READOUT_SETTING = re.compile(r"\+*(optimizer|surrogate|hidden_rule|rule=cross_e
 
 
 def translate_legacy_arguments(arguments: list[str]) -> list[str]:
-    """`classify` was what `classify_trains` is. A command with a setting that only fits the latter still gets it."""
+    """Replace `+experiment=classify` by `classify_trains` if another setting only fits that experiment.
+
+    In the first release, `classify` trained output neurons that fire target trains.
+    """
     own_grid = any(each.startswith("task.dt=") for each in arguments)  # or else a delay would not lie on it
     legacy = [
         each

@@ -1,1 +1,1 @@
-"""From the files that labs have to spikes in trials, or to a table of features."""
+"""Reads the files that labs have, as spikes in trials or as a table of features."""

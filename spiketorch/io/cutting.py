@@ -1,4 +1,4 @@
-"""From a recording to labelled trials: cutting at onsets, and choosing the labels. It happens once, for all formats."""
+"""Makes labelled trials of a recording: it cuts the spikes at onsets and chooses the labels, for all formats."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -18,7 +18,10 @@ _DIGITS = 6  # of a time in ms from its onset: the rest is the rounding of a sub
 
 
 def make_trials(found: Recording, table: Table | None, options: ReadOptions, need_ends: bool) -> Spikes:
-    """`table` is that of `options.trials`. If `need_ends`, a trial may not simply last until the next."""
+    """Return a recording as trials. `table` is the table of trials from the file `options.trials`, if that is set.
+
+    If `need_ends`, it is an error if nothing says when a trial ends. Otherwise such a trial lasts until the next.
+    """
     if table is not None and found.trial is not None:
         table = _matched(table, found)
     table = found.trials if table is None else table
@@ -63,7 +66,7 @@ def _spikes(found: Recording, table: Table | None, label: Column | None = None) 
 
 
 def _matched(table: Table, found: Recording) -> Table:
-    """Its rows in the order of the recording's own trials: by their names, or else by their places."""
+    """Order the table's rows like the recording's own trials: by their names if it has them, or else as they are."""
     if table.has("trial") and not table.paths:
         known, index = table.names(table.all_for("trial"))
         rows = {known[name]: row for row, name in enumerate(index) if name >= 0}
@@ -116,7 +119,7 @@ def _onsets(table: Table, options: ReadOptions) -> np.ndarray:
 
 
 def _ends(table: Table, onsets: np.ndarray, options: ReadOptions, need_ends: bool) -> np.ndarray:
-    """From each onset, in ms."""
+    """Return the time from each trial's onset to its end, in ms."""
     if options.duration is not None:
         return np.full(len(onsets), (options.start or 0) + options.duration)
     columns = names.find_role("end", table.headers, options, table.paths)
@@ -136,6 +139,7 @@ def _ends(table: Table, onsets: np.ndarray, options: ReadOptions, need_ends: boo
 
 
 def _cut(found: Recording, table: Table, options: ReadOptions, need_ends: bool) -> tuple[Recording, Table]:
+    """Cut a continuous recording into trials. Returns them with the rows of the table that have an onset."""
     require(len(found.times), f"{found.source} holds no spikes")
     onsets = _onsets(table, options)
     start, ends = options.start or 0.0, _ends(table, onsets, options, need_ends)
@@ -178,7 +182,7 @@ def _cut(found: Recording, table: Table, options: ReadOptions, need_ends: bool) 
 
 
 def _within(found: Recording, onsets: np.ndarray, start: float, ends: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """A part at a time, each spike in each window: its index, its trial, and its time from the onset."""
+    """Yield, for a chunk of spikes at a time, each spike in each window: its index, trial, and time from the onset."""
     order = np.argsort(onsets, kind="stable")
     opening, closed = onsets[order] + start - 1e-3, np.maximum.accumulate((onsets + ends)[order]) + 1e-3
     total = 0

@@ -1,4 +1,4 @@
-"""What was read, for a person to check."""
+"""Describes the data that was read, so that the user can check it."""
 
 from collections import Counter
 from typing import TYPE_CHECKING
@@ -17,6 +17,7 @@ def _count(number: int, what: str) -> str:
 
 
 def describe(data: "Spikes | Features") -> list[str]:
+    """Return lines of text that give the numbers of trials, neurons and spikes, and the size of each class."""
     trials = _count(len(data.trial_names), "trial")
     if isinstance(data, Spikes):
         empty = np.ones(len(data.trial_names), bool)

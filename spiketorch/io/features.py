@@ -27,7 +27,10 @@ class Features(NamedTrials):
 
 
 def read_features(table: Table, wanted: Sequence[str] | None, texts: bool) -> Features:
-    """The `wanted` features, or else each column that is neither the label nor an id. `texts` count if asked for."""
+    """Read the `wanted` features, or else each column that is neither the label nor an id.
+
+    A column of text gives features only if `texts` is true.
+    """
     label, group = table.column("label") or _unheaded_label(table, wanted), table.column("group")
     require(
         label or wanted is not None,
@@ -70,12 +73,12 @@ def _unheaded_label(table: Table, wanted: Sequence[str] | None) -> Column | None
 
 
 def _key(header: str) -> str:
-    """Like `names.header_key`, but `CD4+` and `CD4-`, or `1.5` and `15`, stay apart."""
+    """Normalise a header like `names.header_key`, but keep `CD4+` and `CD4-`, or `1.5` and `15`, apart."""
     return re.sub(r"(?<!\d)\.|\.(?!\d)|-(?=[^\W\d])|[\s_()\[\]]", "", names.canonical(header).casefold())
 
 
 def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> dict[str, tuple[Column, str | None]]:
-    """Each feature's column and, for a text, the value that it stands for."""
+    """Return each feature's column by name. For a column of text, also return the value that the feature stands for."""
     unknown = [name for name in table.options.ignore_columns if not names.find_named(name, table.headers)]
     require(
         not unknown, f"{table.source} has no column {', '.join(unknown)} for {table.options._setting('ignore_columns')}"
@@ -129,7 +132,10 @@ def _indicator(table: Table, column: Column, kind: str) -> np.ndarray:
 
 
 def _limit_outliers(values: np.ndarray, headers: Sequence[str], table: Table) -> np.ndarray:
-    """An outlier would squeeze all other values into one corner of the code. One such as -999 marks a gap."""
+    """Clip outliers, which would squeeze all other values into one corner of the spike code.
+
+    An outlier such as -999 is taken for a missing value.
+    """
     low, high = np.nanquantile(values, [0.25, 0.75], axis=0)
     middle = np.nanmedian(values, 0)
     spread = np.minimum(high - low, np.where((half := 3 * np.minimum(middle - low, high - middle)) > 0, half, np.inf))

@@ -1,4 +1,4 @@
-"""From spike times to steps of a grid. Spikes that are lost on the way are reported."""
+"""Puts spike times on a grid of steps, and reports the spikes that are lost on the way."""
 
 import math
 from collections.abc import Callable
@@ -25,14 +25,17 @@ class SpikeArrays(NamedTuple):
 
 
 def bins_of(times: np.ndarray, dt: float, start: float) -> np.ndarray:
-    """A time that falls short of a grid point by no more than single-precision rounding is on it."""
+    """Return the step of each time.
+
+    A time that misses the next step by single-precision rounding counts for that step.
+    """
     return np.floor((times - start + np.abs(times) * 1.2e-7) / dt + 1e-9)
 
 
 def time_window(
     spikes: SpikeArrays, dt: float, start: float | None, duration: float | None, section: str = ""
 ) -> tuple[float, int]:
-    """The time of the first step, and the number of steps."""
+    """Return the time of the first step in ms, and the number of steps. By default they cover all spikes."""
     ends = np.array([spikes.times.min(), spikes.times.max()] if len(spikes.times) else [])
     first = min(0.0, bins_of(ends, dt, 0).min(initial=0) * dt) if start is None else start
     if duration is not None:
@@ -62,7 +65,10 @@ def on_grid(
     spikes: SpikeArrays, dt: float, start: float, steps: int, *, counted: bool = False, clock: np.ndarray | None = None,
     inputs: np.ndarray | None = None, neurons: int | None = None,
 ) -> Events:  # fmt: skip
-    """One set of trials. Neuron i becomes input `inputs[i]` of `neurons`, and the `clock` `[time, n]` adds n more."""
+    """Put the spikes on `steps` steps from `start` ms on, as one set of trials.
+
+    Neuron i becomes input `inputs[i]`, of `neurons` inputs. A boolean `clock` `[time, n]` adds n more inputs.
+    """
     clock = np.zeros((steps, 0), bool) if clock is None else clock
     trials, neurons, total = spikes.shape[0], neurons or spikes.shape[1], len(spikes.times)
     cuts = [0, trials]

@@ -8,6 +8,8 @@ import numpy as np
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NamedTrials:
+    """The names, labels and groups of some trials, and the place in a file that they came from."""
+
     trial_names: tuple[str, ...] = field(repr=False)
     labels: tuple[str, ...] | None = field(default=None, repr=False)  # one for each trial; "" if it has none
     groups: tuple[str, ...] | None = field(default=None, repr=False)  # likewise: blocks that are held out whole

@@ -33,17 +33,20 @@ _ROLES = {
 
 
 def header_key(header: str) -> str:
-    """A header without case, spaces and punctuation."""
+    """Return a header without its case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", header).casefold())
 
 
 def _parts(path: str) -> list[str]:
-    """Of a path such as `/spikes/times` or `sNeuron(k).SpikeTimes`."""
+    """Split a path such as `/spikes/times` or `sNeuron(k).SpikeTimes` into the keys of its parts."""
     return [header_key(part) for part in re.split(r"[./]", re.sub(r"[({][\w:]*[)}](?=\.|$)", "", path)) if part]
 
 
 def find_named(name: str, headers: Sequence[str]) -> list[int]:
-    """The columns that a setting names: exactly, or but for case and punctuation, or by the end of their path."""
+    """Return the indices of the columns that a setting names.
+
+    An exact match comes first, then one that ignores case and punctuation, and then one with the end of a path.
+    """
     parts = _parts(name)
     tests = (
         name.__eq__,
@@ -54,12 +57,16 @@ def find_named(name: str, headers: Sequence[str]) -> list[int]:
 
 
 def given_columns(role: str, options: FileFormat) -> tuple[str, ...]:
+    """Return the columns that the settings name for a role, such as `time_column` for the role "time"."""
     value = getattr(options, f"{role}_column", None) or ()
     return (value,) if isinstance(value, str) else value
 
 
 def find_role(role: str, headers: Sequence[str], options: FileFormat, paths: bool = False) -> list[int]:
-    """The columns that the settings give a role, or else those that fit it best. Of `paths`, the last part counts."""
+    """Return the indices of the columns that have a role: those that the settings name, or else the best matches.
+
+    If the headers are `paths`, only their last parts count.
+    """
     if names := given_columns(role, options):
         return [index for name in names for index in find_named(name, headers)]
     others = [name for other in ("time", "neuron", "onset") for name in given_columns(other, options)]
@@ -72,19 +79,22 @@ def find_role(role: str, headers: Sequence[str], options: FileFormat, paths: boo
 
 
 def has_role(role: str, header: str) -> bool:
+    """Whether a header is a usual name for a column with this role."""
     return any(re.fullmatch(pattern, header_key(header)) for pattern in _ROLES[role])
 
 
 def comma_list(entries: Sequence[str], most: int = 30) -> str:
+    """Join entries with commas for a message, and count those beyond the first `most`."""
     return ", ".join(entries[:most]) + f" and {len(entries) - most} more" * (len(entries) > most)
 
 
 def unit_named(text: str) -> str | None:
+    """Return the time unit that a text such as "sec" or "µs" spells, or None."""
     return next((unit for unit, forms in _UNITS.items() if re.fullmatch(forms, header_key(text))), None)
 
 
 def stated_unit(header: str) -> str | None:
-    """`time_s` and `onsetMs` state a unit, and `times` and `items` do not."""
+    """Return the time unit in a header, or None. `time_s` and `onsetMs` have one, and `times` and `items` do not."""
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", header)))
     if len(words) > 1 and (unit := unit_named(words[-1])):
         return unit
@@ -96,7 +106,10 @@ def stated_unit(header: str) -> str | None:
 def milliseconds_per_unit(
     header: str, options: FileFormat, source: str, hint: str = "", stated: str | None = None
 ) -> float:
-    """Of spike times. `time_unit` may be meant for a table of trials, and then need not agree."""
+    """Return the factor that converts a column of spike times to ms.
+
+    The setting `time_unit` must agree with the header, unless it may be meant for a separate table of trials.
+    """
     stated, setting = stated or stated_unit(header), options._setting("time_unit")
     if options.sample_rate and not stated:
         return 1000 / options.sample_rate
@@ -117,7 +130,7 @@ def milliseconds_per_unit(
 
 
 def canonical(name: object) -> str:
-    """One spelling for a name: `3.0` is `3`, and an accent is one character."""
+    """Return the one spelling that a name is compared by: `3.0` becomes `3`, and an accented letter one character."""
     text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", unicodedata.normalize("NFC", text.strip()))
 
@@ -129,7 +142,7 @@ def _natural(name: str) -> tuple[float, list[str], str]:
 
 
 def number_names(names: Iterable[object]) -> tuple[tuple[str, ...], np.ndarray]:
-    """The distinct names in natural order (`n2` before `n10`), and each entry's place among them."""
+    """Return the distinct names in natural order (`n2` before `n10`), and each entry's index among them."""
     entries = list(names)
     spellings = {name: canonical(name) for name in set(entries)}
     ordered = tuple(sorted(set(spellings.values()), key=_natural))

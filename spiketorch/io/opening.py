@@ -1,4 +1,4 @@
-"""The limits on what is read, and opening a file within them."""
+"""Opens files, within the limits on how much is read."""
 
 import contextlib
 import gzip
@@ -24,7 +24,7 @@ PHY_FILES = (
 
 
 def resolve_path(path: str | os.PathLike[str]) -> Path:
-    """A file, or a Phy folder. One of that folder's own arrays stands for it."""
+    """Return the path of a file or of a Phy folder. The path of one of that folder's arrays stands for the folder."""
     file = Path(path).expanduser()
     require(file.exists(), f"{path}: no such file")
     if file.name in PHY_FILES[:4] and all(
@@ -39,6 +39,7 @@ def resolve_path(path: str | os.PathLike[str]) -> Path:
 
 
 def files_read(path: str | Path) -> list[Path]:
+    """Return the files that reading this path opens."""
     place = resolve_path(path)
     return [place / name for name in PHY_FILES if (place / name).exists()] if place.is_dir() else [place]
 
@@ -52,6 +53,7 @@ def require_count(what: object, spikes: int) -> None:
 
 
 def open_unpacked(path: Path) -> IO[bytes]:
+    """Open a file for reading bytes, through gzip if it is compressed."""
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     return cast(IO[bytes], gzip.open(path)) if packed else path.open("rb")
@@ -59,7 +61,7 @@ def open_unpacked(path: Path) -> IO[bytes]:
 
 @contextlib.contextmanager
 def read_errors(path: object, kind: str) -> Iterator[None]:
-    """A library can fail in any way on a damaged file."""
+    """Turn any error in the block into an `InputError`. A library can fail in any way on a damaged file."""
     try:
         yield
     except (InputError, MemoryError):

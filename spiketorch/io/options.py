@@ -10,10 +10,10 @@ LIST_SETTINGS = ("ignore_columns", "neuron_column", "trial_column", "axes", "mis
 
 @dataclass(frozen=True, kw_only=True)
 class FileFormat:
-    """None means that the file must show it.
+    """The settings for reading a file. Where one is None, the file itself must show the answer.
 
-    A column is given by its header, by its number from 1 in a file without headers, or by its path in a MATLAB
-    or HDF5 file.
+    A column is given by its header, by its number from 1 in a file without headers, or by its path in a MATLAB or HDF5
+    file.
     """
 
     time_unit: Literal["s", "ms", "us"] | None = None
@@ -47,7 +47,7 @@ class FileFormat:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(FileFormat):
-    """And how trials are made of it. Times are in ms."""
+    """The settings for reading a file, and for cutting it into labelled trials. Times are in ms."""
 
     trials: str | None = None  # a file with a row for each trial, the name of an NWB table of intervals, or "none"
     onset_column: str | None = None

@@ -21,16 +21,18 @@ _HEADER = re.compile(r"(?P<before>[^\d]*?)(?P<time>-?\d+(?:\.\d+)?)(?P<until>_-?
 
 
 def are_counts(values: np.ndarray) -> bool:
+    """Whether all values are whole numbers from 0 on."""
     return values.dtype.kind in "bu" or bool(((values >= 0) & (values % 1 == 0)).all())
 
 
 def is_even(times: np.ndarray) -> bool:
+    """Whether the times ascend in equal steps."""
     steps = np.diff(times.astype(float))
     return len(steps) > 0 and steps[0] > 0 and bool(np.allclose(steps, steps[0], rtol=1e-2))
 
 
 def bin_width(options: FileFormat, source: str) -> float:
-    """In ms, for a raster whose bins have no times."""
+    """Return the width of a bin in ms, from the settings, for a raster whose bins have no times."""
     require(
         options.sample_rate or options.time_unit == "ms",
         f"{source} is a raster that does not state the width of its bins. Set {options._setting('sample_rate')} to "
@@ -41,7 +43,7 @@ def bin_width(options: FileFormat, source: str) -> float:
 
 
 def spike_indices(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
-    """The indices of each spike. NaN pads trials of unequal length."""
+    """Return the indices of each spike in an array of counts. NaN pads trials of unequal length."""
     places = counts.nonzero()
     found = counts[places]
     if found.dtype.kind == "f" and (gaps := np.isnan(found)).any():
@@ -55,7 +57,7 @@ def spike_indices(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
 
 
 def from_array(counts: np.ndarray, axes: Sequence[str], times: np.ndarray, source: str) -> Recording:
-    """`times` are those of the bins, in ms."""
+    """Read an array of counts whose dimensions are `axes`. `times` are the times of its bins, in ms."""
     places = dict(zip(axes, spike_indices(counts, source), strict=True))
     sizes = dict(zip(axes, counts.shape, strict=True))
     return Recording(
@@ -70,7 +72,10 @@ def from_array(counts: np.ndarray, axes: Sequence[str], times: np.ndarray, sourc
 
 
 def bins_in(headers: Sequence[str]) -> tuple[dict[int, float], re.Match[str] | None]:
-    """The most headers that differ only by a number, such as `time.-500_-499` or `t12`: those numbers, and a sample."""
+    """Find the largest set of headers that differ only by a number, such as `time.-500_-499` or `t12`.
+
+    Returns that number for each column's index, and the match of one of these headers.
+    """
     matches = {index: match for index, header in enumerate(headers) if (match := _HEADER.fullmatch(header))}
     for kind, _ in Counter((match["before"], match["after"]) for match in matches.values()).most_common(1):
         alike = {index: match for index, match in matches.items() if (match["before"], match["after"]) == kind}
@@ -79,7 +84,7 @@ def bins_in(headers: Sequence[str]) -> tuple[dict[int, float], re.Match[str] | N
 
 
 def from_wide(table: Table) -> Recording | None:
-    """None unless the table is a raster."""
+    """Read a table with a column for each bin of time. Returns None if the table is no such raster."""
     options, (bins, sample), asked = table.options, bins_in(table.headers), table.options.layout == "raster"
     roles = {i for role in ("label", "trial", "neuron", "group") for i in names.find_role(role, table.headers, options)}
     usable = (i for i in sorted(bins, key=bins.__getitem__) if i not in roles and table.is_numeric(table.columns[i]))
@@ -113,7 +118,7 @@ def from_wide(table: Table) -> Recording | None:
 
 
 def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, options: FileFormat, source: str) -> np.ndarray:
-    """In ms, from the numbers in the headers."""
+    """Return the time of each bin in ms, from the numbers in the headers."""
     unit = (
         names.unit_named(sample["after"]) or names.unit_named(sample["before"]) or names.stated_unit(sample["before"])
     )
@@ -126,7 +131,10 @@ def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, options: Fi
 
 
 def from_long(table: Table) -> Recording | None:
-    """None unless each train has a row for each time: then a row is a bin, and other columns hold the counts."""
+    """Read a table with a row for each bin of each train, and counts in other columns.
+
+    Returns None for other tables.
+    """
     if not table.options.guards or len(table) > _MAX_ROWS or (time := table.column("time")) is None:
         return None
     ids = [each for role in ("trial", "neuron", "label", "group") if table.has(role) for each in table.all_for(role)]

@@ -1,4 +1,4 @@
-"""The way in for every file: tells its format, has it read, and makes trials of it.
+"""The entry point for every file: it finds the format, has the file read, and makes trials of it.
 
 The formats are imported as they are needed, since their libraries are slow to load.
 """
@@ -39,7 +39,7 @@ def read_spikes(path: str | Path, **options: Any) -> Spikes:
 
 
 def read_for_preview(path: str, options: ReadOptions) -> "Spikes | Features":
-    """Spikes in any layout, with or without labels, or else labelled features."""
+    """Read spikes in any layout, with or without labels. If the file holds none, read labelled features."""
     from spiketorch.io.features import read_features
 
     try:
@@ -60,6 +60,7 @@ def _cropped(spikes: Spikes, options: ReadOptions) -> Spikes:
 
 
 def read_spike_file(path: str | os.PathLike[str], options: FileFormat) -> Spikes:
+    """Read a file that must hold spikes."""
     if options.layout == "features":
         raise InputError(f"{options._setting('layout')}=features is no layout for spikes")
     found = _read(path, options, "spikes", False)
@@ -77,7 +78,7 @@ def read_trials(
     features: Sequence[str] | None = None,
     text_features: bool = False,
 ) -> "Spikes | Features":
-    """Spikes, or a table of the `features` that are named, or of all."""
+    """Read spikes or a table of features. Of a table, read the columns in `features`, or else all."""
     from spiketorch.io.features import read_features
 
     continuous = getattr(options, "trials", None) or options.layout in ("lines", "neo", "column", "nest")
@@ -130,7 +131,7 @@ def _content(path: Path, options: FileFormat, wanted: Wanted) -> Content:
 
 
 def _format(path: Path) -> str:
-    """By the file's first bytes, since names mislead. A name counts only where those are missing."""
+    """Return the module for a file's format. Its first bytes decide, and its name counts only if they are unknown."""
     if path.is_dir():
         return "phy"
     with read_errors(path, "gzip"), open_unpacked(path) as file:

@@ -1,4 +1,4 @@
-"""What every format comes to: spikes, the names of their units, and perhaps a table of trials."""
+"""The common result of all formats: spikes, the names of their units, and perhaps a table of trials."""
 
 from dataclasses import dataclass
 
@@ -10,24 +10,27 @@ from spiketorch.io.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class Recording:
+    """The spikes of a file, before they are cut into trials and labelled."""
+
     source: str
     times: np.ndarray  # [spikes], ms
     neuron: np.ndarray  # [spikes]: an index into `neuron_names`
     neuron_names: tuple[str, ...]
-    trial: np.ndarray | None = None  # [spikes]: an index into `trial_names`, unless it is one long stretch
+    trial: np.ndarray | None = None  # [spikes]: an index into `trial_names`, or None for a continuous recording
     trial_names: tuple[str, ...] = ("0",)
-    trials: Table | None = None  # a row for each of those, or for each event of the stretch
+    trials: Table | None = None  # a row for each of those trials, or for each event of a continuous recording
     lines: np.ndarray | None = None  # of each spike, in a text
     numbered: bool = False  # whether the units have no names but their places
     choices: tuple[str, ...] = ()  # what else the file holds, for a message that asks for a choice
 
 
 def numbers(count: int) -> tuple[str, ...]:
+    """Return the names "0", "1" and so on, for things that have no names of their own."""
     return tuple(map(str, range(count)))
 
 
 def renumbered(units: np.ndarray, what: str) -> tuple[tuple[str, ...], np.ndarray]:
-    """The numbers that occur, as names, and `units` changed in place to index those."""
+    """Return the unit numbers that occur, as names, and `units`, which is changed in place to index those names."""
     require(
         units.min(initial=0) >= 0 and units.max(initial=0) < 2**24, f"{what} needs unit numbers from 0 to {2**24 - 1}"
     )

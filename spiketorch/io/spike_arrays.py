@@ -1,4 +1,4 @@
-"""How a recording is found among named arrays: a raster, a vector of times, or cells of them."""
+"""Finds a recording among named arrays. It may be a raster, a vector of times, or cells that hold times."""
 
 import dataclasses
 import re
@@ -16,6 +16,7 @@ from spiketorch.io.variables import Variable, Variables, group_numbered
 
 
 def from_variables(file: Variables) -> Recording | Table:
+    """Read the spikes, or a matrix of features, from the arrays of a MATLAB, HDF5 or NumPy file."""
     spikes = _spike_variable(file := group_numbered(file))
     values = _stacked(spikes.values) if spikes.cells else spikes.values
     require(values.dtype.kind in "fiubO", f"{file.source}: {spikes} holds no numbers")
@@ -31,7 +32,7 @@ def from_variables(file: Variables) -> Recording | Table:
 
 
 def _is_feature_matrix(file: Variables, matrix: Variable, values: np.ndarray) -> bool:
-    """It has a label for each row, and the rows are neither counts nor ascending times."""
+    """Whether the file has a label for each row of a matrix, whose rows are neither counts nor ascending times."""
     if file.options.layout or values.dtype == object or values.ndim != 2 or _is_raster(values):
         return False
     ascending = any(not (np.diff(values.astype(float), axis=axis) < 0).any() for axis in (0, 1))
@@ -51,6 +52,7 @@ def _features(file: Variables, matrix: Variable, values: np.ndarray) -> Table:
 
 
 def _spike_variable(file: Variables) -> Variable:
+    """Return the variable that holds the spikes. The first of several tests that any variable passes decides."""
     options, everything = file.options, list(dict.fromkeys([*file.all, *file.vectors]))
     if options.layout == "nest" and len(file.all) == 1 and len(file.vectors) == 2:
         return file.vectors[1]
@@ -85,20 +87,20 @@ def _spike_variable(file: Variables) -> Variable:
 
 
 def _is_metadata(variable: Variable) -> bool:
-    """Whether it holds labels or texts, and so no spikes."""
+    """Whether a variable holds labels or texts, and so no spikes."""
     labels = names.has_role("label", variable.path.rpartition(".")[2])
     return labels or (variable.cells and any(np.asarray(cell).dtype.kind in "SU" for cell in variable.values.flat[:3]))
 
 
 def _companions(file: Variables, spikes: Variable, role: str) -> list[Variable]:
-    """What has that role, and the same shape."""
+    """Return the variables that have this role and the same shape as the spikes."""
     alike = [each for each in (*file.all, *file.vectors) if each.shape == spikes.shape and each is not spikes]
     alike = list(dict.fromkeys(alike))
     return [alike[i] for i in names.find_role(role, [each.path for each in alike], file.options, paths=True)]
 
 
 def _stacked(cells: np.ndarray) -> np.ndarray:
-    """Cells that each hold as many cells, or a raster of the same shape, as one array."""
+    """Join cells into one array if each holds equally many cells, or a raster of the same shape."""
     inner = [np.squeeze(cell) if np.size(cell) > 1 else np.ravel(cell) for cell in cells.flat]
     alike = len({(each.shape, each.dtype == object) for each in inner}) == 1
     if alike and (
@@ -114,7 +116,7 @@ def _stacked(cells: np.ndarray) -> np.ndarray:
 
 
 def _is_raster(values: np.ndarray) -> bool:
-    """Counts repeat a few small numbers, 0 the most. Times do not, and in a padded matrix they ascend."""
+    """Whether an array holds spike counts. Counts repeat a few small numbers, which times do not."""
     sample = np.nan_to_num(values.reshape(len(values), -1)[: 1 + 2**20 * len(values) // max(1, values.size)])
     if values.dtype == bool or not values.size or not rasters.are_counts(sample):
         return values.dtype == bool
@@ -126,7 +128,10 @@ def _is_raster(values: np.ndarray) -> bool:
 def _axes(
     file: Variables, spikes: Variable, shape: tuple[int, ...], kinds: Sequence[str], known: dict[str, int], sure: bool
 ) -> list[str]:
-    """Which of `kinds` each dimension is, given the `known` sizes. Unless `sure`, that may need the setting."""
+    """Return which of `kinds` each dimension is, given the `known` sizes.
+
+    If `sure`, the longest dimension may be taken for time. What stays unclear needs the setting `axes`.
+    """
     options = file.options
     ask = (
         f"{file.source}: set {options._setting('axes')} to the {len(shape)} of [{','.join(kinds)}] that {spikes.path} "
@@ -160,12 +165,13 @@ def _axes(
 
 
 def _is_continuous(file: Variables, spikes: Variable) -> bool:
+    """Whether the spikes are one continuous recording, which is yet to be cut at onsets."""
     unfit = file.events is not None and file.events.has("onset") and len(file.events) not in spikes.shape
     return unfit or bool(getattr(file.options, "onset_column", None))
 
 
 def _trial_count(file: Variables, spikes: Variable) -> dict[str, int]:
-    """From the labels, unless they are those of onsets in one long stretch."""
+    """Return `{"trial": n}` if the labels tell how many trials the array has, or else an empty dict."""
     if _is_continuous(file, spikes):
         return {}
     if file.events is not None:
@@ -207,7 +213,7 @@ def _from_raster(file: Variables, spikes: Variable, counts: np.ndarray) -> Recor
 
 
 def _from_vector(file: Variables, spikes: Variable) -> Recording:
-    """With the vectors of its length, it is a table with a row for each spike."""
+    """Read a vector of times, together with the vectors of its length, as a table with a row for each spike."""
     options, paired = file.options, file.options.layout == "nest" and len(file.vectors) == 2
     options = dataclasses.replace(
         options, time_column=spikes.path, neuron_column=(file.vectors[0].path,) if paired else options.neuron_column
@@ -219,7 +225,7 @@ def _from_vector(file: Variables, spikes: Variable) -> Recording:
 
 
 def _unpadded(file: Variables, spikes: Variable) -> np.ndarray:
-    """A matrix of times that NaN pads, as a cell for each train."""
+    """Convert a matrix of times that is padded with NaN to one cell for each train."""
     for values in (spikes.values, np.moveaxis(spikes.values, 0, -1)):
         gaps = np.isnan(values)
         if gaps.any() and (gaps[..., :-1] <= gaps[..., 1:]).all() and not (np.diff(values) < 0).any():
@@ -247,7 +253,7 @@ def _flat(cells: np.ndarray, what: str, dtype: type) -> np.ndarray:
 
 
 def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray) -> Recording:
-    """A cell is a unit's train, or a trial's, or with cells of unit numbers beside it all spikes of a trial."""
+    """Read cells of times. A cell is one train or, if cells of unit numbers go with it, all spikes of a trial."""
     what, sizes = f"{file.source}: {spikes.path}", np.array([np.size(cell) for cell in cells.flat])
     times = _flat(cells, what, float)
     times *= names.milliseconds_per_unit(spikes.path, file.options, file.source, stated=spikes.unit)

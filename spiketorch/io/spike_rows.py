@@ -20,7 +20,7 @@ _PLACES = re.compile(
 
 
 def holds_spikes(table: Table) -> bool:
-    """Without a neuron column, a time may also be one feature among others."""
+    """Whether each row of the table is a spike. Without a neuron column, a time may also be one feature of many."""
     options = table.options
     if (
         options.layout in ("features", "raster")
@@ -36,7 +36,10 @@ def holds_spikes(table: Table) -> bool:
 
 
 def from_rows(table: Table) -> Recording:
-    """A row without a time stands for a silent neuron or, without a neuron either, for a trial without spikes."""
+    """Read a table with a row for each spike.
+
+    A row without a time stands for a silent neuron. If it has no neuron either, it stands for a trial without spikes.
+    """
     time = table.column("time")
     setting = table.options._setting("time_column")
     require(time, f"{table.source} has no column of times. Set {setting} to one of {table.listing}")
@@ -58,7 +61,10 @@ def from_rows(table: Table) -> Recording:
 
 
 def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row: bool = False) -> Recording:
-    """A recording without times, which has an entry for each row. If `each_row`, a row is a trial by default."""
+    """Find the trial and the neuron of each row, and return them as a recording without times.
+
+    If `each_row`, and the table has no trial column, the n-th row of each neuron belongs to trial n.
+    """
     neurons, trials = table.all_for("neuron"), table.all_for("trial")
     neuron_names, neuron = _ids(table, neurons, fired)
     if each_row and not trials:  # the n-th row of each neuron
@@ -98,6 +104,7 @@ def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row
 
 
 def with_spikes(trains: Recording, table: Table, rows: np.ndarray | slice, times: np.ndarray) -> Recording:
+    """Add the spikes to the result of `index_rows`. Spike i comes from row `rows[i]`, and has the time `times[i]`."""
     require(np.isfinite(times).all(), f"{table.source} has a time too large to represent")
     trial, lines = (None if each is None else each[rows] for each in (trains.trial, table.lines))
     return dataclasses.replace(trains, times=times, neuron=trains.neuron[rows], trial=trial, lines=lines)
@@ -117,7 +124,7 @@ def _ids(table: Table, columns: Sequence[Column], needed: np.ndarray | np.bool_)
 
 
 def _refuse_lost_times(table: Table, time: Column, trains: Recording, fired: np.ndarray) -> None:
-    """A missing time beside real ones of the same train is a spike that was lost, unless the settings say padding."""
+    """Refuse a missing time in a train that has other times, unless the setting `missing` calls it padding."""
     keys = trains.neuron + (
         0 if trains.trial is None else trains.trial.astype(np.int64) * (len(trains.neuron_names) + 1)
     )
@@ -143,7 +150,7 @@ def _refuse_shared_ids(
     trials: tuple[Sequence[Column], np.ndarray],
     neurons: tuple[Sequence[Column], np.ndarray],
 ) -> None:
-    """A column that takes several values within one train may tell apart what the ids lump together."""
+    """Refuse an unused column that takes several values within one train. The ids may restart for each of them."""
     if (
         not isinstance(column.content, tuple)
         and column.content.dtype.kind == "f"
@@ -192,7 +199,7 @@ def _require_constant(
 
 
 def from_columns(table: Table) -> Recording | None:
-    """None unless each column is one unit's train: ascending times, and then gaps."""
+    """Read a table in which each column is one unit's ascending times. Returns None for other tables."""
     columns = [each for each in table.columns if each.header and not table.ignores(each)]
     if not (table.headed and columns and all(map(table.is_numeric, columns))):
         return None

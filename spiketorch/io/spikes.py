@@ -51,7 +51,10 @@ class Spikes(NamedTrials):
 
     @classmethod
     def from_trains(cls, trials: Sequence[Sequence[ArrayLike]], labels: Sequence[object] | None = None) -> "Spikes":
-        """From times `trials[trial][neuron]`, in ms unless they carry a unit. Both are numbered from 0."""
+        """Make `Spikes` from the times `trials[trial][neuron]`, which are in ms unless they carry a unit.
+
+        Trials and neurons are numbered from 0.
+        """
         require(
             all(hasattr(trial, "__len__") for trial in trials), "trials must be a list of trials, each a list of trains"
         )
@@ -70,7 +73,7 @@ class Spikes(NamedTrials):
     def from_tensor(
         cls, spikes: Tensor, *, dt: float = 1.0, start: float = 0.0, labels: Sequence[object] | None = None
     ) -> "Spikes":
-        """From spikes or spike counts `[trials, time, neurons]`, whose first step is at `start` ms."""
+        """Make `Spikes` from spikes or spike counts `[trials, time, neurons]`, whose first step is at `start` ms."""
         grid = np.asarray(torch.as_tensor(spikes).detach().cpu())
         require(
             grid.ndim == 3 and grid.size, f"spikes must have the shape [trials, time, neurons], not {list(grid.shape)}"
@@ -103,21 +106,24 @@ class Spikes(NamedTrials):
 
     @classmethod
     def from_neo(cls, trials: Sequence[Any], labels: Sequence[object] | None = None) -> "Spikes":
-        """From Neo `SpikeTrain`s: a list for one trial, or a list of such lists. Times are not shifted."""
+        """Make `Spikes` from Neo `SpikeTrain`s: a list for one trial, or a list of such lists.
+
+        Times are not shifted.
+        """
         if len(trials) and hasattr(trials[0], "rescale"):
             trials = [trials]
         require(all(hasattr(t, "rescale") for trial in trials for t in trial), "from_neo takes Neo SpikeTrain objects")
         return cls.from_trains(trials, labels)
 
     def trains(self, trial: int = 0) -> list[np.ndarray]:
-        """The sorted times in ms of each neuron in one trial."""
+        """Return the sorted spike times of each neuron in one trial, in ms."""
         own = self.trial == range(len(self.trial_names))[trial]
         times, neuron = self.times[own], self.neuron[own]
         ends = np.bincount(neuron, minlength=len(self.neuron_names)).cumsum()
         return np.split(times[np.lexsort((times, neuron))], ends[:-1])
 
     def to_neo(self, *, t_stop: float | None = None) -> list[list[Any]]:
-        """`[trial][neuron]` of Neo `SpikeTrain`s, which end at `t_stop` ms or else at the last spike."""
+        """Return Neo `SpikeTrain`s as `[trial][neuron]`. They end at `t_stop` ms, or else at the last spike."""
         try:
             import neo
         except ImportError as error:
@@ -134,14 +140,20 @@ class Spikes(NamedTrials):
         ]
 
     def to_tensor(self, *, dt: float = 1.0, start: float | None = None, duration: float | None = None) -> Tensor:
-        """Boolean `[trials, time, neurons]`. By default it spans from 0, or an earlier spike, to the last one."""
+        """Return the spikes as a boolean tensor `[trials, time, neurons]`, with steps of `dt` ms.
+
+        By default it starts at 0 ms, or at an earlier spike, and ends with the last spike.
+        """
         checked("dt", dt, Positive)
         start, duration = checked("start", start, float | None), checked("duration", duration, Positive | None)
         return on_grid(self._arrays, dt, *time_window(self._arrays, dt, start, duration)).grid[0]
 
 
 def _milliseconds(train: Any) -> np.ndarray:
-    """Neo, quantities, pint, astropy, Brian2 and numpy each have their own way to carry a unit."""
+    """Convert a train to an array in ms.
+
+    Neo, quantities, pint, astropy, Brian2 and numpy each carry units differently.
+    """
     try:
         if isinstance(train, list | tuple) and not all(isinstance(each, int | float) for each in train):
             train = [_milliseconds(each if np.ndim(each) else np.reshape(each, 1)) for each in train]

@@ -23,13 +23,15 @@ Coded = tuple[np.ndarray, np.ndarray]  # an index for each row, into the distinc
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a table. Its cells are loaded on first use."""
+
     header: str
     load: Callable[[], np.ndarray | Coded]
     unit: str | None = None  # of time, if the format states it
 
     @cached_property
     def content(self) -> np.ndarray | Coded:
-        """Numbers, or coded texts."""
+        """The cells as an array of numbers or, if they are texts, as `Coded`."""
         values = self.load()
         if isinstance(values, tuple) or values.dtype.kind in "fiub":
             return values
@@ -38,6 +40,7 @@ class Column:
 
     @cached_property
     def coded(self) -> Coded:
+        """The cells as `Coded` texts, even if they are numbers."""
         if isinstance(values := self.content, tuple):
             return values
         codes, distinct = pd.factorize(values.astype(values.dtype.newbyteorder("="), copy=False), use_na_sentinel=False)
@@ -62,6 +65,8 @@ def column_of(header: str, content: np.ndarray | Coded, unit: str | None = None)
 
 @dataclass(frozen=True)
 class Table:
+    """Columns of equal length, with the settings by which they are read."""
+
     source: str
     columns: Sequence[Column]
     options: FileFormat
@@ -84,6 +89,7 @@ class Table:
         return len(content[0] if isinstance(content, tuple) else content)
 
     def where(self, row: int) -> str:
+        """Name the file and the place of a row, for a message."""
         return f"{self.source}, {self.place(row)}"
 
     def place(self, row: int) -> str:
@@ -94,7 +100,7 @@ class Table:
         return dataclasses.replace(self, columns=[column.select_rows(rows) for column in self.columns], lines=lines)
 
     def all_for(self, role: str) -> list[Column]:
-        """Several only if the settings list them."""
+        """Return the columns that have a role. Several are an error, unless the settings list them."""
         setting, given = self.options._setting(f"{role}_column"), names.given_columns(role, self.options)
         for name in given:
             exists = names.find_named(name, self.headers)
@@ -119,7 +125,7 @@ class Table:
         return any(self.columns[i] is column for i in ignored)
 
     def is_numeric(self, column: Column) -> bool:
-        """Whether most of its cells are numbers, of those that are not missing."""
+        """Whether most of a column's cells are numbers, not counting the missing ones."""
         if not isinstance(column.content, tuple):
             return True
         codes, distinct = column.content
@@ -128,7 +134,10 @@ class Table:
         return 2 * sum(map(is_number, cells)) >= len(cells)
 
     def numbers(self, columns: Sequence[Column]) -> list[np.ndarray]:
-        """Finite, or NaN where missing. Texts share one decimal mark."""
+        """Return each column as finite numbers, with NaN where a cell is missing.
+
+        The columns share one decimal mark.
+        """
         texts = [
             (each, index) for each in columns if isinstance(each.content, tuple) for index in range(len(each.coded[1]))
         ]
@@ -157,7 +166,7 @@ class Table:
         return results
 
     def names(self, columns: Sequence[Column], absent: frozenset[str] = NO_NAME) -> tuple[tuple[str, ...], np.ndarray]:
-        """The distinct names in natural order, and each row's place among them, or -1 if it is missing.
+        """Return the distinct names in natural order, and each row's index among them, or -1 if its name is missing.
 
         The cells of several columns are joined by slashes.
         """
@@ -175,7 +184,7 @@ class Table:
         return ordered, lookup[codes]
 
     def labels(self, column: Column) -> tuple[str, ...]:
-        """A name for each row, and "" where it is missing."""
+        """Return the name in each row of a column, with "" where it is missing."""
         known, index = self.names([column])
         if self.options.missing is None and "NA" in known:
             setting = self.options._setting("missing")

@@ -1,4 +1,4 @@
-"""From a file's bytes to lines of text, and from text to numbers."""
+"""Decodes a file's bytes to lines of text, and converts text to numbers."""
 
 import codecs
 import math
@@ -53,12 +53,12 @@ def _decode(path: Path, data: bytes, options: FileFormat) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Whether this is a number with either decimal mark."""
+    """Whether a cell is a number, with either decimal mark."""
     return bool(re.fullmatch(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?", cell))
 
 
 def decimal_mark(cells: Sequence[str], delimiter: str, options: FileFormat, where: Callable[[int], str]) -> str:
-    """The decimal mark of `cells`. `1,234` settles nothing, since it might also be a thousand and more."""
+    """Return the decimal mark of `cells`. A cell such as `1,234` does not decide it, since it may also mean 1234."""
     if options.decimal:
         return "." if options.decimal == "point" else ","
     usual = {",": ".", ";": ","}.get(delimiter, ".")
@@ -77,12 +77,15 @@ def decimal_mark(cells: Sequence[str], delimiter: str, options: FileFormat, wher
 
 
 def _cannot_group_thousands(mark: str, cell: str) -> bool:
-    """Other than three digits follow the mark; or a lone zero, four digits or another mark precede it."""
+    """Whether `mark` must be the decimal mark of this cell.
+
+    It must if it is not followed by exactly three digits, or if a lone zero, four digits or another mark precede it.
+    """
     return bool(re.search(rf"(\{mark}(?!\d{{3}}(\D|$))|(^\D?0?|\d{{4}})\{mark}|[.,].*\{mark})\d+([eE].*)?$", cell))
 
 
 def to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
-    """NaN for each cell that is no finite number. The other mark may group thousands."""
+    """Convert cells to numbers, with NaN for each that is no finite number. The other mark may group thousands."""
     group = "," if mark == "." else "."
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{mark}\d*)?")
 
@@ -100,5 +103,5 @@ def to_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
 
 
 def is_comment(line: str) -> bool:
-    """A spreadsheet's mark for a missing value starts like one."""
+    """Whether a line is a comment. A spreadsheet's error value, such as `#N/A`, starts like one but is none."""
     return line.lstrip().startswith("#") and not line.lstrip().startswith(SPREADSHEET_ERRORS)

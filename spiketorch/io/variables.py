@@ -20,6 +20,8 @@ _FEW_COLUMNS = 8  # of a matrix whose columns can be named, as NAME.1 and so on
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """One named array of a file. Its values are loaded on first use."""
+
     path: str
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]  # an array of objects holds arrays or texts
@@ -44,12 +46,14 @@ class Variable:
 def variable(
     path: str, shape: Sequence[int], load: Callable[[], np.ndarray], cells: bool = False, unit: str | None = None
 ) -> Variable:
-    """Without the dimensions of 1, which MATLAB adds to each vector."""
+    """Make a `Variable` without the dimensions of size 1, which MATLAB adds to each vector."""
     return Variable(path, tuple(size for size in shape if size != 1) or (1,), load, cells, unit)
 
 
 @dataclass(frozen=True)
 class Variables:
+    """All arrays of a file, with the settings by which they are read."""
+
     source: str
     all: Sequence[Variable]
     options: FileFormat
@@ -57,6 +61,7 @@ class Variables:
 
     @cached_property
     def vectors(self) -> list[Variable]:
+        """The arrays with one dimension, and the columns of narrow matrices."""
         matrices = (
             each for each in self.all if len(each.shape) == 2 and each.shape[1] <= _FEW_COLUMNS and not each.cells
         )
@@ -74,15 +79,17 @@ class Variables:
 
     @property
     def listing(self) -> tuple[str, ...]:
-        """The largest come first, since a file may hold hundreds of single numbers."""
+        """A description of each array for a message. The largest come first, as a file may hold hundreds of scalars."""
         return tuple(map(str, sorted(self.top_level, key=lambda each: -math.prod(each.shape) - 100 * each.cells)))
 
     @property
     def top_level(self) -> list[Variable]:
+        """The variables that are not a member of a numbered group."""
         members = {member for each in self.all for member in each.members}
         return [each for each in self.all if each not in members]
 
     def find(self, role: str, among: Sequence[Variable] | None = None) -> list[Variable]:
+        """Return the variables that have a role, such as "label"."""
         among = self.vectors if among is None else among
         found = [among[i] for i in names.find_role(role, [each.path for each in among], self.options, paths=True)]
         setting, given = self.options._setting(f"{role}_column"), names.given_columns(role, self.options)
@@ -93,12 +100,13 @@ class Variables:
         return found
 
     def table(self, rows: int, without: Sequence[Variable] = ()) -> Table | None:
+        """Return the vectors of length `rows` as a table, or None if there are none."""
         own = [each for each in self.vectors if each.shape == (rows,) and each not in without]
         columns = [Column(each.path, each.as_column, each.unit) for each in own]
         return Table(self.source, columns, self.options, paths=True) if columns else None
 
     def trial_table(self, without: Sequence[Variable] = ()) -> Table | None:
-        """The vectors as long as the onsets, or else the labels."""
+        """Return a table of the vectors that are as long as the onsets or, without onsets, as the labels."""
         roles = sorted(("onset", "label"), key=lambda role: not names.given_columns(role, self.options))
         found = next(
             filter(None, ([each for each in self.find(role) if each not in without] for role in roles)), self.vectors
@@ -107,7 +115,7 @@ class Variables:
 
 
 def group_numbered(file: Variables) -> Variables:
-    """Vectors whose paths differ only in numbers, as `unit_3.t` and `unit_7b.t` do, are also cells: `unit_*.t`."""
+    """Add a variable of cells, `unit_*.t`, for vectors whose paths differ only in numbers, such as `unit_3.t`."""
     groups: dict[str, dict[tuple[tuple[int, str], ...], Variable]] = {}
     for each in file.all:
         if len(each.shape) == 1 and not each.cells:

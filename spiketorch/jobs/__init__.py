@@ -1,1 +1,1 @@
-"""A validated Plan, and running it."""
+"""Turns settings into a validated `Plan`, and runs it."""

@@ -1,4 +1,4 @@
-"""One batch from start to finish, on each rank."""
+"""Runs one batch of networks from start to finish. Each rank runs this code."""
 
 import contextlib
 import dataclasses
@@ -23,7 +23,7 @@ from spiketorch.training.trainer import Trainer
 
 
 def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
-    """Returns the summary, on rank 0."""
+    """Train the plan's networks, or resume them, and write the run folder. Returns the summary on rank 0."""
     folder, shard, epochs = RunFolder(Path(plan.run.out)), ranks.shard(plan.networks), plan.run.epochs
     with contextlib.ExitStack() as stack:
         ranks.broadcast(lambda: stack.enter_context(folder.locked()))
@@ -53,6 +53,7 @@ def start_engine(batch: BatchSettings, ranks: Ranks) -> Engine:
 
 
 def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | None = None) -> Trainer:
+    """Draw the task and the networks in `shard`, and return a trainer that starts from `saved` if that is given."""
     cells = plan.cells_of(shard)
     task, own = plan.task.draw(plan.run_numbers(shard), plan.run.seed), slice(shard.start, shard.stop)
     neurons = [cell.neuron for cell in cells]
@@ -72,7 +73,7 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
 
 
 def _print_start(trainer: Trainer, networks: int, ranks: Ranks, resumed: bool) -> Settings:
-    """Returns what the summary records of where the job ran."""
+    """Print what is trained, and where. Returns the same facts as entries for the summary."""
     engine = trainer.engine
     each = zip(*ranks.all_gather((engine.backend, str(engine.device), str(engine.dtype)[6:])), strict=True)
     backend, device, dtype = (",".join(dict.fromkeys(values)) for values in each)

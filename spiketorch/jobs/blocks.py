@@ -17,7 +17,7 @@ _SAMPLED_RUNS = 100  # whose weights and rates make TensorBoard's histograms
 
 
 class Block(NamedTuple):
-    """On rank 0, its arrays hold all runs."""
+    """The results of some consecutive epochs. On rank 0, its arrays hold the runs of all ranks."""
 
     curves: Curves
     seconds: float
@@ -26,7 +26,10 @@ class Block(NamedTuple):
 
 
 def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iterator[Block]:
-    """Until the end, or until any rank's `stops` has an entry. The first block has no epochs."""
+    """Train and yield blocks, until the last epoch or until any rank has a signal in `stops`.
+
+    The first block is empty.
+    """
     epochs, save_seconds = plan.run.epochs, plan.run.checkpoint_seconds
     sampled = max(0, min(_SAMPLED_RUNS, plan.real_runs) - ranks.shard(plan.networks).start)
     interval, block_epochs, stop, saved_at = max(1, epochs // _SNAPSHOTS), 1, False, time.monotonic()
@@ -48,12 +51,13 @@ def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iter
 
 
 def state(trainer: Trainer) -> dict[str, np.ndarray]:
+    """Return copies of the weights and of the optimiser's moments, for a checkpoint."""
     parts = {"weights": trainer.learner.weights, "moments": trainer.learner.moments}
     return {f"{name}_{index}": each.numpy() for name in parts for index, each in enumerate(on_host(parts[name]))}
 
 
 def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
-    """The first runs' weights, and their hidden neurons' rates in spikes per ms."""
+    """Return the first runs' weights, and their hidden neurons' rates in spikes per ms, for TensorBoard."""
     learner, duration = trainer.learner, trainer.task.targets.shape[2] * trainer.task.dt
     arrays = {f"weights/layer_{index}": layer[:runs].cpu().numpy() for index, layer in enumerate(learner.weights)}
     return arrays | {

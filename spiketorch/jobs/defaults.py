@@ -22,6 +22,7 @@ def _defaults_of(cls: type, *without: str) -> Settings:
 
 
 def defaults() -> Settings:
+    """Return the settings that do not depend on a choice of task, rule or optimiser."""
     return _defaults_of(RunSettings) | {
         "network": _defaults_of(Architecture) | dict.fromkeys(LAYER_SIZES),
         "neuron": _defaults_of(LIF),
@@ -32,6 +33,7 @@ def defaults() -> Settings:
 
 
 def default_groups() -> dict[str, dict[str, Settings]]:
+    """Return the settings of each task, optimiser and rule, by group and by name."""
     built_in = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in _RULES.items()}
     return {
         "task": {name: {"name": name} | _defaults_of(cls, *LAYER_SIZES, "spikes") for name, cls in TASKS.items()},

@@ -1,4 +1,4 @@
-"""What follows a job block by block on rank 0: its curves and checkpoints, TensorBoard, and the progress bar."""
+"""The listeners that get each block of a job on rank 0: the checkpoint, TensorBoard, and the progress bar."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from spiketorch.training.history import History
 
 
 class Checkpoints:
-    """Keeps the curves, and saves them with each state."""
+    """Collects the curves, and saves a checkpoint whenever a block brings the networks' state."""
 
     def __init__(self, folder: RunFolder, plan: Plan, saved: Checkpoint | None) -> None:
         self._folder, self.history = folder, History(plan.run.epochs)
@@ -39,9 +39,10 @@ class Checkpoints:
 
 
 class TensorBoardLog:
-    """It must hear of a block before the checkpoint does, or a crash between the two would leave a gap.
+    """Writes each block to TensorBoard.
 
-    It writes nothing for the first, empty block, since a run's first file is its checkpoint.
+    It must get a block before the checkpoint does, or a crash between the two would leave a gap in the curves. It
+    writes nothing for the first, empty block, since a run's first file must be its checkpoint.
     """
 
     def __init__(self, folder: RunFolder, plan: Plan, epoch: int) -> None:
@@ -58,6 +59,8 @@ class TensorBoardLog:
 
 
 class Progress:
+    """Shows a progress bar with the latest means."""
+
     def __init__(self, plan: Plan, epoch: int) -> None:
         self._runs = plan.real_runs
         self.bar = tqdm(total=plan.run.epochs, initial=epoch, unit="epoch", disable=None, leave=False)

@@ -1,4 +1,4 @@
-"""Whether a job fits in memory, known before anything is drawn or allocated."""
+"""Checks that a job fits in memory, before anything is drawn or allocated."""
 
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks

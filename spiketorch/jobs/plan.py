@@ -1,4 +1,4 @@
-"""From nested settings to validated objects."""
+"""Turns nested settings into validated objects."""
 
 import dataclasses
 import inspect
@@ -59,7 +59,7 @@ _MAX_CELLS = 100_000
 
 @dataclass(frozen=True, kw_only=True)
 class BatchSettings:
-    """What training and reproducing share."""
+    """The settings that the commands `train` and `reproduce` share."""
 
     runs: Count = 100
     epochs: Index = 2000
@@ -75,6 +75,8 @@ class BatchSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class RunSettings(BatchSettings):
+    """The settings of `train` that belong to no group."""
+
     out: str = ""
     resume: bool = False
     checkpoint_seconds: NonNegative = 60.0
@@ -94,6 +96,8 @@ class NoiseSettings:
 
 
 class Cell(NamedTuple):
+    """One combination of the values of a sweep. A job without a sweep has one cell."""
+
     values: tuple[float, ...]  # of the swept settings
     rule: rules.Rule | None
     neuron: LIF
@@ -104,9 +108,9 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """One batch: `run.runs` seeds for each cell. Network k is seed `k % run.runs` of cell `k // run.runs`.
+    """Everything that one batch needs. It has `run.runs` networks for each cell, and then the task's control runs.
 
-    A task's controls follow as further networks.
+    Network k is run `k % run.runs` of cell `k // run.runs`.
     """
 
     settings: Settings
@@ -120,6 +124,7 @@ class Plan:
 
     @property
     def real_runs(self) -> int:
+        """The number of networks that are reported, which leaves out the control runs."""
         return self.run.runs * len(self.cells)
 
     @property
@@ -143,12 +148,14 @@ class Plan:
 
 
 def section(settings: Settings, name: str) -> Settings:
+    """Return a copy of one group of settings."""
     values = settings.get(name.rpartition(".")[2], {})
     require(isinstance(values, dict), f"{name}={values} must be a group of settings")
     return dict(values)
 
 
 def make_plan(given: Settings) -> Plan:
+    """Validate the settings, and fill in those that are `auto`."""
     sizes = {name: value for name in LAYER_SIZES if (value := section(given, "network").get(name)) is not None}
     task = _task(section(given, "task"), sizes)
     settings = fill_auto_settings(given, task._shape, task._dt)
@@ -183,7 +190,7 @@ def make_plan(given: Settings) -> Plan:
 
 
 def _require_effect(plan: Plan) -> None:
-    """A setting that would silently change nothing is a mistake."""
+    """Refuse, or point out, a setting that would change nothing."""
     kind, cells = plan.run.hidden_rule, plan.cells
     for name, default in (("scaling", Scaling()), ("surrogate", Surrogate())):
         require(
@@ -244,7 +251,7 @@ def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Ce
 
 
 def _rule(values: Settings) -> rules.Rule | None:
-    """Only a class with a window is ever called, whatever `_target_` names."""
+    """Build the learning rule. Whatever `_target_` names, it is called only if it is a class with a `window`."""
     target = values.pop("_target_", "spiketorch.ReSuMe")
     if target == CROSS_ENTROPY:
         require(not values, f"rule=cross_entropy has no setting {', '.join(values)}")

@@ -21,16 +21,19 @@ _TIMEOUT = datetime.timedelta(minutes=10)  # for a rank that neither answers nor
 
 @dataclass(frozen=True)
 class Ranks:
+    """This process's place among the ranks. The defaults stand for a single process."""
+
     rank: int = 0
     size: int = 1
     local_rank: int = 0
     local_size: int = 1
 
     def on_leader(self, action: Callable[[], T]) -> T | None:
-        """Rank 0 acts, and the others go on."""
+        """Run `action` on rank 0 only. The other ranks do not wait, and get None."""
         return None if self.rank else action()
 
     def shard(self, runs: int) -> range:
+        """Return the runs that this rank trains."""
         require(runs >= self.size, f"runs={runs} cannot be divided between {self.size} ranks")
         return range(-(-runs * self.rank // self.size), -(-runs * (self.rank + 1) // self.size))
 
@@ -43,7 +46,7 @@ class Ranks:
         return min(cores, wanted or (max(1, cores // self.local_size) if self.size > 1 else torch.get_num_threads()))
 
     def all_gather(self, value: T) -> list[T]:
-        """Each rank's value."""
+        """Return the values of all ranks, on each rank."""
         values = [value] * self.size
         if self.size > 1:
             with _lost_rank_errors():
@@ -51,7 +54,7 @@ class Ranks:
         return values
 
     def broadcast(self, action: Callable[[], T]) -> T:
-        """Rank 0 acts, and every rank gets its result or its complaint."""
+        """Run `action` on rank 0, and give its result or its `InputError` to every rank."""
         try:
             outcome: Any = self.on_leader(action)
         except InputError as error:
@@ -66,7 +69,7 @@ class Ranks:
         return outcome
 
     def gather(self, arrays: dict[str, np.ndarray], axis: int = 0) -> dict[str, np.ndarray]:
-        """On rank 0, the arrays of all ranks joined along their dimension of runs."""
+        """Join the arrays of all ranks along their dimension of runs. Only rank 0 gets the result."""
         if self.size == 1:
             return arrays
         parts: list[Any] = [None] * self.size
@@ -90,7 +93,7 @@ def under_torchrun() -> bool:
 
 
 def init_ranks() -> Ranks:
-    """A process joins once, for all its jobs: torch cannot make a group anew after destroying it."""
+    """Join the other ranks. A process joins once for all its jobs, since torch cannot make a second group."""
     if not under_torchrun():
         return Ranks()
     if not distributed.is_initialized():

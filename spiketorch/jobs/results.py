@@ -1,4 +1,4 @@
-"""What a finished training leaves in its folder: arrays, figures, tables and the summary."""
+"""Writes the results of a finished training to its folder: arrays, figures, tables and the summary."""
 
 import dataclasses
 import platform
@@ -33,7 +33,7 @@ _Gathered = tuple[Settings, Arrays]  # the arrays that all runs share, and those
 
 
 def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
-    """On rank 0, all arrays but the curves: those that the runs share, and those with a part for each."""
+    """Collect all arrays except the curves on rank 0."""
     shard, network = ranks.shard(plan.networks), trainer.network
     shared, by_run = trainer.task._arrays(trainer.evaluation(shard))
     by_run |= {f"weights_{index}": layer.numpy() for index, layer in enumerate(network.weights)}
@@ -58,6 +58,7 @@ def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
 def write_results(
     folder: RunFolder, plan: Plan, trainer: Trainer, gathered: _Gathered, *, run_info: Settings, listeners: Listeners
 ) -> Settings:
+    """Analyse the training, write the run folder's results, and return the summary."""
     log, checkpoints, progress = listeners
     progress.bar.close()
     (shared, by_run), curves = gathered, checkpoints.history.curves
@@ -80,7 +81,7 @@ def write_results(
 
 
 def write_analysis(folder: RunFolder, arrays: Settings, found: Analysis) -> dict[str, bytes]:
-    """The arrays, tables and figures. Returns the last."""
+    """Write the arrays, the tables and the figures. Returns the figures' files by name."""
     from spiketorch.report.run_figures import rendered, run_figures
 
     stored = {name: np.asarray(each) for name, each in (arrays | found.arrays | {"figures": found.figures}).items()}
@@ -122,7 +123,7 @@ def _sweep(arrays: Arrays) -> Analysis:
 
 
 def _probe(settings: NoiseSettings, trained: Trainer) -> np.ndarray:
-    """The mean LE `[runs, jitters]` of the trained networks."""
+    """Test the trained networks at each of `probe_jitter`, and return their mean LE `[runs, jitters]`."""
     network, means = trained.network, []
     for jitter in settings.probe_jitter:
         noise = dataclasses.replace(settings.test, jitter=jitter)
@@ -132,6 +133,7 @@ def _probe(settings: NoiseSettings, trained: Trainer) -> np.ndarray:
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of Python and of the libraries in use, for the summary."""
     loaded = (name for name in ("torch", "numpy", "numba", "triton", "hydra", "tensorboard") if name in sys.modules)
     libraries = {name: str(sys.modules[name].__version__) for name in loaded}
     return {"spiketorch": spiketorch.__version__, "python": platform.python_version()} | libraries

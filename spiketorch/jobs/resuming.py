@@ -1,4 +1,4 @@
-"""Whether a job may go on from what its folder holds."""
+"""Decides whether a job may resume from what its folder holds."""
 
 import zlib
 from collections.abc import Collection, Iterator
@@ -19,7 +19,7 @@ _SAMPLE = 2**29  # bytes from each end of a file that make its checksum
 
 
 def stored_settings(folder: RunFolder) -> Settings | None:
-    """Of the run or the series that was begun there."""
+    """Return the settings of the run or the series that was started in the folder, if any."""
     if CHECKPOINT in folder.contents():
         return Checkpoint.load(folder.path / CHECKPOINT).settings
     stored = folder.read_config() if CONFIG in folder.contents() else {}
@@ -27,7 +27,7 @@ def stored_settings(folder: RunFolder) -> Settings | None:
 
 
 def merge_settings(stored: Settings, given: Settings, explicit: Collection[str], prefix: str = "") -> Settings:
-    """The `stored` settings, but for those that are `explicit`, singly or as a whole group."""
+    """Return the `stored` settings, with the `given` values for the settings or groups that are `explicit`."""
     result = dict(stored)
     for name, value in given.items():
         if f"{prefix}{name}" in explicit:
@@ -38,13 +38,17 @@ def merge_settings(stored: Settings, given: Settings, explicit: Collection[str],
 
 
 def is_started(folder: RunFolder, resume: bool) -> bool:
+    """Whether the folder holds a run. Without `resume`, that is an error."""
     if not resume:
         folder.require_unused(", or continue it with resume=true")
     return bool(folder.contents())
 
 
 def find_checkpoint(folder: RunFolder, plan: Plan) -> Checkpoint | None:
-    """The checkpoint is the first file of a run. So without one, a folder must hold nothing of ours."""
+    """Return the checkpoint to resume from, or None for a new run.
+
+    The checkpoint is the first file of a run, so a folder with other files of a run and no checkpoint is an error.
+    """
     if not is_started(folder, plan.run.resume):
         return None
     out, epochs = folder.path, plan.run.epochs
@@ -74,6 +78,7 @@ def summary_if_complete(folder: RunFolder, epochs: int) -> Settings | None:
 
 
 def data_checksum(task: TaskSpec) -> int:
+    """Return a checksum of the task's files, by which a resume notices that they changed."""
     checksum = 0
     for path in (file for name in task._files() for file in files_read(name)):
         with path.open("rb") as file:
@@ -85,11 +90,13 @@ def data_checksum(task: TaskSpec) -> int:
 
 
 def flattened(settings: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each setting as its dotted name and its value."""
     for name, value in settings.items():
         yield from (flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else [(f"{prefix}{name}", value)])
 
 
 def require_same(stored: Settings, given: Settings, folder: Path, *free: str) -> None:
+    """Refuse to resume if a setting differs from the stored one. The settings in `free` may differ."""
     old, new = dict(flattened(stored)), dict(flattened(given))
     fixed = (name for name in old | new if name not in (*_MAY_CHANGE, *free) and not name.startswith("presets."))
     changed = (name for name in fixed if old.get(name) != new.get(name))

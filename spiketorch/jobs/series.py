@@ -32,7 +32,10 @@ from spiketorch.tasks.analysis import Analysis
 
 
 def run_experiment(settings: Settings, explicit: Callable[[Settings], Collection[str]]) -> None:
-    """A resume takes from its folder each setting but those that are `explicit`, given what the folder holds."""
+    """Run the `train` command for one set of settings.
+
+    A resume takes its settings from the folder, except for those that `explicit(stored settings)` names.
+    """
     ranks = init_ranks()
     out = Path(ranks.broadcast(lambda: settings["out"]))  # a default folder has the time of each rank's start
     require_version(version := settings.get("format_version", FORMAT_VERSION), "the settings file")
@@ -56,6 +59,7 @@ def run_experiment(settings: Settings, explicit: Callable[[Settings], Collection
 
 
 def _series_setting(settings: Settings) -> tuple[str, list[Any]]:
+    """Return the name and the values of the setting that makes a series. The name is "" if there is none."""
     noise = section(settings, "noise")
     groups = {"task": section(settings, "task")} | {
         name: section(noise, name) for name in ("noise.train", "noise.test")

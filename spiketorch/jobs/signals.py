@@ -1,4 +1,4 @@
-"""The requests to stop that a job obeys."""
+"""Handles the signals that ask a job to stop."""
 
 import contextlib
 import functools
@@ -13,7 +13,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 @contextlib.contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Ctrl-C and SIGTERM only add their number to this list."""
+    """Yield a list. Within the block, Ctrl-C and SIGTERM only add their number to it."""
     received: list[int] = []
     previous = {number: signal.signal(number, lambda n, _: received.append(n)) for number in STOP_SIGNALS}
     try:

@@ -1,4 +1,4 @@
-"""From the settings `backend`, `device` and `dtype` to a backend that is compiled and known to work."""
+"""Turns the settings `backend`, `device` and `dtype` into an `Engine` that is known to work."""
 
 import importlib
 import os
@@ -38,6 +38,7 @@ class Engine:
 
 
 def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "float32") -> Engine:
+    """Choose the backend and the device. If `auto` has to pass over Triton, it says so."""
     checked("backend", backend, BackendName)
     precision = getattr(torch, checked("dtype", dtype, DtypeName))
     place = select_device(device, backend)
@@ -56,7 +57,7 @@ def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "flo
 
 
 def select_device(device: str, backend: str, rank: int | None = None) -> torch.device:
-    """Unless `device` has a number, the `rank` on this machine picks the GPU."""
+    """Choose the device, and check that it works. Unless `device` has a number, the local `rank` picks the GPU."""
     kind, colon, index = str(device).partition(":")
     require(
         (kind in ("auto", "cpu", "cuda") and not colon) or (kind == "cuda" and index.isdecimal()),
@@ -97,6 +98,7 @@ def _diagnosis(gpu: torch.device, error: Exception) -> str:
 
 
 def _require_triton(device: torch.device, dtype: torch.dtype) -> None:
+    """Raise an error unless Triton's kernels compile, and give the results of torch on a small case."""
     if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("it needs a CUDA GPU, or TRITON_INTERPRET=1 on a CPU")
     engines = Engine("torch", device, dtype), Engine("triton", device, dtype)

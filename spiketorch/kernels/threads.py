@@ -12,7 +12,10 @@ def thread_count() -> int:
 
 
 def _after_fork() -> None:
-    """GNU OpenMP's threads do not survive a fork. torch would wait for them for ever, and numba would abort."""
+    """Use one thread in a forked child.
+
+    GNU OpenMP's threads do not survive a fork: torch would hang, and numba abort.
+    """
     global _forked
     _forked = True
     torch.set_num_threads(1)

@@ -1,1 +1,1 @@
-"""The three choices of learning: the output's credit, how hidden layers change, and the optimiser."""
+"""The three choices of learning: the loss on the output, how hidden layers change, and the optimiser."""

@@ -1,4 +1,4 @@
-"""The three choices together, and which of their combinations make sense."""
+"""Holds the three choices of learning together, and checks that their combination makes sense."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ def _each(value: Any) -> Sequence[Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The defaults are the paper's. Numbers may differ from run to run, but not the kinds of learning."""
+    """How a batch learns. The defaults are the paper's. Numbers may differ between runs, but the kinds may not."""
 
     rule: PerRun[Rule] | None = field(default_factory=ReSuMe)  # None: a class readout's cross-entropy
     hidden: Any = field(default_factory=Scaling)  # a `HiddenRule`
@@ -45,15 +45,19 @@ class Method:
 
     @property
     def shared_optimizer(self) -> Optimizer:
-        """For what all runs have in common."""
+        """The first run's optimiser, for the settings that all runs share: its kind, `batch` and `schedule`."""
         return _each(self.optimizer)[0]
 
     def is_local(self, hidden_layers: int) -> bool:
-        """Whether this is the paper's corner, in which a window's updates are summed once an epoch."""
+        """Whether this is the paper's learning.
+
+        It sums a window's updates once an epoch, and backpropagates nothing.
+        """
         plain = set(_each(self.optimizer)) == {PlainSum()}
         return plain and self.rule is not None and not (hidden_layers and self.changes_hidden_by(Surrogate))
 
     def require_compatible(self, readout: bool, classes: int, has_trains: bool) -> None:
+        """Refuse a loss that does not fit the network's output or the task's targets."""
         require(
             self.rule is None or not readout,
             "a rule's window needs output spikes, but a class readout never fires. "

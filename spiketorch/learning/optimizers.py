@@ -1,4 +1,4 @@
-"""How a gradient changes the weights. `protocol.OptimizerStep` has the equations."""
+"""The optimisers, which turn a gradient into a change of the weights. `OptimizerStep` has their equations."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -22,7 +22,7 @@ class Optimizer:
 
 @dataclass(frozen=True, kw_only=True)
 class PlainSum(Optimizer):
-    """Adds the sum of a minibatch's gradients, times the rate. The defaults are the paper's."""
+    """Gradient descent on the summed loss of a minibatch. The defaults are the paper's."""
 
     learning_rate: NonNegative = 1.0  # a rule's window has its own rate, which this multiplies
     batch: Count | None = None
@@ -40,16 +40,17 @@ class Adam(Optimizer):
 
 
 def per_run_settings(optimizer: Optimizer) -> tuple[float, float, float]:
-    """Those that may differ from run to run."""
+    """Return the settings that may differ between runs: the learning rate, the penalty and beta2."""
     return optimizer.learning_rate, optimizer.penalty, getattr(optimizer, "beta2", 0.0)
 
 
 def hyperparameters(
     kind: Optimizer, numbers: np.ndarray, sizes: np.ndarray, done: np.ndarray, total: np.ndarray
 ) -> np.ndarray:
-    """An epoch's `OptimizerStep.hyperparameters`, for minibatches of `sizes` `[updates, runs]` trials and the runs' `per_run_settings`.
+    """Return one epoch's `OptimizerStep.hyperparameters`.
 
-    Each run has `done` of its `total` updates behind it.
+    `numbers` holds each run's `per_run_settings`, and `sizes` `[updates, runs]` the trials in each minibatch. Each run
+    has made `done` of its `total` updates before this epoch.
     """
     (rate, penalty, beta2), update = numbers.T, done + np.arange(len(sizes))[:, None]
     decay, shown = penalty / sizes.sum(0).clip(1), sizes > 0

@@ -13,12 +13,12 @@ class Rule(Protocol):
     """Any object with this method is a learning rule."""
 
     def window(self, lag: Tensor) -> Tensor:
-        """The weight change in mV for one pair. `lag` is the output spike's time minus the arrival's, in ms."""
+        """Return the weight change in mV for one pair. `lag` is the output spike's time minus the arrival's, in ms."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReSuMe:
-    """Two masked exponentials (Grüning & Sporea 2012, eq. 1). A lag of 0 is causal."""
+    """A learning window of two masked exponentials (Grüning & Sporea 2012, eq. 1). A lag of 0 counts as causal."""
 
     learning_rate: NonNegative = 5e-4  # A_di, mV
     acausal_ratio: NonNegative = 1.0  # A_id / A_di
@@ -35,7 +35,7 @@ class ReSuMe:
 
 @dataclass(frozen=True, kw_only=True)
 class INST:
-    """The postsynaptic potential (Gardner & Grüning 2016). With the default times its peak is the rate."""
+    """A window shaped like the postsynaptic potential (Gardner & Grüning 2016). By default its peak is the rate."""
 
     learning_rate: NonNegative = 5e-4  # mV
     tau: Positive = 10.0  # tau_m, ms

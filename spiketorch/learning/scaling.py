@@ -11,10 +11,11 @@ from spiketorch.per_run import PerRun, tabulate
 
 @dataclass(frozen=True, kw_only=True)
 class Scaling:
-    """After each epoch, f = +factor if a neuron's rate < rate_min, or else -factor if it is > rate_max.
+    """Synaptic scaling of each hidden neuron's weights, after each epoch.
 
-    Its positive weights are multiplied by 1 + f and its negative ones divided by it. `rate_min` may
-    exceed `rate_max`, as it does in the paper.
+    If the neuron's rate is below `rate_min`, f is +factor. Otherwise, if its rate is above `rate_max`, f is -factor.
+    Its positive weights are multiplied by 1 + f, and its negative ones are divided by 1 + f. `rate_min` may exceed
+    `rate_max`, as it does in the paper.
     """
 
     rate_min: NonNegative = 0.1  # spikes per ms
@@ -26,5 +27,5 @@ class Scaling:
 
 
 def scaling_bounds(scaling: PerRun[Scaling], runs: int, duration: float) -> Tensor:
-    """The `bounds` of `Backend.scale`, for trials of `duration` ms."""
+    """Return the fewest and the most spikes in a trial of `duration` ms, and the factor, as float64 `[runs, 3]`."""
     return tabulate("scaling", scaling, runs, lambda s: (s.rate_min * duration, s.rate_max * duration, s.factor))

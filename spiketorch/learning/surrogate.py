@@ -1,4 +1,4 @@
-"""Credit that flows back through hidden neurons."""
+"""The surrogate gradient, by which hidden layers learn."""
 
 from dataclasses import dataclass
 

@@ -10,6 +10,7 @@ from spiketorch.per_run import PerRun, distinct
 
 
 def sample_window(rule: Rule, lags: Tensor) -> Tensor:
+    """Evaluate a rule's window at `lags` ms. The rule may be a user's, so its result is checked."""
     name = type(rule).__name__
     require(callable(getattr(rule, "window", None)), f"the rule {name} has no method window(lag)")
     try:
@@ -22,10 +23,10 @@ def sample_window(rule: Rule, lags: Tensor) -> Tensor:
 
 
 def tabulate_window(rule: PerRun[Rule], longest: int, dt: float, gain: Tensor) -> Window:
-    """The window at every lag up to `longest` steps, less the tails that rounding in `gain`'s dtype would lose.
+    """Tabulate the window at every lag up to `longest` steps, without the tails that are lost in rounding.
 
-    Cutting the tails keeps the update linear in the trial's length. Each rule is cut on its own, so
-    a run's numbers do not depend on the other rules in the batch.
+    Cutting the tails keeps the update linear in the trial's length. Each rule is cut on its own, so a run's numbers do
+    not depend on the other rules in the batch.
     """
     rules, index = distinct("rule", rule, len(gain))
     lags = torch.arange(-longest, longest + 1, dtype=torch.float64) * dt

@@ -18,7 +18,7 @@ from spiketorch.per_run import PerRun, tabulate
 
 
 class LayerState(NamedTuple):
-    """One layer between two steps. Its tensors start with `[runs, patterns]`."""
+    """The state of one layer between two steps. Its tensors start with the dimensions `[runs, patterns]`."""
 
     above_rest: Tensor  # [..., post], mV
     current: Tensor  # [..., post], mV
@@ -33,7 +33,10 @@ class LayerState(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`weights[layer][run, pre, post, k]` is in mV and has a delay of `(k + 1) * delay_step` ms."""
+    """A batch of feed-forward networks, one for each run.
+
+    `weights[layer][run, pre, post, k]` is in mV, and has a delay of `(k + 1) * delay_step` ms.
+    """
 
     weights: Sequence[Tensor] = field(repr=False)
     _: KW_ONLY
@@ -79,7 +82,7 @@ class Network:
         return (self.weights[0].shape[1], *(layer.shape[2] for layer in self.weights))
 
     def select(self, runs: Sequence[int]) -> "Network":
-        """The networks of some runs."""
+        """Return the networks of some runs."""
         require(
             len(runs) and all(0 <= run < self.runs for run in runs), f"runs={runs} must be from 0 to {self.runs - 1}"
         )
@@ -87,9 +90,9 @@ class Network:
         return replace(self, weights=[layer[list(runs)] for layer in self.weights], neuron=neuron)
 
     def simulate(self, inputs: Tensor, *, backend: str = "auto", device: str = "auto") -> list[Tensor]:
-        """The spikes of each layer after the inputs, from rest. All are `[runs, patterns, time, neurons]`.
+        """Simulate whole trials from rest, and return each layer's spikes `[runs, patterns, time, neurons]`.
 
-        The first dimension of `inputs` may be 1, to show all runs the same patterns.
+        `inputs` has the same dimensions. Its first dimension may be 1, to show all runs the same patterns.
         """
         inputs = _checked_inputs(self, inputs, "runs, patterns, time, neurons")
         engine = engine_for(self, backend, device)
@@ -128,15 +131,17 @@ class Network:
 
 
 def spacing_of(network: Network) -> int:
+    """Return the number of steps between two delays."""
     return whole_steps("network.delay_step", network.delay_step, network.dt)
 
 
 def membranes_of(network: Network) -> Tensor:
+    """Return the fields of each run's `Membrane`, as float64 `[runs, 6]`."""
     return tabulate("neuron", network.neuron, network.runs, lambda neuron: discretize(neuron, network.dt))
 
 
 def readout_curve_of(network: Network, steps: int) -> Tensor | None:
-    """The `readout_curve`, if there is a class readout."""
+    """Return the `readout_curve` for trials of so many steps, or None if the network has no class readout."""
     if network.readout_gain is None:
         return None
     arrivals = steps + network.weights[-1].shape[3] * spacing_of(network)
@@ -145,6 +150,7 @@ def readout_curve_of(network: Network, steps: int) -> Tensor | None:
 
 
 def as_spikes(name: str, values: Tensor, dimensions: str) -> Tensor:
+    """Check that `values` are 0 or 1 and have the named dimensions, and return them as booleans."""
     spikes = torch.as_tensor(values)
     require(
         spikes.ndim == len(dimensions.split(",")) and spikes.numel(),
@@ -164,11 +170,12 @@ def _checked_inputs(network: Network, values: Tensor, dimensions: str) -> Tensor
 
 
 def engine_for(network: Network, backend: str, device: str) -> Engine:
-    """An engine with the precision of the network's weights."""
+    """Select an engine with the dtype of the network's weights."""
     return select_engine(backend, device, str(network.weights[0].dtype).removeprefix("torch."))
 
 
 def stored_weights(network: Network, engine: Engine) -> list[Tensor]:
+    """Return copies of the weights on the engine's device, laid out for the kernels of `kernels/local/`."""
     return [engine.local.store_weights(w.detach().to(engine.device, engine.dtype)) for w in network.weights]
 
 
@@ -212,11 +219,11 @@ class Simulation:
             kernel()
 
     def spikes(self) -> list[Tensor]:
-        """Each layer's spikes, on the CPU."""
+        """Return each layer's spikes, on the CPU."""
         return [self._backend.load_spikes(each.spikes.cpu(), each.steps, each.weights.shape[2]) for each in self.layers]
 
     def layer_spikes(self, run: int, patterns: list[int]) -> list[Tensor]:
-        """The inputs and each layer's spikes in some trials of one run, on the CPU."""
+        """Return the inputs and each layer's spikes for some patterns of one run, on the CPU."""
         first = self.layers[0]
         stored = [
             (first.inputs, first.weights.shape[1]),

@@ -36,6 +36,7 @@ class LIF:
 
 
 def discretize(neuron: LIF, dt: float) -> Membrane:
+    """Return the coefficients of one step of `dt` ms."""
     threshold, reset = neuron.threshold - neuron.rest, neuron.reset - neuron.rest
     if neuron.tau_synapse == 0:
         require(dt <= neuron.tau, f"neuron.tau={neuron.tau:g} must be at least the time step dt={dt:g}")

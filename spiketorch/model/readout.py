@@ -6,10 +6,10 @@ from torch import Tensor
 
 
 def readout_curve(membrane: Tensor, gain: float, steps: int, arrivals: int, at: int | None) -> Tensor:
-    """What a weight of 1 mV that arrives at each step adds to a logit: `[runs, arrivals]`, float64.
+    """Return what a weight of 1 mV adds to a logit if it arrives at each step, as float64 `[runs, arrivals]`.
 
-    A logit is `gain` times the voltage above rest, in units of the threshold: its mean over the trial's `steps`,
-    or its value at the step `at`. `membrane` is `[runs, 6]`, the fields of `Membrane`.
+    A logit is `gain` times the voltage above rest, in units of the threshold: its mean over the trial's `steps`, or its
+    value at the step `at`. `membrane` is `[runs, 6]`, the fields of `Membrane`.
     """
     decay, threshold, _, pulse_gain, current_gain, current_decay = membrane.double().numpy().T
     last = steps - 1 if at is None else at

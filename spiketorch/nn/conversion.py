@@ -1,4 +1,4 @@
-"""Between a `Network` and modules. Both ways copy the weights."""
+"""Converts between a `Network` and modules. Both directions copy the weights."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,7 +15,7 @@ from spiketorch.per_run import PerRun
 def from_network(
     network: Network, *, backend: str = "auto", surrogate: PerRun[Surrogate] | None = None
 ) -> torch.nn.Sequential:
-    """A module for each layer, with `runs=network.runs`."""
+    """Return a `Sequential` with a module for each layer of `network`, each with `runs=network.runs`."""
     names = ("delay_step", "neuron", "dt", "runs")
     shared: dict[str, Any] = {name: getattr(network, name) for name in names} | {"backend": backend}
     layers: list[Synapses] = []
@@ -33,7 +33,10 @@ def from_network(
 
 
 def to_network(modules: torch.nn.Module | Iterable[torch.nn.Module], *, weight_limit: float = 1000.0) -> Network:
-    """From spiking layers in a row, of which the last may be a `Readout`. `weight_limit` is for further training."""
+    """Return a `Network` from a row of `SpikingLayer`s, which may end in a `Readout`.
+
+    `weight_limit`, in mV, only matters if the network is trained further.
+    """
     layers: list[Any] = list(modules) if isinstance(modules, Iterable) else [modules]
     require(
         layers and isinstance(layers[-1], Synapses) and all(isinstance(each, SpikingLayer) for each in layers[:-1]),

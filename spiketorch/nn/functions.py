@@ -45,7 +45,7 @@ def _layer_backward(
     inputs: Tensor, weights: Tensor, membrane: Tensor, voltages: Tensor, slope: Tensor, grad_spikes: Tensor | None,
     grad_drive: Tensor | None, spacing: int, needs_input_grad: bool, backend: str,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """The gradient of the inputs is empty unless it is to be sent."""
+    """Return the gradients of the weights and of the inputs. The second is empty unless `needs_input_grad`."""
     layer = DenseLayer(inputs=inputs.contiguous(), weights=weights, membrane=membrane.contiguous(), spacing=spacing)
     grad_spikes, grad_drive = (None if each is None else each.contiguous() for each in (grad_spikes, grad_drive))
     grads = LayerGrads(
@@ -66,9 +66,10 @@ _forward, _backward = _operator(_layer_forward, _forward_shapes), _operator(_lay
 
 
 class SpikingLayerFunction(torch.autograd.Function):
-    """`Backend.layer_forward`. Beside the spikes it returns a port: zeros that stand for what arrives at each step.
+    """A spiking layer's forward and backward pass. It returns the spikes, and a placeholder for the layer's drive.
 
-    A gradient for the spikes passes through the surrogate. One for the port is credit, as a rule's window gives it.
+    The gradient of the spikes passes through the surrogate. The placeholder holds zeros. `SpikeTimeLoss` sends its
+    gradient there, past the surrogate.
     """
 
     @staticmethod
@@ -103,7 +104,7 @@ def _known_curves(numbers: bytes, gain: float, at: int | None, steps: int, delay
 
 
 def _curves(membrane: Tensor, gain: float, at: int | None, steps: int, delays: int, spacing: int) -> Tensor:
-    """`[runs, delay, time]`: what a spike adds to a logit through a weight of 1 mV. Float64, on the CPU."""
+    """Return what a spike adds to a logit through a weight of 1 mV, as float64 `[runs, delay, time]` on the CPU."""
     return _known_curves(membrane.numpy().tobytes(), gain, at, steps, delays, spacing).clone()
 
 

@@ -18,7 +18,7 @@ _NEURON, _SURROGATE = LIF(), Surrogate()
 
 
 class Synapses(torch.nn.Module):
-    """What the two kinds of layer share."""
+    """The weights and delays of a layer. This is the base class of `SpikingLayer` and `Readout`."""
 
     _initial_scale: float  # of the initial weights, in thresholds, times the root of a neuron's synapses
 
@@ -39,7 +39,7 @@ class Synapses(torch.nn.Module):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Normal weights, from torch's generator. They suit inputs that fire once in a few time constants."""
+        """Draw normal weights from torch's generator. They suit inputs that fire once in a few time constants."""
         deviations = self._membrane[:, 1, None, None, None] * self._initial_scale / math.sqrt(self.inputs * self.delays)
         self._weights().normal_().mul_(deviations.to(self.weight))
 
@@ -51,7 +51,10 @@ class Synapses(torch.nn.Module):
         return self.weight if self.runs else self.weight[None]
 
     def _checked(self, inputs: Tensor) -> Tensor:
-        """As numbers like the weights, `[runs|1, batch, time, neurons]`."""
+        """Check the inputs and the weight.
+
+        Returns the inputs in the weight's dtype, `[runs|1, batch, time, neurons]`.
+        """
         name, weight = type(self).__name__, self.weight
         if not isinstance(inputs, Tensor):
             raise InputError(f"{name} takes a tensor, not a {type(inputs).__name__}")
@@ -75,11 +78,13 @@ class Synapses(torch.nn.Module):
 
 
 class SpikingLayer(Synapses):
-    """LIF neurons: from `[batch, time, inputs]` to spikes `[batch, time, outputs]`, as floats.
+    """A layer of LIF neurons. It maps inputs `[batch, time, inputs]` to float spikes `[batch, time, outputs]`.
 
-    Inputs are booleans, counts or real currents. `weight[pre, post, k]` is in mV, and has a delay of
-    `(k + 1) * delay_step` ms. With `runs=N` there are N independent layers: the weight and the output gain a first
-    dimension, the inputs may, and `neuron` and `surrogate` may be lists.
+    Inputs are booleans, counts or real currents. `weight[pre, post, k]` is in mV, and has a delay of `(k + 1) *
+    delay_step` ms.
+
+    With `runs=N` there are N independent layers. The weight and the output then have the runs as a first dimension, and
+    the inputs may have it too. `neuron` and `surrogate` may be lists with an entry for each run.
     """
 
     _initial_scale = 2.5
@@ -102,10 +107,10 @@ class SpikingLayer(Synapses):
 
 
 class Readout(Synapses):
-    """Neurons that never fire: from `[batch, time, inputs]` to logits `[batch, classes]`.
+    """A layer of neurons that never fire. It maps inputs `[batch, time, inputs]` to logits `[batch, classes]`.
 
-    A logit is `gain` times the voltage above rest, in units of the threshold: its mean over the trial, or its value
-    at `time` ms. The other options are those of `SpikingLayer`. It is two matrix products on any `backend`.
+    A logit is `gain` times the voltage above rest, in units of the threshold: its mean over the trial, or its value at
+    `time` ms. The other options are those of `SpikingLayer`. It is two matrix products on any `backend`.
     """
 
     _initial_scale = 0.3

@@ -15,11 +15,13 @@ _RULE = ReSuMe()
 
 
 class SpikeTimeLoss(torch.nn.Module):
-    """Its value is the spike-train error, and minus its gradient is the rule's update. Both are sums over the batch.
+    """A loss on spike times. Its value is the spike-train error, and its gradient is minus the rule's update.
 
-    `output` is what a `SpikingLayer` returned. Its weights get the rule's update, with no surrogate in between,
-    and the layers below get that credit through theirs. Runs may share the `target`, and `rule` may be a list
-    with an entry for each. `tau_c` is the time constant of the van Rossum distance, in ms.
+    Both are sums over the batch. `output` is the tensor that a `SpikingLayer` returned. That layer's weights get the
+    rule's update directly, and the layers below get their gradient through their surrogates.
+
+    The runs may share the `target`, and `rule` may be a list with an entry for each run. `tau_c` is the time constant
+    of the van Rossum distance, in ms.
     """
 
     def __init__(self, rule: PerRun[Rule] = _RULE, *, dt: float = 1.0, tau_c: float = 10.0) -> None:
@@ -47,11 +49,11 @@ class SpikeTimeLoss(torch.nn.Module):
 
 
 def _drive_placeholder(output: Tensor) -> Tensor:
-    """Zeros `[runs, batch, arrival steps, neurons]`, whose gradient is to be the credit."""
+    """Return the placeholder for the layer's drive: zeros `[runs, batch, arrival steps, neurons]` with a gradient."""
     if (placeholder := getattr(output, "_spiketorch_drive", None)) is not None:
         return placeholder
     note(
-        "SpikeTimeLoss did not get the very tensor that a SpikingLayer returned. So the rule's credit is the gradient "
-        "of the spikes, and reaches the weights through the surrogate"
+        "SpikeTimeLoss did not get the very tensor that a SpikingLayer returned. So the rule's update is taken for the "
+        "gradient of the spikes, and reaches the weights through the surrogate"
     )
     return (output - output.detach()).reshape(-1, *output.shape[-3:])

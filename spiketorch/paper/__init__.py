@@ -1,1 +1,1 @@
-"""All that only the results of Grüning & Sporea 2012 need."""
+"""The code that only the reproduction of Grüning & Sporea 2012 needs."""

@@ -27,7 +27,7 @@ class Inequality(NamedTuple):
 
     @property
     def score(self) -> float:
-        """By how many standard errors it holds."""
+        """The number of standard errors by which the inequality holds. It is negative if it is violated."""
         mean, error = Estimate.of(self.values)
         margin = self.sign * (mean - self.bound)
         return margin / error if error > 0 else float(np.sign(margin)) * 1e9
@@ -49,7 +49,7 @@ def check_claim(claim: str, inequalities: list[Inequality]) -> Verdict:
 
 
 def refinds(le: np.ndarray) -> np.ndarray:
-    """For each run of `[epochs, runs]`, whether it has a solution, loses it, and has one again."""
+    """Return for each run of `le` `[epochs, runs]` whether it finds a solution, loses it, and finds one again."""
     errors = np.concatenate([np.zeros_like(le[:1]), le]).cumsum(0)
     settled = errors[_SETTLED:] == errors[:-_SETTLED]
     starts = np.diff(settled.astype(np.int8), axis=0, prepend=0) > 0
@@ -57,7 +57,10 @@ def refinds(le: np.ndarray) -> np.ndarray:
 
 
 def check_claims(arrays: Arrays) -> list[Verdict]:
-    """`arrays` has the curves `ste_CONDITION` and `le_CONDITION`. Claims whose conditions are missing are left out."""
+    """Check each claim against the curves `ste_CONDITION` and `le_CONDITION`.
+
+    A claim without its curves is left out.
+    """
     return [check_claim(claim, inequalities) for claim, inequalities in _claims(arrays)]
 
 

@@ -24,7 +24,7 @@ def reproduction_figures(arrays: Arrays) -> NamedFigures:
 
 
 def _curves(ste: Mapping[str, np.ndarray], le: Mapping[str, np.ndarray], title: str) -> Figure:
-    """The paper's figure of mean curves: a column for each operation."""
+    """Plot the paper's figure of mean curves, with a column for each operation."""
     figure, axes = panels(2, len(ste), (8.5, 5.4), sharex=True)
     figure.suptitle(title, fontsize=11)
     for (upper, lower), operation in zip(axes.T, ste, strict=True):

@@ -33,7 +33,7 @@ PUBLISHED = {
 
 
 def windows(epochs: int) -> tuple[slice, slice]:
-    """The epochs before the middle and before the end: 900-999 and 1900-1999 of 2000."""
+    """Return the last epochs before the middle and before the end: 900-999 and 1900-1999 of 2000."""
     middle = max(1, epochs // 2)
     return slice(max(0, middle - LAST_EPOCHS), middle), slice(max(0, epochs - LAST_EPOCHS), epochs)
 

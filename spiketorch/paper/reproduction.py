@@ -94,7 +94,7 @@ def _train(plans: dict[str, Plan], engine: Engine, epochs: int) -> dict[str, np.
 
 
 def _write(folder: RunFolder, settings: Reproduction, arrays: Arrays, run_info: Settings) -> str:
-    """Returns the report."""
+    """Write the reproduction's folder, and return the report to print."""
     rows, verdicts = published.records(arrays), [each._asdict() for each in claims.check_claims(arrays)]
     report = "\n\n".join(
         [

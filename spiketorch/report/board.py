@@ -16,6 +16,8 @@ _RASTER_ROWS, _RASTER_COLUMNS = 40, 400  # at most, for a layer and for a trial
 
 
 class Board:
+    """Writes one run's TensorBoard events, from `epoch` on."""
+
     def __init__(self, folder: Path, epoch: int, settings: str) -> None:
         self._folder, self._epoch, self._settings = folder, epoch, settings
 
@@ -31,7 +33,7 @@ class Board:
         self._file.write(enumerate(map(events.scalars, rows), first))
 
     def add_snapshot(self, step: int, curves: Arrays, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
-        """The spread over runs at the last epoch of `curves`, the histograms of `sample`, and a raster."""
+        """Write histograms of the runs' last errors and of the arrays in `sample`, and a raster plot."""
         spreads = {f"spread/{name}": curves[name][-1] for name in (error_name(curves), "le")}
         rates = {f"{tag}/mean": float(each.mean()) for tag, each in sample.items() if tag.startswith("rates/")}
         values = [events.histogram(tag, each) for tag, each in (spreads | dict(sample)).items()]
@@ -42,7 +44,7 @@ class Board:
         self._file.write([(step, [events.image(tag, png)])])
 
     def add_sweep(self, arrays: Arrays) -> None:
-        """A TensorBoard run for each cell, which fills the HParams view."""
+        """Write a TensorBoard run for each cell of a sweep, which fills the HParams view."""
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
         self._file.write([])  # a run without epochs shows its settings
@@ -58,7 +60,7 @@ def _tag(measure: str) -> str:
 
 
 def _raster(layers: Sequence[np.ndarray]) -> bytes:
-    """A PNG with the patterns side by side and, from the top, the inputs, each layer and the targets."""
+    """Draw a PNG with the patterns side by side. From the top, it shows the inputs, each layer and the targets."""
     bands = []
     for spikes, colour in zip(layers, _COLOURS[[0, *[1] * (len(layers) - 3), 2, 3]], strict=True):
         starts = np.arange(0, spikes.shape[1], -(-spikes.shape[1] // _RASTER_COLUMNS))

@@ -17,7 +17,7 @@ _MAX_MAPS = 12
 
 
 def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label: str | None = None) -> None:
-    """Means and standard errors of `[points, runs]`."""
+    """Plot the means and standard errors of `values` `[points, runs]` against `x`."""
     order = np.argsort(x)
     mean, error = mean_and_error(values[order])
     style = index % len(COLOURS)
@@ -28,7 +28,7 @@ def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label
 
 
 def measures_by_setting(name: str, x: np.ndarray, values: Mapping[str, np.ndarray]) -> Figure:
-    """A panel for each measure `[points, runs]`, against one setting."""
+    """Plot each measure `[points, runs]` in a panel, against the values `x` of the setting `name`."""
     figure, axes = panels(1, len(values), (4.4 * len(values), 3.5))
     figure.suptitle(f"Mean of {next(iter(values.values())).shape[1]} runs, with its standard error", fontsize=11)
     for each, (measure, points) in zip(axes[0], values.items(), strict=True):
@@ -38,7 +38,10 @@ def measures_by_setting(name: str, x: np.ndarray, values: Mapping[str, np.ndarra
 
 
 def sweep(arrays: Arrays) -> Figure:
-    """A curve for one swept setting. For more, heat maps of the first two, in a row for each value of the rest."""
+    """Plot a sweep.
+
+    One setting gives curves. More give heat maps of the first two, in a row for each value of the rest.
+    """
     names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]
     by_run = final_scores(arrays)
     shown = {name: by_run[name].reshape(len(values), -1) for name in (error_name(arrays), main_measure(arrays))}
@@ -69,6 +72,7 @@ def sweep(arrays: Arrays) -> Figure:
 
 
 def capacity(loads: np.ndarray, best: np.ndarray, last: np.ndarray, level: float) -> Figure:
+    """Plot the share of matched patterns `[loads, runs]` against the load."""
     figure, axes = panels(1, 1, (5.6, 3.9))
     _points(axes[0, 0], loads, best, 0, "at the best epoch")
     _points(axes[0, 0], loads, last, 1, "over the last epochs")
@@ -80,7 +84,7 @@ def capacity(loads: np.ndarray, best: np.ndarray, last: np.ndarray, level: float
 
 
 def robustness(jitters: np.ndarray, errors: Mapping[str, np.ndarray]) -> Figure:
-    """LE `[runs, jitters]` of each named training."""
+    """Plot LE against the test jitter, with a curve for each named array `[runs, jitters]`."""
     figure, axes = panels(1, 1, (5.6, 3.9))
     for index, (label, values) in enumerate(errors.items()):
         _points(axes[0, 0], jitters, values.T, index, label)
@@ -91,7 +95,7 @@ def robustness(jitters: np.ndarray, errors: Mapping[str, np.ndarray]) -> Figure:
 
 
 def confusion(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
-    """`counts[true, decided]`, with a last column for ties."""
+    """Plot the confusion matrix `counts[true class, decision]`, whose last column counts the ties."""
     shares = counts / counts.sum(1, keepdims=True)
     side = min(14, 4.2 + 0.3 * len(counts))
     figure, axes = panels(1, 1, (side + 1, side - 0.7))
@@ -112,6 +116,7 @@ def confusion(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
 
 
 def null_distribution(null: np.ndarray, real: float, p_value: float) -> Figure:
+    """Plot the accuracies with permuted labels, and mark the accuracy with the real labels."""
     figure, axes = panels(1, 1, (5.6, 3.9))
     axes[0, 0].hist(null, min(25, 3 + len(null) // 5), color="0.65", label=f"{len(null)} label permutations")
     axes[0, 0].axvline(real, color=VERMILION, linewidth=2, label=f"real labels, p = {p_value:.3g}")
@@ -122,7 +127,7 @@ def null_distribution(null: np.ndarray, real: float, p_value: float) -> Figure:
 
 
 def regions(decided: np.ndarray, points: np.ndarray, labels: np.ndarray, class_names: Sequence[str]) -> Figure:
-    """The class `[y, x]` that a network gives each point of the unit square, behind its test points."""
+    """Plot the class `decided[y, x]` that a network gives each point of the unit square, behind its test points."""
     figure, axes = panels(1, 1, (5.6, 4.8), layout="compressed")  # "constrained" clips beside a square image
     colours = np.array(
         [to_rgba(COLOURS[index % len(COLOURS)], 0.3) for index in range(len(class_names))] + [(1, 1, 1, 1)]

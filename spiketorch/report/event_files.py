@@ -63,7 +63,7 @@ def image(tag: str, png: bytes) -> Summary.Value:
 
 
 def plain_text(tag: str, text: str) -> Summary.Value:
-    """TensorBoard reads text as Markdown, which leaves an indented block alone."""
+    """Make a text summary. It is indented, because TensorBoard would otherwise read it as Markdown."""
     block = "\n".join(f"    {line}" for line in text.splitlines())
     return Summary.Value(
         tag=tag,

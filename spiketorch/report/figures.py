@@ -16,7 +16,7 @@ _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
 
 
 def plot_curves(curves: Arrays) -> Figure:
-    """The mean over runs of STE or the loss, LE and the task's own measure, with standard errors."""
+    """Plot the learning curves: STE or the loss, LE, and the task's main measure, as means with standard errors."""
     shown, last = measures(curves), main_measure(curves)
     figure, axes = panels(1, 3, (11, 3.4), layout=None)  # fixed margins halve the time to draw
     figure.subplots_adjust(left=0.075, right=0.98, bottom=0.15, top=0.85, wspace=0.3)
@@ -39,7 +39,7 @@ def plot_curves(curves: Arrays) -> Figure:
 
 
 def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
-    """One run's input, hidden, output and target spikes, for up to four patterns."""
+    """Plot one run's input, hidden, output and target spikes, for up to four patterns."""
     require(0 <= run < network.runs, f"run={run} must be from 0 to {network.runs - 1}")
     patterns, inputs, targets = example_trials(task, run)
     layers = network.select([run]).simulate(inputs[None] > 0)
@@ -48,7 +48,7 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
 
 
 def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float, readout: bool = False) -> Figure:
-    """`layers` are `[patterns, time, neurons]`: the inputs, each layer, and the targets. A readout has no row."""
+    """Plot the spikes `[patterns, time, neurons]` of the inputs, each layer and the targets. A readout gets no row."""
     names = ["Input", *(f"Hidden {index + 1}" for index in range(len(layers) - 3)), "Output"]
     heights = [min(max(layer.shape[2], 5), 24) for layer in layers[: -1 - readout]]
     tops = np.cumsum([0, *heights]) + 2 * np.arange(len(heights) + 1)
@@ -82,7 +82,7 @@ def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float, rea
 
 
 def outputs(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float) -> Figure:
-    """The first output neuron's spikes beside its targets, from the `layers` of `raster`."""
+    """Plot the first output neuron's spikes beside its targets. `layers` are those of `raster`."""
     *_, actual, desired = layers
     figure, axes = panels(1, 1, (8, 1.4 + 0.55 * len(patterns)))
     for trains, offset, colour, label in ((desired, -0.17, GREEN, "target"), (actual, 0.17, VERMILION, "output")):
@@ -96,7 +96,7 @@ def outputs(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float) ->
 
 
 def _enlarged(ste: np.ndarray) -> tuple[int, int]:
-    """The paper's epochs 750 to 1500 of 2000 or, if nothing changes there, the epochs of learning before them."""
+    """Choose the epochs to enlarge: the paper's 750 to 1500 of 2000, or earlier ones if nothing changes there."""
     first, last = len(ste) * 3 // 8, len(ste) * 3 // 4
     changes = np.flatnonzero(np.diff(ste[: last + 1]))
     if len(changes) and changes[-1] < first:
@@ -107,7 +107,7 @@ def _enlarged(ste: np.ndarray) -> tuple[int, int]:
 def single_network(
     ste: np.ndarray, le: np.ndarray, outputs: np.ndarray, targets: np.ndarray, labels: np.ndarray, dt: float, title: str
 ) -> Figure:
-    """The paper's figure of one network, for the first neuron of `outputs`, `[epochs, patterns, time, neurons]`."""
+    """Plot the paper's figure of one network, for the first neuron of `outputs` `[epochs, patterns, time, neurons]`."""
     epochs = np.arange(len(ste))
     first, last = _enlarged(ste)
     figure = Figure((9, 8), layout="constrained")

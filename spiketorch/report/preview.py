@@ -20,6 +20,7 @@ _BINS = 40
 
 
 def preview(data: "Spikes | Features") -> Iterator[tuple[str, Figure]]:
+    """Yield the names and figures that show spikes as rasters and rates, or features as histograms."""
     names, labels = number_names(data.labels or ["all trials"] * len(data.trial_names))
     colours = COLOURS if len(names) <= len(COLOURS) else colormaps["turbo"](np.linspace(0.05, 0.95, len(names)))
     classes = {name or "(no label)": colour for name, colour in zip(names, colours, strict=False)}
@@ -54,7 +55,7 @@ def _grid(titles: list[str], classes: dict[str, object]) -> tuple[Figure, np.nda
 
 
 def _rasters(data: Spikes, neurons: np.ndarray, labels: np.ndarray, classes: dict[str, object]) -> Figure:
-    """A panel for each of the busiest neurons, with trials sorted by class. One long stretch has a single panel."""
+    """Plot the spikes of each of `neurons`, with the trials sorted by class. A continuous recording gets one panel."""
     continuous, rows = len(labels) == 1, np.argsort(labels, kind="stable").argsort()
     figure, axes = _grid(
         ["All neurons"] if continuous else [f"Neuron {data.neuron_names[i]}" for i in neurons], classes

@@ -1,4 +1,4 @@
-"""All figures of a folder, from the arrays of its `results.npz` alone. The array `figures` names them."""
+"""Draws all figures of a run folder from the arrays of its `results.npz`. The array `figures` names them."""
 
 from collections.abc import Callable, Iterator
 
@@ -52,6 +52,7 @@ def run_figures(arrays: Arrays) -> NamedFigures:
 
 
 def recorded(arrays: Arrays, ste: np.ndarray, le: np.ndarray, title: str) -> NamedFigures:
+    """Yield a figure for each run whose output spikes were recorded."""
     targets, labels, dt = arrays["targets"], arrays["labels"], float(arrays["dt"])
     for index, run in enumerate(arrays["record"]):
         outputs, own = arrays["output_spikes"][:, index], targets[run % len(targets)]
@@ -60,5 +61,5 @@ def recorded(arrays: Arrays, ste: np.ndarray, le: np.ndarray, title: str) -> Nam
 
 
 def rendered(drawn: NamedFigures, kind: str = "png") -> dict[str, bytes]:
-    """Files by name."""
+    """Render figures as `png` or `pdf`, and return the content of each file by its name."""
     return {f"{name}.{kind}": render(figure, kind) for name, figure in drawn}

@@ -32,11 +32,12 @@ _UNITS = {
 
 
 def setting_label(name: str) -> str:
+    """Return a setting's name with its unit, as the label of an axis."""
     return name + "".join(f" ({unit})" for unit, names in _UNITS.items() if name.rpartition(".")[2] in names)
 
 
 def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, np.ndarray]:
-    """A figure of `size` inches, and its axes `[rows, columns]`."""
+    """Return a figure of `size` inches, and its axes `[rows, columns]`."""
     figure = Figure(size, layout=options.pop("layout", "constrained"))
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for each in axes.flat:
@@ -64,7 +65,7 @@ def clip_top(axes: Axes, top: float, peak: float) -> None:
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    """As `png` or `pdf`."""
+    """Return the content of a figure's file. `kind` is `png` or `pdf`."""
     import matplotlib
 
     content = io.BytesIO()

@@ -11,7 +11,7 @@ from spiketorch.statistics import Estimate
 
 
 def _escape_formula(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe precedes it."""
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run."""
     risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-\d+(\.\d+)?", cell)
     return f"'{cell}" if risky else cell
 
@@ -35,7 +35,7 @@ def as_markdown(records: Sequence[Mapping[str, Any]]) -> str:
 
 
 def with_errors(records: Sequence[Mapping[str, Any]]) -> str:
-    """As Markdown, in which each measure and its standard error share a column."""
+    """Format records as a Markdown table in which each measure shares a column with its standard error."""
 
     def cell(row: Mapping[str, Any], name: str) -> str:
         error = row.get(f"{name}_se")

@@ -1,1 +1,1 @@
-"""The run folder and its formats. It knows no Plan."""
+"""The run folder and its formats. This package knows nothing of a `Plan`."""

@@ -1,4 +1,4 @@
-"""All that a resume needs. Random numbers are addressed by epoch, so there is no generator to save."""
+"""The checkpoint of a run. Random numbers depend only on the seed and the epoch, so there is no generator to save."""
 
 import json
 import zipfile
@@ -16,6 +16,8 @@ from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_
 
 @dataclass(frozen=True, kw_only=True)
 class Checkpoint:
+    """All that a run needs to resume."""
+
     settings: Settings
     data_checksum: int
     weights: list[Tensor]

@@ -1,4 +1,4 @@
-"""A run folder, opened from Python. No code that its settings name is imported or run."""
+"""Opens a run folder from Python. No code that its settings name is imported or run."""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -20,6 +20,8 @@ from spiketorch.training.prediction import Prediction, vote
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Run:
+    """A finished run folder, as `load_run` returns it."""
+
     folder: Path
     network: Network  # trained
     arrays: dict[str, np.ndarray] = field(repr=False)  # all of results.npz, with the curves
@@ -35,6 +37,7 @@ class Run:
 
 
 def load_run(path: str | Path) -> Run:
+    """Open a finished run folder, with its trained networks, its arrays and its summary."""
     place = Path(path).expanduser()
     arrays = RunFolder(place).read_results()
     require(

@@ -35,7 +35,7 @@ class RunFolder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Be the only process that writes here. The lock dies with the process."""
+        """Make this process the only one that writes to the folder. The lock is released if the process dies."""
         lock = filelock.FileLock(self.path / ".lock")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -53,6 +53,7 @@ class RunFolder:
             lock.release()
 
     def contents(self) -> list[str]:
+        """Return the names of the run's files and folders that exist."""
         return [name for name in _RUN_FILES if (self.path / name).exists()]
 
     def require_unused(self, advice: str = "") -> None:
@@ -69,7 +70,7 @@ class RunFolder:
         return upgraded_settings(own, settings["format_version"])
 
     def write_summary(self, summary: Settings) -> None:
-        """It marks the run as complete, so it comes last."""
+        """Write `summary.json`. It marks the run as complete, so it must be written last."""
         write(self.path / SUMMARY, json.dumps({"format_version": FORMAT_VERSION} | summary, indent=2).encode() + b"\n")
 
     def read_summary(self) -> Settings:
@@ -105,6 +106,7 @@ class RunFolder:
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a temporary file, which replaces `path` once it is complete and on the disk."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -121,7 +123,7 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _replace(source: Path, target: Path) -> None:
-    """Windows refuses while a reader or a virus scanner has the target open."""
+    """Rename a file, and retry for a while. Windows refuses while a reader or a virus scanner has the target open."""
     deadline = time.monotonic() + _WAIT_SECONDS
     while time.monotonic() < deadline:
         with contextlib.suppress(PermissionError):

@@ -22,6 +22,7 @@ class Migration(NamedTuple):
 
 
 def require_version(version: Any, what: object) -> None:
+    """Refuse a file that has no format version, or one from a newer release."""
     require(isinstance(version, int) and version >= 1, f"{what} has no valid format_version")
     require(
         version <= FORMAT_VERSION,

@@ -1,1 +1,1 @@
-"""Logic, spike mapping and labelled data. Each makes the same `Task`."""
+"""The tasks: logic, spike mapping and labelled data. Each kind draws the same `Task` object."""

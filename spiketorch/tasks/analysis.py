@@ -9,11 +9,13 @@ import numpy as np
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis:
+    """Entries for a run's summary, arrays, tables, figures and printed report. `a | b` joins two analyses."""
+
     scores: dict[str, np.ndarray] = field(default_factory=dict)  # [..., runs]: summarised by mean and standard error
     summary: dict[str, Any] = field(default_factory=dict)  # further entries of summary.json
     arrays: dict[str, Any] = field(default_factory=dict)  # of results.npz
     tables: dict[str, Sequence[Sequence[Any]]] = field(default_factory=dict)  # CSV files; the header is row 0
-    figures: tuple[str, ...] = ()  # by their names in the gallery
+    figures: tuple[str, ...] = ()  # by their names in `report/run_figures.py`
     lines: tuple[str, ...] = ()  # printed at the end
 
     def __or__(self, other: "Analysis") -> "Analysis":

@@ -13,14 +13,14 @@ _STEPS = 60
 
 
 def _standardised(values: np.ndarray, training: np.ndarray) -> np.ndarray:
-    """z-scored by the training trials. What is missing is their mean."""
+    """Return z-scores by the mean and deviation of the training trials. A missing value becomes 0, the mean."""
     own = np.ma.masked_invalid(values[training]) if np.isnan(values).any() else values[training]
     deviation = np.where(own.std(0) > 1e-12 * np.abs(own).max(0), own.std(0), np.inf)
     return np.nan_to_num(np.ma.filled((values - own.mean(0)) / deviation, 0))
 
 
 def nearest_centroid(values: np.ndarray, labels: np.ndarray, test: np.ndarray) -> float:
-    """The test accuracy."""
+    """Return the test accuracy of giving each trial the class with the nearest mean. `test` is a mask of trials."""
     scores = _standardised(values, ~test)
     centroids = (scores[~test & (labels == label)].mean(0) for label in range(labels.max() + 1))
     distances = [np.square(scores[test] - centroid).sum(1) for centroid in centroids]
@@ -30,7 +30,10 @@ def nearest_centroid(values: np.ndarray, labels: np.ndarray, test: np.ndarray) -
 def logistic_regression(
     choices: Sequence[np.ndarray], labels: np.ndarray, test: np.ndarray, groups: np.ndarray | None
 ) -> float:
-    """The test accuracy, with the choice of features and the penalty that do best inside the training trials."""
+    """Return the test accuracy of logistic regression.
+
+    Cross-validation within the training trials chooses the penalty, and one of the feature matrices in `choices`.
+    """
     if groups is not None and len(np.unique(groups[~test])) >= 2 * _FOLDS:
         order = np.unique(np.where(test, groups[~test][0], groups), return_inverse=True)[1]
     else:  # the trials of each class take turns
@@ -55,10 +58,10 @@ def logistic_regression(
 def logistic_logits(
     values: np.ndarray, labels: np.ndarray, training: np.ndarray, test: np.ndarray, strengths: Sequence[float]
 ) -> Tensor:
-    """`[strengths, test trials, classes]` of multinomial regression with an L2 penalty, as scikit-learn defines it.
+    """Fit multinomial regression with scikit-learn's L2 penalty. Returns logits `[strengths, test trials, classes]`.
 
-    All penalties are fitted at once, by accelerated steps on Böhning's bound, which is diagonal along the
-    principal axes. Hundreds of separate fits by a library would take longer than the networks do.
+    All penalties are fitted at once, by accelerated steps on Böhning's bound, which is diagonal along the principal
+    axes. Hundreds of separate fits by a library would take longer than the networks do.
     """
     scores = torch.from_numpy(_standardised(values, training)).float()
     own, other = scores[training], scores[test]

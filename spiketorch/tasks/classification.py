@@ -21,9 +21,10 @@ _RATE_BIN = 20.0  # ms
 
 @dataclass(frozen=True, kw_only=True)
 class Classification(LabelledSpec):
-    """Each class has `outputs` neurons. In its trials they take turns to fire a regular train; else they are silent.
+    """Labelled trials, for output neurons that learn to fire target trains.
 
-    Times are in ms. For features, `duration` is that of the latency code.
+    Each class has `outputs` neurons. In the trials of their class they take turns to fire a regular train, and in other
+    trials they are silent. Times are in ms. For a table of features, `duration` is that of the latency code.
     """
 
     tail: Positive = 40.0  # a trial goes on for so long after the data, for delayed spikes to arrive
@@ -72,17 +73,17 @@ class Classification(LabelledSpec):
 
 
 def _split_ticks(ticks: np.ndarray, neurons: int, steps: int) -> np.ndarray:
-    """`[time, neurons]`: each neuron fires one stretch of the ticks."""
+    """Return spikes `[time, neurons]` in which each neuron fires a consecutive part of the steps in `ticks`."""
     spikes = np.zeros((steps, neurons), bool)
     spikes[ticks, np.arange(len(ticks)) * neurons // len(ticks)] = True
     return spikes
 
 
 def _rate_scales(inputs: Events, held_out: np.ndarray, bin_steps: int) -> np.ndarray:
-    """For each run, 1 / the top eigenvalue of X'X, where X holds the binned counts of its training trials.
+    """Return 1 / the top eigenvalue of X'X for each run, where X holds the binned counts of its training trials.
 
-    That is the scale of the largest stable step of a least-squares rule. Counts are positive, so the
-    top eigenvector is near their totals. Integer sums keep the result the same on every machine.
+    That is the scale of the largest stable step of a least-squares rule. Counts are positive, so the top eigenvector is
+    near their totals. Integer sums keep the result the same on every machine.
     """
     scales = []
     for run, test in enumerate(held_out):

@@ -1,4 +1,4 @@
-"""Whether trials that were read can be learned from, and tested on."""
+"""Checks that the trials of a file can be trained and tested on."""
 
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -19,13 +19,13 @@ def _where(data: TrialData, trial: int) -> str:
 
 
 def with_labels(data: TrialData, guards: bool) -> TrialData:
-    """Those that have a label."""
+    """Return the trials that have a label, and note how many have none."""
     if data.labels is None:
         held = f". It holds {comma_list(data._choices)}" if data._choices else ""
         continuous = len(data.trial_names) == 1
         raise InputError(
             f"{data._source} has no labels. Set task.label_column"
-            + ", and for one long stretch of spikes task.onset_column and perhaps task.trials=FILE" * continuous
+            + ", and for a continuous recording task.onset_column and perhaps task.trials=FILE" * continuous
             + held
         )
     lacking = np.array([not label for label in data.labels]) | np.array([not group for group in data.groups or [" "]])
@@ -45,7 +45,7 @@ def with_labels(data: TrialData, guards: bool) -> TrialData:
 
 
 def _require_trial_times(data: Spikes) -> None:
-    """If each trial's spikes all follow the last trial's, the time tells the trial, and may pass for a code."""
+    """Refuse times that count from the start of the recording. They would tell the trial, and may pass for a code."""
     first, last = np.full(len(data.trial_names), np.inf), np.full(len(data.trial_names), -np.inf)
     np.minimum.at(first, data.trial, data.times)
     np.maximum.at(last, data.trial, data.times)
@@ -58,6 +58,7 @@ def _require_trial_times(data: Spikes) -> None:
 
 
 def require_classes(data: TrialData, splitting: bool) -> None:
+    """Require two classes or more. If the data is to be split, each class needs two trials, or two groups."""
     class_names, labels = number_names(data.labels or ())
     require(len(class_names) > 1, f"{data._source} has only the class {class_names[0]!r}, and needs two or more")
     spellings: dict[str, str] = {}

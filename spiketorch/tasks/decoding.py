@@ -20,9 +20,10 @@ _REACH = 3.0  # standard deviations to each side of a feature's mean that its co
 
 @dataclass(frozen=True, kw_only=True)
 class Decoding(LabelledSpec):
-    """There are no target trains, and spikes that share a step all count. Times are in ms.
+    """Labelled trials, for a class readout. Spikes that share a step all count. Times are in ms.
 
-    A feature has two neurons, which fire once: one the later, and one the earlier, the higher its value.
+    In a table of features, each feature gets two neurons that fire once. For a higher value, one of them fires later
+    and the other earlier.
     """
 
     dt: Positive | None = None  # None: the window has 96 steps
@@ -47,7 +48,10 @@ class Decoding(LabelledSpec):
         return TimeGrid(dt, start, window, clock)
 
     def _fitted(self, data: Spikes) -> tuple[float, float]:
-        """The step and the start. A window that is not given ends just after the last spike, on a round step."""
+        """Return a round time step and the start, in ms.
+
+        Unless it is given, the window ends just after the last spike.
+        """
         refuse_stray_times(data._arrays, 1.0, self.start, self.duration, section="task.", longest=math.inf)
         first, last = float(data.times.min()), float(data.times.max())
         late = self.duration is None and first > last / 4

@@ -1,4 +1,4 @@
-"""From labelled trials to input spikes. A trained classifier keeps its encoder, to read new trials alike."""
+"""Encodes labelled trials as input spikes. A trained classifier keeps its encoder, to treat new trials alike."""
 
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
@@ -19,16 +19,17 @@ _MIN_ACTIVITY = 0.1  # a receptive field that is less active stays silent
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Encoder:
-    """The inputs are the data's neurons, or `fields` neurons for each feature, and then the clock's.
+    """Turns trials into input spikes.
 
-    The clock neurons fire alike in every trial. They give the outputs a bias that can vary in time.
+    The inputs are the data's neurons, or `fields` neurons for each feature, and then the clock neurons. Those fire
+    alike in every trial, and so give the outputs a bias that can vary in time.
     """
 
     input_names: tuple[str, ...]  # of the neurons or the features
     class_names: tuple[str, ...]
     dt: float  # ms
     start: float  # ms: the data's time at step 0
-    steps: int  # that hold the data
+    steps: int  # the number of steps that hold the data
     clock: np.ndarray  # [time, neurons], bool. It runs on after the data, while delayed spikes arrive
     fields: int  # 0 for spike events
     low: np.ndarray  # [runs|1, features]: the range of each run's training trials
@@ -52,11 +53,11 @@ class Encoder:
 
     @property
     def width(self) -> int:
-        """The inputs, less the clock."""
+        """The number of inputs that come from the data, without the clock neurons."""
         return len(self.input_names) * (self.fields or 1)
 
     def encode(self, data: "Spikes | Features") -> Events:
-        """One set of trials, or one for each run if their ranges differ."""
+        """Return the input spikes: one set of trials, or a set for each run if the runs' feature ranges differ."""
         require(
             isinstance(data, Spikes) == (self.fields == 0),
             f"the model reads {'a table of features' if self.fields else 'spike events'}, which this data is not",
@@ -84,7 +85,7 @@ class Encoder:
         return places
 
     def encode_values(self, values: np.ndarray, run: int) -> Events:
-        """A missing value fires no spike."""
+        """Encode features `[trials, features]` by the ranges of one run. A missing value fires no spike."""
         low, width = self.low[run], self.high[run] - self.low[run]
         place = np.divide(values - low, width, out=values * 0, where=width > 0).clip(0, 1)
         if self.mirrored:
@@ -107,11 +108,11 @@ class Encoder:
         return events.binned((np.arange(events.shape[2]) * bins // self.steps).clip(0, bins - 1))[..., : self.width]
 
     def spike_totals(self, events: Events) -> np.ndarray:
-        """In each trial of the first set, less the clock's."""
+        """Count the spikes in each trial of the first set, without those of the clock neurons."""
         return np.diff(events.starts[: events.shape[1] + 1]) - self.clock.sum()
 
     def check_new_data(self, data: "Spikes | Features", events: Events) -> np.ndarray:
-        """Point out what is unlike all training trials. Returns the trials that are too empty to label."""
+        """Note the trials that are unlike all training trials. Returns a mask of those that are too empty to label."""
         totals, (fewest, most), source = self.spike_totals(events), self.totals, data._source
 
         def warn(trials: np.ndarray, what: str) -> None:

@@ -1,22 +1,22 @@
-"""The unit of each input's weights, and last the bias's, from a run's training trials.
+"""Computes a scale for the weights of each input, and last one for the bias, from a run's training trials.
 
-An input with a larger unit starts with larger weights, learns faster and is penalised less.
+An input with a larger scale starts with larger weights, learns faster and is penalised less.
 """
 
 import math
 
 import numpy as np
 
-_FLOOR = 0.5  # of the mean count, added to each neuron's own: a rare spike is not worth a hundred
+_FLOOR = 0.5  # this share of the mean count is added to each neuron's own, so rare spikes get no huge scale
 _SELECTION = 0.75  # the highest power of a neuron's F statistic in the square of its scale
 _FEATURE_PRIOR = 10  # added to a feature's F statistic, so that features which only act together stay equal
 _BIAS = 3.0
 
 
 def neuron_scales(counts: np.ndarray, labels: np.ndarray, /) -> np.ndarray:
-    """From counts `[trials, bins, neurons]`, which get like variances if they are Poisson.
+    """Return scales that give Poisson counts `[trials, bins, neurons]` similar variances.
 
-    The more neurons there are for each trial, the more the selective ones lead.
+    Neurons that tell the classes apart get larger scales, the more so the more neurons there are for each trial.
     """
     means = counts.sum((0, 1), dtype=float) / len(counts) + 1e-9
     squares, power = 1 / (means + _FLOOR * means.mean()), _SELECTION * min(1, counts.shape[2] / len(counts))
@@ -28,7 +28,7 @@ def neuron_scales(counts: np.ndarray, labels: np.ndarray, /) -> np.ndarray:
 
 
 def feature_scales(values: np.ndarray, labels: np.ndarray, /) -> np.ndarray:
-    """From `[trials, features]`, for the two neurons of each. Those that tell the classes apart lead."""
+    """Return scales for the two neurons of each feature. Features that tell the classes apart get larger scales."""
     known = np.ma.masked_invalid(values)
     between, within = _mean_squares(np.ma.filled((known - known.mean(0)) / known.std(0), 0), labels)
     squares = between / (within + 0.01) + _FEATURE_PRIOR
@@ -36,7 +36,7 @@ def feature_scales(values: np.ndarray, labels: np.ndarray, /) -> np.ndarray:
 
 
 def _mean_squares(values: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Between the classes and within them, as in an analysis of variance."""
+    """Return the mean squares between the classes and within them, as in an analysis of variance."""
     classes = [values[labels == label] for label in np.unique(labels)]
     within = np.sum([len(own) * own.var(0) for own in classes], 0)
     between = (len(values) * values.var(0) - within).clip(0)

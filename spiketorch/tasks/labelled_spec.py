@@ -25,6 +25,8 @@ from spiketorch.tasks.task import CONTROL_SHIFT, TaskShape, TaskSpec
 
 
 class TimeGrid(NamedTuple):
+    """The steps on which trials are simulated."""
+
     dt: float  # ms
     start: float  # ms
     window: int  # steps that hold the data
@@ -33,12 +35,16 @@ class TimeGrid(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class LabelledSpec(ReadOptions, TaskSpec):
-    """Each run has its own split, unless `test_path` gives one. An epoch shows each training trial once."""
+    """The settings of a task on labelled trials.
+
+    Each run has its own split into training and test trials, unless `test_path` gives one. An epoch shows each training
+    trial once.
+    """
 
     path: str | None = None  # spikes or a table of features
     spikes: Spikes | None = None  # labelled trials, in place of a file
     test_path: str | None = None  # the test trials, read with the same settings
-    test_fraction: Fraction = 0.2  # of each class, otherwise
+    test_fraction: Fraction = 0.2  # without `test_path`, this share of each class is held out
     shuffles: Index = 0  # permutations of the labels, which are trained as further runs and give a p-value
     shuffle_runs: Count = 5  # the splits on which each is scored, and the real labels for the p-value
     logistic: bool = True  # whether to fit that baseline
@@ -55,20 +61,21 @@ class LabelledSpec(ReadOptions, TaskSpec):
         raise NotImplementedError
 
     def _fields(self) -> int:
-        """Input neurons for each feature."""
+        """Return the number of input neurons for each feature."""
         return 2
 
     def _outputs(self) -> int:
-        """For each class."""
+        """Return the number of output neurons for each class."""
         return 1
 
     def _ranges(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lowest and the highest value that each feature's code covers, from the training trials."""
         return np.fmin.reduce(training), np.fmax.reduce(training)
 
     def _task_fields(
         self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray
     ) -> dict[str, Any]:
-        """Further fields of the task, given each run's split and labels. By default it has no target trains."""
+        """Return further fields of the task, given each run's split and labels. By default it has no target trains."""
         classes = len(encoder.class_names)
         return {"targets": torch.zeros(1, classes, len(encoder.clock), classes, dtype=torch.bool)}
 
@@ -147,7 +154,7 @@ class LabelledSpec(ReadOptions, TaskSpec):
         )  # fmt: skip
 
     def _controls(self, runs: int) -> np.ndarray:
-        """Each permutation is a control, with a run for each of its splits."""
+        """Number the control runs. Each permutation of the labels gets a run for each of its splits."""
         require(self.shuffles * self.shuffle_runs < 10**7, f"task.shuffles={self.shuffles} is too many")
         return (
             np.arange(1, self.shuffles + 1)[:, None] << CONTROL_SHIFT | np.arange(min(runs, self.shuffle_runs))
@@ -166,7 +173,11 @@ class LabelledSpec(ReadOptions, TaskSpec):
         ]
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> LabelledTask:
-        """What is scaled to the data comes from each run's training trials. `shuffles` add runs after the real ones."""
+        """Read the trials, and split them for each run.
+
+        Whatever is scaled to the data is scaled to that run's training trials. `shuffles` adds runs after the real
+        ones.
+        """
         if self.shuffles and not np.ndim(runs):
             runs = np.concatenate([np.arange(count := checked("runs", runs, Count)), self._controls(count)])
         self._rng(runs, seed)
@@ -206,7 +217,10 @@ class LabelledSpec(ReadOptions, TaskSpec):
     def _splits(
         self, labels: np.ndarray, groups: np.ndarray | None, numbers: np.ndarray, seed: int
     ) -> tuple[np.ndarray | None, np.ndarray]:
-        """Each run's labels, if any are permuted, and its held-out trials. Both `[runs, trials]`."""
+        """Return each run's labels, or None if none are permuted, and its held-out trials.
+
+        Both are `[runs, trials]`.
+        """
         given = np.arange(len(labels)) >= len(self._datasets[0].trial_names)
         permutations, held_out = numbers >> CONTROL_SHIFT, np.tile(given, (len(numbers), 1))
         by_run = np.tile(labels, (len(numbers), 1)) if permutations.any() else None

@@ -1,4 +1,4 @@
-"""A task of labelled trials once it is drawn, and how well it was decoded."""
+"""A drawn task of labelled trials, and the analysis of how well they were decoded."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,20 +15,22 @@ from spiketorch.tasks.baselines import BINS, logistic_regression, nearest_centro
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.task import CONTROL_SHIFT, Evaluation, Task, TaskShape, count_real_runs
 
-_SIGNIFICANCE = 0.05  # of significance
+_SIGNIFICANCE = 0.05
 _SIGMAS = 2.5  # above chance, without shuffles. Splits of one data set scatter more than a binomial count does
 _MAX_COUNTS = 30_000_000  # for one choice of the logistic regression's bins
 _LOGISTIC_WORK = 4e9  # trials x principal axes x (classes + axes / 30), summed over the runs that it is fitted for
 
 
 def decisions(distances: np.ndarray) -> np.ndarray:
-    """The strictly nearest class along the last dimension, or -1."""
+    """Return the nearest class along the last dimension of `distances`, or -1 for a tie."""
     nearest, second = np.moveaxis(np.sort(distances, -1)[..., :2], -1, 0)
     return np.where(nearest < second * (1 - TIE), distances.argmin(-1), -1)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LabelledTask(Task):
+    """The `Task` that `Decoding`, `Classification` and `YinYang` draw."""
+
     encoder: Encoder = field(repr=False)
     trial_names: tuple[str, ...] = field(repr=False)
     _permuted: np.ndarray | None = field(default=None, repr=False)  # [runs, patterns]: the labels, if any run's differ
@@ -50,12 +52,12 @@ class LabelledTask(Task):
         return super()._input_scales() if self._scales is None else self._scales
 
     def _counts(self, bins: int) -> np.ndarray:
-        """Of the data's neurons in equal parts of the window: `[trials, bins, neurons]`."""
+        """Count the spikes of the data's neurons in equal parts of the window: `[trials, bins, neurons]`."""
         assert self._events
         return self.encoder.counts(self._events, bins)
 
     def _for_each_split(self, score: Any, runs: float) -> np.ndarray:
-        """`score(held_out)` of the real runs below a number, and NaN for the others."""
+        """Return `score(held_out)` for each real run whose number is below `runs`, and NaN for the other runs."""
         known: dict[bytes, float] = {}
         for test in np.asarray(self.held_out)[self._run_numbers < runs]:
             known[test.tobytes()] = known[test.tobytes()] if test.tobytes() in known else score(test)
@@ -64,12 +66,12 @@ class LabelledTask(Task):
 
     @cached_property
     def baseline(self) -> np.ndarray:
-        """`[runs]`: the test accuracy of the nearest centroid."""
+        """The test accuracy of the nearest centroid on each run's split, `[runs]`."""
         values = self._counts(1)[:, 0].astype(np.int64) if self._values is None else self._values
         return self._for_each_split(lambda test: nearest_centroid(values, self.labels.numpy(), test), 2**CONTROL_SHIFT)
 
     def _logistic_accuracies(self) -> np.ndarray:
-        """Of large data, only for the first runs."""
+        """Return the test accuracy of logistic regression, `[runs]`. On large data, only the first runs get one."""
         trials, labels, choices = len(self.labels), self.labels.numpy(), [self._values]
         if not self._logistic:
             return np.full(len(self._run_numbers), np.nan)
@@ -135,15 +137,15 @@ class LabelledTask(Task):
 
 
 def _balanced(confusion: np.ndarray) -> np.ndarray:
-    """The mean over the tested classes of the share of right trials, `[runs]`."""
+    """Return the balanced accuracy of each run: the share of correct trials, averaged over the tested classes."""
     trials = confusion.sum(2)
     return (confusion.diagonal(0, 1, 2) / trials.clip(1)).sum(1) / (trials > 0).sum(1)
 
 
 def _permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.ndarray) -> Analysis:
-    """The real labels count as one more permutation: each is scored by its mean over the same split numbers.
+    """Compare the real labels with their permutations. Each is scored by its mean over the same split numbers.
 
-    Accuracies tie often, which would push p up. So the lower loss breaks a tie.
+    Accuracies often tie, which would raise p. So the lower loss breaks a tie.
     """
     permutation, split = np.divmod(numbers, 2**CONTROL_SHIFT)
     used = np.isin(split, split[permutation > 0])
@@ -166,7 +168,7 @@ def _permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.nd
 
 
 def _against_chance(accuracy: float, trials: np.ndarray, classes: int, summary: dict[str, Any]) -> Analysis:
-    """`trials` are those of each class that any run tested."""
+    """Decide whether the balanced accuracy is above chance. `trials` counts the tested trials of each class."""
     bound = 1 / classes + _SIGMAS * np.sqrt(((classes - 1) / classes**2 / trials).sum()) / len(trials)
     above = bool(accuracy > bound)
     reason = f"a balanced accuracy up to {bound:.3f} could be luck. task.shuffles=99 tests it"

@@ -30,9 +30,10 @@ class LogicTask(Task):
 
 @dataclass(frozen=True, kw_only=True)
 class Logic(TaskSpec):
-    """Each neuron of each input and output bit has a train for FALSE and one for TRUE.
+    """A Boolean function of spike trains. Times are in ms.
 
-    A pair is one random train whose spikes are shared out by a fair coin. Times are in ms.
+    Each neuron of each input bit and output bit has a pair of trains, one for FALSE and one for TRUE. A pair is made
+    from one random train, whose spikes are shared out by a fair coin.
     """
 
     operation: str = "xor"  # a name, or a truth table such as "0110"; "/" separates output bits
@@ -81,7 +82,7 @@ class Logic(TaskSpec):
         return TaskShape(patterns, steps, inputs, 2**output_bits, outputs, presentations=self.presentations)
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
-        """Each run gets trains of its own. A class is the output bits, read as a binary number."""
+        """Draw trains for each run. A pattern's class is its output bits, read as a binary number."""
         rng, shape = self._rng(runs, seed), self._shape()
         table = truth_table(self.operation, self.bits)
         inputs = _banks(self._input_pairs(rng.fork("inputs"), shape), self.bank_size)
@@ -119,6 +120,6 @@ class Logic(TaskSpec):
 
 
 def _banks(pairs: np.ndarray, bank_size: int) -> np.ndarray:
-    """From `[runs, 2, time, neurons]`, the spikes for each combination of the banks' truth values."""
+    """From the pairs `[runs, 2, time, neurons]`, return the spikes for each combination of the bits' truth values."""
     values = binary_digits(pairs.shape[3] // bank_size).repeat(bank_size, 1).astype(bool)
     return np.where(values[:, None, :], pairs[:, 1:], pairs[:, :1])

@@ -31,7 +31,10 @@ class MappingTask(Task):
 
 @dataclass(frozen=True, kw_only=True)
 class Mapping(FileFormat, TaskSpec):
-    """Pattern p belongs to class `p % classes`. An epoch shows each pattern once. Times are in ms."""
+    """Random input patterns, each of which must give the target trains of its class. Times are in ms.
+
+    Pattern p belongs to class `p % classes`. An epoch shows each pattern once.
+    """
 
     inputs: Count = 200  # input neurons
     input_spikes: Count = 1  # of each input neuron in each pattern, uniform over the trial
@@ -83,7 +86,7 @@ class Mapping(FileFormat, TaskSpec):
         return TaskShape(self.patterns or classes, self._steps("duration"), self.inputs, classes, self.outputs)
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
-        """Each run gets input patterns of its own, and targets too unless `path` gives them."""
+        """Draw input patterns for each run, and targets too unless `path` gives them."""
         rng, shape = self._rng(runs, seed), self._shape()
         ends = np.full((len(rng), shape.patterns * shape.inputs), shape.steps)
         steps = random_trains.spaced_steps(rng.fork("inputs"), self.input_spikes, 0, ends, 1)
@@ -106,7 +109,7 @@ class Mapping(FileFormat, TaskSpec):
         return [self.path] if self.path else []
 
     def _compare(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
-        """The memory capacity, if the series raises the load."""
+        """Find the memory capacity, if the series raises the number of patterns or classes."""
         loads, best, last = [], [], []
         for part in parts:
             if not len(matched := part.get("matched", np.empty(0))):

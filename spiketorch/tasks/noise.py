@@ -12,10 +12,13 @@ from spiketorch.rng import Rng
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
-    """Drawn anew for each trial. A spike that jitter moves out of the trial stays at its first or last step."""
+    """Noise on the input spikes, drawn anew for each trial.
+
+    If jitter would move a spike out of the trial, the spike stays at the trial's first or last step.
+    """
 
     jitter: NonNegative = 0.0  # standard deviation of a spike's shift, ms
-    drop: Probability = 0.0  # that a spike is lost
+    drop: Probability = 0.0  # the probability that a spike is lost
     add: Probability = 0.0  # extra spikes per neuron and ms
 
     def __post_init__(self) -> None:
@@ -49,7 +52,7 @@ def add_noise(events: Events, noise: Noise, rng: Rng, dt: float) -> Events:
 
 
 def _extra_spikes(size: int, probability: float, rng: Rng) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Runs and places that are each chosen with `probability`. Only the geometric gaps between them are drawn."""
+    """Yield the runs and flat indices of added spikes. Only the geometric gaps between them are drawn."""
     batch, drawn, last = int(size * min(probability, 1) * 1.2) + 16, 0, np.full((len(rng), 1), -1.0)
     while probability and (last < size).any():
         scale = np.log1p(-probability) if probability < 1 else -np.inf

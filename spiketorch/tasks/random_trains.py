@@ -8,7 +8,10 @@ from spiketorch.rng import Rng
 
 
 def bernoulli_trains(rng: Rng, trains: int, steps: int, probability: float, gap: int) -> np.ndarray:
-    """`[runs, trains, steps]`: a spike with `probability` at each step, the next at least `gap` later."""
+    """Draw trains `[runs, trains, steps]` that fire with `probability` at each step.
+
+    Spikes are at least `gap` apart.
+    """
     spikes = np.zeros((len(rng), trains, steps), bool)
     ready = np.zeros((len(rng), trains), int)
     for t in range(steps):
@@ -19,11 +22,12 @@ def bernoulli_trains(rng: Rng, trains: int, steps: int, probability: float, gap:
 
 
 def fits(count: int, first: int, steps: int, gap: int) -> bool:
+    """Whether `count` spikes that are `gap` steps apart fit between the steps `first` and `steps`."""
     return first + (count - 1) * gap < steps
 
 
 def spaced_steps(rng: Rng, count: int, first: int, ends: np.ndarray, gap: int) -> np.ndarray:
-    """`[runs, trains, count]` sorted steps in `first .. ends[run, train] - 1`, at least `gap` apart.
+    """Draw sorted steps `[runs, trains, count]` from `first` to below `ends[run, train]`, at least `gap` apart.
 
     All such sets are equally likely: they are the subsets of a shorter range, stretched by the gaps.
     """
@@ -40,12 +44,12 @@ def spaced_steps(rng: Rng, count: int, first: int, ends: np.ndarray, gap: int) -
 def trains_with_count(
     rng: Rng, trains: int, steps: int, probability: float, gap: int, count: int, first: int
 ) -> np.ndarray:
-    """The steps `[runs, trains, count]` of a `bernoulli_trains`, given that it has `count` spikes, none before `first`.
+    """Draw the steps `[runs, trains, count]` of `bernoulli_trains` that have `count` spikes, none before `first`.
 
-    This has the distribution of redrawing until a train qualifies, but takes one draw however rare that is.
-    A train's probability falls with the number of steps at which it could have fired and did not. Among
-    trains with `count` spikes that varies only through the last spike, whose gap the end may cut short.
-    So draw the last spike, and then the others uniformly.
+    This has the distribution of redrawing until a train qualifies, but takes one draw however rare that is. A train's
+    probability falls with the number of steps at which it could have fired and did not. Among trains with `count`
+    spikes that varies only through the last spike, whose gap the end may cut short. So draw the last spike, and then
+    the others uniformly.
     """
     lasts = np.arange(first + (count - 1) * gap, steps)
     positions = lasts - first - (count - 1) * (gap - 1)
@@ -58,12 +62,12 @@ def trains_with_count(
 
 
 def shuffled(rng: Rng, *shape: int) -> np.ndarray:
-    """`[runs, *shape]`: a random permutation along the last dimension."""
+    """Return `[runs, *shape]` indices that are a random permutation along the last dimension."""
     return rng.uniform(*shape).argsort(-1, kind="stable")
 
 
 def from_steps(steps: np.ndarray, length: int) -> np.ndarray:
-    """Steps `[..., neurons, spikes]` as spikes `[..., time, neurons]`."""
+    """Convert steps `[..., neurons, spikes]` to boolean spikes `[..., time, neurons]`."""
     spikes = np.zeros((*steps.shape[:-2], length, steps.shape[-2]), bool)
     np.put_along_axis(spikes, steps.swapaxes(-1, -2), True, axis=-2)
     return spikes

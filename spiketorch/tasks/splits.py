@@ -1,4 +1,4 @@
-"""Which trials each run holds out, and the permuted labels of the runs that make a null distribution."""
+"""Chooses the trials that each run holds out for testing, and permutes labels for a null distribution."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from spiketorch.rng import Rng
 
 
 def stratified(labels: np.ndarray, fraction: float, rng: Rng) -> np.ndarray:
-    """`[runs, trials]`: which are held out. Each class has at least one trial on each side."""
+    """Return a mask `[runs, trials]` of held-out trials. Each class has at least one trial on each side."""
     draws, held_out = rng.uniform(len(labels)), np.zeros((len(rng), len(labels)), bool)
     for label in range(labels.max() + 1):
         members = np.flatnonzero(labels == label)
@@ -16,7 +16,10 @@ def stratified(labels: np.ndarray, fraction: float, rng: Rng) -> np.ndarray:
 
 
 def by_group(labels: np.ndarray, groups: np.ndarray, fraction: float, rng: Rng) -> np.ndarray:
-    """The same for whole groups. In a random order, one is held out if a class of it is still short of its share."""
+    """Return a mask `[runs, trials]` that holds out whole groups.
+
+    The groups come in random order. A group is held out if one of its classes is still short of its share.
+    """
     sizes = np.zeros((groups.max() + 1, labels.max() + 1), int)
     np.add.at(sizes, (groups, labels), 1)
     chosen = np.zeros((len(rng), len(sizes)), bool)
@@ -32,9 +35,9 @@ def by_group(labels: np.ndarray, groups: np.ndarray, fraction: float, rng: Rng) 
 
 
 def permuted(labels: np.ndarray, groups: np.ndarray | None, parts: np.ndarray, rng: Rng) -> np.ndarray:
-    """Labels move only within the same of the `parts`, and within their group.
+    """Permute the labels among trials that have the same group, and the same entry in `parts`.
 
-    If each group has one label, that would move none, and whole groups trade labels instead.
+    If each group has only one label, that would change nothing. Then whole groups trade labels instead.
     """
     if groups is not None:
         _, first, index = np.unique(groups * 2 + parts, return_index=True, return_inverse=True)

@@ -37,14 +37,14 @@ class TaskShape(NamedTuple):
     tabular: bool = False  # whether the inputs encode a table of features
 
     def memory_estimate(self, runs: int) -> int:
-        """Bytes to draw it."""
+        """Return the bytes that drawing the task for so many runs takes."""
         sets = 1 if self.shared_inputs else runs
         inputs = self.steps * self.patterns * self.inputs * 3 // 2 if self.spikes is None else 9 * self.spikes
         return sets * (inputs + 2 * self.steps * self.classes * self.outputs) + runs * (2000 + 24 * self.patterns)
 
 
 class ErrorSums(NamedTuple):
-    """A test's sums over some patterns, each `[..., runs]`: their number, and those of `Scores.errors`."""
+    """The number of some patterns, and the sums of `Scores.errors` over them. Each array is `[..., runs]`."""
 
     patterns: np.ndarray
     distance: np.ndarray  # for a class readout, the cross-entropy
@@ -54,7 +54,7 @@ class ErrorSums(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """Trained networks, as a task may look at them."""
+    """The last test of the trained networks, from which a task computes the arrays that it stores."""
 
     runs: range  # their places in the job
     distances: np.ndarray  # of the last test: [runs, patterns, classes]
@@ -63,9 +63,10 @@ class Evaluation(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
-    """What to learn. `inputs` and `targets` may have a first dimension of 1, if all runs share them.
+    """The trials that a batch of networks learns from.
 
-    A kind of task says what it adds to the results by extending `_measures`, `_arrays` and `_analysis`.
+    `inputs` and `targets` may have a first dimension of 1, if all runs share them. A kind of task adds to the results
+    by extending `_measures`, `_arrays` and `_analysis`.
     """
 
     inputs: Tensor = field(repr=False)  # [runs, patterns, time, neurons], bool
@@ -137,18 +138,18 @@ class Task:
 
     @property
     def _run_numbers(self) -> np.ndarray:
-        """Of the runs."""
+        """The number of each run, on which its random numbers depend."""
         return run_numbers(self.runs)
 
     def _labels_by_run(self) -> Tensor:
         return self.labels.expand(len(rng_of(self)), -1)
 
     def _input_scales(self) -> np.ndarray:
-        """`[runs|1, inputs]`: the unit of each input's weights, for normal initial values and for the optimiser."""
+        """Return the scale of each input's weights, `[runs|1, inputs]`, for normal initial values and the optimiser."""
         return np.ones((1, self._shape().inputs))
 
     def _measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
-        """The curves, with the headline last. `tested` covers the held-out patterns if there are any, or else all."""
+        """Return the curves, with the main measure last. `tested` covers the held-out patterns, or all if none are."""
         sides = {"train": trained, "test": tested}
         if tested.readout:
             curves = {f"{name}_loss": side.distance / side.patterns for name, side in sides.items()}
@@ -162,12 +163,12 @@ class Task:
         return curves
 
     def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """What to store: the arrays that all runs share, and those with a part for each run."""
+        """Return the arrays to store: those that all runs share, and those with a part for each run."""
         shared = {"labels": self.labels.numpy(), "dt": self.dt, "tau_c": self.tau_c}
         return shared, {"targets": self.targets.expand(len(evaluation.runs), -1, -1, -1).numpy()}
 
     def _analysis(self, arrays: Arrays) -> Analysis:
-        """From the curves and the arrays of all the job's runs."""
+        """Analyse the results, given the curves and the stored arrays of all the job's runs."""
         epochs, runs = arrays["le"].shape
         if not epochs:
             return Analysis()
@@ -181,7 +182,7 @@ class Task:
 
 
 class TaskSpec:
-    """The settings of a kind of task, as a frozen dataclass."""
+    """The settings of a kind of task. Each subclass is a frozen dataclass, and draws a `Task`."""
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         raise NotImplementedError
@@ -190,29 +191,29 @@ class TaskSpec:
         raise NotImplementedError
 
     def _dt(self) -> float:
-        """The time step in ms."""
+        """Return the time step in ms."""
         return vars(self)["dt"]
 
     def _rng(self, runs: Runs, seed: int) -> Rng:
-        """The runs' random numbers, once it is known that their trials fit in memory."""
+        """Return the runs' random number generator, after checking that their trials fit in memory."""
         count = np.size(runs) if np.ndim(runs) else checked("runs", runs, Count)
         require_memory(f"the trials of runs={count}", {TRIAL_SETTINGS: self._shape().memory_estimate(count)})
         return Rng.of(seed, runs)
 
     def _controls(self, runs: int) -> np.ndarray:
-        """The numbers of further runs, which are trained beside so many real ones and serve only the findings."""
+        """Return the numbers of the control runs, which are trained beside `runs` real ones for the analysis only."""
         return np.empty(0, np.int64)
 
     def _files(self) -> list[str]:
-        """That it reads."""
+        """Return the paths of the files that the task reads. A resume checks that they have not changed."""
         return []
 
     def _description(self) -> list[str]:
-        """Of what it has read."""
+        """Return lines that describe the data that the task has read. The command prints them."""
         return []
 
     def _compare(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
-        """What it adds to a series over `setting`, from the results of each part."""
+        """Return what the task adds to the analysis of a series over `setting`, given the results of each part."""
         return Analysis()
 
 
@@ -243,7 +244,7 @@ def _checked_presentations(value: int | Tensor | None, runs: int, patterns: int)
 
 
 def example_trials(task: Task, run: int) -> tuple[list[int], Tensor, Tensor]:
-    """Up to four patterns, of different classes where that is possible, with a run's input counts and targets."""
+    """Choose up to four patterns, of different classes if possible. Returns them with one run's inputs and targets."""
     labels = task.labels.tolist()
     firsts = [labels.index(label) for label in dict.fromkeys(labels)]
     patterns = sorted(list(dict.fromkeys([*firsts, *range(len(labels))]))[:4])
@@ -258,5 +259,5 @@ def rng_of(task: Task) -> Rng:
 
 
 def count_real_runs(numbers: np.ndarray) -> int:
-    """How many of these runs are no controls. They come first."""
+    """Count the runs that are not controls. They come before the controls."""
     return int((numbers >> CONTROL_SHIFT == 0).sum())

@@ -30,12 +30,12 @@ SYMMETRIC: dict[str, Callable[[int, int], bool]] = {
 
 
 def binary_digits(width: int) -> np.ndarray:
-    """`[2 ** width, width]`: the numbers in order, most significant bit first."""
+    """Return the digits `[2 ** width, width]` of the binary numbers in order, most significant bit first."""
     return np.arange(2**width)[:, None] >> np.arange(width)[::-1] & 1
 
 
 def truth_table(operation: str, bits: int | None) -> np.ndarray:
-    """`[patterns, output bits]`, with the patterns in the order of `binary_digits`."""
+    """Return an operation's outputs `[patterns, output bits]`, with the patterns in the order of `binary_digits`."""
     name = operation.lower()
     if name in SYMMETRIC:
         width = bits or (3 if name == "majority" else 2)

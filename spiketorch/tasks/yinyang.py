@@ -1,4 +1,4 @@
-"""The Yin-Yang task of Kriener, Göltz & Petrovici 2022: three classes of points that no line can part."""
+"""The Yin-Yang task of Kriener, Göltz & Petrovici 2022: three classes of points that no line can separate."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,14 +24,14 @@ _PIXELS = 121  # a side of the picture of the decisions
 
 
 def classes_of(points: np.ndarray) -> np.ndarray:
-    """Of points `[n, 2]` in the disc of radius 0.5 around (0.5, 0.5): indices into dot, yang and yin."""
+    """Return the class (dot, yang or yin) of points `[n, 2]` in the disc of radius 0.5 around (0.5, 0.5)."""
     left, right = (np.hypot(points[:, 0] - centre, points[:, 1] - 0.5) for centre in (0.25, 0.75))
     yang = (left <= 0.25) | ((points[:, 1] > 0.5) & (right > 0.25))
     return np.where(np.minimum(left, right) < 0.1, 0, np.where(yang, 1, 2))
 
 
 def _generated(count: int, rng: Rng, name: str) -> "Features":
-    """The classes take turns, and each is uniform over its region."""
+    """Draw `count` labelled points. The classes take turns, and each is uniform over its region."""
     from spiketorch.io.features import Features
 
     points = rng.uniform(8 * count + 1000, 2)[0]  # 6% of the square are the dots
@@ -58,9 +58,10 @@ class YinYangTask(LabelledTask):
 
 @dataclass(frozen=True, kw_only=True)
 class YinYang(LabelledSpec):
-    """The inputs fire once each: at x, 1 - x, y and 1 - y times `duration`, and a bias at 0. Times are in ms.
+    """The Yin-Yang task. Times are in ms.
 
-    `path` and `test_path` are tables with the columns x, y and label. Without them, the seed gives the points.
+    Each of five inputs fires once: at x, 1 - x, y and 1 - y times `duration`, and a bias at 0. `path` and `test_path`
+    are tables with the columns x, y and label. Without them, the points are drawn from the seed.
     """
 
     points: Annotated[int, Bound(lambda x: 6 <= x <= 10**6, "from 6 to 1,000,000")] = 5000

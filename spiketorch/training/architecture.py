@@ -60,7 +60,7 @@ class Architecture:
         return shape.inputs, *self.hidden, shape.classes if self.readout_gain else shape.outputs
 
     def draw(self, task: Task, neuron: PerRun[LIF] | None = None) -> Network:
-        """A network for each of the task's runs, with weights from the task's seed."""
+        """Draw an untrained network for each of the task's runs, with weights from the task's seed."""
         rng, shapes = rng_of(task), [(*pair, self.delays) for pair in pairwise(self._sizes(task._shape()))]
         count = len(rng) * sum(map(math.prod, shapes))
         require_memory(f"the weights of runs={len(rng)}", {WEIGHT_SETTINGS: (24 if self.initial_sd else 9) * count})

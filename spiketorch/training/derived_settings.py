@@ -1,7 +1,7 @@
-"""A network with a class readout, and its way of learning, derived from the data.
+"""Derives the settings of a decoder from its data: the delays, time constants, initial weights and optimiser.
 
-The constants hold for a threshold of 1 mV above rest, and for inputs whose scales make a neuron's spikes in a
-trial count as about one.
+The constants here hold for the neuron of `conf/network/classes.yaml`, whose threshold is 1 mV above rest. They also
+assume input scales under which all of a neuron's spikes in a trial count as about one.
 """
 
 import math
@@ -38,7 +38,10 @@ def decode(task: Task, *, hidden: Sequence[int] = (), **options: Any) -> Result:
 
 
 def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: Callable[[], float]) -> Settings:
-    """With each `auto` that can be derived filled in. The data is read only if there is one."""
+    """Return the settings with each `auto` replaced by its derived value.
+
+    The data is read only if there is an `auto`.
+    """
     groups = {name: each for name in ("network", "neuron", "optimizer") if isinstance(each := settings.get(name), dict)}
     if AUTO not in (settings.get("epochs"), *(value for group in groups.values() for value in group.values())):
         return dict(settings)
@@ -55,7 +58,7 @@ def _filled(given: Settings, found: Settings) -> Settings:
 
 
 class _Hyperparameters(NamedTuple):
-    """Times are in steps."""
+    """The derived settings of one kind of decoder. Times are in steps."""
 
     delays: int
     spacing: int
@@ -73,13 +76,16 @@ _Spread = Callable[[int, float], tuple[int, int]]
 
 
 def _derived(shape: TaskShape, dt: float, network: Settings) -> Settings:
-    """`network` has what is given of `hidden`, `delays` and `delay_step`."""
+    """Derive all settings from the task's shape.
+
+    `network` holds the given `hidden`, `delays` and `delay_step`, if any.
+    """
     hidden = checked("network.hidden", network.get("hidden", ()), tuple[Count, ...])
     step = checked("network.delay_step", network.get("delay_step"), Positive | None)
     window = shape.window or shape.steps
 
     def spread(delays: int, reach: float) -> tuple[int, int]:
-        """The number of delays and the steps between them, so that the longest is about `reach` steps."""
+        """Return a number of delays and the steps between them, so that the longest delay is about `reach` steps."""
         delays = checked(
             "network.delays", network.get("delays", math.ceil(reach * dt / step) if step else delays), Count
         )
@@ -103,14 +109,17 @@ def _derived(shape: TaskShape, dt: float, network: Settings) -> Settings:
 
 
 def _linear(shape: TaskShape, window: int, spread: _Spread) -> _Hyperparameters:
-    """Through one delay or another, each spike is still in the voltage at the end."""
+    """Settings for spikes without a hidden layer.
+
+    Through some delay, each spike reaches the voltage that is read out.
+    """
     delays, spacing = spread(2 * DELAYS, 2 * window)
     rate, end = 0.1 / math.sqrt(shape.inputs), (delays + 1) * spacing - 1
     return _Hyperparameters(delays, spacing, tau=None, rate=rate, penalty=PENALTY, updates=600, readout_time=end)
 
 
 def _table(shape: TaskShape, window: int, spread: _Spread) -> _Hyperparameters:
-    """With hardly any leak, a logit is linear in each spike's time, and bends at each delay."""
+    """Settings for features without a hidden layer. With hardly any leak, a logit is piecewise linear in each time."""
     delays, spacing = spread(4, window)
     gain = 6 * shape.steps / window / math.sqrt(2 * delays)
     penalty = min(2.5, (shape.inputs / 20) ** 3)  # a few features need hardly any
@@ -118,7 +127,11 @@ def _table(shape: TaskShape, window: int, spread: _Spread) -> _Hyperparameters:
 
 
 def _deep(shape: TaskShape, window: int, spread: _Spread, hidden: Sequence[int]) -> _Hyperparameters:
-    """Short time constants find local patterns. Features need slow potentials and many spikes, to vary smoothly."""
+    """Settings for hidden layers.
+
+    For spikes, short time constants find local patterns. Features need slow potentials and many hidden spikes, so that
+    the output varies smoothly.
+    """
     delays, spacing = spread(6, window * 3 / 16)
     tau, tau_synapse = (0.4 * window, 0.1 * window) if shape.tabular else (max(2, window / 12), 0)
     drive, gain, penalty = (4, 20, 0.064) if shape.tabular else (1, 50, 0.2)

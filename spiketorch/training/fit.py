@@ -28,6 +28,8 @@ from spiketorch.training.trainer import Curves, Trainer, make_tester
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
+    """What `fit` and `decode` return: the trained networks, and their measures after each epoch."""
+
     network: Network  # trained, on the CPU
     curves: Curves = field(repr=False)  # `ste`, `le` and more, each [epochs, runs, ...]
     backend: str
@@ -36,7 +38,7 @@ class Result:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The measures and the task's findings, as the command's `summary.json` has them."""
+        """The final measures and the task's analysis, as in the command's `summary.json`."""
         assert self._summary_inputs is not None
         task, curves, distances = self._summary_inputs
         shared, by_run = task._arrays(Evaluation(range(len(distances)), distances, None))
@@ -61,14 +63,16 @@ def fit(
     device: str = "auto",
     dtype: str = "float32",
 ) -> Result:
-    """Train a copy of `network`, by three choices. Each may be a list with an entry for each run.
+    """Train a copy of `network` on `task`.
 
-    - The output's credit: `rule`'s window on the target trains, or the cross-entropy if it is a class readout.
-    - `hidden_rule`: a `Surrogate`, a `Scaling` (which `scaling` also gives) or `"frozen"`.
-    - `optimizer`: `PlainSum` or `Adam`.
+    Three arguments say how it learns. Each may be a list with an entry for each run.
 
-    The defaults are the paper's `ReSuMe`, `Scaling` and `PlainSum`; for a class readout, `Surrogate` and `Adam`.
-    The output spikes of the runs in `record` are kept for each epoch, as the curve `output_spikes`.
+    - `rule` is the learning window on the target trains. A class readout takes none, and uses the cross-entropy.
+    - `hidden_rule` is a `Surrogate`, a `Scaling` (which may also be given as `scaling`) or `"frozen"`.
+    - `optimizer` is `PlainSum` or `Adam`.
+
+    The defaults are the paper's `ReSuMe`, `Scaling` and `PlainSum`. For a class readout they are `Surrogate` and
+    `Adam`. The output spikes of the runs in `record` are kept for each epoch, as the curve `output_spikes`.
     """
     checked("epochs", epochs, Index)
     require(scaling is None or hidden_rule is None, "scaling is one kind of hidden_rule: give only one of the two")
@@ -119,5 +123,8 @@ def _result(trainer: Trainer, curves: Curves) -> Result:
 def evaluate(
     network: Network, task: Task, *, noise: Noise | None = None, backend: str = "auto", device: str = "auto"
 ) -> dict[str, np.ndarray]:
-    """Test without training: `ste` or a class readout's loss, `le` and the task's other measures, each `[runs]`."""
+    """Test the networks without training them.
+
+    Returns `ste` or the loss, `le` and the other measures, each `[runs]`.
+    """
     return make_tester(network, task, engine_for(network, backend, device), noise).measures()

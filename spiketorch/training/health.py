@@ -1,4 +1,4 @@
-"""Runs that went wrong: those that diverged, and those with a hidden layer that fell silent."""
+"""Finds the runs that went wrong: those that diverged, and those with a hidden layer that fell silent."""
 
 import math
 
@@ -19,7 +19,7 @@ _DIVERGED_FACTOR = {"train_loss": 3, "ste": 30}  # times the error of an output 
 
 
 def check(trainer: Trainer) -> dict[str, np.ndarray]:
-    """Flags `[runs]`."""
+    """Return the flags `silent` and `diverged`, each `[runs]`."""
     task, method, weights = trainer.task, trainer.method, trainer.learner.weights
     silent, diverged = np.zeros((2, len(weights[0])), bool)
     if not trainer.epoch:
@@ -42,6 +42,7 @@ def check(trainer: Trainer) -> dict[str, np.ndarray]:
 
 
 def analysis(arrays: Arrays, method: Method) -> Analysis:
+    """Turn the flags of `check` into entries of the summary, and warnings that name the setting to change."""
     rate = "optimizer" if isinstance(method.shared_optimizer, Adam) or method.rule is None else "rule"
     problems = {
         "diverged": f"diverged, or do far worse than a guess. Lower {rate}.learning_rate or the initial weights",

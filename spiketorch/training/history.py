@@ -8,6 +8,8 @@ from spiketorch.training.trainer import Curves, Trainer
 
 
 class History:
+    """Collects the curves of consecutive blocks, in arrays that are allocated once for all `epochs`."""
+
     def __init__(self, epochs: int) -> None:
         self._capacity, self.epochs = epochs, 0
         self._arrays: Curves = {}
@@ -26,7 +28,10 @@ class History:
 
 
 def train_to_end(trainer: Trainer, epochs: int, progress: Callable[[int], object]) -> Curves:
-    """Train a new `trainer` to the end. `progress` is told the epochs of each block."""
+    """Train a new `trainer` for all epochs, and return the curves.
+
+    `progress` gets the number of epochs in each block.
+    """
     history = History(epochs)
     history.append(trainer.advance(0))
     while trainer.epoch < epochs:

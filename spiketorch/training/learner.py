@@ -1,4 +1,4 @@
-"""What the epoch loop asks of a way of learning."""
+"""The interface between the epoch loop and the two ways of learning."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +22,8 @@ from spiketorch.training.sampler import Sampler
 
 @dataclass(frozen=True, kw_only=True)
 class Setup:
+    """What a learner is built from, beside the network."""
+
     task: Task
     engine: Engine
     method: Method
@@ -37,6 +39,7 @@ class Setup:
         return self.task._events or Events.from_grid(self.task.inputs)
 
     def window(self, network: Network) -> Window | None:
+        """Tabulate the rule's learning window for the kernels. A class readout has none."""
         if self.method.rule is None:
             return None
         longest = self.task.targets.shape[2] + network.weights[-1].shape[3] * spacing_of(network)
@@ -45,32 +48,32 @@ class Setup:
 
 
 class Learner(Protocol):
-    """It owns the weights. Neither `learn` nor `test` waits for the device."""
+    """Owns the weights, and trains and tests them. Neither `learn` nor `test` waits for the device."""
 
     weights: list[Tensor]  # [runs, pre, post, delay]
     moments: list[Tensor]  # the rest of its state, each with the runs first
     errors: Tensor  # [runs, 2, parts, 3]: summed over the parts, those of `Scores.errors`
 
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
-        """All updates of one epoch, which shows each pattern so often."""
+        """Make all updates of one epoch. The counts `[runs, patterns]` say how often it shows each pattern."""
 
     def test(self, noise_index: int, include_train: bool = False) -> None:
-        """Write `errors`. `noise_index` numbers the test noise.
+        """Test the networks, and write `errors`. Each `noise_index` has test noise of its own.
 
-        Unless `include_train` is asked for, those of the trained patterns may be estimated from the last `learn`.
+        Without `include_train`, the errors on the training patterns may be those that the last `learn` saw.
         """
 
     def distances(self) -> Tensor:
-        """Of the last test: `[runs, patterns, classes]`."""
+        """Return the distances `[runs, patterns, classes]` of the last test. They are 0 for untested patterns."""
 
     def spikes_per_trial(self) -> list[Tensor]:
-        """Each hidden neuron's spikes for each trial of the last test, `[runs, post]`."""
+        """Return the mean spikes per trial in the last test, as `[runs, post]` for each hidden layer."""
 
     def recorded(self) -> Tensor:
-        """The output spikes of the recorded runs, `[recorded runs, patterns, ...]`."""
+        """Return the output spikes of the recorded runs, `[recorded runs, patterns, ...]`, in the backend's form."""
 
     def unpack_spikes(self, recorded: Tensor) -> Tensor:
-        """Several epochs' `recorded` on the CPU, as boolean `[..., time, neurons]`."""
+        """Convert results of `recorded` that are on the CPU to boolean `[..., time, neurons]`."""
 
     def layer_spikes(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
-        """The inputs and each layer's spikes in some trials of one run, on the CPU."""
+        """Return the inputs and each layer's spikes for some patterns of one run, on the CPU."""

@@ -1,4 +1,4 @@
-"""How much memory a training needs, known from its sizes alone. It errs on the high side."""
+"""Estimates the memory that a training needs, from its sizes alone. The estimate errs on the high side."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ WEIGHT_SETTINGS = "runs or network.hidden"
 
 @dataclass(frozen=True, kw_only=True)
 class MemoryEstimate:
+    """The sizes of a training that its memory depends on."""
+
     shape: TaskShape
     sizes: tuple[int, ...]  # of the layers, from the inputs on
     delays: int
@@ -36,6 +38,7 @@ class MemoryEstimate:
         return self.runs * self.delays * sum(pre * post for pre, post in pairwise(self.sizes))
 
     def on_device(self) -> int:
+        """Return the bytes that the learner needs on its device."""
         rules = len(set(map(id, self.method.rule))) if isinstance(self.method.rule, Sequence) else 1
         tables = 8 * (self.shape.steps + self.delays * self.spacing) * (8 * rules + self.runs * (rules > 1))
         return tables + (self._local() if self.method.is_local(len(self.sizes) - 2) else self._gradient())
@@ -81,7 +84,7 @@ class MemoryEstimate:
         return itemsize * self.weights + inputs * (1 + noisy) + targets + spikes + scratch + scores
 
     def on_host(self) -> dict[str, int]:
-        """By what would lower them. The task and the untrained networks are not counted."""
+        """Return the bytes on the host, by the settings that would lower them, without the task and the networks."""
         shape = self.shape
         return {
             WEIGHT_SETTINGS: (4 + (2 if self.method.is_local(len(self.sizes) - 2) else 6) * self.itemsize)

@@ -27,7 +27,7 @@ _BATCH_BINS = 2**27  # of runs x trials x steps x neurons that are simulated at 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Prediction:
-    """An entry for each trial. A run abstains if its output is as near to two classes' targets."""
+    """The predicted labels, with an entry for each trial. A run abstains if its output ties between two classes."""
 
     trial_names: tuple[str, ...] = field(repr=False)
     labels: tuple[str, ...]  # with the most votes, and among those the nearest targets; "" if all abstain
@@ -64,6 +64,7 @@ def vote(
     device: str = "auto",
     **options: Any,
 ) -> Prediction:
+    """Let each run classify the trials, and return the labels with the most votes."""
     trials, engine = _trials(data, encoder, options), engine_for(network, backend, device)
     events = dataclasses.replace(encoder, low=encoder.low[: network.runs], high=encoder.high[: network.runs]).encode(
         trials
@@ -97,7 +98,7 @@ def vote(
 
 
 def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> TrialData:
-    """Trials that are cut from a recording get the model's window."""
+    """Read `data` in any form that `classify` takes. Trials that are cut from a recording get the model's window."""
     window = {"start": encoder.start, "duration": encoder.steps * encoder.dt}
     read_options = build(ReadOptions, "", window | {name: each for name, each in options.items() if each is not None})
     if isinstance(data, Spikes):

@@ -1,4 +1,4 @@
-"""Which patterns each epoch shows."""
+"""Decides how often each epoch shows each pattern."""
 
 from functools import cached_property
 
@@ -10,6 +10,8 @@ from spiketorch.tasks.task import Task, rng_of
 
 
 class Sampler:
+    """Draws the presentations of each epoch. `trained` and `tested` are masks `[runs, patterns]`."""
+
     def __init__(self, task: Task) -> None:
         self._presentations = task.presentations
         self._rng = rng_of(task).fork("presentations")
@@ -21,13 +23,13 @@ class Sampler:
 
     @cached_property
     def trials_by_run(self) -> np.ndarray:
-        """The most presentations in one epoch of each run."""
+        """The largest number of presentations in an epoch, for each run."""
         if isinstance(self._presentations, Tensor):
             return self._presentations.sum(2).amax(0).numpy().clip(1)
         return np.full(len(self.trained), self._presentations) if self._presentations else self.trained.sum(1)
 
     def counts(self, first: int, epochs: int) -> np.ndarray:
-        """How often each pattern is shown: `[epochs, runs, patterns]`, int32."""
+        """Return how often each pattern is shown in the epochs from `first` on, as int32 `[epochs, runs, patterns]`."""
         (runs, patterns), draws = self.trained.shape, self._presentations
         if draws is None:
             return self.trained[None].repeat(epochs, 0).astype(np.int32)

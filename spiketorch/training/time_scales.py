@@ -1,8 +1,8 @@
-"""The time constant of a linear readout, and the strength of its penalty, fitted to each run's training trials.
+"""Fits the time constant of a linear readout, and the strength of its penalty, to each run's training trials.
 
-The readout is a linear model in which two spikes are alike by exp(-lag / tau). Its threshold is the unit of a
-logit, and so sets how hard the penalty bites. Both are those under which a Gaussian process finds the labels
-likeliest, which needs no further split of the trials.
+The readout is a linear model in which two spikes have the similarity exp(-lag / tau). Its threshold is the unit of a
+logit, and so sets the strength of the penalty. Both are chosen to maximise the likelihood of the labels under a
+Gaussian process, which needs no validation set.
 """
 
 import dataclasses
@@ -27,6 +27,7 @@ _TRIALS = 256  # at most, from which a run chooses
 
 
 def fitted_neurons(task: Task, neurons: Sequence[LIF]) -> list[LIF]:
+    """Return each run's neuron with the time constant and the threshold that fit its training trials."""
     require(isinstance(task, LabelledTask), f"neuron.tau={FITTED} needs a task of labelled trials")
     assert isinstance(task, LabelledTask)
     pool = np.unique(np.linspace(0, len(task.labels) - 1, _TRIALS).astype(int))
@@ -48,9 +49,10 @@ def fitted_neurons(task: Task, neurons: Sequence[LIF]) -> list[LIF]:
 
 
 def _log_evidence(features: Tensor, classes: Tensor) -> tuple[float, float]:
-    """The highest log likelihood of the classes over the `_RIDGES`, the overall scale and the intercept; and its ridge.
+    """Return the highest log likelihood of the classes over `_RIDGES`, and the ridge that gives it.
 
-    With more features than trials, the spikes' own noise lifts all eigenvalues alike, and counts as ridge.
+    The overall scale and the intercept are fitted too. With more features than trials, the spikes' own noise raises all
+    eigenvalues alike, and counts as part of the ridge.
     """
     centred = features - features.mean(0)
     similarity = (centred @ centred.T).double()

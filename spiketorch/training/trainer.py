@@ -26,7 +26,7 @@ Curves = dict[str, np.ndarray]
 
 
 class Trainer:
-    """Trains a copy of `network` that has had `epoch` of its `epochs`. Its only other state is the `moments`."""
+    """Trains a copy of `network` for `epochs` epochs. To resume, pass the finished `epoch`s and Adam's `moments`."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class Trainer:
         setup = Setup(
             task=task, engine=engine, method=method, sampler=self._sampler, epochs=epochs, record=record, **noises
         )
-        # The kernels of the paper's corner keep a spike as a bit, and so cannot count two in a step.
+        # The kernels of the paper's learning keep a spike as a bit, and so cannot count two in one step.
         local = method.is_local(len(network.weights) - 1) and not (task._events and task._events.counted)
         self.learner: Learner = (LocalLearner if local else GradientLearner)(network, setup)
         self._network = dataclasses.replace(network, weights=self.learner.weights)
@@ -59,7 +59,7 @@ class Trainer:
 
     @property
     def longest_block(self) -> int:
-        """The most epochs to ask of one `advance`, which bounds its buffers."""
+        """The largest number of epochs to ask of one `advance`, which bounds its buffers."""
         runs, patterns = self._sampler.trained.shape
         return max(1, min(250, 2**20 // (runs * max(patterns, self._sampler.max_trials))))
 
@@ -69,7 +69,7 @@ class Trainer:
         return dataclasses.replace(self._network, weights=on_host(self.learner.weights))
 
     def advance(self, epochs: int) -> Curves:
-        """Train a block of epochs. The host waits for the device only at its end."""
+        """Train a block of epochs, and return their curves. The host waits for the device only at the block's end."""
         counts = self._sampler.counts(self.epoch, epochs)
         errors, recorded = self._run_epochs(counts)
         curves = self._measures(errors)
@@ -91,7 +91,7 @@ class Trainer:
         return errors, recorded
 
     def measures(self, noise_index: int = 0) -> Curves:
-        """Of a test of all patterns, each `[runs]`. `noise_index` numbers the test noise, if there is any."""
+        """Test all patterns, and return each measure `[runs]`. Each `noise_index` has test noise of its own."""
         self.learner.test(noise_index, include_train=True)
         return self._measures(self.learner.errors)
 
@@ -102,6 +102,8 @@ class Trainer:
         return self.task._measures(sides[0], sides[split])
 
     def evaluation(self, runs: range) -> Evaluation:
+        """Return the last test, for the task's arrays. `runs` are the places of this trainer's runs in the job."""
+
         def distances_of(inputs: Events) -> np.ndarray:
             engine, task = self.engine, self.task
             if engine.backend == "triton":  # its interpreter would take hours over the pixels of a picture
@@ -112,20 +114,21 @@ class Trainer:
         return Evaluation(runs, self.learner.distances().cpu().numpy(), distances_of)
 
     def rasters(self) -> list[np.ndarray]:
-        """For a few of the first run's patterns: the inputs, the spikes of each layer, and any targets."""
+        """Return the inputs, each layer's spikes and any targets, for a few patterns of the first run."""
         patterns, inputs, targets = example_trials(self.task, 0)
         layers = self.learner.layer_spikes(0, patterns, inputs)
         return [each.numpy() for each in (*layers, layers[-1] if self._network.readout_gain else targets)]
 
 
 def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return contiguous copies of the tensors on the CPU."""
     return [each.to("cpu", memory_format=torch.contiguous_format, copy=True) for each in tensors]
 
 
 def make_tester(
     network: Network, task: Task, engine: Engine, noise: Noise | None = None, record: Sequence[int] = ()
 ) -> Trainer:
-    """A trainer that has tested the network as it is."""
+    """Return a trainer that has tested the network as it is, and will not train it."""
     method = Method(rule=None if network.readout_gain else ReSuMe(), hidden="frozen")
     return Trainer(network, task, engine, method, epochs=0, test_noise=noise, record=record)
 
@@ -133,7 +136,7 @@ def make_tester(
 def make_unlabelled_tester(
     network: Network, inputs: Events, targets: Tensor, tau_c: float, engine: Engine, record: Sequence[int] = ()
 ) -> Trainer:
-    """The same for trials whose classes are unknown."""
+    """Return a trainer that has computed the distances to each class, for trials whose classes are unknown."""
     unknown: dict[str, Any] = {"inputs": None, "labels": torch.zeros(inputs.shape[1], dtype=torch.int64)}
     task = Task(_events=inputs, targets=targets, runs=network.runs, dt=network.dt, tau_c=tau_c, **unknown)
     return make_tester(network, task, engine, record=record)

@@ -24,7 +24,7 @@ UNITS = [np.sort(RANDOM.choice(np.arange(900, 2300), count, replace=False)) for 
 # Windows of 200 ms start 20 ms early, and overlap.
 TRIALS = [[[t - onset for t in unit.tolist() if -20 <= t - onset < 180] for unit in UNITS] for onset in ONSETS.tolist()]
 WINDOW = {"start": -20, "duration": 200}
-STRETCH = pd.DataFrame({"unit": np.repeat(IDS, list(map(len, UNITS))), "time_s": np.concatenate(UNITS) / 1000})
+CONTINUOUS = pd.DataFrame({"unit": np.repeat(IDS, list(map(len, UNITS))), "time_s": np.concatenate(UNITS) / 1000})
 EVENTS = pd.DataFrame({"onset_s": ONSETS / 1000, "side": LABELS})
 ROWS = pd.DataFrame(
     [(i, LABELS[i], IDS[n], t) for i, trial in enumerate(TRIALS) for n, train in enumerate(trial) for t in train],
@@ -61,7 +61,7 @@ def nwb(path, table="trials"):
 
 def phy(path):
     path.mkdir()
-    rows = pd.concat([STRETCH, pd.DataFrame({"unit": [5], "time_s": [1.1]})]).sort_values("time_s")
+    rows = pd.concat([CONTINUOUS, pd.DataFrame({"unit": [5], "time_s": [1.1]})]).sort_values("time_s")
     np.save(path / "spike_times.npy", np.rint(rows.time_s.to_numpy() * RATE).astype(np.uint64)[:, None])
     np.save(path / "spike_clusters.npy", rows.unit.to_numpy(np.uint32))
     (path / "params.py").write_text(f"raise SystemExit\ndat_path = r'C:\\raw.dat'\nsample_rate = {RATE}.\n")
@@ -103,7 +103,7 @@ def matlab_7_3(path):
 
 def hdf5_columns(path):
     with h5py.File(path, "w") as file:
-        file["day1/spikes/t"], file["day1/spikes/clusters"] = STRETCH.time_s, STRETCH.unit
+        file["day1/spikes/t"], file["day1/spikes/clusters"] = CONTINUOUS.time_s, CONTINUOUS.unit
         file["day1/spikes/t"].attrs["unit"] = "seconds"
         file["day1/stim/onset_ms"], file["day1/stim/side"] = ONSETS, LABELS
     return {"onset_column": "/day1/stim/onset_ms", "label_column": "day1.stim.side", **WINDOW}
@@ -132,7 +132,7 @@ def npy_records(path):
 
 
 def npy_pairs(path):
-    np.save(path, STRETCH.to_numpy())
+    np.save(path, CONTINUOUS.to_numpy())
     return with_events(path) | {"time_unit": "s", "neuron_column": "1", "time_column": "2"}
 
 
@@ -144,7 +144,7 @@ def npz_raster(path):
 def workbook(path):
     with pd.ExcelWriter(path) as book:
         EVENTS.to_excel(book, sheet_name="events", index=False)
-        STRETCH.to_excel(book, sheet_name="spikes", index=False)
+        CONTINUOUS.to_excel(book, sheet_name="spikes", index=False)
     return {"trials": path, "label_column": "side", **WINDOW}
 
 
@@ -154,7 +154,7 @@ def gzipped(path):
 
 
 def in_samples(path):
-    STRETCH.assign(time_s=np.concatenate(UNITS) * 30).rename(columns={"time_s": "at"}).to_csv(path, index=False)
+    CONTINUOUS.assign(time_s=np.concatenate(UNITS) * 30).rename(columns={"time_s": "at"}).to_csv(path, index=False)
     return with_events(path) | {"sample_rate": RATE, "time_column": "at"}
 
 
@@ -233,7 +233,7 @@ def test_a_long_text_is_read_in_parts_alike(tmp_path, monkeypatch):
 
 @given(some.lists(some.integers(900, 2200), min_size=1, max_size=9), some.integers(-80, 50), some.integers(90, 400))
 def test_any_windows_hold_just_their_spikes(tmp_path, onsets, start, duration):
-    STRETCH.to_csv(tmp_path / "a.csv", index=False)
+    CONTINUOUS.to_csv(tmp_path / "a.csv", index=False)
     pd.DataFrame({"onset_ms": onsets}).to_csv(tmp_path / "b.csv", index=False)
     spikes = st.read_spikes(tmp_path / "a.csv", trials=tmp_path / "b.csv", start=start, duration=duration)
     assert trains(spikes) == [

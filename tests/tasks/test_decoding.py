@@ -1,4 +1,4 @@
-"""Whether a decoder's verdict can be trusted."""
+"""Whether a decoder's result can be trusted."""
 
 import dataclasses
 from pathlib import Path

@@ -94,7 +94,7 @@ def test_generated_cases_agree_with_the_reference(engine, slow):
         {"sizes": [2, 1], "steps": 5, "patterns": 259, "runs": 1, "epochs": 1},
         {"sizes": [40, 1], "steps": 70, "patterns": 2, "runs": 1},
     ],
-    ids=["wide", "long", "many patterns", "a crowd into one neuron"],
+    ids=["wide", "long", "many patterns", "dense spikes into one neuron"],
 )
 def test_sizes_past_a_vector_or_tile_agree_with_the_reference(engine, case):
     check(engine, **{"delays": 3, "spacing": 2, "dt": 1.0, "classes": 2, "runs": 2, "shared": False, "seed": 1} | case)

@@ -1,1 +1,1 @@
-"""A file for each format. A format only reads: it gives a `Recording`, a `Table` or `Variables`."""
+"""One file for each format. Its `read` only reads, and returns a `Recording`, a `Table` or `Variables`."""

@@ -60,7 +60,7 @@ def read(path: Path, lines: list[str], options: FileFormat) -> Recording:
 
 
 def _is_raster(filled: Rows, values: np.ndarray) -> bool:
-    """Rows of like length that repeat a few whole numbers, perhaps below a row of times. A train repeats none."""
+    """Whether the rows have similar lengths and repeat a few whole numbers, which a train of times never does."""
     widths = {len(cells) for cells in filled.values()}
     body = values[max(widths) :] if len(filled) > 1 else values
     return (
@@ -126,6 +126,7 @@ def _split_at_commas(path: Path, rows: Rows, options: FileFormat) -> Rows:
 
 
 def _layout(path: Path, lines: list[str], filled: Rows, options: FileFormat) -> str:
+    """Work out the layout of the lines, or raise an error if two layouts fit."""
     if path.suffix.lower() == ".gdf":
         return "nest"
     setting, widths = options._setting("layout"), {len(cells) for cells in filled.values()}

@@ -35,7 +35,7 @@ def _sample(lines: list[str]) -> dict[int, str]:
 
 
 def event_header(lines: list[str], options: FileFormat) -> tuple[int, str] | None:
-    """The index and the delimiter of a line that names a neuron and a time column."""
+    """Find a line that names a neuron column and a time column. Returns its index and its delimiter."""
     sample = _sample(lines)
     # A comment may describe the columns, so it is the header only if nothing else is, and if numbers follow it.
     below = next((line for line in sample.values() if not is_comment(line)), "")
@@ -54,7 +54,7 @@ def event_header(lines: list[str], options: FileFormat) -> tuple[int, str] | Non
 
 
 def any_header(lines: list[str], options: FileFormat) -> tuple[int | None, str]:
-    """The index of the header of any other table, if it has one, and its delimiter."""
+    """Find the header of any other table. Returns its index, or None if there is no header, and the delimiter."""
     sample = _sample(lines)
     body = [line for line in sample.values() if not is_comment(line)] or [""]
 
@@ -88,6 +88,7 @@ def any_header(lines: list[str], options: FileFormat) -> tuple[int | None, str]:
 
 
 def parse(path: Path, lines: list[str], header: int | None, delimiter: str, options: FileFormat) -> Table:
+    """Parse the lines below the header, whose index is `header`, into a table of texts."""
     first = 0 if header is None else header + 1
     body = _without_comments(path, lines[first:], first, delimiter)
     if delimiter == " ":
@@ -128,7 +129,7 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, opti
 
 
 def _without_units(table: Table) -> Table:
-    """A row of units below the header, such as `,,,ms`, has no number where the rows below it have."""
+    """Remove a row of units below the header, such as `,,,ms`, and give each column its unit."""
     first, second = ([column.cell(row % len(table)) for column in table.columns] for row in (0, 1))
     words = [cell for cell, below in zip(first, second, strict=True) if is_number(below) and cell not in NO_NUMBER]
     if (
@@ -146,7 +147,7 @@ def _without_units(table: Table) -> Table:
 
 
 def scikit_learn_table(path: Path, lines: list[str], options: FileFormat) -> Table | None:
-    """scikit-learn's files start with the numbers of rows and of features, and the names of the classes."""
+    """Read a file of scikit-learn's, whose first line has the numbers of rows and features and the class names."""
     # The first line with a number in its first cell, below any titles.
     first = next((index for index, line in enumerate(lines) if re.match(r'[\s"]*[-+.\d]+["\s]*[,;\t].*\w', line)), 0)
     start = re.fullmatch(r'\s*"?(\d+)"? *([,;\t]) *"?(\d+)"? *\2(.+)', lines[first])
@@ -165,7 +166,7 @@ def scikit_learn_table(path: Path, lines: list[str], options: FileFormat) -> Tab
 
 
 def _without_comments(path: Path, body: list[str], first: int, delimiter: str) -> list[str]:
-    """A line such as `#3,car,1,20` is data if all rows start so, and otherwise ambiguous."""
+    """Blank out comments. A line such as `#3,car,1,20` is data if all rows start so, and is ambiguous otherwise."""
     marked = [index for index, line in enumerate(body) if "#" in line and is_comment(line)]
     doubtful = [
         index for index in marked if re.match(r"\s*#[^\s#]", body[index]) and delimiter in body[index].replace(" ", "")

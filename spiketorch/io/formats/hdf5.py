@@ -24,7 +24,7 @@ def read(path: Path, options: FileFormat, wanted: str) -> Variables | Recording:
 
 
 def _heidelberg(found: dict[str, Variable], options: FileFormat) -> dict[str, Variable]:
-    """The layout of the Heidelberg digits has seconds, and perhaps the names of its classes."""
+    """Apply the conventions of the Heidelberg digits: times are in seconds, and `extra.keys` names the classes."""
     times, labels, keys = found["spikes.times"], found.get("labels"), found.get("extra.keys")
     found["spikes.times"] = dataclasses.replace(
         times, unit=times.unit or (None if options.sample_rate else options.time_unit or "s")

@@ -13,7 +13,7 @@ from spiketorch.io.variables import Variable, variable
 
 
 def variables(path: Path, group: h5py.Group) -> list[Variable]:
-    """Each dataset below `group`, and each field of a table."""
+    """Return a variable for each dataset below `group`, and for each field of a compound dataset."""
     found = []
 
     def add(name: str, node: h5py.HLObject) -> None:
@@ -31,6 +31,7 @@ def variables(path: Path, group: h5py.Group) -> list[Variable]:
 
 
 def checked_dataset(path: Path, dataset: h5py.Dataset) -> h5py.Dataset:
+    """Return the dataset, unless it is too large or its data lies in another file."""
     require(
         not dataset.is_virtual and not dataset.external,
         f"{path}: {dataset.name} lies in another file, which is not followed",

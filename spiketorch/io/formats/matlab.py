@@ -40,7 +40,7 @@ def _version_5(path: Path) -> Iterator[Variable]:
 
 
 def _require_unpacked_size(path: Path) -> None:
-    """scipy loads all variables, and each states its size in its first bytes."""
+    """Refuse a file that would be too large in memory. scipy loads all variables, and each states its size."""
     total = 0
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
@@ -65,6 +65,7 @@ def _dense(name: str, sparse: Any) -> np.ndarray:
 
 
 def _walk(name: str, value: Any) -> Iterator[Variable]:
+    """Yield the variables in one value that scipy loaded, going down into its structs and cells."""
     if hasattr(value, "toarray"):
         yield variable(name, value.shape, partial(_dense, name, value))
     elif type(value) is not np.ndarray:
@@ -108,7 +109,7 @@ def _version_7_3(path: Path) -> Iterator[Variable]:
 
 
 def _load(path: Path, name: str) -> np.ndarray:
-    """HDF5 has MATLAB's dimensions in reverse."""
+    """Load one variable of a version 7.3 file. HDF5 holds MATLAB's dimensions in reverse order."""
     import h5py
     import scipy.sparse
 

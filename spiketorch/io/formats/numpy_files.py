@@ -32,6 +32,7 @@ def read(path: Path, options: FileFormat, wanted: str) -> Variables:
 
 
 def mapped(path: Path) -> np.ndarray:
+    """Map a `.npy` file into memory, without reading it."""
     with read_errors(path, _KIND):
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
@@ -42,7 +43,7 @@ def _member(path: Path, name: str) -> np.ndarray:
 
 
 def _described(path: Path, name: str, file: IO[bytes], load: Callable[[], np.ndarray]) -> list[Variable]:
-    """From the header alone. Each field of a record array is a variable."""
+    """Describe an array as variables, from its header alone. Each field of a record array is a variable."""
     version = np.lib.format.read_magic(file)
     shape, _, dtype = (
         np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0

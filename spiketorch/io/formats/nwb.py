@@ -58,7 +58,7 @@ def read(path: Path, file: h5py.File, options: FileFormat, wanted: str) -> Recor
 
 
 def _intervals(path: Path, file: h5py.File, options: FileFormat, wanted: str) -> Table | None:
-    """The one that `trials` or a column's path names, or else the trials, or else the only one."""
+    """Return the table of intervals that the settings name, or else the table `trials`, or else the only table."""
     tables, chosen = list(file.get("intervals", ())), getattr(options, "trials", None)
     if chosen == "none" or (chosen and wanted != "trials" and Path(chosen).expanduser().exists()):
         return None

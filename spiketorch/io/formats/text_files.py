@@ -1,4 +1,4 @@
-"""Text, perhaps gzipped: tells its layout, and hands it to `delimited` or to `bare_numbers`."""
+"""Text files, which may be gzipped. Their layout decides whether `delimited` or `bare_numbers` reads them."""
 
 import dataclasses
 from pathlib import Path
@@ -59,7 +59,7 @@ def from_lines(path: Path, lines: list[str], options: FileFormat, wanted: str) -
 
 
 def _long_table(path: Path, head: bytes, options: FileFormat) -> Table | None:
-    """None unless the file's first lines are UTF-8, and have a plain row for each spike."""
+    """Read a large table in chunks. Returns None unless it starts as UTF-8 with a plain row for each spike."""
     try:
         lines = head.decode("utf-8-sig").replace("\r\n", "\n").split("\n")
     except UnicodeError:
@@ -103,7 +103,7 @@ def _long_table(path: Path, head: bytes, options: FileFormat) -> Table | None:
 
 
 def _bytes_and_lines(path: Path) -> tuple[int, int]:
-    """Its bytes and lines once unpacked, within the limits."""
+    """Count the bytes and the lines of the unpacked file, and refuse it if they exceed the limits."""
     require_size(path, path.stat().st_size)
     size = lines = 0
     with open_unpacked(path) as file:

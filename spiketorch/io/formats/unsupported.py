@@ -1,4 +1,4 @@
-"""Binary formats that are not read, and the way in from each."""
+"""Recognises binary formats that are not read, and tells the user how to convert each."""
 
 from pathlib import Path
 
@@ -53,7 +53,10 @@ _FORMATS = (
 
 
 def refuse_unsupported(path: Path, head: bytes) -> None:
-    """Its first bytes count before its name, since Neuralynx and Blackrock both write `.nev`."""
+    """Raise an error if the file has such a format.
+
+    Its first bytes count before its name, since Neuralynx and Blackrock both write `.nev`.
+    """
     by_start = (each for each in _FORMATS if head.startswith(each[1]))
     by_name = (each for each in _FORMATS if path.suffix.lower() in each[2])
     if found := next(by_start, None) or next(by_name, None):

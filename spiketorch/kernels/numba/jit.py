@@ -58,10 +58,10 @@ class _CompileNotice(event.Listener):
 
 
 def _compiled(decorator: Any, signature: Any, function: Callable[..., None], **options: Any) -> Any:
-    """With a cache on disk, if any folder can hold one.
+    """Compile a function, with a cache on disk if any folder can hold one.
 
-    numba watches only the function's own file, and names its cache after the function. So the name gets a
-    digest of all that a kernel can be built from.
+    numba watches only the function's own file, and names its cache after the function. So the name gets a digest of all
+    that a kernel can be built from.
     """
     function.__qualname__ = f"{function.__name__}_{_DIGEST}"
     with event.install_listener("numba:run_pass", _CompileNotice()):
@@ -110,7 +110,7 @@ def _pool() -> Callable[[int, int, int], None]:
 
 
 def workers() -> int:
-    """The threads that a kernel bound now will use: torch's number, which numba follows."""
+    """Return the number of threads for a kernel that is bound now. It is torch's number, which numba follows."""
     count = min(thread_count(), numba.config.NUMBA_NUM_THREADS)
     if count > 1:
         _pool()
@@ -119,12 +119,15 @@ def workers() -> int:
 
 
 def worker_buffers(dtype: torch.dtype, size: int) -> Tensor:
-    """A buffer for each worker. They lie far apart, or one core's prefetcher would take away the next one's lines."""
+    """Allocate a buffer for each worker.
+
+    They lie far apart, or one core's prefetcher would take the next one's lines.
+    """
     return torch.empty_strided((workers(), size), (round_up(size, LANES) + _GAP // dtype.itemsize, 1), dtype=dtype)
 
 
 def scratch(dtype: torch.dtype, *shape: int) -> Tensor:
-    """An aligned buffer of zeros for each worker. Its last size is rounded up to whole vectors."""
+    """Allocate an aligned buffer of zeros for each worker. Its last dimension is rounded up to whole vectors."""
     shape = *shape[:-1], round_up(shape[-1], LANES)
     return worker_buffers(dtype, math.prod(shape)).zero_().unflatten(1, shape)
 
@@ -148,7 +151,7 @@ class Launch:
         self._call = self._function.address, self._block.ctypes.data, workers()
 
     def _pack(self, value: Any) -> Any:
-        """Lay `value` out as the compiled code will read it, in words of 8 bytes. Returns its kind."""
+        """Append `value` to the block of arguments, in words of 8 bytes. Returns a description of its type."""
         if value is None:
             self._words += 0, 0
             return self._dtype
@@ -165,7 +168,7 @@ class Launch:
         return tensor.dtype
 
     def __call__(self, *leading: int) -> None:
-        """`leading` replaces the first arguments, which must be whole numbers."""
+        """Run the kernel. `leading` replaces its first arguments, which must be whole numbers."""
         if self._flags is not None and not np.count_nonzero(self._flags):
             return
         if leading:
@@ -183,4 +186,5 @@ class Launch:
 
 @helper
 def worker_range(count: int, worker: int, workers: int) -> tuple[int, int]:
+    """Return the first and the end of the items, out of `count`, that one worker takes."""
     return count * worker // workers, count * (worker + 1) // workers

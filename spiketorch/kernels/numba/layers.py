@@ -1,4 +1,4 @@
-"""Layers."""
+"""What the CPU kernels of both kinds of learning know of a layer: the layout of its drive, and its neuron."""
 
 from typing import Any
 
@@ -9,7 +9,10 @@ from spiketorch.kernels.numba.simd import LANES, Pointer, splat
 
 
 def arrival_offsets(steps: int, delays: int, spacing: int, stride: int) -> tuple[np.ndarray, int]:
-    """Where each arrival step lies in a trial's drive, and the size of that drive."""
+    """Return the offset of each arrival step in a trial's drive, and the size of that drive.
+
+    The steps are grouped by their remainder modulo `spacing`, so that all delays of one spike are adjacent.
+    """
     rows = -(-steps // spacing) + delays
     later, phase = np.divmod(np.arange(steps + delays * spacing), spacing)
     return (phase * rows + later) * stride, round_up(spacing * rows * stride + LANES, LANES)
@@ -17,6 +20,6 @@ def arrival_offsets(steps: int, delays: int, spacing: int, stride: int) -> tuple
 
 @helper
 def coefficients(m: Pointer, like: Any) -> Any:
-    """The fields of `protocol.Membrane`, each in all lanes of a vector like `like`."""
+    """Return the fields of the `Membrane` m, each in all lanes of a vector like `like`."""
     decay, threshold, reset = splat(like, m[0]), splat(like, m[1]), splat(like, m[2])
     return decay, threshold, reset, splat(like, m[3]), splat(like, m[4]), splat(like, m[5])

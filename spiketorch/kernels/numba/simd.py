@@ -43,7 +43,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _emit(signature: Any, body: Callable[..., Any]) -> Any:
-    """An intrinsic whose code is `body(builder, *arguments)`."""
+    """Define an intrinsic whose code is `body(builder, *arguments)`."""
     return signature, lambda context, builder, _, arguments: body(builder, *arguments)
 
 
@@ -60,7 +60,7 @@ def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
 
 @intrinsic
 def row(_: Any, rows: Any, index: Any) -> Any:
-    """A pointer to `tensor[index]`, or to `tensor[0]` if there is only that one (runs share it)."""
+    """Return a pointer to `tensor[index]`. If the tensor has only one row, which the runs share, point to that."""
 
     def body(builder: Any, rows: Any, index: Any) -> Any:
         return builder.gep(builder.extract_value(rows, 0), [builder.mul(index, builder.extract_value(rows, 1))])
@@ -76,19 +76,19 @@ def is_given(_: Any, rows: Any) -> Any:
 
 @intrinsic
 def null_like(_: Any, pointer: Any) -> Any:
-    """A null pointer of the same type."""
+    """Return a null pointer of the same type."""
     return _emit(pointer(pointer), lambda _, pointer: ir.Constant(pointer.type, None))
 
 
 @intrinsic
 def shift(_: Any, base: Any, index: Any) -> Any:
-    """A pointer to `base[index]`."""
+    """Return a pointer to `base[index]`."""
     return _emit(base(base, types.int64), lambda builder, base, index: builder.gep(base, [index]))
 
 
 @intrinsic
 def nth(_: Any, offsets: Any, index: Any) -> Any:
-    """`offsets[index]` of a pointer, or `offsets * index` of a stride."""
+    """Return `offsets[index]` if `offsets` is a pointer, or `offsets * index` if it is a stride."""
     if isinstance(offsets, types.CPointer):
         return _emit(types.int64(offsets, types.int64), lambda builder, base, i: builder.load(builder.gep(base, [i])))
     return _emit(types.int64(types.int64, types.int64), lambda builder, stride, i: builder.mul(stride, i))
@@ -125,7 +125,7 @@ def store(_: Any, base: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def store_mask(_: Any, like: Any, base: Any, index: Any, mask: Any) -> Any:
-    """As many bits as `like` has lanes, from `base[index]` on."""
+    """Store one bit for each lane of `like`, from `base[index]` on."""
 
     def body(builder: Any, _: Any, base: Any, index: Any, mask: Any) -> None:
         kind = ir.IntType(like.lanes)
@@ -139,7 +139,7 @@ def store_mask(_: Any, like: Any, base: Any, index: Any, mask: Any) -> Any:
 def _repeater(default_lanes: int) -> Any:
     @intrinsic
     def splat(_: Any, like: Any, value: Any) -> Any:
-        """`value` in every lane of a vector like `like`, or like those that are loaded from that pointer."""
+        """Put `value` in every lane of a vector like `like`. If that is a pointer, it gives the type of the lanes."""
         lanes = getattr(like, "lanes", default_lanes)
 
         def body(builder: Any, _: Any, scalar: Any) -> Any:
@@ -162,7 +162,7 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
 
 @intrinsic
 def popcount(_: Any, mask: Any) -> Any:
-    """The number of set bits."""
+    """Count the set bits of a mask."""
     return _emit(types.int64(types.int64), lambda builder, mask: builder.ctpop(mask))
 
 
@@ -183,7 +183,7 @@ def sqrt(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def any_bits(_: Any, left: Any, right: Any) -> Any:
-    """The lanes in which two integer vectors have a bit in common."""
+    """Return a mask of the lanes in which two integer vectors have a bit in common."""
 
     def body(builder: Any, a: Any, b: Any) -> Any:
         return _mask(builder, builder.icmp_unsigned("!=", builder.and_(a, b), ir.Constant(a.type, None)))
@@ -204,13 +204,13 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    """`left * right + addend`, rounded once where the CPU can."""
+    """Return `left * right + addend`, rounded only once if the CPU can."""
     return _emit(left(left, left, left), lambda builder, *vectors: _llvm(builder, "fmuladd", *vectors))
 
 
 @intrinsic
 def lowest_bit(_: Any, mask: Any) -> Any:
-    """The position of the lowest set bit. There must be one."""
+    """Return the position of the lowest set bit. The mask must not be 0."""
     return _emit(types.int64(types.int64), lambda builder, mask: builder.cttz(mask, ir.IntType(1)(1)))
 
 

@@ -14,13 +14,14 @@ def fill(buffer: Pointer, size: int, value: float) -> None:
 
 @helper
 def add_row(target: Pointer, source: Pointer, factor: float, size: int) -> None:
+    """Add `factor` times `source` to `target`."""
     for i in range(0, size, LANES):
         store(target, i, fma(splat(target, factor), load(source, i), load(target, i)))
 
 
 @helper
 def clip(value: Any, limit: float) -> Any:
-    """NaN becomes `limit`."""
+    """Clip a vector to [-limit, limit]. NaN becomes `limit`."""
     high, low = splat(value, limit), splat(value, -limit)
     value = where(greater(high, value), value, high)
     return where(greater(value, low), value, low)

@@ -54,8 +54,8 @@ class _Arguments(NamedTuple):
     runs: int
     groups: int
     classes: int
-    layers: int  # that spike
-    hidden: int  # layers
+    layers: int  # the number of spiking layers
+    hidden: int  # the number of hidden layers
     neurons: int  # in the hidden layers
     first_trained: int  # beyond the last layer if nothing learns
     start: int  # of that layer's weights

@@ -1,7 +1,8 @@
-"""A word of neurons that fire often, into a layer whose rows of weights are one vector: the paper's output.
+"""Faster loops for inputs that fire often, into a layer whose rows of weights are one vector long.
 
-A loop over each step's spikes would spend most of its time on mispredicting their number. These loops end less
-often. Their sums have the order of those in `layers` and `outputs`, so the choice between them changes no bit.
+That is the case of the paper's output layer. A loop over each step's spikes would spend most of its time on
+mispredicting their number, and these loops end less often. They add in the same order as those in `layers` and
+`outputs`, so the choice between them changes no bit.
 """
 
 import numpy as np
@@ -12,12 +13,12 @@ from spiketorch.kernels.numba.simd import LANES, Pointer, load, lowest_bit, popc
 
 BUFFER_SIZE = (WORD + 1) * LANES  # for a word's rows of weights, and last one of zeros
 _BURST = 4  # spikes
-_STEPS = 16  # for each spike of a neuron, at which both ways take about as long
+_STEPS = 16  # if a neuron fires once in so many steps, these loops and the plain ones take equally long
 
 
 @helper
 def is_dense(words: Pointer, neurons: int, time: int) -> bool:
-    """Judged by one step in eight."""
+    """Whether a word of neurons fires often enough for these loops to pay. One step in eight is counted."""
     spikes = 0
     for t in range(7, time, 8):
         spikes += popcount(words[t])
@@ -28,7 +29,7 @@ def is_dense(words: Pointer, neurons: int, time: int) -> bool:
 def add_drive(
     words: Pointer, neurons: int, time: int, weights: Pointer, drive: Pointer, offsets: Pointer, rows: Pointer
 ) -> None:
-    """A step's spikes are summed in bursts, which the row of zeros fills up."""
+    """Add the weights of a word's spikes to the drive. They are summed in bursts, which a row of zeros fills up."""
     for i in range(0, neurons * LANES, LANES):
         store(rows, i, load(weights, i))
     for start in range(0, time, 64):
@@ -48,7 +49,10 @@ def add_drive(
 
 @helper
 def add_update(words: Pointer, neurons: int, time: int, change: Pointer, by_arrival: Pointer, offsets: Pointer) -> None:
-    """A neuron at a time, so that its sum stays in registers."""
+    """Add the weight changes for a word's spikes to `change`.
+
+    It takes one neuron at a time, whose sum stays in registers.
+    """
     for neuron in range(neurons):
         total = load(change, neuron * LANES)
         for start in range(0, time, 64):

@@ -1,10 +1,10 @@
 """Simulating a layer, and scaling its weights.
 
 Memory layout, for one run:
-- Spikes are bits, `[patterns, words, time]`, 32 neurons a word. One vector comparison finds the busy
-  steps among 16, and a run's spikes stay in the first-level cache.
+- Spikes are bits, `[patterns, words, time]`, 32 neurons a word. One vector comparison finds the
+  steps with spikes among 16, and a run's spikes stay in the first-level cache.
 - Weights are `[pre, length]`, each row being `[delay, stride]` padded with zeros to whole vectors.
-- A trial's drive is `[time, stride]`. So all that one spike delivers, to each neuron at each delay, is
+- A trial's drive is `[time, stride]`. So all that one spike adds, for each neuron at each delay, is
   one contiguous row of weights added at `offsets[t] + stride`. With delays several steps apart,
   `offsets` groups the steps by their remainder, which keeps that row contiguous.
 """
@@ -31,11 +31,12 @@ _SHORT = 4 * LANES  # rows up to this length are summed over a step's spikes bef
 
 
 def stride_of(post: int) -> int:
-    """Floats from one delay to the next. Wide layers pad to half vectors, so that stores stay aligned."""
+    """Return the floats from one delay to the next. Wide layers are padded to half vectors, to keep stores aligned."""
     return post if post <= 6 else round_up(post, LANES // 2)
 
 
 def length_of(weights: Tensor) -> int:
+    """Return the floats in one input's row of weights, with its padding."""
     return round_up(weights.shape[3] * stride_of(weights.shape[2]), LANES)
 
 
@@ -88,6 +89,7 @@ def sizes_of(layer: Layer) -> tuple[Sizes, np.ndarray]:
 
 @helper
 def has_changed(changed: Rows, flags: int, run: int) -> bool:
+    """Whether any of a run's flags is set."""
     found = 0
     for flag in range(flags):
         found |= row(changed, flag)[run]
@@ -96,7 +98,7 @@ def has_changed(changed: Rows, flags: int, run: int) -> bool:
 
 @helper
 def changed_range(changed: Rows, flags: int, runs: int, worker: int, workers: int) -> tuple[int, int]:
-    """A range of runs. Threads divide those with a flag, not all, to stay balanced."""
+    """Return one worker's range of runs. To stay balanced, the workers divide only the runs that changed."""
     count = features = first = last = 0
     for run in range(runs):
         count += has_changed(changed, flags, run)
@@ -185,7 +187,7 @@ def _add_drive(words: Pointer, time: int, weights: Pointer, length: int, drive: 
 
 @helper
 def _lif_step(state: Any, chain: Any, t: int, place: int, membrane: Any, has_current: bool) -> Any:
-    """One step of `protocol.Membrane` for a register of neurons."""
+    """Take one step of `Membrane` for a register of neurons, and store their spikes."""
     voltage, current, count = state
     drive, spikes, lanes, _ = chain
     decay, threshold, reset, pulse_gain, current_gain, current_decay = membrane
@@ -200,7 +202,10 @@ def _lif_step(state: Any, chain: Any, t: int, place: int, membrane: Any, has_cur
 
 @helper
 def _chain(index: int, drive: Pointer, spikes: Pointer, n: Sizes) -> Any:
-    """Where the `index`-th register of neurons of a group of patterns reads and writes, and its lanes."""
+    """Locate the `index`-th register of neurons.
+
+    Returns its drive, its spikes, a mask of its lanes, and its first count.
+    """
     post, time, span = n.post, n.time, n.span
     registers = (post + NATIVE - 1) // NATIVE
     pattern, first = index // registers, index % registers * NATIVE
