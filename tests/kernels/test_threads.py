@@ -34,8 +34,13 @@ def test_a_pool_gives_the_results_of_its_parent(pool, layer):
     assert folders.finished(sys.executable, "-c", SCRIPT.replace("POOL", pool), env=environment).split()[-1] == "True"
 
 
+def copy_package(folder):
+    for name in ("spiketorch", "conf"):
+        shutil.copytree(folders.ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+
+
 def test_a_changed_helper_file_is_compiled_anew(tmp_path):
-    shutil.copytree(folders.ROOT / "spiketorch", tmp_path / "spiketorch", ignore=shutil.ignore_patterns("__pycache__"))
+    copy_package(tmp_path)
     script = (
         "import spiketorch as st, torch; "
         "network = st.Network([torch.full((1, 1, 1, 1), 6.0)]); "
@@ -90,7 +95,7 @@ def test_the_number_of_threads_changes_no_bit():
 
 def test_the_other_vector_width_gives_the_same_bits(tmp_path):
     """LLVM splits or joins the vectors to suit the processor at hand."""
-    shutil.copytree(folders.ROOT / "spiketorch", tmp_path / "spiketorch", ignore=shutil.ignore_patterns("__pycache__"))
+    copy_package(tmp_path)
     helpers = tmp_path / "spiketorch/kernels/numba/simd.py"
     helpers.write_text(helpers.read_text().replace('16 if "+avx512f" in', '16 if "+avx512f" not in'))
     widths, _, hashes = zip(*trained_bits(folders.ROOT, 1), *trained_bits(tmp_path, 1), strict=True)
