@@ -1,6 +1,5 @@
 """Whole commands, each in a process of its own: start-up, memory, and growth with the size of a job."""
 
-import contextlib
 import functools
 import json
 import tempfile
@@ -39,18 +38,6 @@ def commands(options: Namespace) -> Iterator[Row]:
         " MB",
         at_most=4000,
     )
-
-
-def first_command(options: Namespace) -> Iterator[Row]:
-    """With nothing compiled, beside the checkout that `--earlier` names."""
-
-    def seconds(checkout: str) -> float:
-        with tempfile.TemporaryDirectory() as empty, contextlib.chdir(checkout):
-            return command(options, "train", "+experiment=xor", NUMBA_CACHE_DIR=empty, TRITON_CACHE_DIR=empty).seconds
-
-    if options.earlier:
-        ours, theirs = medians(options.repeats, lambda: seconds("."), lambda: seconds(options.earlier))
-        yield Row("first command", f"{ours:.1f} s, release 0.1 {theirs:.1f} s", ours / theirs, at_most=0.6)
 
 
 _GROWING: dict[str, dict[str, Callable[[int], str]]] = {

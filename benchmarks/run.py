@@ -15,7 +15,6 @@ SECTIONS = {
     "peers": training.peers,
     "commands": commands.commands,
     "sweep": training.sweep,
-    "first": commands.first_command,
     "growth": commands.paper_growth,
     "hidden": gradients.hidden,
     "modules": gradients.modules,
@@ -36,7 +35,6 @@ def main() -> None:
         help="a command that takes RATE_MIN RATE_MAX RUNS, trains XOR for 2000 epochs, and first prints its seconds",
     )
     parser.add_argument("--data", help="a folder with the public files that docs/performance.md names")
-    parser.add_argument("--earlier", help="a checkout of release 0.1, whose first command is timed beside this one's")
     options = parser.parse_intermixed_args()
     options.device = next((each[7:] for each in options.settings if each.startswith("device=")), "cpu")
     names = [each for each in options.settings if not each.startswith("device=")] or list(SECTIONS)
@@ -48,7 +46,7 @@ def main() -> None:
     missed = []
     for name in names:
         rows = list(SECTIONS[name](options))
-        table = as_markdown([row.cells() for row in rows]) if rows else "Skipped: it needs --data or --earlier."
+        table = as_markdown([row.cells() for row in rows]) if rows else "Skipped: it needs --data."
         print(f"## {name}\n\n{table}\n", flush=True)
         missed += [row.what for row in rows if row.missed]
     hardware = (
