@@ -1,0 +1,1 @@
+"""The built-in neurons. Each is a `Neuron` like a user's, with its equations in `step`."""

@@ -1,0 +1,46 @@
+"""The current-based LIF neuron of the Neuromorphic Intermediate Representation, NIR (Pedersen et al. 2024)."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from spiketorch.neurons.fields import Number, PositiveNumber, State, require_below, validate_fields
+from spiketorch.tracing.neuron import Neuron, spike
+
+
+@dataclass(frozen=True, kw_only=True)
+class CubaLIF(Neuron):
+    """A LIF neuron with a synaptic current, by forward Euler. The new current enters the voltage in the same step.
+
+        current += dt / tau_synapse * (input_gain * drive - current)
+        v += dt / tau * (rest - v + resistance * current)
+
+    If then `v > threshold`, the neuron spikes and `v = reset`. With `reset_mode="subtract"`, v falls by
+    `threshold - reset` instead. A time constant below `dt` acts as `dt`, where Euler's method would overshoot.
+    """
+
+    tau: PositiveNumber = 20.0  # ms
+    tau_synapse: PositiveNumber = 10.0  # ms
+    rest: Number = 0.0
+    threshold: Number = 1.0
+    reset: Number = 0.0
+    resistance: Number = 1.0
+    input_gain: Number = 1.0
+    reset_mode: Literal["value", "subtract"] = "value"
+
+    def __post_init__(self) -> None:
+        validate_fields(self)
+        require_below(self, "reset", "threshold")
+
+    def initial_state(self) -> dict[str, Any]:
+        return {"v": self.rest, "current": 0.0}
+
+    def step(self, drive: Tensor, dt: float, v: Tensor, current: Tensor) -> tuple[Tensor, State]:
+        current = current + (dt / self.tau_synapse).clamp(max=1) * (self.input_gain * drive - current)
+        v = v + (dt / self.tau).clamp(max=1) * (self.rest - v + self.resistance * current)
+        height = self.threshold - self.reset
+        fired = spike((v - self.threshold) / height)
+        v = torch.where(v > self.threshold, self.reset if self.reset_mode == "value" else v - height, v)
+        return fired, {"v": v, "current": current}

@@ -1,0 +1,40 @@
+"""The types of the built-in neurons' fields, and their checks."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any, TypeAlias, get_args
+
+from torch import Tensor
+
+from spiketorch.checks import NonNegative, Positive, annotations, checked, require
+from spiketorch.tracing.neuron import PerNeuron
+
+if TYPE_CHECKING:  # within a step, each field is a tensor
+    Number: TypeAlias = Any
+    PositiveNumber: TypeAlias = Any
+    NonNegativeNumber: TypeAlias = Any
+else:
+    Number, PositiveNumber, NonNegativeNumber = (each | PerNeuron for each in (float, Positive, NonNegative))
+State: TypeAlias = dict[str, Tensor]
+
+
+def validate_fields(neuron: Any, may_be_infinite: str = "") -> None:
+    """Check each field against its annotation. For a `PerNeuron`, check both ends of its range."""
+    for field in dataclasses.fields(neuron):
+        name, value, kind = f"neuron.{field.name}", getattr(neuron, field.name), annotations(type(neuron))[field.name]
+        kind = get_args(kind)[0] if PerNeuron in get_args(kind) else kind
+        if isinstance(value, PerNeuron):
+            for bound in value.bounds:
+                checked(name, bound, kind)
+        elif not (field.name == may_be_infinite and isinstance(value, float) and value == math.inf):
+            object.__setattr__(neuron, field.name, checked(name, value, kind))
+
+
+def bounds(field: Any) -> tuple[float, float]:
+    """Return the lowest and the highest value of a field."""
+    return field.bounds if isinstance(field, PerNeuron) else (field, field)
+
+
+def require_below(neuron: Any, lower: str, upper: str) -> None:
+    highest, lowest = bounds(getattr(neuron, lower))[1], bounds(getattr(neuron, upper))[0]
+    require(highest < lowest, f"neuron.{lower}={highest:g} must be below neuron.{upper}={lowest:g}")

@@ -1,0 +1,71 @@
+"""A user's neuron as data, so that a run folder can be opened without their code."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiketorch.checks import require
+from spiketorch.tracing.graph import Graph
+from spiketorch.tracing.neuron import Neuron, PerNeuron
+from spiketorch.tracing.tracer import Trace, trace
+
+
+class StoredNeuron(Neuron):
+    """A neuron whose step is a stored graph. Its `PerNeuron` fields are attributes, as they were in the user's class.
+
+    `step` is the result of `step_as_data`, or None if the user's step could not be traced.
+    """
+
+    def __init__(self, name: str, fields: Mapping[str, PerNeuron], step: Mapping[str, Any] | None) -> None:
+        require(
+            all(key.isidentifier() and key[0] != "_" and isinstance(each, PerNeuron) for key, each in fields.items()),
+            "its fields are invalid",
+        )
+        vars(self).update(fields)
+        self._name, self._step = name, step
+        if step is None:
+            return
+        graph, names, numbers = Graph.from_text(step["graph"]), step["state_names"], [step["dt"], *step["scalars"]]
+        require(
+            len(set(names)) == len(graph.states) and all(type(each) is str for each in names), "its state is invalid"
+        )
+        counts = len(fields) + len(step["derived"]), len(step["scalars"])
+        numbers += (value for row in step["derived"] for value in row)
+        require(
+            counts == (graph.per_neuron, graph.coefficients - graph.per_neuron)
+            and all(type(each) is float and not math.isnan(each) for each in numbers),
+            "its coefficients are invalid",
+        )
+        if step["derived"]:  # they could not follow the fields any more
+            graph = dataclasses.replace(graph, learned=())
+            vars(self).update({key: dataclasses.replace(each, learn=False) for key, each in fields.items()})
+        self._graph = graph
+
+    def __repr__(self) -> str:
+        return f"StoredNeuron({self._name!r})"
+
+
+def step_as_data(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tensor]) -> dict[str, Any]:
+    """Trace a step, and return it as numbers and lists."""
+    graph, names, derived, scalars = trace_any(neuron, dt, neurons, fields)
+    numbers = {"dt": float(dt), "scalars": list(scalars), "derived": [row.tolist() for row in derived]}
+    return {"graph": graph.text, "state_names": list(names)} | numbers
+
+
+def trace_any(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tensor]) -> Trace:
+    """Trace a neuron, or return the trace that a `StoredNeuron` holds."""
+    if not isinstance(neuron, StoredNeuron):
+        return trace(neuron, dt, neurons, fields)
+    step, advice = neuron._step, "Give the network your class: dataclasses.replace(network, neuron=YourNeuron(...))"
+    require(step, f"the step of the neuron {neuron._name} could not be traced, and so is not stored. {advice}")
+    assert step is not None
+    require(
+        step["dt"] == dt and all(len(row) == neurons for row in step["derived"]),
+        f"the stored step of the neuron {neuron._name} holds only for dt={step['dt']:g} and its own layer. {advice}",
+    )
+    derived = [torch.tensor(row, dtype=torch.float64) for row in step["derived"]]
+    return Trace(neuron._graph, tuple(step["state_names"]), derived, tuple(step["scalars"]))
