@@ -4,6 +4,7 @@ defaults:
   - base
   - task: logic
   - network: hidden20
+  - neuron: lif
   - rule: resume
   - scaling: ordered
   - optimizer: sum
@@ -28,6 +29,7 @@ hydra:
       $APP_CONFIG_GROUPS
       Change any setting with name=value, such as rule.tau=8. Times are in ms and voltages in mV.
       A list of values for the rule, the neuron, the scaling, the surrogate or the optimizer is a sweep.
+      A range such as 'neuron.tau={low: 5, high: 25}' lets each neuron learn its own value.
 
       $CONFIG
       Hydra's own options: --hydra-help

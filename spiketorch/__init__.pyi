@@ -6,8 +6,14 @@ from .learning.rules import FILT as FILT, INST as INST, SPAN as SPAN, ReSuMe as 
 from .learning.scaling import Scaling as Scaling
 from .learning.surrogate import Surrogate as Surrogate
 from .model.network import Network as Network
-from .model.neuron import LIF as LIF
+from .neurons.adlif import AdLIF as AdLIF
+from .neurons.alif import ALIF as ALIF
+from .neurons.cuba_lif import CubaLIF as CubaLIF
+from .neurons.izhikevich import Izhikevich as Izhikevich
+from .neurons.lif import LIF as LIF
+from .neurons.resonator import Resonator as Resonator
 from .report.figures import plot_curves as plot_curves, plot_spikes as plot_spikes
+from .report.neuron_figure import plot_neuron as plot_neuron
 from .store.loading import Run as Run, load_run as load_run
 from .tasks.classification import Classification as Classification
 from .tasks.decoding import Decoding as Decoding
@@ -16,6 +22,7 @@ from .tasks.mapping import Mapping as Mapping
 from .tasks.noise import Noise as Noise
 from .tasks.task import Task as Task
 from .tasks.yinyang import YinYang as YinYang
+from .tracing.neuron import Neuron as Neuron, PerNeuron as PerNeuron, spike as spike
 from .training.architecture import Architecture as Architecture
 from .training.derived_settings import decode as decode
 from .training.fit import Result as Result, evaluate as evaluate, fit as fit

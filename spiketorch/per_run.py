@@ -26,3 +26,16 @@ def tabulate(name: str, values: PerRun[T], runs: int, numbers: Callable[[T], Any
     """Return `numbers(value)` for each run's value, as a float64 tensor `[runs, ...]`."""
     unique, index = distinct(name, values, runs)
     return torch.tensor([numbers(value) for value in unique], dtype=torch.float64)[index]
+
+
+def map_runs(values: PerRun[T], function: Callable[[T], Any]) -> Any:
+    """Apply `function` to the value for all runs, or once to each distinct value of the runs."""
+    if not isinstance(values, Sequence):
+        return function(values)
+    results = {key: function(value) for key, value in {id(value): value for value in values}.items()}
+    return [results[id(value)] for value in values]
+
+
+def of_runs(values: Any, runs: Sequence[int]) -> Any:
+    """Return the values of some runs, or the value that all share."""
+    return [values[run] for run in runs] if isinstance(values, Sequence) else values

@@ -1,15 +1,17 @@
 """Look at trials before training:  python -m spiketorch.plot data=FILE
 Redraw the figures of a run folder:  python -m spiketorch.plot run=DIR format=pdf
+Look at a neuron:  python -m spiketorch.plot neuron=adlif neuron.a=20 drive=[0,30,0] duration=500
 
-The figures go to the folder `out`, by default figures/FILE or DIR/figures. The other settings settle what FILE
-leaves open.
+The figures go to the folder `out`, by default figures/FILE, DIR/figures or figures. `neuron` is a built-in one, or
+your_module.YourNeuron. Its `drive` takes each of the values for an equal share of `duration` ms, in steps of `dt` ms.
+The other settings settle what FILE leaves open.
 """
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from spiketorch.checks import require
+from spiketorch.checks import Positive, require
 from spiketorch.cli.arguments import parse_arguments
 from spiketorch.cli.exits import enable_gc, run_command
 from spiketorch.io.options import ReadOptions
@@ -19,13 +21,50 @@ from spiketorch.io.options import ReadOptions
 class _Settings(ReadOptions):
     run: str | None = None
     data: str | None = None
+    neuron: str | None = None
+    neuron_fields: Any = None
+    drive: tuple[float, ...] = ()  # none: a pulse that makes the neuron fire
+    dt: Positive = 1.0
     format: Literal["png", "pdf"] = "png"
     out: str | None = None
 
 
+def _neuron_figure(target: str, fields: dict[str, Any], settings: _Settings) -> Any:
+    import numpy as np
+
+    from spiketorch.jobs.neuron_settings import build_neuron
+    from spiketorch.neurons.names import BUILT_IN
+    from spiketorch.report.neuron_figure import plot_neuron, pulse
+
+    require(
+        target in BUILT_IN or "." in target,
+        f"neuron={target} must be one of {', '.join(BUILT_IN)}, or your_module.YourNeuron",
+    )
+    target = f"spiketorch.{BUILT_IN[target].__name__}" if target in BUILT_IN else target
+    neuron, steps = (
+        build_neuron(fields | {"_target_": target}),
+        round((settings.duration or 300 * settings.dt) / settings.dt),
+    )
+    require(
+        max(1, len(settings.drive)) <= steps <= 10**5,
+        f"duration has {steps:,} steps, but needs one for each value of drive, and at most 100,000",
+    )
+    levels = np.array(settings.drive)[np.arange(steps) * len(settings.drive) // steps] if settings.drive else None
+    return [
+        ("neuron", plot_neuron(neuron, pulse(neuron, steps, settings.dt) if levels is None else levels, dt=settings.dt))
+    ]
+
+
 def _main() -> None:
     settings = parse_arguments(_Settings, __doc__, first="run")
-    require((settings.run is None) != (settings.data is None), "either data=... or run=... must be given")
+    fields = dict(settings.neuron_fields or {})
+    target = fields.pop("_target_", settings.neuron)
+    given = [each is not None for each in (settings.run, settings.data, target)]
+    require(sum(given) == 1, "either data=... or run=... or neuron=... must be given")
+    require(
+        target or not (fields or settings.drive or settings.dt != 1),
+        "drive, dt and the fields of a neuron need neuron=...",
+    )
     from spiketorch.io.description import describe
     from spiketorch.io.reading import read_for_preview
     from spiketorch.paper.figures import reproduction_figures
@@ -34,7 +73,9 @@ def _main() -> None:
     from spiketorch.store.run_folder import RunFolder, write_all
 
     enable_gc()
-    if settings.data is not None:
+    if target is not None:
+        figures, default = _neuron_figure(str(target), fields, settings), Path("figures")
+    elif settings.data is not None:
         trials = read_for_preview(settings.data, settings)
         print(*describe(trials), sep="\n")
         figures, default = preview(trials), Path("figures", Path(settings.data).resolve().stem)

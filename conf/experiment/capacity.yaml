@@ -21,10 +21,11 @@ network:
   initial_min: 0
   initial_max: 2 # for 200 inputs: 2 x 200 / inputs
   weight_limit: 1000000
-neuron:
-  rest: 0
-  threshold: 15
-  reset: 0
-  tau_synapse: 5
+  scale_to_neuron: true
+  reference_lif:
+    rest: 0
+    threshold: 15
+    reset: 0
+    tau_synapse: 5
 rule:
   learning_rate: 1200

@@ -14,9 +14,9 @@ network:
   initial_sd: auto
   readout_gain: auto
   readout_time: auto
-neuron:
-  tau: auto
-  tau_synapse: auto
+  reference_lif:
+    tau: auto
+    tau_synapse: auto
 optimizer:
   learning_rate: auto
   batch: auto

@@ -6,7 +6,8 @@ defaults:
   - override /rule: filt
 
 epochs: 500
-neuron:
-  tau_synapse: 5 # the potential that INST and FILT are derived for
+network:
+  reference_lif:
+    tau_synapse: 5 # the potential that INST and FILT are derived for
 rule:
   learning_rate: 0.01

@@ -21,7 +21,7 @@ network:
   delay_step: 24
   initial_sd: [0.1, 0.05]
   readout_gain: 20
-neuron:
-  tau: 32
+  reference_lif:
+    tau: 32
 optimizer:
   learning_rate: 0.005

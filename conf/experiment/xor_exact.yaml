@@ -13,6 +13,7 @@ network:
   initial_mean: [0.1, 0.03]
   initial_sd: [0.15, 0.03]
   weight_limit: 1000
+  scale_to_neuron: true
 rule:
   learning_rate: 1 # Adam sets the size of a step
   acausal_ratio: 0

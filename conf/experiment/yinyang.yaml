@@ -13,8 +13,8 @@ network:
   delay_step: 10
   initial_mean: [0.2, 0]
   initial_sd: [0.5, 0.3]
-neuron:
-  tau: 40
-  tau_synapse: 10
+  reference_lif:
+    tau: 40
+    tau_synapse: 10
 surrogate:
   slope: 25

@@ -4,7 +4,8 @@ hidden_rule: surrogate
 network:
   readout_gain: 10
   weight_limit: 1000
-neuron:
-  rest: 0
-  threshold: 1
-  reset: 0
+  scale_to_neuron: true
+  reference_lif:
+    rest: 0
+    threshold: 1
+    reset: 0

@@ -4,3 +4,4 @@ delay_step: 4
 initial_min: 0
 initial_max: 0
 weight_limit: 1000
+scale_to_neuron: true

@@ -1,6 +1,7 @@
 """`name=value` arguments, for the commands that have too few settings to need Hydra."""
 
 import dataclasses
+import re
 import sys
 from typing import Any, TypeVar, get_args, get_origin
 
@@ -14,22 +15,27 @@ T = TypeVar("T")
 def parse_arguments(settings: type[T], usage: str | None, first: str | None = None) -> T:
     """Make a dataclass of settings from the command line.
 
-    Text needs no quotes. A bare argument sets the field `first`.
+    Text needs no quotes. A bare argument sets the field `first`. Arguments `x.name=value` fill the dict `x_fields`.
     """
     fields = {field.name: field for field in dataclasses.fields(settings)}  # type: ignore[arg-type]
     if {"-h", "--help"} & set(sys.argv):
         defaults = (
-            f"{name}={'' if f.default in (None, dataclasses.MISSING) else f.default}" for name, f in fields.items()
+            f"{name}={'' if f.default in (None, dataclasses.MISSING) else f.default}"
+            for name, f in fields.items()
+            if not name.endswith("_fields")
         )
         print(f"{usage}\nSettings and their defaults:", *defaults, sep="\n  ")
         raise SystemExit(0)
-    values = {}
+    values: dict[str, Any] = {}
     for argument in sys.argv[1:]:
         name, equals, text = argument.partition("=")
         if first and not equals:
             name, text = first, argument
         require(equals or first, f"{argument} must have the form name=value. See --help")
-        values[name] = _value(name, text, annotations(settings).get(name))
+        if (group := f"{name.partition('.')[0]}_fields") in fields and "." in name:
+            values.setdefault(group, {})[name.partition(".")[2]] = _value(name, text, None)
+        else:
+            values[name] = _value(name, text, annotations(settings).get(name))
     return build(settings, "", values)
 
 
@@ -44,6 +50,8 @@ def _value(name: str, text: str, kind: Any) -> Any:
     else:
         loader = yaml.SafeLoader
     try:
-        return yaml.load(text, loader)
+        value = yaml.load(text, loader)
+        # YAML takes 1e-3 and inf for text.
+        return float(value) if kind is None and re.fullmatch(r"-?(inf|[\d.]+e[-+]?\d+)", text) else value
     except yaml.YAMLError as error:
         raise InputError(f"{name}={text} cannot be read") from error

@@ -13,13 +13,14 @@ from spiketorch.presets import CONF
 _GROUPS = ("experiment", "network", "scaling", *default_groups())
 
 
-def _assignments(overrides: Sequence[str]) -> dict[str, str]:
+def assignments(overrides: Sequence[str]) -> dict[str, str]:
+    """Return the text of each value in the command, by the name of its setting."""
     return {key.lstrip("+~"): value.strip("'\"") for key, _, value in (each.partition("=") for each in overrides)}
 
 
 def presets(overrides: Sequence[str]) -> dict[str, str]:
     """Return the presets that the command chose, such as `+experiment=xor`, by group."""
-    return {group: name for group, name in _assignments(overrides).items() if group in _GROUPS}
+    return {group: name for group, name in assignments(overrides).items() if group in _GROUPS}
 
 
 def explicit_overrides(
@@ -31,12 +32,12 @@ def explicit_overrides(
     """
     if folders[0] != CONF:
         return set(given)
-    names, chosen = set(_assignments(overrides)) - set(_GROUPS), presets(overrides)
+    names, chosen = set(assignments(overrides)) - set(_GROUPS), presets(overrides)
     for group, name in chosen.items():
         file = _file(group, name, folders)
         if stored.get("presets", {}).get(group) != name or (file and not file.is_relative_to(CONF)):
             names |= set(_set_by(group, name, folders)) if group == "experiment" else {group}
-    return names
+    return names | {name.replace("network.reference_lif", "neuron") for name in names - set(assignments(overrides))}
 
 
 def _file(group: str, name: str, folders: Sequence[Path]) -> Path | None:

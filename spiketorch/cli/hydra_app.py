@@ -20,9 +20,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from spiketorch.checks import InputError
 from spiketorch.cli.exits import enable_gc, multirun_job, report_errors
-from spiketorch.cli.explicit_overrides import explicit_overrides, presets
+from spiketorch.cli.explicit_overrides import assignments, explicit_overrides, presets
 from spiketorch.cli.legacy_arguments import translate_legacy_arguments
 from spiketorch.jobs.defaults import default_groups, defaults
+from spiketorch.jobs.neuron_settings import targets
 from spiketorch.jobs.ranks import under_torchrun
 from spiketorch.jobs.series import run_experiment
 from spiketorch.presets import CONF
@@ -43,7 +44,7 @@ def main() -> None:
         for name, node in options.items():
             store.store(name, node, group=group)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and they can be worded here
-    sys.argv[1:] = _quote_texts(_options_last(translate_legacy_arguments(sys.argv[1:])))
+    sys.argv[1:] = _quote_texts(_options_last(_for_own_neuron(translate_legacy_arguments(sys.argv[1:]))))
     try:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
@@ -63,6 +64,14 @@ def _raised_by_hydra(error: BaseException) -> bool:
     while frame and frame.tb_next:
         frame = frame.tb_next
     return bool(frame and frame.tb_frame.f_globals["__name__"].startswith(("hydra", "omegaconf")))
+
+
+def _for_own_neuron(arguments: list[str]) -> list[str]:
+    """Let `neuron._target_=...` stand alone. Hydra does not know that class's fields, so it must add them."""
+    if not any(each.lstrip("+").startswith("neuron._target_=") for each in arguments):
+        return arguments
+    chosen = any(re.match(r"neuron=|--config-(path|name)|-c[pn]$", each) for each in arguments)
+    return [re.sub(r"^\+*(?=neuron\.)", "++", each) for each in ["neuron=custom"] * (not chosen) + arguments]
 
 
 def _options_last(arguments: list[str]) -> list[str]:
@@ -126,7 +135,15 @@ def _job(config: DictConfig) -> None:
             overrides = list(state.overrides.task)
             folders = [Path(each.path) for each in state.runtime.config_sources if each.schema == "file"]
             settings |= {"out": str(folder), "presets": settings.get("presets", {}) | presets(overrides)}
-            run_experiment(settings, functools.partial(explicit_overrides, settings, overrides, folders))
+            assigned = assignments(overrides)
+            if (
+                any(name.startswith("network.initial_") for name in assigned)
+                and "network.scale_to_neuron" not in assigned
+            ):
+                settings["network"]["scale_to_neuron"] = False  # weights that the user states are meant as they are
+            # Settings from another --config-path may be a stranger's.
+            named = targets(settings) if folders[0] == CONF else re.findall(r"[\w.:]+", " ".join(assigned.values()))
+            run_experiment(settings, functools.partial(explicit_overrides, settings, overrides, folders), named)
         finally:
             if fresh and folder != Path.cwd():
                 with contextlib.suppress(OSError):

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import sys
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -13,7 +14,7 @@ from spiketorch.jobs.blocks import blocks
 from spiketorch.jobs.listeners import Listeners
 from spiketorch.jobs.plan import BatchSettings, Plan
 from spiketorch.jobs.ranks import Ranks
-from spiketorch.jobs.resuming import find_checkpoint, summary_if_complete
+from spiketorch.jobs.resuming import checked_steps, find_checkpoint, summary_if_complete
 from spiketorch.jobs.signals import deferred_signals
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.store.checkpoint import Checkpoint
@@ -32,8 +33,9 @@ def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
             return summary
         ranks.on_leader(lambda: sys.stdout.writelines(f"{line}\n" for line in plan.task._description()))
         trainer = make_trainer(plan, start_engine(plan.run, ranks), shard, saved)
+        checksum = ranks.broadcast(lambda: checked_steps(trainer.network, saved, folder))
         run_info = _print_start(trainer, plan.networks, ranks, bool(saved))
-        listeners = ranks.on_leader(lambda: Listeners.of(folder, plan, saved))
+        listeners = ranks.on_leader(lambda: Listeners.of(folder, plan, saved, checksum))
         saved = None  # a long run needs its memory
         with deferred_signals() as stops:
             for block in blocks(trainer, plan, ranks, stops):
@@ -56,7 +58,7 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
     """Draw the task and the networks in `shard`, and return a trainer that starts from `saved` if that is given."""
     cells = plan.cells_of(shard)
     task, own = plan.task.draw(plan.run_numbers(shard), plan.run.seed), slice(shard.start, shard.stop)
-    neurons = [cell.neuron for cell in cells]
+    neurons: list[Any] = [cell.neuron for cell in cells]
     network = plan.architecture.draw(task, fitted_neurons(task, neurons) if plan.fitted_tau else neurons)
     return Trainer(
         dataclasses.replace(network, weights=[layer[own] for layer in saved.weights]) if saved else network,
@@ -69,6 +71,7 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
         record=[run - shard.start for run in plan.run.record if run in shard],
         epoch=saved.epoch if saved else 0,
         moments=[each[own] for each in saved.moments] if saved else (),
+        per_neuron=[each[own] for each in saved.per_neuron] if saved else (),
     )
 
 
@@ -80,6 +83,10 @@ def _print_start(trainer: Trainer, networks: int, ranks: Ranks, resumed: bool) -
     what = f"{f'Resuming at epoch {trainer.epoch}' if resumed else 'Training'}: {networks} networks"
     where = f"backend {backend} on {device}, {dtype}" + f", {ranks.size} ranks" * (ranks.size > 1)
     ranks.on_leader(lambda: print(f"{what}, {where}", flush=True))
+    if (scales := trainer.weight_scales) is not None:
+        factors = ", ".join(f"{each:.3g}" for each in scales[0].tolist())
+        line = f"By network.scale_to_neuron, the layers' weights and their updates are scaled by {factors}"
+        ranks.on_leader(lambda: print(line, flush=True))
     run_info = {"backend": backend, "device": device, "dtype": dtype}
     return run_info | {"threads": torch.get_num_threads(), "ranks": ranks.size}
 

@@ -13,6 +13,7 @@ from spiketorch.training.trainer import Curves, Trainer, on_host
 
 _BLOCK_SECONDS = 0.3  # how long a signal, the progress bar and TensorBoard may have to wait
 _SNAPSHOTS = 10
+STATE = ("weights", "per_neuron", "moments")  # what a checkpoint takes from a learner
 _SAMPLED_RUNS = 100  # whose weights and rates make TensorBoard's histograms
 
 
@@ -51,15 +52,18 @@ def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iter
 
 
 def state(trainer: Trainer) -> dict[str, np.ndarray]:
-    """Return copies of the weights and of the optimiser's moments, for a checkpoint."""
-    parts = {"weights": trainer.learner.weights, "moments": trainer.learner.moments}
+    """Return copies of the parameters and of the optimiser's moments, for a checkpoint."""
+    parts = {name: getattr(trainer.learner, name) for name in STATE}
     return {f"{name}_{index}": each.numpy() for name in parts for index, each in enumerate(on_host(parts[name]))}
 
 
 def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
-    """Return the first runs' weights, and their hidden neurons' rates in spikes per ms, for TensorBoard."""
+    """Return the first runs' parameters, and their hidden neurons' rates in spikes per ms, for TensorBoard."""
     learner, duration = trainer.learner, trainer.task.targets.shape[2] * trainer.task.dt
     arrays = {f"weights/layer_{index}": layer[:runs].cpu().numpy() for index, layer in enumerate(learner.weights)}
+    for index, rows in enumerate(learner.per_neuron):
+        for name, values in zip(trainer.per_neuron_names(index), rows[:runs].cpu().unbind(1), strict=False):
+            arrays[f"{name}/layer_{index}"] = values.numpy()
     return arrays | {
         f"rates/hidden_{i}": each[:runs].cpu().numpy() / duration for i, each in enumerate(learner.spikes_per_trial())
     }

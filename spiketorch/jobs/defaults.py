@@ -7,7 +7,8 @@ from spiketorch.jobs.plan import CROSS_ENTROPY, LAYER_SIZES, OPTIMIZERS, TASKS, 
 from spiketorch.learning import rules
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
-from spiketorch.model.neuron import LIF
+from spiketorch.neurons.lif import LIF
+from spiketorch.neurons.names import BUILT_IN
 from spiketorch.tasks.noise import Noise
 from spiketorch.training.architecture import Architecture
 
@@ -21,11 +22,14 @@ def _defaults_of(cls: type, *without: str) -> Settings:
     }
 
 
+# An experiment states its LIF here, and `neuron=lif` takes it over. So choosing another neuron clashes with nothing.
+_REFERENCE = _defaults_of(LIF, "refractory", "reset_mode")
+
+
 def defaults() -> Settings:
-    """Return the settings that do not depend on a choice of task, rule or optimiser."""
+    """Return the settings that do not depend on a choice of task, neuron, rule or optimiser."""
     return _defaults_of(RunSettings) | {
-        "network": _defaults_of(Architecture) | dict.fromkeys(LAYER_SIZES),
-        "neuron": _defaults_of(LIF),
+        "network": _defaults_of(Architecture) | dict.fromkeys(LAYER_SIZES) | {"reference_lif": _REFERENCE},
         "scaling": _defaults_of(Scaling),
         "surrogate": _defaults_of(Surrogate),
         "noise": {"train": _defaults_of(Noise), "test": _defaults_of(Noise)} | _defaults_of(NoiseSettings),
@@ -33,9 +37,12 @@ def defaults() -> Settings:
 
 
 def default_groups() -> dict[str, dict[str, Settings]]:
-    """Return the settings of each task, optimiser and rule, by group and by name."""
+    """Return the settings of each task, neuron, optimiser and rule, by group and by name."""
     built_in = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in _RULES.items()}
+    neurons = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in BUILT_IN.items()}
+    neurons["lif"] |= {name: f"${{network.reference_lif.{name}}}" for name in _REFERENCE}
     return {
+        "neuron": neurons | {"custom": {"_target_": None}},
         "task": {name: {"name": name} | _defaults_of(cls, *LAYER_SIZES, "spikes") for name, cls in TASKS.items()},
         "optimizer": {name: {"name": name} | _defaults_of(cls) for name, cls in OPTIMIZERS.items()},
         "rule": built_in | {"custom": {"_target_": None}, "cross_entropy": {"_target_": CROSS_ENTROPY}},

@@ -6,7 +6,7 @@ import torch
 from tqdm import tqdm
 
 from spiketorch.checks import Settings
-from spiketorch.jobs.blocks import Block
+from spiketorch.jobs.blocks import STATE, Block
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.resuming import data_checksum
 from spiketorch.report.board import Board
@@ -19,10 +19,11 @@ from spiketorch.training.history import History
 class Checkpoints:
     """Collects the curves, and saves a checkpoint whenever a block brings the networks' state."""
 
-    def __init__(self, folder: RunFolder, plan: Plan, saved: Checkpoint | None) -> None:
+    def __init__(self, folder: RunFolder, plan: Plan, saved: Checkpoint | None, step_checksum: int) -> None:
         self._folder, self.history = folder, History(plan.run.epochs)
         self.seconds = saved.train_seconds if saved else 0.0
-        self._settings, self._checksum = plan.settings, data_checksum(plan.task)
+        self._settings = plan.settings
+        self._checksums = {"data_checksum": data_checksum(plan.task), "step_checksum": step_checksum}
         if saved:
             self.history.append(saved.curves)
 
@@ -30,10 +31,8 @@ class Checkpoints:
         self.history.append(block.curves)
         self.seconds += block.seconds
         if block.state:
-            state: Settings = {
-                name: list(map(torch.from_numpy, numbered_arrays(block.state, name))) for name in ("weights", "moments")
-            }
-            state |= {"curves": self.history.curves, "train_seconds": self.seconds, "data_checksum": self._checksum}
+            state: Settings = {name: list(map(torch.from_numpy, numbered_arrays(block.state, name))) for name in STATE}
+            state |= {"curves": self.history.curves, "train_seconds": self.seconds} | self._checksums
             Checkpoint(settings=self._settings, **state).save(self._folder.path / CHECKPOINT)
             self._folder.write_config(self._settings)
 
@@ -81,6 +80,8 @@ class Listeners(NamedTuple):
     progress: Progress
 
     @classmethod
-    def of(cls, folder: RunFolder, plan: Plan, saved: Checkpoint | None) -> "Listeners":
+    def of(cls, folder: RunFolder, plan: Plan, saved: Checkpoint | None, step_checksum: int) -> "Listeners":
         epoch = saved.epoch if saved else 0
-        return cls(TensorBoardLog(folder, plan, epoch), Checkpoints(folder, plan, saved), Progress(plan, epoch))
+        return cls(
+            TensorBoardLog(folder, plan, epoch), Checkpoints(folder, plan, saved, step_checksum), Progress(plan, epoch)
+        )

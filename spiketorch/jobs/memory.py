@@ -1,9 +1,11 @@
 """Checks that a job fits in memory, before anything is drawn or allocated."""
 
+import dataclasses
+
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.tasks.task import TRIAL_SETTINGS
-from spiketorch.training.memory_estimate import WEIGHT_SETTINGS, MemoryEstimate
+from spiketorch.training.memory_estimate import WEIGHT_SETTINGS, MemoryEstimate, neuron_needs
 
 _LIBRARIES = 300_000_000  # bytes that a process has yet to load, to compile and to draw
 
@@ -26,11 +28,17 @@ def require_memory(plan: Plan, ranks: Ranks) -> None:
         device=device,
         itemsize=8 if run.dtype == "float64" else 4,
     )
+    _require(shard, plan, ranks)  # first, since the sizes may be too large even for the outline of a network
+    if needs := neuron_needs(network._outline(shape, [cell.neuron for cell in plan.cells], plan.task._dt())):
+        _require(dataclasses.replace(shard, **needs), plan, ranks)
+
+
+def _require(shard: MemoryEstimate, plan: Plan, ranks: Ranks) -> None:
     needs = shard.on_host()
-    needs[TRIAL_SETTINGS] += _LIBRARIES + shape.memory_estimate(shard.runs)
+    needs[TRIAL_SETTINGS] += _LIBRARIES + shard.shape.memory_estimate(shard.runs)
     needs[WEIGHT_SETTINGS] += 8 * shard.weights
     # Rank 0 keeps the curves of all ranks.
     needs = {
         setting: size * (ranks.size if "epochs" in setting else ranks.local_size) for setting, size in needs.items()
     }
-    shard.require_memory(f"runs={run.runs} and epochs={run.epochs}", needs)
+    shard.require_memory(f"runs={plan.run.runs} and epochs={plan.run.epochs}", needs)

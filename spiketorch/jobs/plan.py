@@ -25,13 +25,14 @@ from spiketorch.checks import (
     validate,
     whole_steps,
 )
+from spiketorch.jobs.neuron_settings import build_neuron, without_unused_reference
 from spiketorch.kernels.selection import BackendName, DtypeName
 from spiketorch.learning import rules
 from spiketorch.learning.method import Method
 from spiketorch.learning.optimizers import Adam, Optimizer, PlainSum
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
-from spiketorch.model.neuron import LIF, discretize
+from spiketorch.model.neuron import LIF, is_lif, is_plain_lif
 from spiketorch.tasks.classification import Classification
 from spiketorch.tasks.decoding import Decoding
 from spiketorch.tasks.logic import Logic
@@ -39,6 +40,7 @@ from spiketorch.tasks.mapping import Mapping
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import TaskSpec
 from spiketorch.tasks.yinyang import YinYang
+from spiketorch.tracing.neuron import Neuron
 from spiketorch.training.architecture import Architecture
 from spiketorch.training.derived_settings import fill_auto_settings
 from spiketorch.training.time_scales import FITTED
@@ -100,7 +102,7 @@ class Cell(NamedTuple):
 
     values: tuple[float, ...]  # of the swept settings
     rule: rules.Rule | None
-    neuron: LIF
+    neuron: Neuron
     scaling: Scaling
     surrogate: Surrogate
     optimizer: Optimizer
@@ -158,7 +160,7 @@ def make_plan(given: Settings) -> Plan:
     """Validate the settings, and fill in those that are `auto`."""
     sizes = {name: value for name in LAYER_SIZES if (value := section(given, "network").get(name)) is not None}
     task = _task(section(given, "task"), sizes)
-    settings = fill_auto_settings(given, task._shape, task._dt)
+    settings = fill_auto_settings(without_unused_reference(given), task._shape, task._dt)
     groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEEP_GROUPS)}
     run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in (*groups, "presets")})
     network = {name: value for name, value in groups["network"].items() if name not in LAYER_SIZES}
@@ -169,11 +171,12 @@ def make_plan(given: Settings) -> Plan:
     for name in ("train", "test"):
         noise[name] = _noise(f"noise.{name}", section(noise, f"noise.{name}"))
     swept, cells = _sweep_cells(groups)
+    require(not fitted or is_lif(cells[0].neuron), f"neuron.tau={FITTED} needs neuron=lif")
     plan = Plan(
         settings=settings,
         run=dataclasses.replace(run, record=tuple(sorted(set(run.record)))),
         task=task,
-        architecture=build(Architecture, "network", network),
+        architecture=_architecture(network, cells[0].neuron),
         noise=build(NoiseSettings, "noise", noise),
         swept=swept,
         cells=cells,
@@ -181,12 +184,26 @@ def make_plan(given: Settings) -> Plan:
     )
     whole_steps("network.delay_step", plan.architecture.delay_step, task._dt())
     for cell in cells:
-        discretize(cell.neuron, task._dt())
+        cell.neuron._require_dt(task._dt())
     require(
         max(run.record, default=0) < plan.real_runs, f"record={list(run.record)} must be below runs={plan.real_runs}"
     )
     _require_effect(plan)
     return plan
+
+
+def _architecture(values: Settings, neuron: Neuron) -> Architecture:
+    require(
+        values.get("hidden", True) or not values.get("readout_gain") or is_plain_lif(neuron),
+        "this neuron would have no effect: there is no hidden layer, and a class readout is a plain LIF that never "
+        "fires. Use +experiment=classify_deep, or set network.hidden",
+    )
+    given, reference = values.get("neurons") or [], values.get("reference_lif")
+    neurons = [
+        each and build_neuron(each, "network.neurons") for each in (given if isinstance(given, list) else [given])
+    ]
+    lif = None if reference is None else build(LIF, "network.reference_lif", section(values, "network.reference_lif"))
+    return build(Architecture, "network", values | {"neurons": neurons, "reference_lif": lif})
 
 
 def _require_effect(plan: Plan) -> None:
@@ -244,9 +261,16 @@ def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Ce
         own = {group: dict(groups[group]) for group in _SWEEP_GROUPS}
         for (group, name), value in zip(axes, values, strict=True):
             own[group][name] = value
-        kinds: dict[str, type] = {"neuron": LIF, "scaling": Scaling, "surrogate": Surrogate}
+        kinds: dict[str, type] = {"scaling": Scaling, "surrogate": Surrogate}
         kinds["optimizer"] = _class_named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum"))
-        cells.append(Cell(values, _rule(own["rule"]), *(build(kind, name, own[name]) for name, kind in kinds.items())))
+        cells.append(
+            Cell(
+                values,
+                _rule(own["rule"]),
+                build_neuron(own["neuron"]),
+                *(build(kind, name, own[name]) for name, kind in kinds.items()),
+            )
+        )
     return tuple(".".join(axis) for axis in axes), tuple(cells)
 
 

@@ -11,7 +11,6 @@ from spiketorch.checks import Settings
 from spiketorch.jobs.listeners import Listeners
 from spiketorch.jobs.plan import NoiseSettings, Plan
 from spiketorch.jobs.ranks import Ranks
-from spiketorch.per_run import tabulate
 from spiketorch.report.tables import as_csv, as_rows, with_errors
 from spiketorch.statistics import (
     Arrays,
@@ -23,6 +22,7 @@ from spiketorch.statistics import (
     measures,
     sweep_cells,
 )
+from spiketorch.store.networks import as_arrays
 from spiketorch.store.run_folder import RunFolder, write_all
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.task import example_trials
@@ -34,16 +34,11 @@ _Gathered = tuple[Settings, Arrays]  # the arrays that all runs share, and those
 
 def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
     """Collect all arrays except the curves on rank 0."""
-    shard, network = ranks.shard(plan.networks), trainer.network
+    shard, (settings, parameters) = ranks.shard(plan.networks), as_arrays(trainer.network)
     shared, by_run = trainer.task._arrays(trainer.evaluation(shard))
-    by_run |= {f"weights_{index}": layer.numpy() for index, layer in enumerate(network.weights)}
-    by_run |= {"neuron": tabulate("neuron", network.neuron, network.runs, dataclasses.astuple).numpy()}
-    by_run |= health.check(trainer)
-    shared |= {name: getattr(network, name) for name in ("readout_gain", "readout_time") if getattr(network, name)}
-    shared |= {
+    by_run |= parameters | health.check(trainer)
+    shared |= settings | {
         "kind": "run",
-        "delay_step": plan.architecture.delay_step,
-        "weight_limit": plan.architecture.weight_limit,
         "record": np.array(plan.run.record, int),
         "raster_patterns": example_trials(trainer.task, 0)[0],
         **{f"raster_{index}": spikes for index, spikes in enumerate(trainer.rasters())},

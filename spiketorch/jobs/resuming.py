@@ -8,7 +8,9 @@ from typing import Any
 from spiketorch.checks import Settings, require
 from spiketorch.io.opening import files_read
 from spiketorch.jobs.plan import Plan
+from spiketorch.model.network import Network
 from spiketorch.store.checkpoint import Checkpoint
+from spiketorch.store.networks import step_checksum
 from spiketorch.store.run_folder import CHECKPOINT, CONFIG, RESULTS, SUMMARY, RunFolder
 from spiketorch.tasks.task import TaskSpec
 
@@ -67,6 +69,16 @@ def find_checkpoint(folder: RunFolder, plan: Plan) -> Checkpoint | None:
         "the rate to 0 over those. Train anew in another folder. Runs with optimizer.schedule=constant can be extended",
     )
     return saved
+
+
+def checked_steps(network: Network, saved: Checkpoint | None, folder: RunFolder) -> int:
+    """Return the `step_checksum`, which must be that of the checkpoint."""
+    checksum = step_checksum(network)
+    require(
+        saved is None or saved.step_checksum == checksum,
+        f"the step of the neuron, or a default of its fields, differs from what the run in {folder.path} began with",
+    )
+    return checksum
 
 
 def summary_if_complete(folder: RunFolder, epochs: int) -> Settings | None:

@@ -25,6 +25,18 @@ BATCH_NUMBERS = 2**25
 """A backend whose temporary tensors grow with the batch works in chunks of about this many numbers."""
 
 
+class Delays(NamedTuple):
+    """The delays of each connection of a layer, in steps. Weight k has a delay of `first + k * spacing`."""
+
+    number: int
+    first: int
+    spacing: int
+
+    @property
+    def longest(self) -> int:
+        return self.first + (self.number - 1) * self.spacing
+
+
 class Membrane(NamedTuple):
     """The coefficients of one LIF step, with voltages in mV above rest.
 

@@ -3,11 +3,30 @@
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.arguments import Membrane, Scores, Targets, Window
+from spiketorch.kernels.arguments import Delays, Membrane, Scores, Targets, Window
 from spiketorch.kernels.bptt import protocol as bptt
-from spiketorch.kernels.bptt.protocol import DenseLayer, LayerGrads
+from spiketorch.kernels.bptt.protocol import DenseLayer, NeuronStep, OutputGrads
 from spiketorch.kernels.local import protocol as local
 from spiketorch.kernels.local.protocol import Layer, Update
+from spiketorch.tracing.layer_graph import Variant, layer_graph
+from spiketorch.tracing.neuron import Neuron, spike
+from spiketorch.tracing.program import Program, program_of
+from spiketorch.tracing.tracer import trace
+
+
+class _Integrator(Neuron):
+    """It has no leak, so its sums are exact."""
+
+    def initial_state(self) -> dict[str, float]:
+        return {"v": 0.0}
+
+    def step(self, drive: Tensor, dt: float, v: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        return (fired := spike(v + drive - 1)), {"v": (v + drive) * (1 - fired.detach())}
+
+
+def _program() -> Program:
+    graph, names, *_ = trace(_Integrator(), dt=1.0, neurons=1, fields={})
+    return program_of(layer_graph([Variant(graph, names, "fast_sigmoid")], has_bias=True)[0].text)
 
 
 def self_test(
@@ -48,14 +67,15 @@ def self_test(
     backend.learn(layer, targets, window, update)()
     learned = layer.weights.clone()
     backend.scale(layer, torch.tensor([[2, 3, 0.25]] * runs, dtype=torch.float64, device=device), update)()
-    inputs, weights, slope = draw(runs, patterns, steps, pre) - 0.25, draw(runs, pre, post, delays), draw(runs) * 8
-    dense = DenseLayer(inputs=inputs, weights=weights, membrane=layer.membrane, spacing=2)
-    fired, voltages = by_gradient.layer_forward(dense)
-    grad_spikes, grad_drive = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
-    grads = LayerGrads(
-        voltages=voltages, slope=slope, grad_spikes=grad_spikes, grad_drive=grad_drive, needs_input_grad=True
-    )
-    grad_weights, grad_input = by_gradient.layer_backward(dense, grads)
+    dense = DenseLayer(
+        inputs=draw(runs, patterns, steps, pre) - 0.25, weights=draw(runs, pre, post, delays),
+        per_neuron=draw(runs, 1, post), neurons=NeuronStep(program := _program(), draw(runs, program.sizes["scalars"])),
+        delays=Delays(delays, first=2, spacing=2),
+    )  # fmt: skip
+    fired, saved, *_ = by_gradient.layer_forward(dense)
+    grad_outputs, grad_drive = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
+    grads = OutputGrads(saved=saved, outputs=grad_outputs, drive=grad_drive, needs_input_grad=True)
+    grad_weights, grad_bias, grad_input, *_ = by_gradient.layer_backward(dense, grads)
     assert grad_input is not None
     return {
         "spikes": backend.load_spikes(layer.spikes, steps, post),
@@ -66,7 +86,8 @@ def self_test(
         "scaled weights": layer.weights,
         "change flags": update.changed,
         "spikes as numbers": fired,
-        "voltages": voltages,
+        "saved values": saved,
         "gradients": grad_weights,
+        "gradients of biases": grad_bias,
         "gradients of inputs": grad_input,
     }

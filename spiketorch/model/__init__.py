@@ -1,1 +1,1 @@
-"""LIF neurons, and layered networks of them with several delays per connection."""
+"""Layers of neurons with several delays per connection, and networks of them."""

@@ -1,52 +1,52 @@
 """A batch of feed-forward networks, and its simulation step by step or trial by trial."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from spiketorch.checks import Positive, checked, require, whole_steps
-from spiketorch.kernels.equations import delay_lines, lif_step
-from spiketorch.kernels.local.protocol import Layer
+from spiketorch.checks import NonNegative, Positive, checked, require, whole_steps
+from spiketorch.kernels.arguments import BATCH_NUMBERS, Delays
 from spiketorch.kernels.selection import Engine, select_engine
-from spiketorch.model.neuron import LIF, discretize
+from spiketorch.model.layer import LayerState, run_layer
+from spiketorch.model.layer_neurons import Fields, LayerNeurons
+from spiketorch.model.neuron import LIF, discretize, is_plain_lif, readout_neuron
 from spiketorch.model.readout import readout_curve
-from spiketorch.per_run import PerRun, tabulate
+from spiketorch.model.simulation import Simulation, stored_weights
+from spiketorch.per_run import PerRun, distinct, map_runs, of_runs, tabulate
+from spiketorch.rng import Rng
+from spiketorch.tracing.neuron import Neuron, with_fields
 
-
-class LayerState(NamedTuple):
-    """The state of one layer between two steps. Its tensors start with the dimensions `[runs, patterns]`."""
-
-    above_rest: Tensor  # [..., post], mV
-    current: Tensor  # [..., post], mV
-    buffer: Tensor  # [..., longest delay in steps, post]: row i arrives i + 1 steps from now
-    rest: Tensor  # [runs, 1, 1], mV
-
-    @property
-    def voltage(self) -> Tensor:
-        """The membrane potential in mV, `[runs, patterns, post]`."""
-        return self.above_rest + self.rest
+_NEVER = 1e25  # mV: a threshold that no voltage reaches
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
     """A batch of feed-forward networks, one for each run.
 
-    `weights[layer][run, pre, post, k]` is in mV, and has a delay of `(k + 1) * delay_step` ms.
+    `weights[layer][run, pre, post, k]` has a delay of `first_delay + k * delay_step` ms. For a LIF, it is in mV.
     """
 
     weights: Sequence[Tensor] = field(repr=False)
     _: KW_ONLY
-    neuron: PerRun[LIF] = field(default_factory=LIF)
+    neuron: PerRun[Neuron] = field(default_factory=LIF)
     dt: float = 1.0  # ms
     delay_step: float = 1.0  # ms
     weight_limit: float = 2.0  # mV: training clips weights to plus or minus this
     readout_gain: float | None = None
     """If given, the last layer is a class readout, whose neurons never fire. See `readout_curve`."""
     readout_time: float | None = None  # ms: the readout takes the voltage at this time instead, even after the trial
+    first_delay: Any = None  # ms: one for all layers, or one for each. None stands for `delay_step`
+    layer_neurons: Sequence[PerRun[Neuron] | None] = ()  # for each layer, a neuron that it has in place of `neuron`
+    biases: Sequence[Tensor | None] = field(default=(), repr=False)  # for each layer, [runs, post] or None
+    fields: Sequence[Mapping[str, Tensor]] = field(default=(), repr=False)
+    """For each layer, the values `[runs, post]` of its neuron's `PerNeuron` fields. Missing ones are drawn."""
+    weight_scales: Tensor | None = field(default=None, repr=False)
+    """`[runs, layers]`, if a layer's weights were scaled to its neuron. So are their updates and their limit."""
 
     def __post_init__(self) -> None:
         for name in ("dt", "delay_step", "weight_limit"):
@@ -69,8 +69,54 @@ class Network:
                 upper.shape[:2] == (lower.shape[0], lower.shape[2]),
                 f"weights[{index + 1}] {list(upper.shape)} does not follow on weights[{index}] {list(lower.shape)}",
             )
-        spacing_of(self)
-        membranes_of(self)
+        self._check_layers()
+
+    def _check_layers(self) -> None:
+        """Check the settings that have an entry for each layer, and fill in those that were left out."""
+        layers = range(len(self.weights))
+        first = self.first_delay if isinstance(self.first_delay, Sequence) else [self.first_delay] * len(layers)
+        for name, given in (
+            ("first_delay", first),
+            *((each, getattr(self, each)) for each in ("layer_neurons", "biases", "fields")),
+        ):
+            require(len(given) in (0, len(layers)), f"{name} must have an entry for each of {len(layers)} layers")
+        if self.first_delay is not None:
+            object.__setattr__(self, "first_delay", checked("first_delay", first, tuple[NonNegative | None, ...]))
+        object.__setattr__(self, "layer_neurons", tuple(self.layer_neurons or (None for _ in layers)))
+        biases = (
+            None if each is None else self._per_neuron(f"biases[{i}]", each, i) for i, each in enumerate(self.biases)
+        )
+        object.__setattr__(self, "biases", tuple(biases) or (None,) * len(layers))
+        object.__setattr__(self, "fields", tuple(map(self._checked_fields, layers)))
+        shape = (self.runs, len(layers))
+        require(
+            self.weight_scales is None or (self.weight_scales.shape == shape and (self.weight_scales > 0).all()),
+            f"weight_scales must be positive, and have the shape {list(shape)}",
+        )
+        for layer in layers:
+            delays_of(self, layer)
+
+    def _per_neuron(self, name: str, values: Tensor, layer: int) -> Tensor:
+        values, shape = torch.as_tensor(values), (self.runs, self.sizes[layer + 1])
+        require(
+            values.shape == shape and values.isfinite().all(),
+            f"{name} must be finite, and have the shape {list(shape)}",
+        )
+        return values
+
+    def _checked_fields(self, layer: int) -> dict[str, Tensor]:
+        own, given = fields_of(self, layer), self.fields[layer] if self.fields else {}
+        unknown = ", ".join(set(given) - set(own.learns))
+        require(not unknown, f"fields[{layer}] has {unknown}, which is no PerNeuron field of that layer's neuron")
+        values = draw_fields(own, Rng.of(0, self.runs), layer) if len(given) < len(own.learns) else {}
+        for name, each in given.items():
+            values[name], (low, high) = self._per_neuron(f"fields[{layer}][{name!r}]", each, layer), own.bounds(name)
+            margin, found = 1e-6 * (low.abs() + high.abs()), values[name].detach().cpu()
+            require(
+                ((low - margin <= found) & (found <= high + margin)).all(),
+                f"fields[{layer}][{name!r}] lies outside its range",
+            )
+        return dict(sorted(values.items()))
 
     @property
     def runs(self) -> int:
@@ -86,8 +132,16 @@ class Network:
         require(
             len(runs) and all(0 <= run < self.runs for run in runs), f"runs={runs} must be from 0 to {self.runs - 1}"
         )
-        neuron = [self.neuron[run] for run in runs] if isinstance(self.neuron, Sequence) else self.neuron
-        return replace(self, weights=[layer[list(runs)] for layer in self.weights], neuron=neuron)
+        chosen = list(runs)
+        return replace(
+            self,
+            weights=[layer[chosen] for layer in self.weights],
+            neuron=of_runs(self.neuron, chosen),
+            layer_neurons=[of_runs(each, chosen) for each in self.layer_neurons],
+            biases=[None if each is None else each[chosen] for each in self.biases],
+            fields=[{name: each[chosen] for name, each in layer.items()} for layer in self.fields],
+            weight_scales=None if self.weight_scales is None else self.weight_scales[chosen],
+        )
 
     def simulate(self, inputs: Tensor, *, backend: str = "auto", device: str = "auto") -> list[Tensor]:
         """Simulate whole trials from rest, and return each layer's spikes `[runs, patterns, time, neurons]`.
@@ -96,10 +150,21 @@ class Network:
         """
         inputs = _checked_inputs(self, inputs, "runs, patterns, time, neurons")
         engine = engine_for(self, backend, device)
-        simulation = Simulation(self, engine, stored_weights(self, engine), inputs)
-        simulation.run()
-        *hidden, output = simulation.spikes()
+        if is_plain(self):
+            simulation = plain_simulation(self, engine, stored_weights(self.weights, engine), inputs)
+            simulation.run()
+            *hidden, output = simulation.spikes()
+        else:
+            *hidden, output = self._simulate_layers(inputs, engine)
         return [*hidden, torch.zeros_like(output) if self.readout_gain else output]
+
+    @torch.no_grad()
+    def _simulate_layers(self, inputs: Tensor, engine: Engine) -> list[Tensor]:
+        neurons, parts = self._simulated_neurons(engine.backend), []
+        for part in inputs.split(max(1, BATCH_NUMBERS // (self.runs * inputs.shape[2] * max(self.sizes))), 1):
+            results = self._run(neurons, part.to(engine.device), [None] * len(neurons), engine.backend)
+            parts.append([spikes.cpu() for spikes, _ in results])
+        return [torch.cat(each, 1) for each in zip(*parts, strict=True)]
 
     def step(self, inputs: Tensor, state: Sequence[LayerState] | None = None) -> tuple[list[Tensor], list[LayerState]]:
         """Advance by `dt`, given this step's input spikes `[runs, patterns, neurons]`.
@@ -107,27 +172,46 @@ class Network:
         Returns each layer's spikes and its new state. `state=None` is rest; a given state is not changed.
         """
         source = _checked_inputs(self, inputs, "runs, patterns, neurons").to(self.weights[0].device)
-        membrane, spacing = membranes_of(self).to(self.weights[0]).T[..., None, None].unbind(), spacing_of(self)
-        spikes, states = [], []
-        for weights, layer in zip(self.weights, state or self._at_rest(source.shape[1]), strict=True):
-            if self.readout_gain and weights is self.weights[-1]:
-                membrane = (membrane[0], membrane[1] * torch.inf, *membrane[2:])
-            peak, above_rest, current = lif_step(layer.above_rest, layer.current, layer.buffer[:, :, 0], membrane)
-            assert current is not None
-            buffer = torch.nn.functional.pad(layer.buffer[:, :, 1:], (0, 0, 0, 1))
-            buffer[:, :, spacing - 1 :: spacing] += delay_lines(source, weights).permute(0, 3, 1, 2)
-            states.append(LayerState(above_rest, current, buffer, layer.rest))
-            spikes.append(source := peak > membrane[1])
-        return spikes, states
+        require(
+            not state or len(state) == len(self.weights),
+            f"state must have one entry for each of {len(self.weights)} layers",
+        )
+        neurons, rests = self._stepping
+        results = self._run(neurons, source[:, :, None], state or [None] * len(neurons), "torch")
+        states = [replace(new, rest=rest) for (_, new), rest in zip(results, rests, strict=True)]
+        return [spikes[:, :, 0] for spikes, _ in results], states
 
-    def _at_rest(self, patterns: int) -> list[LayerState]:
-        rest = tabulate("neuron", self.neuron, self.runs, lambda neuron: [[neuron.rest]]).to(self.weights[0])
-        states = []
-        for weights in self.weights:
-            runs, _, post, delays = weights.shape
-            buffer = weights.new_zeros(runs, patterns, delays * spacing_of(self), post)
-            states.append(LayerState(buffer[:, :, 0], buffer[:, :, 0], buffer, rest))
-        return states
+    @cached_property
+    def _stepping(self) -> tuple[list[LayerNeurons], list[Tensor]]:
+        """The neurons of each layer, and their resting potentials."""
+        neurons = self._simulated_neurons("torch")
+        pairs = zip(neurons, self.fields, strict=True)
+        return neurons, [each.fields.rest(values).to(self.weights[0]) for each, values in pairs]
+
+    def _simulated_neurons(self, backend: str) -> list[LayerNeurons]:
+        """Trace each layer's neurons. Those of a class readout get a threshold that they never reach."""
+        neurons = [neuron_of(self, layer) for layer in range(len(self.weights))]
+        if self.readout_gain:
+            neurons[-1] = map_runs(neurons[-1], lambda each: with_fields(each, {"threshold": _NEVER}))
+        return [
+            LayerNeurons(Fields(neuron, self.runs, size, self.dt), self.dt, has_bias=bias is not None, backend=backend)
+            for neuron, size, bias in zip(neurons, self.sizes[1:], self.biases, strict=True)
+        ]
+
+    def _run(
+        self, neurons: Sequence[LayerNeurons], inputs: Tensor, states: Sequence[LayerState | None], backend: str
+    ) -> list[tuple[Tensor, LayerState]]:
+        """Run the layers in turn. Spikes are returned as booleans, and other outputs as they are."""
+        results = []
+        for layer, (own, state) in enumerate(zip(neurons, states, strict=True)):
+            weights = self.weights[layer].to(inputs.device, self.weights[0].dtype)
+            result = run_layer(
+                own, inputs.to(weights), weights=weights, delays=delays_of(self, layer), backend=backend, state=state,
+                per_neuron=own.per_neuron(self.biases[layer], self.fields[layer], weights),
+            )  # fmt: skip
+            inputs = result.outputs
+            results.append((inputs != 0 if own.program.fires else inputs, result.state))
+        return results
 
 
 def spacing_of(network: Network) -> int:
@@ -135,16 +219,69 @@ def spacing_of(network: Network) -> int:
     return whole_steps("network.delay_step", network.delay_step, network.dt)
 
 
-def membranes_of(network: Network) -> Tensor:
-    """Return the fields of each run's `Membrane`, as float64 `[runs, 6]`."""
-    return tabulate("neuron", network.neuron, network.runs, lambda neuron: discretize(neuron, network.dt))
+def delays_of(network: Network, layer: int) -> Delays:
+    first, spacing = network.first_delay[layer] if network.first_delay else None, spacing_of(network)
+    steps = spacing if first is None else whole_steps("network.first_delay", first, network.dt)
+    return Delays(network.weights[layer].shape[3], steps, spacing)
+
+
+def neuron_of(network: Network, layer: int) -> Any:
+    """Return the neuron of one layer. That of a class readout is always a plain LIF."""
+    neuron = network.layer_neurons[layer] or network.neuron
+    if network.readout_gain and layer in (-1, len(network.weights) - 1):
+        return map_runs(neuron, lambda each: readout_neuron(each, network.dt))
+    return neuron
+
+
+def fields_of(network: Network, layer: int) -> Fields:
+    return Fields(neuron_of(network, layer), network.runs, network.weights[layer].shape[2], network.dt)
+
+
+def draw_fields(fields: Fields, rng: Rng, layer: int) -> dict[str, Tensor]:
+    """Draw the first values of a layer's `PerNeuron` fields."""
+    uniform = {name: torch.from_numpy(rng.fork(f"field {name}", layer).uniform(fields.size)) for name in fields.learns}
+    return {name: fields.initial(name, each) for name, each in uniform.items()}
+
+
+def limits_of(network: Network) -> Tensor:
+    """Return the limit of each layer's weights, as float64 `[runs, layers]`."""
+    return network.weight_limit * scales_of(network)
+
+
+def scales_of(network: Network) -> Tensor:
+    ones = torch.ones(network.runs, len(network.weights), dtype=torch.float64, device="cpu")
+    return ones if network.weight_scales is None else network.weight_scales.double()
+
+
+def is_plain(network: Network) -> bool:
+    """Whether the paper's kernels can simulate the network: plain LIFs, no bias, and a first delay like the others."""
+    layers = range(len(network.weights))
+    return (
+        network.weight_scales is None
+        and all(network.biases[i] is None and delays_of(network, i).first == spacing_of(network) for i in layers)
+        and all(
+            is_plain_lif(each) for i in layers for each in distinct("neuron", neuron_of(network, i), network.runs)[0]
+        )
+    )
+
+
+def plain_simulation(
+    network: Network, engine: Engine, weights: list[Tensor], inputs: Tensor, changed: Tensor | None = None
+) -> Simulation:
+    membranes = [membranes_of(network, layer) for layer in range(len(weights))]
+    return Simulation(engine, weights, inputs, membranes=membranes, spacing=spacing_of(network), changed=changed)
+
+
+def membranes_of(network: Network, layer: int = -1) -> Tensor:
+    """Return the fields of each run's `Membrane` in a layer of plain LIFs, as float64 `[runs, 6]`."""
+    return tabulate("neuron", neuron_of(network, layer), network.runs, lambda neuron: discretize(neuron, network.dt))
 
 
 def readout_curve_of(network: Network, steps: int) -> Tensor | None:
     """Return the `readout_curve` for trials of so many steps, or None if the network has no class readout."""
     if network.readout_gain is None:
         return None
-    arrivals = steps + network.weights[-1].shape[3] * spacing_of(network)
+    arrivals = steps + delays_of(network, -1).longest
     at = None if network.readout_time is None else round(network.readout_time / network.dt)
     return readout_curve(membranes_of(network), network.readout_gain, steps, arrivals, at)
 
@@ -172,61 +309,3 @@ def _checked_inputs(network: Network, values: Tensor, dimensions: str) -> Tensor
 def engine_for(network: Network, backend: str, device: str) -> Engine:
     """Select an engine with the dtype of the network's weights."""
     return select_engine(backend, device, str(network.weights[0].dtype).removeprefix("torch."))
-
-
-def stored_weights(network: Network, engine: Engine) -> list[Tensor]:
-    """Return copies of the weights on the engine's device, laid out for the kernels of `kernels/local/`."""
-    return [engine.local.store_weights(w.detach().to(engine.device, engine.dtype)) for w in network.weights]
-
-
-class Simulation:
-    """A network's layers, bound to a backend and to one set of input trials.
-
-    `changed[layer, run]` says whose weights changed since the last `run`. Without it, all runs are simulated.
-    """
-
-    def __init__(
-        self, network: Network, engine: Engine, weights: list[Tensor], inputs: Tensor, changed: Tensor | None = None
-    ) -> None:
-        self._backend, device = engine.local, engine.device
-        runs, (_, patterns, steps, _) = network.runs, inputs.shape
-        if changed is None:
-            changed = torch.ones(len(weights), runs, dtype=torch.bool, device=device)
-        source = self._backend.store_spikes(inputs.to(device))
-        membrane = membranes_of(network).to(device, engine.dtype)
-        self.layers: list[Layer] = []
-        for index, post in enumerate(network.sizes[1:]):
-            silent = self._backend.store_spikes(torch.zeros(1, 1, steps, post, dtype=torch.bool, device=device))
-            layer = Layer(
-                inputs=source,
-                weights=weights[index],
-                spikes=silent.repeat(runs, patterns, 1, 1),
-                spike_counts=torch.zeros(runs, patterns, post, dtype=torch.int32, device=device),
-                membrane=membrane,
-                changed=changed[: index + 1],
-                steps=steps,
-                spacing=spacing_of(network),
-            )
-            self.layers.append(layer)
-            source = layer.spikes
-        self._kernels = [self._backend.forward(layer) for layer in self.layers]
-
-    def replace_inputs(self, inputs: Tensor) -> None:
-        self.layers[0].inputs.copy_(self._backend.store_spikes(inputs), non_blocking=True)
-
-    def run(self) -> None:
-        for kernel in self._kernels:
-            kernel()
-
-    def spikes(self) -> list[Tensor]:
-        """Return each layer's spikes, on the CPU."""
-        return [self._backend.load_spikes(each.spikes.cpu(), each.steps, each.weights.shape[2]) for each in self.layers]
-
-    def layer_spikes(self, run: int, patterns: list[int]) -> list[Tensor]:
-        """Return the inputs and each layer's spikes for some patterns of one run, on the CPU."""
-        first = self.layers[0]
-        stored = [
-            (first.inputs, first.weights.shape[1]),
-            *((each.spikes, each.weights.shape[2]) for each in self.layers),
-        ]
-        return [self._backend.load_spikes(s[run % len(s), patterns].cpu(), first.steps, size) for s, size in stored]

@@ -1,45 +1,40 @@
-"""The leaky integrate-and-fire neuron."""
+"""The plain LIF, which the paper's kernels and the class readout compute without a traced step."""
 
 import math
-from dataclasses import dataclass
+from typing import Any, cast
 
-from spiketorch.checks import NonNegative, Positive, require, validate
 from spiketorch.kernels.arguments import Membrane
+from spiketorch.neurons.lif import LIF
+from spiketorch.tracing.neuron import Neuron, per_neuron_fields, with_fields
+
+__all__ = ["LIF", "discretize", "is_lif", "is_plain_lif", "readout_neuron"]
 
 
-@dataclass(frozen=True, kw_only=True)
-class LIF:
-    """A leaky integrate-and-fire neuron without a refractory period.
+def is_lif(neuron: Any) -> bool:
+    """Whether this is a `LIF`, and no subclass with other equations."""
+    return all(getattr(type(neuron), name, None) is getattr(LIF, name) for name in ("step", "initial_state"))
 
-    With `tau_synapse=0` a weight is a jump of the voltage, and a step is forward Euler:
-    `V += -(V - rest) * dt / tau + arriving weights`.
 
-    Otherwise a weight w starts an exponential current of the same total charge. It is integrated
-    exactly, and adds `w * tau / (tau - tau_synapse) * (exp(-s / tau) - exp(-s / tau_synapse))` at s ms
-    after its arrival.
+def is_plain_lif(neuron: Any) -> bool:
+    """Whether `Membrane` describes the neuron."""
+    return is_lif(neuron) and not per_neuron_fields(neuron) and not neuron.refractory and neuron.reset_mode == "value"
 
-    If then `V > threshold`, the neuron spikes at this step and `V = reset`.
-    """
 
-    rest: float = -60.0  # V_r, mV
-    threshold: float = -55.0  # V_theta, mV
-    reset: float = -65.0  # V_o, mV
-    tau: Positive = 10.0  # membrane time constant, ms
-    tau_synapse: NonNegative = 0.0  # ms
-
-    def __post_init__(self) -> None:
-        validate(self, "neuron")
-        for name, value in (("reset", self.reset), ("rest", self.rest)):
-            require(
-                value < self.threshold, f"neuron.{name}={value:g} must be below neuron.threshold={self.threshold:g}"
-            )
+def readout_neuron(neuron: Neuron, dt: float) -> LIF:
+    """Return the neuron of a class readout, in a network of such neurons. It never fires, so it is a plain LIF."""
+    if not is_lif(neuron):
+        return LIF(rest=0, threshold=1, reset=0, tau=max(LIF.tau, dt))
+    if is_plain_lif(neuron):
+        return cast(LIF, neuron)
+    typical = {name: field.typical for name, field in per_neuron_fields(neuron).items()}
+    return with_fields(neuron, typical | {"refractory": 0.0, "reset_mode": "value"})
 
 
 def discretize(neuron: LIF, dt: float) -> Membrane:
     """Return the coefficients of one step of `dt` ms."""
     threshold, reset = neuron.threshold - neuron.rest, neuron.reset - neuron.rest
     if neuron.tau_synapse == 0:
-        require(dt <= neuron.tau, f"neuron.tau={neuron.tau:g} must be at least the time step dt={dt:g}")
+        neuron._require_dt(dt)
         return Membrane(1 - dt / neuron.tau, threshold, reset)
     decay, current_decay = math.exp(-dt / neuron.tau), math.exp(-dt / neuron.tau_synapse)
     # The PSP after one step, in a form that stays accurate as the two time constants meet.

@@ -20,7 +20,9 @@ class Checkpoint:
 
     settings: Settings
     data_checksum: int
+    step_checksum: int  # of a user's neurons, or 0
     weights: list[Tensor]
+    per_neuron: list[Tensor]  # biases and fields
     moments: list[Tensor]  # the optimiser's
     curves: dict[str, np.ndarray]
     train_seconds: float
@@ -35,7 +37,9 @@ class Checkpoint:
             "epoch": self.epoch,
             "settings": json.loads(json.dumps(self.settings)),
             "data_checksum": self.data_checksum,
+            "step_checksum": self.step_checksum,
             "weights": self.weights,
+            "per_neuron": self.per_neuron,
             "moments": self.moments,
             "curves": {name: torch.from_numpy(curve) for name, curve in self.curves.items()},
             "train_seconds": self.train_seconds,
@@ -54,7 +58,9 @@ class Checkpoint:
             return cls(
                 settings=upgraded_settings(dict(content["settings"]), content["format_version"]),
                 data_checksum=content["data_checksum"],
+                step_checksum=content.get("step_checksum", 0),
                 weights=list(content["weights"]),
+                per_neuron=list(content.get("per_neuron", ())),
                 moments=list(content.get("moments", ())),
                 curves={name: curve.numpy() for name, curve in content["curves"].items()},
                 train_seconds=float(content["train_seconds"]),

@@ -1,6 +1,5 @@
 """Opens a run folder from Python. No code that its settings name is imported or run."""
 
-import dataclasses
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,7 @@ import torch
 from spiketorch.checks import require
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network
-from spiketorch.model.neuron import LIF
-from spiketorch.statistics import numbered_arrays
+from spiketorch.store.networks import from_arrays
 from spiketorch.store.run_folder import RunFolder
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.training.prediction import Prediction, vote
@@ -43,16 +41,5 @@ def load_run(path: str | Path) -> Run:
     require(
         "weights_0" in arrays, f"{place} holds a {arrays.get('kind')} and no networks. Name the folder of one training"
     )
-    names = [each.name for each in dataclasses.fields(LIF)]
-    rows, index = np.unique(arrays["neuron"], axis=0, return_inverse=True)
-    neurons = [LIF(**dict(zip(names, row, strict=False))) for row in rows]
-    network = Network(
-        [torch.from_numpy(weights) for weights in numbered_arrays(arrays, "weights")],
-        neuron=neurons[0] if len(neurons) == 1 else [neurons[i] for i in index.ravel()],
-        **{
-            name: float(arrays[name])
-            for name in ("dt", "delay_step", "weight_limit", "readout_gain", "readout_time")
-            if name in arrays
-        },
-    )
+    network = from_arrays(arrays, place)
     return Run(folder=place, network=network, arrays=arrays, summary=RunFolder(place).read_summary())

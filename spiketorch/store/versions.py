@@ -3,6 +3,7 @@
 To change a stored format, append a `Migration` to `MIGRATIONS`. That raises `FORMAT_VERSION` by one.
 """
 
+import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -81,5 +82,26 @@ def _arrays_1_to_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return arrays | {"measures": np.array(measures), "figures": np.array([name for name in figures if figures[name]])}
 
 
-MIGRATIONS = [Migration(_settings_1_to_2, _arrays_1_to_2)]  # entry i leads from version i + 1 to version i + 2
+def _settings_2_to_3(settings: Settings) -> Settings:
+    """Version 3 added other neurons than the plain LIF, biases, first delays, and the surrogate's shape and height."""
+    added: Settings = {
+        "neuron": {"_target_": "spiketorch.LIF", "refractory": 0.0, "reset_mode": "value"},
+        "network": {"first_delay": None, "bias": [False], "neurons": []},
+        "surrogate": {"shape": "fast_sigmoid", "height": 1.0},
+    }
+    return settings | {name: new | old for name, new in added.items() if isinstance(old := settings.get(name), dict)}
+
+
+def _arrays_2_to_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Version 3 added a description of each layer's neuron."""
+    if "neuron" not in arrays:
+        return arrays
+    names = ("rest", "threshold", "reset", "tau", "tau_synapse")
+    each = ({"built_in": "lif", "fields": dict(zip(names, row, strict=False))} for row in arrays["neuron"].tolist())
+    texts = np.array([json.dumps(description).encode() for description in each])
+    return arrays | {name.replace("weights", "neurons"): texts for name in arrays if name.startswith("weights_")}
+
+
+# Entry i leads from version i + 1 to version i + 2.
+MIGRATIONS = [Migration(_settings_1_to_2, _arrays_1_to_2), Migration(_settings_2_to_3, _arrays_2_to_3)]
 FORMAT_VERSION = len(MIGRATIONS) + 1

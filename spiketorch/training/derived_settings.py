@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 from spiketorch.checks import Count, Positive, Settings, checked, require
 from spiketorch.learning.optimizers import Adam
-from spiketorch.model.neuron import LIF
+from spiketorch.neurons.lif import LIF
 from spiketorch.presets import preset
 from spiketorch.tasks.task import Task, TaskShape
+from spiketorch.tracing.neuron import Neuron
 from spiketorch.training.architecture import Architecture
 from spiketorch.training.fit import Result, fit
 from spiketorch.training.time_scales import DELAYS, FITTED, PENALTY, fitted_neurons
@@ -22,17 +23,19 @@ _BATCH = 32
 _EPOCHS = 20, 300  # the fewest and the most
 
 
-def decode(task: Task, *, hidden: Sequence[int] = (), **options: Any) -> Result:
+def decode(task: Task, *, hidden: Sequence[int] = (), neuron: Neuron | None = None, **options: Any) -> Result:
     """Train a class readout for each run of a drawn `Decoding`, as `+experiment=classify` does.
 
-    With `hidden` layers, such as `(64,)`, it is `+experiment=classify_deep`. The options are those of `fit`.
+    With `hidden` layers, such as `(64,)`, it is `+experiment=classify_deep`, and those layers may have any `neuron`.
+    The other options are those of `fit`.
     """
     require(isinstance(task, Task), "decode needs a task, such as Decoding(path=...).draw(runs)")
     settings = _derived(task._shape(), task.dt, {"hidden": hidden})
-    classes, fitted = preset("network", "classes"), settings["neuron"]["tau"] == FITTED
-    architecture = Architecture(hidden=tuple(hidden), **classes["network"] | settings["network"])
-    neuron = LIF(**classes["neuron"], **({} if fitted else settings["neuron"]))
-    network = architecture.draw(task, fitted_neurons(task, [neuron] * len(task._run_numbers)) if fitted else neuron)
+    require(neuron is None or len(hidden), "neuron has no effect without hidden layers: a class readout never fires")
+    classes, fitted = preset("network", "classes")["network"], settings["neuron"]["tau"] == FITTED
+    lif = LIF(**classes["reference_lif"], **({} if fitted else settings["neuron"]))
+    architecture = Architecture(hidden=tuple(hidden), **classes | settings["network"] | {"reference_lif": lif})
+    network = architecture.draw(task, fitted_neurons(task, [lif] * len(task._run_numbers)) if fitted else neuron or lif)
     defaults = {"epochs": settings["epochs"], "optimizer": Adam(**settings["optimizer"])}
     return fit(network, task, **defaults | options)
 
@@ -43,18 +46,22 @@ def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: C
     The data is read only if there is an `auto`.
     """
     groups = {name: each for name in ("network", "neuron", "optimizer") if isinstance(each := settings.get(name), dict)}
-    if AUTO not in (settings.get("epochs"), *(value for group in groups.values() for value in group.values())):
+    nested = [*groups.values(), groups.get("network", {}).get("reference_lif")]
+    if AUTO not in (
+        settings.get("epochs"),
+        *(value for each in nested if isinstance(each, dict) for value in each.values()),
+    ):
         return dict(settings)
     network = {name: value for name, value in groups.get("network", {}).items() if value != AUTO}
     return _filled(settings, _derived(shape(), dt(), network))
 
 
 def _filled(given: Settings, found: Settings) -> Settings:
-    return given | {
-        name: _filled(given[name], each) if isinstance(each, dict) else each
-        for name, each in found.items()
-        if isinstance(given.get(name), dict) or given.get(name) == AUTO
+    groups = {
+        name: each for name, each in found.items() if isinstance(each, dict) and isinstance(given.get(name), dict)
     }
+    values = {name: each for name, each in found.items() if given.get(name) == AUTO}
+    return given | values | {name: _filled(given[name], each) for name, each in groups.items()}
 
 
 class _Hyperparameters(NamedTuple):
@@ -94,6 +101,7 @@ def _derived(shape: TaskShape, dt: float, network: Settings) -> Settings:
     shallow = _table if shape.tabular else _linear
     own = _deep(shape, window, spread, hidden) if hidden else shallow(shape, window, spread)
     epochs = math.ceil(own.updates / math.ceil(0.8 * shape.patterns / _BATCH))
+    lif = {"tau": FITTED if own.tau is None else own.tau * dt, "tau_synapse": own.tau_synapse * dt}
     return {
         "epochs": min(max(epochs, _EPOCHS[0]), _EPOCHS[1]),
         "network": {
@@ -102,8 +110,9 @@ def _derived(shape: TaskShape, dt: float, network: Settings) -> Settings:
             "initial_sd": list(own.deviations),
             "readout_gain": own.gain,
             "readout_time": own.readout_time and own.readout_time * dt,
+            "reference_lif": lif,
         },
-        "neuron": {"tau": FITTED if own.tau is None else own.tau * dt, "tau_synapse": own.tau_synapse * dt},
+        "neuron": lif,
         "optimizer": {"learning_rate": own.rate, "batch": _BATCH, "penalty": own.penalty},
     }
 

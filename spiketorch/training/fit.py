@@ -22,7 +22,7 @@ from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Evaluation, Task, count_real_runs
 from spiketorch.training import health
 from spiketorch.training.history import train_to_end
-from spiketorch.training.memory_estimate import MemoryEstimate
+from spiketorch.training.memory_estimate import MemoryEstimate, neuron_needs
 from spiketorch.training.trainer import Curves, Trainer, make_tester
 
 
@@ -95,6 +95,7 @@ def fit(
         backend=engine.backend,
         device=engine.device,
         itemsize=engine.dtype.itemsize,
+        **neuron_needs(network),
     )
     needs.require_memory(f"runs={network.runs} and epochs={epochs}", needs.on_host())
     trainer = Trainer(

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.bptt.protocol import Backward, DenseLayer, LayerStack, OptimizerStep, TrialSlots
+from spiketorch.kernels.bptt.protocol import Backward, DenseLayer, LayerStack, NeuronStep, TrialSlots
 from spiketorch.kernels.equations import scaled, scaling_factors
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.learning.optimizers import Adam, hyperparameters, per_run_settings
 from spiketorch.learning.scaling import Scaling, scaling_bounds
-from spiketorch.learning.surrogate import Surrogate
-from spiketorch.model.network import Network, membranes_of, readout_curve_of, spacing_of
-from spiketorch.per_run import tabulate
+from spiketorch.learning.surrogate import Surrogate, settings_of
+from spiketorch.model.network import Network, limits_of
+from spiketorch.per_run import distinct, tabulate
 from spiketorch.training.learner import Setup
+from spiketorch.training.parameters import Parameters
 from spiketorch.training.trial_sets import TestSet, TrainSet, TrialSet
 
 GROUPS = 16  # a run's trials fall into at most this many groups, so one run can use this many threads
@@ -34,7 +35,7 @@ class _Pass:
         self, stack: LayerStack, setup: Setup, trials: TrialSet, batch: int, backward: Backward | None
     ) -> None:
         self._stack, self._backend, self.trials = stack, setup.engine.bptt, trials
-        self._hidden = [shape[1] for shape, _, _ in stack.layout.layers[:-1]]
+        self._hidden = [at.shape.post for at in stack.layout.layers[:-1]]
         (runs, slots), groups = trials.patterns.shape, min(GROUPS, -(-batch // _GROUP_SIZE))
         zeros = functools.partial(torch.zeros, device=setup.engine.device)
         self.slots = TrialSlots(
@@ -74,21 +75,16 @@ class GradientLearner:
     """A `Learner` on the kernels of `kernels/bptt/`."""
 
     def __init__(self, network: Network, setup: Setup) -> None:
-        self._network, self._setup, engine, steps = network, setup, setup.engine, setup.task.targets.shape[2]
-        self._to_device = lambda tensor: tensor.to(engine.device, engine.dtype).contiguous()
-        curve = readout_curve_of(network, steps)
-        layout = engine.bptt.layout([(w.shape[1], w.shape[2], w.shape[3]) for w in network.weights], curve is not None)
-        self._stack = LayerStack(
-            weights=torch.zeros(network.runs, layout.size, dtype=engine.dtype, device=engine.device),
-            layout=layout,
-            membrane=self._to_device(membranes_of(network)),
-            steps=steps,
-            spacing=spacing_of(network),
-            curve=None if curve is None else self._to_device(curve),
+        self._network, self._setup, engine = network, setup, setup.engine
+        surrogates = settings_of(setup.method.hidden if setup.method.changes_hidden_by(Surrogate) else Surrogate())
+        self._parameters = own = Parameters(network, engine, setup.task.targets.shape[2], surrogates)
+        self._stack, self.weights, self.per_neuron, self.moments = (
+            own.stack,
+            own.weights,
+            own.per_neuron,
+            list[Tensor](),
         )
-        self.weights, self.moments = layout.views(self._stack.weights), list[Tensor]()
-        for view, layer in zip(self.weights, network.weights, strict=True):
-            view.copy_(layer.detach())
+        self.fires = [each.program.fires for each in own.stack.neurons]
         self.errors = torch.zeros(network.runs, 2, GROUPS, 3, dtype=torch.float64, device=engine.device)
         self._testing = self._test_pass(setup.sampler.tested)
         if setup.epochs:
@@ -100,26 +96,24 @@ class GradientLearner:
     def _prepare_learning(self) -> None:
         setup, stack, runs, method = self._setup, self._stack, self._network.runs, self._setup.method
         optimizer, deep, slots = method.shared_optimizer, method.changes_hidden_by(Surrogate), setup.sampler.max_trials
-        slope = tabulate("hidden_rule", method.hidden if deep else Surrogate(), runs, lambda each: each.slope)
+        distinct("hidden_rule", method.hidden if deep else Surrogate(), runs)
         backward = Backward(
             window=setup.window(self._network),
-            slope=self._to_device(slope),
             first_trained=0 if deep else len(self.weights) - 1,
-            grad_weights=torch.zeros_like(stack.weights),
+            grad=torch.zeros_like(stack.parameters),
         )
         # The number of groups must not depend on the other runs, as `slots` does.
         usual = optimizer.batch or setup.task._shape().presentations or setup.events.shape[1]
         self._train_set, self._batch = TrainSet(setup), optimizer.batch or slots
         self._training = _Pass(stack, setup, self._train_set, usual, backward)
         self._per_run = tabulate("optimizer", method.optimizer, runs, per_run_settings).numpy()
-        self._hyperparameters = table = stack.weights.new_zeros(-(-slots // self._batch), runs, 5)
+        self._hyperparameters = table = stack.parameters.new_zeros(-(-slots // self._batch), runs, 5)
 
-        units, limit = torch.from_numpy(setup.task._input_scales()), self._network.weight_limit
-        scale = stack.weights.new_ones(len(units), stack.layout.size)
-        stack.layout.views(scale)[0].copy_(units[..., None, None])
-        moments = stack.weights.new_zeros(2, *stack.weights.shape) if isinstance(optimizer, Adam) else None
-        self.moments = [view for rows in (() if moments is None else moments) for view in stack.layout.views(rows)]
-        step = OptimizerStep(backward=backward, scale=scale, moments=moments, hyperparameters=table, limit=limit)
+        moments = stack.parameters.new_zeros(2, *stack.parameters.shape) if isinstance(optimizer, Adam) else None
+        kinds = () if moments is None else (stack.layout.weights, stack.layout.per_neuron)
+        self.moments = [view for views in kinds for rows in moments for view in views(rows) if view.numel()]  # type: ignore[union-attr]
+        step = self._parameters.optimizer_step(backward, torch.from_numpy(setup.task._input_scales()), moments, table)
+        self._grad, self._limits = backward.grad, limits_of(self._network).T[..., None, None, None].to(stack.parameters)
         self._step = setup.engine.bptt.optimizer_step(stack, step)
         self._bounds = None
         if method.changes_hidden_by(Scaling):
@@ -135,11 +129,13 @@ class GradientLearner:
         self._training.start()
         for update in range(len(table)):
             self._training.run(update * batch, batch, epoch)
+            self._parameters.backward_through_derived(self._grad)
             self._step(update)
+            self._parameters.update_derived()
         if self._bounds is not None:
-            for layer, spikes in zip(self.weights, self._training.spike_counts(), strict=False):
+            for layer, limit, spikes in zip(self.weights, self._limits, self._training.spike_counts(), strict=False):
                 factors = scaling_factors(spikes, counts.sum(1, keepdim=True), self._bounds)
-                layer.copy_(scaled(layer, factors, self._network.weight_limit))
+                layer.copy_(scaled(layer, factors, limit))
         # The training errors are those seen during the epoch. Testing those patterns would cost half as much again.
         share = torch.from_numpy(setup.sampler.trained.sum(1) / host_counts.sum(1).clip(1))
         self._report(0, self._training.slots.errors * share.to(self.errors.device, non_blocking=True)[:, None, None])
@@ -174,15 +170,19 @@ class GradientLearner:
 
     def _simulate(self, engine: Engine, runs: list[int], inputs: Tensor) -> list[Tensor]:
         """Return the inputs and each layer's spikes in some runs, without noise. A class readout never fires."""
-        stack, layers = self._stack, [inputs.to(dtype=self._stack.weights.dtype).contiguous()]
-        for weights in self.weights:
-            own, membrane = weights[runs].to(inputs.device), stack.membrane[runs].to(inputs.device)
-            if stack.curve is not None and weights is self.weights[-1]:
-                layers.append(own.new_zeros(len(runs), *inputs.shape[1:3], own.shape[2]))
-            else:
-                layer = DenseLayer(inputs=layers[-1], weights=own, membrane=membrane, spacing=stack.spacing)
-                layers.append(engine.bptt.layer_forward(layer)[0])
-        return [spikes > 0 for spikes in layers]
+        stack, layers = self._stack, [inputs.to(dtype=self._stack.parameters.dtype).contiguous()]
+        for index, (program, scalars) in enumerate(stack.neurons):
+            weights, rows, scalars = (
+                each[runs].to(inputs.device) for each in (self.weights[index], self.per_neuron[index], scalars)
+            )
+            layer = DenseLayer(
+                inputs=layers[-1], weights=weights, per_neuron=rows, neurons=NeuronStep(program, scalars),
+                delays=stack.layout.layers[index].shape.delays,
+            )  # fmt: skip
+            layers.append(engine.bptt.layer_forward(layer).outputs)
+        if stack.curve is not None:
+            layers.append(inputs.new_zeros(len(runs), *inputs.shape[1:3], self._network.sizes[-1]))
+        return [spikes != 0 for spikes in layers]
 
     def recorded(self) -> Tensor:
         runs, (_, patterns, steps, neurons) = list(self._setup.record), self._setup.events.shape
@@ -190,7 +190,7 @@ class GradientLearner:
             return torch.zeros(0, patterns, steps, self._network.sizes[-1], dtype=torch.bool)
         parts = np.array_split(np.arange(patterns), min(patterns, 1 + len(runs) * patterns * steps * neurons // 2**24))
         each = (self._setup.events.select(np.tile(part, (len(runs), 1)), np.array(runs)).counts() for part in parts)
-        return torch.cat([self._simulate(self._setup.engine, runs, self._to_device(x))[-1] for x in each], 1)
+        return torch.cat([self._simulate(self._setup.engine, runs, x.to(self.errors.device))[-1] for x in each], 1)
 
     def unpack_spikes(self, recorded: Tensor) -> Tensor:
         return recorded

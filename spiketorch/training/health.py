@@ -24,13 +24,13 @@ def check(trainer: Trainer) -> dict[str, np.ndarray]:
     silent, diverged = np.zeros((2, len(weights[0])), bool)
     if not trainer.epoch:
         return {"silent": silent, "diverged": diverged}
-    for rates in (
-        trainer.learner.spikes_per_trial() if not method.changes_hidden_by(Scaling) else ()
-    ):  # scaling wakes them
+    hidden = () if method.changes_hidden_by(Scaling) else trainer.learner.spikes_per_trial()  # scaling wakes them
+    for rates, fires in zip(hidden, trainer.learner.fires, strict=False):
         silent |= rates.sum(1).cpu().numpy() < _SILENT
-        diverged |= rates.mean(1).cpu().numpy() > _SATURATED * task.targets.shape[2]
-    for layer in weights if method.changes_hidden_by(Surrogate) else ():  # the paper's learning relies on its limit
-        at_limit = (layer.abs() >= trainer.weight_limit * (1 - 1e-6)).sum((1, 2, 3)).cpu().numpy()
+        diverged |= fires & (rates.mean(1).cpu().numpy() > _SATURATED * task.targets.shape[2])
+    limited = zip(weights, trainer.limits.T[..., None, None, None], strict=True)
+    for layer, limit in limited if method.changes_hidden_by(Surrogate) else ():  # the paper's learning relies on it
+        at_limit = (layer.abs() >= (limit * (1 - 1e-6)).to(layer)).sum((1, 2, 3)).cpu().numpy()
         diverged |= at_limit > _AT_LIMIT * layer[0].numel()
     if "ste" in (last := trainer.measures(trainer.epoch)):
         silence = np.count_nonzero(task.targets.numpy(), axis=(2, 3)).max(1) / 2  # a lone spike's STE is about a half

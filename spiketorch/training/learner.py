@@ -14,7 +14,7 @@ from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.method import Method
 from spiketorch.learning.windows import tabulate_window
-from spiketorch.model.network import Network, spacing_of
+from spiketorch.model.network import Network, delays_of, scales_of
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Task
 from spiketorch.training.sampler import Sampler
@@ -42,15 +42,18 @@ class Setup:
         """Tabulate the rule's learning window for the kernels. A class readout has none."""
         if self.method.rule is None:
             return None
-        longest = self.task.targets.shape[2] + network.weights[-1].shape[3] * spacing_of(network)
+        longest = self.task.targets.shape[2] + delays_of(network, -1).longest
         gain = torch.as_tensor(self.task.rate_scale, dtype=torch.float64).expand(network.runs)
+        gain = gain / scales_of(network)[:, -1]  # the optimiser multiplies by that scale twice
         return tabulate_window(self.method.rule, longest, self.task.dt, gain.to(self.engine.device, self.engine.dtype))
 
 
 class Learner(Protocol):
-    """Owns the weights, and trains and tests them. Neither `learn` nor `test` waits for the device."""
+    """Owns the parameters, and trains and tests them. Neither `learn` nor `test` waits for the device."""
 
     weights: list[Tensor]  # [runs, pre, post, delay]
+    per_neuron: list[Tensor]  # [runs, rows, post]: any bias, the neuron's `PerNeuron` fields, and rows made from them
+    fires: list[bool]  # whether a layer's outputs are spikes, and not other numbers
     moments: list[Tensor]  # the rest of its state, each with the runs first
     errors: Tensor  # [runs, 2, parts, 3]: summed over the parts, those of `Scores.errors`
 

@@ -12,7 +12,8 @@ from torch import Tensor
 from spiketorch.kernels.arguments import Kernel, Scores
 from spiketorch.kernels.local.protocol import Update
 from spiketorch.learning.scaling import Scaling, scaling_bounds
-from spiketorch.model.network import Network, Simulation, stored_weights
+from spiketorch.model.network import Network, plain_simulation
+from spiketorch.model.simulation import Simulation, stored_weights
 from spiketorch.training.learner import Setup
 from spiketorch.training.trial_sets import TestSet, TrainSet, TrialSet
 
@@ -22,7 +23,8 @@ class LocalLearner:
 
     def __init__(self, network: Network, setup: Setup) -> None:
         self._network, self._setup, device = network, setup, setup.engine.device
-        self.weights, self.moments = stored_weights(network, setup.engine), list[Tensor]()
+        self.weights, self.moments = stored_weights(network.weights, setup.engine), list[Tensor]()
+        self.per_neuron, self.fires = list[Tensor](), [True] * len(self.weights)
         self._record = torch.tensor(list(setup.record), dtype=torch.int64, device=device)
         self._changed = torch.ones(len(self.weights), network.runs, dtype=torch.bool, device=device)
         self._test_set, self._train_set = TestSet(setup, np.ones_like(setup.sampler.trained)), TrainSet(setup)
@@ -44,8 +46,8 @@ class LocalLearner:
         """Without noise, a simulation has the task's patterns. With noise, it has a trial for each slot."""
         inputs, engine = self._setup.task.inputs, self._setup.engine
         if not trials.noise:
-            return Simulation(self._network, engine, self.weights, inputs, self._changed)
-        return Simulation(
+            return plain_simulation(self._network, engine, self.weights, inputs, self._changed)
+        return plain_simulation(
             self._network, engine, self.weights, inputs.new_zeros(trials.patterns.shape + inputs.shape[2:])
         )
 

@@ -3,16 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 
 from spiketorch.kernels.arguments import BATCH_NUMBERS
 from spiketorch.learning.method import Method
 from spiketorch.memory import require_memory
+from spiketorch.model.layer_neurons import LayerNeurons
+from spiketorch.model.network import Network, delays_of, fields_of, is_plain
 from spiketorch.tasks.task import TRIAL_SETTINGS, TaskShape
+from spiketorch.tracing.program import Program
 from spiketorch.training.gradient_learner import GROUPS, NOISY_TRIALS
 
 WEIGHT_SETTINGS = "runs or network.hidden"
+_SAVED_BY_AUTOGRAD = 30  # a guess, for a step that cannot be traced
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +37,13 @@ class MemoryEstimate:
     backend: str
     device: torch.device
     itemsize: int  # bytes of a number
+    plain: bool = True  # whether the paper's kernels can simulate the network
+    first_delay: int = 0  # steps, at most, if it is given
+    saved: int = 1  # values that a neuron keeps of each step for the backward pass, at most
+
+    @property
+    def is_local(self) -> bool:
+        return self.plain and self.method.is_local(len(self.sizes) - 2)
 
     @property
     def weights(self) -> int:
@@ -41,7 +53,7 @@ class MemoryEstimate:
         """Return the bytes that the learner needs on its device."""
         rules = len(set(map(id, self.method.rule))) if isinstance(self.method.rule, Sequence) else 1
         tables = 8 * (self.shape.steps + self.delays * self.spacing) * (8 * rules + self.runs * (rules > 1))
-        return tables + (self._local() if self.method.is_local(len(self.sizes) - 2) else self._gradient())
+        return tables + (self._local() if self.is_local else self._gradient())
 
     def _gradient(self) -> int:
         shape, runs, itemsize, trials = self.shape, self.runs, self.itemsize, self.method.shared_optimizer.batch
@@ -54,15 +66,14 @@ class MemoryEstimate:
         slots = runs * shape.patterns * (40 + 16 * shape.classes) + 16 * GROUPS * runs * sum(self.sizes[1:])
         noisy = max((trials or shape.patterns) * self.train_noise, NOISY_TRIALS * self.test_noise)
         noise = 100 * runs * min(noisy, shape.patterns) * spikes // shape.patterns
-        one = (shape.steps + self.delays * self.spacing) * sum(padded)
+        one = (shape.steps + self.first_delay + self.delays * self.spacing) * sum(padded)
         if self.backend == "numba":  # a trial for each thread
-            scratch = torch.get_num_threads() * (3 * one + row) + GROUPS * row
+            scratch = torch.get_num_threads() * ((2 + self.saved + 2 * (not self.plain)) * one + row) + GROUPS * row
         else:  # dense trials, of each run at least one
             most = BATCH_NUMBERS * (1 if self.device.type == "cpu" else 8)
-            scratch = (
-                6 * max(runs * one * self.delays, min(most, runs * shape.patterns * one * self.delays)) + 8 * runs * row
-            )
-        return itemsize * (5 * runs * row + scratch) + listing + slots + noise
+            trial = runs * one * (self.delays + self.saved - 1)
+            scratch = 6 * max(trial, min(most, shape.patterns * trial)) + 8 * runs * row
+        return itemsize * ((5 if self.plain else 8) * runs * row + scratch) + listing + slots + noise
 
     def _local(self) -> int:
         shape, sizes, runs, itemsize = self.shape, self.sizes, self.runs, self.itemsize
@@ -87,8 +98,7 @@ class MemoryEstimate:
         """Return the bytes on the host, by the settings that would lower them, without the task and the networks."""
         shape = self.shape
         return {
-            WEIGHT_SETTINGS: (4 + (2 if self.method.is_local(len(self.sizes) - 2) else 6) * self.itemsize)
-            * self.weights,
+            WEIGHT_SETTINGS: (4 + (2 if self.is_local else 6) * self.itemsize) * self.weights,
             TRIAL_SETTINGS: 16 * self.runs * (shape.presentations or shape.patterns)
             + self.on_device() * (self.device.type == "cpu"),
             "runs or epochs": self.epochs * self.runs * (52 + 2 * shape.patterns * bool(shape.presentations)),
@@ -101,3 +111,13 @@ class MemoryEstimate:
             free = torch.cuda.mem_get_info(self.device)[0]
             free += torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
             require_memory(what, {WEIGHT_SETTINGS: self.on_device()}, free, f"memory on {self.device}")
+
+
+def neuron_needs(network: Network) -> dict[str, Any]:
+    """Return the last three fields of `MemoryEstimate`. One run stands for all."""
+    if is_plain(network):
+        return {}
+    first, layers = network.select([0]), range(len(network.weights))
+    programs = (LayerNeurons(fields_of(first, i), network.dt, has_bias=False, backend="torch").program for i in layers)
+    saved = max(max(1, each.sizes["slots"]) if isinstance(each, Program) else _SAVED_BY_AUTOGRAD for each in programs)
+    return {"plain": False, "first_delay": max(delays_of(network, i).first for i in layers), "saved": saved}

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import require
-from spiketorch.model.neuron import LIF
+from spiketorch.neurons.lif import LIF
 from spiketorch.tasks.labelled_task import LabelledTask
 from spiketorch.tasks.task import Task
 

@@ -13,12 +13,13 @@ from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.method import Method
 from spiketorch.learning.rules import ReSuMe
-from spiketorch.model.network import Network, engine_for
+from spiketorch.model.network import Network, engine_for, is_plain, limits_of
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import ErrorSums, Evaluation, Task, example_trials, rng_of
 from spiketorch.training.gradient_learner import GradientLearner
 from spiketorch.training.learner import Learner, Setup
 from spiketorch.training.local_learner import LocalLearner
+from spiketorch.training.parameters import with_parameters
 from spiketorch.training.sampler import Sampler
 
 Curves = dict[str, np.ndarray]
@@ -26,7 +27,10 @@ Curves = dict[str, np.ndarray]
 
 
 class Trainer:
-    """Trains a copy of `network` for `epochs` epochs. To resume, pass the finished `epoch`s and Adam's `moments`."""
+    """Trains a copy of `network` for `epochs` epochs.
+
+    To resume, pass the finished `epoch`s, and the learner's `moments` and `per_neuron` rows.
+    """
 
     def __init__(
         self,
@@ -41,19 +45,24 @@ class Trainer:
         record: Sequence[int] = (),
         epoch: int = 0,
         moments: Sequence[Tensor] = (),
+        per_neuron: Sequence[Tensor] = (),
     ) -> None:
         _check_compatible(network, task, method, record)
         self.task, self.engine, self.method, self.epoch = task, engine, method, epoch
-        self._sampler, self._recording, self.weight_limit = Sampler(task), len(record) > 0, network.weight_limit
+        self._sampler, self._recording, self.limits = Sampler(task), len(record) > 0, limits_of(network)
+        self.weight_scales = network.weight_scales
         noises = {"train_noise": train_noise, "test_noise": test_noise}
         setup = Setup(
             task=task, engine=engine, method=method, sampler=self._sampler, epochs=epochs, record=record, **noises
         )
         # The kernels of the paper's learning keep a spike as a bit, and so cannot count two in one step.
         local = method.is_local(len(network.weights) - 1) and not (task._events and task._events.counted)
-        self.learner: Learner = (LocalLearner if local else GradientLearner)(network, setup)
+        self.learner: Learner = (LocalLearner if local and is_plain(network) else GradientLearner)(network, setup)
         self._network = dataclasses.replace(network, weights=self.learner.weights)
-        for own, saved in zip(self.learner.moments, moments, strict=False):
+        for own, saved in (
+            *zip(self.learner.moments, moments, strict=False),
+            *zip(self.learner.per_neuron, per_neuron, strict=False),
+        ):
             own.copy_(saved)
         self.learner.test(epoch)
 
@@ -66,7 +75,12 @@ class Trainer:
     @property
     def network(self) -> Network:
         """A copy of the networks as they are now, on the CPU."""
-        return dataclasses.replace(self._network, weights=on_host(self.learner.weights))
+        return with_parameters(self._network, on_host(self.learner.weights), on_host(self.learner.per_neuron))
+
+    def per_neuron_names(self, layer: int) -> list[str]:
+        """Return the names of a layer's first rows in `learner.per_neuron`."""
+        fields = [f"fields/{name}" for name in self._network.fields[layer]]
+        return fields if self._network.biases[layer] is None else ["bias", *fields]
 
     def advance(self, epochs: int) -> Curves:
         """Train a block of epochs, and return their curves. The host waits for the device only at the block's end."""
@@ -153,9 +167,9 @@ def _check_compatible(network: Network, task: Task, method: Method, record: Sequ
         ("ms a step", network.dt, task.dt),
     ):
         require(own == needed, f"the network has {own} {what}, but the task has {needed}")
-    for weights in network.weights:
+    for weights, limit in zip(network.weights, limits_of(network).T, strict=True):
         require(
-            max(weights.max(), -weights.min()) <= network.weight_limit * (1 + 1e-6),
+            (torch.maximum(weights.amax((1, 2, 3)), -weights.amin((1, 2, 3))).cpu() <= limit * (1 + 1e-6)).all(),
             f"the network has weights beyond its weight_limit={network.weight_limit:g}",
         )
     for run in record:

@@ -7,7 +7,7 @@ chunks to bound the memory. None of the operations waits for the device.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,19 +15,34 @@ from torch import Tensor
 
 from spiketorch.kernels.arguments import BATCH_NUMBERS, TIE, Kernel, Scores, Targets
 from spiketorch.kernels.bptt import protocol
-from spiketorch.kernels.bptt.protocol import BETA1, EPSILON, DenseLayer, LayerGrads, LayerStack, Layout, TrialSlots
+from spiketorch.kernels.bptt.protocol import (
+    BETA1,
+    EPSILON,
+    DenseLayer,
+    InputGrads,
+    LayerResult,
+    LayerStack,
+    Layout,
+    OutputGrads,
+    Place,
+    TrialSlots,
+)
 from spiketorch.kernels.equations import by_delay, readout_forward
 from spiketorch.kernels.events import Events, neuron_bits
 from spiketorch.kernels.spike_trains import desired_spikes, window_correlator
 
-_Grads = tuple[Tensor, Tensor | None]  # grad_weights and grad_input
-_Loss = tuple[Tensor, Tensor, _Grads | None]  # distances, the sums of `Scores.errors`, and any gradients
-_Readout = Callable[[DenseLayer, Tensor, Tensor], _Loss]  # from the last layer, the labels and the mask of used slots
+_Loss = tuple[Tensor, Tensor, InputGrads | None]  # distances, the sums of `Scores.errors`, and any gradients
+_Readout = Callable[[dict[str, Any], Tensor, Tensor], _Loss]
+"""From the fields of the last layer's `DenseLayer`, the labels and the mask of used slots."""
 
 
-def layout(shapes: Sequence[protocol.WeightShape], readout: bool) -> Layout:
-    *offsets, size = accumulate(map(math.prod, shapes), initial=0)
-    return Layout(size, tuple((s, (s[1] * s[2], 1, s[1]), offset) for s, offset in zip(shapes, offsets, strict=True)))
+def layout(shapes: Sequence[protocol.LayerShape], readout: bool) -> Layout:
+    layers, size = [], 0
+    for shape in shapes:
+        length = shape.post * shape.delays.number
+        layers.append(Place(shape, (length, 1, shape.post), size, size + shape.pre * length, width=shape.post))
+        size += shape.pre * length + shape.rows * shape.post
+    return Layout(size, tuple(layers))
 
 
 def _unpacker(events: Events, like: Tensor) -> Callable[[Tensor], Tensor]:
@@ -51,10 +66,13 @@ def _unpacker(events: Events, like: Tensor) -> Callable[[Tensor], Tensor]:
 
 def _class_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Readout:
     """The loss is the cross-entropy, and the distance to a class is minus the log softmax of its logit."""
-    curves = by_delay(curve, stack.steps, stack.layout.layers[-1][0][2], stack.spacing).contiguous()
+    curves = by_delay(curve, stack.steps, stack.layout.layers[-1].shape.delays).contiguous()
+    bias_gain = curve[:, None, : stack.steps].sum(2, keepdim=True)
 
-    def loss_and_grad(layer: DenseLayer, labels: Tensor, used: Tensor) -> _Loss:
-        logits, features = readout_forward(layer.inputs, layer.weights, curves)
+    def loss_and_grad(layer: dict[str, Any], labels: Tensor, used: Tensor) -> _Loss:
+        logits, features = readout_forward(layer["inputs"], layer["weights"], curves)
+        if (bias := layer["per_neuron"]).numel():
+            logits = logits + bias * bias_gain
         distances = -logits.double().log_softmax(2)
         own = labels[..., None] == torch.arange(logits.shape[2], device=labels.device)
         loss = (distances * own).sum(2, keepdim=True)
@@ -64,8 +82,16 @@ def _class_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Rea
             return distances, errors, None
         grad_logits = (((-distances).exp() - own.double()) * used[..., None]).to(logits.dtype)
         if trials.backward.first_trained < len(stack.layout.layers) - 1:
-            grad_input = curves[:, None].mT @ torch.einsum("rbo,riok->rbki", grad_logits, layer.weights)
-        return distances, errors, (torch.einsum("rbo,rbki->riok", grad_logits, features), grad_input)
+            grad_input = curves[:, None].mT @ torch.einsum("rbo,riok->rbki", grad_logits, layer["weights"])
+        grad_weights, grad_bias = (
+            torch.einsum("rbo,rbki->riok", grad_logits, features),
+            grad_logits.sum(1, keepdim=True),
+        )
+        return (
+            distances,
+            errors,
+            InputGrads(grad_weights, (grad_bias * bias_gain).expand_as(bias), grad_input, None, None),
+        )
 
     return loss_and_grad
 
@@ -74,18 +100,19 @@ def _class_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Rea
 class Layerwise:
     """Makes `Backend.forward_backward` from a backend's kernels for one layer."""
 
-    layer_forward: Callable[[DenseLayer], tuple[Tensor, Tensor]]
-    layer_backward: Callable[[DenseLayer, LayerGrads], _Grads]
+    layer_forward: Callable[[DenseLayer], LayerResult]
+    layer_backward: Callable[[DenseLayer, OutputGrads], InputGrads]
     score_trains: Callable[[Tensor, Targets, Scores], Kernel]
 
     def _train_readout(self, stack: LayerStack, trials: TrialSlots) -> _Readout:
         """The output neurons fire, and the learning window gives the gradient of their drive."""
-        backward, trains, (shape, _, _) = trials.backward, trials.targets.trains, stack.layout.layers[-1]
+        backward, trains, shape = trials.backward, trials.targets.trains, stack.layout.layers[-1].shape
         window = backward and backward.window
-        correlate = window_correlator(window, stack.steps + shape[2] * stack.spacing) if window else None
+        correlate = window_correlator(window, stack.steps + shape.delays.longest) if window else None
 
-        def loss_and_grad(layer: DenseLayer, labels: Tensor, used: Tensor) -> _Loss:
-            (spikes, voltages), zeros = self.layer_forward(layer), trials.errors.new_zeros
+        def loss_and_grad(fields: dict[str, Any], labels: Tensor, used: Tensor) -> _Loss:
+            layer = DenseLayer(neurons=stack.neurons[-1], **fields)
+            (spikes, saved, *_), zeros = self.layer_forward(layer), trials.errors.new_zeros
             scores = Scores(
                 held_out=~used, distances=zeros(*used.shape, trains.shape[1]), errors=zeros(len(used), 2, 3)
             )
@@ -94,48 +121,63 @@ class Layerwise:
                 return scores.distances, scores.errors[:, 0], None
             grad_drive = correlate(spikes - desired_spikes(trains, labels).to(spikes.dtype), used).mT.contiguous()
             deep = backward.first_trained < len(stack.layout.layers) - 1
-            grads = LayerGrads(voltages=voltages, slope=backward.slope, grad_drive=grad_drive, needs_input_grad=deep)
-            return scores.distances, scores.errors[:, 0], self.layer_backward(layer, grads)
+            grads = self.layer_backward(layer, OutputGrads(saved=saved, drive=grad_drive, needs_input_grad=deep))
+            if layer.neurons.program.has_bias:
+                grads.per_neuron[:, 0] += grad_drive[:, :, : stack.steps].sum((1, 2))
+            return scores.distances, scores.errors[:, 0], grads
 
         return loss_and_grad
 
     def forward_backward(self, stack: LayerStack, trials: TrialSlots) -> Callable[[int, int], None]:
-        *hidden, output = layers = stack.layout.views(stack.weights)
-        backward, unpack, curve = trials.backward, _unpacker(trials.inputs, stack.weights), stack.curve
+        layout = stack.layout
+        *hidden, output = [
+            {"weights": weights, "per_neuron": rows, "delays": at.shape.delays}
+            for weights, rows, at in zip(
+                layout.weights(stack.parameters), layout.per_neuron(stack.parameters), layout.layers, strict=True
+            )
+        ]
+        backward, unpack, curve = trials.backward, _unpacker(trials.inputs, stack.parameters), stack.curve
         loss_and_grad = self._train_readout(stack, trials) if curve is None else _class_readout(stack, curve, trials)
-        totals = stack.layout.views(backward.grad_weights) if backward else []
-        widest = max(pre + post * delays for _, pre, post, delays in (layer.shape for layer in layers))
-        chunk = max(1, BATCH_NUMBERS * (1 if output.is_cpu else 8) // (len(output) * stack.steps * widest))
+        totals = [views(backward.grad) for views in (layout.weights, layout.per_neuron)] if backward else []
+        shapes, like = (at.shape for at in layout.layers), stack.parameters
+        widest = max(each.pre + each.post * each.delays.number for each in shapes)
+        widest += sum(
+            at.shape.post * (each.program.sizes["slots"] - 1)
+            for at, each in zip(layout.layers, stack.neurons, strict=False)
+        )
+        chunk = max(1, BATCH_NUMBERS * (1 if like.is_cpu else 8) // (len(like) * stack.steps * max(widest, 1)))
+
+        def add_grads(index: int, grads: InputGrads) -> None:
+            for total, grad in zip(totals, (grads.weights, grads.per_neuron), strict=True):
+                if grad.numel():
+                    total[index] += grad
 
         def add_chunk(slots: slice) -> None:
-            patterns, saved, counts = trials.patterns[:, slots], [], []
-            layer = DenseLayer(
-                inputs=unpack(patterns), weights=layers[0], membrane=stack.membrane, spacing=stack.spacing
-            )
-            for weights in layers[1:]:
-                spikes, voltages = self.layer_forward(layer)
-                saved.append((layer, voltages))
-                counts.append(spikes.sum((1, 2), dtype=torch.int32))
-                layer = replace(layer, inputs=spikes, weights=weights)
-            distances, errors, result = loss_and_grad(layer, trials.targets.labels[:, slots], patterns >= 0)
+            patterns, forward, counts = trials.patterns[:, slots], [], []
+            inputs = unpack(patterns)
+            for fields, neurons in zip(hidden, stack.neurons, strict=False):
+                layer = DenseLayer(inputs=inputs, neurons=neurons, **fields)  # type: ignore[arg-type]
+                inputs, saved, *_ = self.layer_forward(layer)
+                forward.append((layer, saved))
+                # An unused slot has no inputs, but a bias may still make its neurons fire.
+                counts.append(((inputs != 0).sum(2) * (patterns >= 0)[..., None]).sum(1, dtype=torch.int32))
+            last = output | {"inputs": inputs}
+            distances, errors, grads = loss_and_grad(last, trials.targets.labels[:, slots], patterns >= 0)
             trials.errors[:, 0] += errors
             if hidden:
                 trials.spike_counts[:, 0] += torch.cat(counts, 1)
             if trials.distances is not None:
                 trials.distances[:, slots] = distances
-            if backward and result:
-                totals[-1] += result[0]
+            if backward and grads:
+                add_grads(-1, grads)
                 for i in reversed(range(backward.first_trained, len(hidden))):
-                    (layer, voltages), deep = saved[i], i > backward.first_trained
-                    grads = LayerGrads(
-                        voltages=voltages, slope=backward.slope, grad_spikes=result[1], needs_input_grad=deep
-                    )
-                    result = self.layer_backward(layer, grads)
-                    totals[i] += result[0]
+                    (layer, saved), deep = forward[i], i > backward.first_trained
+                    given = OutputGrads(saved=saved, outputs=grads.inputs, needs_input_grad=deep)
+                    add_grads(i, grads := self.layer_backward(layer, given))
 
         def kernel(first: int, count: int) -> None:
             if backward:
-                backward.grad_weights.zero_()
+                backward.grad.zero_()
             for start in range(first, first + count, chunk):
                 add_chunk(slice(start, min(start + chunk, first + count)))
 
@@ -143,18 +185,19 @@ class Layerwise:
 
 
 def optimizer_step(stack: LayerStack, step: protocol.OptimizerStep) -> Callable[[int], None]:
-    trained = slice(stack.layout.layers[step.backward.first_trained][2], None)
-    weights, grad, scale = (rows[:, trained] for rows in (stack.weights, step.backward.grad_weights, step.scale))
+    trained = slice(stack.layout.layers[step.backward.first_trained].weights, None)
+    tensors = stack.parameters, step.backward.grad, step.scale, step.low, step.high, step.penalised
+    parameters, grad, scale, low, high, penalised = (rows[:, trained] for rows in tensors)
 
     def kernel(update: int) -> None:
         mean, decay, rate, beta2, correction = step.hyperparameters[update, ..., None].unbind(1)
-        change = -mean * scale * grad - decay * weights / scale
+        change = -mean * scale * grad - decay * penalised * parameters / scale
         if step.moments is not None:
             first, second = old = step.moments[..., trained]
             new = torch.stack([BETA1 * first + (1 - BETA1) * change, beta2 * second + (1 - beta2) * change * change])
             old.copy_(torch.where(mean > 0, new, old))
             change = first / ((second * correction).sqrt() + EPSILON)
-        moved = (weights + scale * rate * change).nan_to_num(step.limit).clamp(-step.limit, step.limit)
-        weights.copy_(torch.where(mean > 0, moved, weights))
+        moved = (parameters + scale * rate * change).nan_to_num(math.inf).clamp(low, high)
+        parameters.copy_(torch.where(mean > 0, moved, parameters))
 
     return kernel

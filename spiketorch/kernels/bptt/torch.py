@@ -1,54 +1,118 @@
 """Learning by gradient in plain torch, for any device. This is the readable definition of one layer's two passes."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from spiketorch.kernels.bptt import layerwise
-from spiketorch.kernels.bptt.protocol import DenseLayer, LayerGrads
-from spiketorch.kernels.equations import by_delay, delayed_drive, lif_scan
+from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, OutputGrads
+from spiketorch.kernels.equations import by_delay, delayed_drive
 from spiketorch.kernels.spike_trains import score_trains
+from spiketorch.tracing.eager import EagerStep
+from spiketorch.tracing.graph import TORCH_OPERATIONS
+from spiketorch.tracing.program import Evaluator, Program
+
+_Results = tuple[Tensor, Tensor, Tensor | None]
 
 
-def layer_forward(layer: DenseLayer) -> tuple[Tensor, Tensor]:
-    drive = delayed_drive(layer.inputs, layer.weights, layer.spacing).permute(3, 0, 2, 1)  # [time, runs, trials, post]
-    membrane = layer.membrane.T[..., None, None].unbind()
-    voltages = lif_scan(drive.contiguous(), membrane).movedim(0, 2).contiguous()
-    return (voltages > membrane[1][..., None]).to(voltages.dtype), voltages
+def layer_forward(layer: DenseLayer) -> LayerResult:
+    steps, program = layer.inputs.shape[2], layer.neurons.program
+    pending = None if layer.pending is None else layer.pending.permute(0, 3, 1, 2)
+    drive = delayed_drive(layer.inputs, layer.weights, layer.delays, pending).permute(0, 2, 3, 1)
+    if isinstance(program, EagerStep):
+        saved = torch.stack([now := drive[:, :, :steps], torch.full_like(now, int(torch.randint(2**24, ())))], 2)
+        outputs, traces = _eager_scan(program, layer, saved, layer.per_neuron, layer.state)
+    else:
+        outputs, saved, traces = _scan(program, layer, drive[:, :, :steps])
+    state = traces[:, :, :, -1].contiguous() if layer.needs_state else None
+    pending = drive[:, :, steps:].contiguous() if layer.needs_state else None
+    return LayerResult(outputs, saved, state, pending, traces if layer.needs_traces else None)
 
 
-def _lif_backward(grad_spikes: Tensor, voltages: Tensor, membrane: Tensor, slope: Tensor) -> Tensor:
-    """Backpropagate through time: from the gradient of the spikes `[runs, trials, time, post]` to that of the drive.
-
-    The surrogate is the fast sigmoid's, and no gradient passes through the reset.
-    """
-    decay, threshold, _, pulse_gain, current_gain, current_decay = membrane.T[..., None, None].unbind()
-    level = threshold[..., None]
-    direct = grad_spikes / level / (1 + slope[:, None, None, None] * (voltages / level - 1).abs()).square()
-    kept = (voltages <= level) * decay[..., None]
-    grad_voltage = grad_current = torch.zeros_like(direct[:, :, 0])
-    grad_drive = []
-    for now, share in zip(direct.unbind(2)[::-1], kept.unbind(2)[::-1], strict=True):
-        grad_current = grad_voltage * current_gain + grad_current * current_decay
-        grad_voltage = now + grad_voltage * share
-        grad_drive.append(grad_voltage * pulse_gain + grad_current)
-    return torch.stack(grad_drive[::-1], 2)
-
-
-def layer_backward(layer: DenseLayer, grads: LayerGrads) -> tuple[Tensor, Tensor | None]:
-    (runs, trials, steps, _), delays, grad_drive = grads.voltages.shape, layer.weights.shape[3], grads.grad_drive
-    if grads.grad_spikes is not None:
-        own = _lif_backward(grads.grad_spikes, grads.voltages, layer.membrane, grads.slope)
-        own = pad(own, (0, 0, 0, delays * layer.spacing))
+def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
+    (runs, trials, _, steps, _), program, longest = grads.saved.shape, layer.neurons.program, layer.delays.longest
+    grad_drive, grad_per_neuron, grad_state = grads.drive, torch.zeros_like(layer.per_neuron), None
+    if grads.outputs is not None:
+        backward: Any = _eager_backward if isinstance(program, EagerStep) else _scan_backward
+        own, grad_per_neuron, grad_state = backward(program, layer, grads)
+        own = pad(own, (0, 0, 0, longest))
         grad_drive = own if grad_drive is None else own + grad_drive
     assert grad_drive is not None
     # delayed[run, (trial, t), (post, k)] is the gradient of the drive where a spike of step t arrives through delay k.
-    delayed = by_delay(grad_drive.mT, steps, delays, layer.spacing).permute(0, 1, 4, 2, 3)
-    delayed = delayed.reshape(runs, trials * steps, -1)
-    grad_weights = (layer.inputs.flatten(1, 2).mT @ delayed).view(layer.weights.shape)
-    if not grads.needs_input_grad:
-        return grad_weights, None
-    return grad_weights, (delayed @ layer.weights.flatten(2).mT).view(runs, trials, steps, -1)
+    delayed = by_delay(grad_drive.mT, steps, layer.delays).permute(0, 1, 4, 2, 3).reshape(runs, trials * steps, -1)
+    grad_weights, grad_input = (layer.inputs.flatten(1, 2).mT @ delayed).view(layer.weights.shape), None
+    if grads.needs_input_grad:
+        grad_input = (delayed @ layer.weights.flatten(2).mT).view(runs, trials, steps, -1)
+    grad_pending = None if layer.pending is None else grad_drive[:, :, :longest]
+    return InputGrads(grad_weights, grad_per_neuron, grad_input, grad_state, grad_pending)
+
+
+def _evaluator(program: Program, layer: DenseLayer) -> Evaluator[Tensor]:
+    """Its values are `[runs, trials, post]`, or can be broadcast to that."""
+    rows = *layer.per_neuron[:, :, None].unbind(1), *layer.neurons.scalars[..., None, None].unbind(1)
+    functions = TORCH_OPERATIONS | {
+        "constant": lambda value: layer.weights.new_full((), value),
+        "coefficient": rows.__getitem__,
+        "real": lambda flags: flags.to(layer.weights.dtype),
+    }
+    return Evaluator(program, lambda name, *values: functions[name](*values))
+
+
+def _scan(program: Program, layer: DenseLayer, drive: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Take all steps. Returns the outputs, the values for the backward pass, and the traces if any are needed."""
+    step, (runs, trials, steps, post), slots = _evaluator(program, layer), drive.shape, len(program.saved)
+    state, keeps = (
+        step.initial if layer.state is None else layer.state.unbind(2),
+        layer.needs_state | layer.needs_traces,
+    )
+    columns = drive.new_empty(1 + slots + len(state) * keeps, steps, runs, trials, post)
+    for now, row in zip(drive.movedim(2, 0).contiguous(), columns.unbind(1), strict=True):
+        output, state, saved = step.forward(now, state)
+        for target, value in zip(row, (output, *saved, *state), strict=False):
+            target.copy_(value)
+    outputs, values, traces = columns.permute(2, 3, 0, 1, 4).tensor_split([1, 1 + slots], 2)
+    return outputs[:, :, 0].contiguous(), values.contiguous(), traces.contiguous()
+
+
+def _scan_backward(program: Program, layer: DenseLayer, grads: OutputGrads) -> _Results:
+    """Backpropagate through time. Returns the gradients of the drive, the coefficients and any given state."""
+    assert grads.outputs is not None
+    step, zero = _evaluator(program, layer), torch.zeros_like(grads.outputs[:, :, 0])
+    grad_state = [zero] * len(program.states) if grads.state is None else list(grads.state.unbind(2))
+    sums, grad_drive = [zero] * len(program.sums), torch.empty_like(grads.outputs)
+    for t in reversed(range(grad_drive.shape[2])):
+        if grads.traces is not None:
+            grad_state = [each + grads.traces[:, :, i, t] for i, each in enumerate(grad_state)]
+        saved = grads.saved[:, :, :, t].unbind(2)
+        grad_drive[:, :, t], grad_state, sums = step.backward(saved, grads.outputs[:, :, t], grad_state, sums)
+    grad_rows, grad_initial = torch.zeros_like(layer.per_neuron), [zero] * len(grad_state)
+    learned = step.finish(sums, grad_state if layer.state is None else grad_initial)
+    for row, grad in zip(program.graph.learned, learned, strict=True):
+        grad_rows[:, row] = grad.expand_as(zero).sum(1)
+    given = None if layer.state is None else torch.stack(torch.broadcast_tensors(zero, *grad_state), 2)[:, :, 1:]
+    return grad_drive, grad_rows, given
+
+
+def _eager_scan(step: EagerStep, layer: DenseLayer, saved: Tensor, rows: Tensor, state: Tensor | None) -> Any:
+    """`saved` holds the drive and a seed, with which a step that draws random numbers repeats them."""
+    with torch.random.fork_rng([saved.device] * saved.is_cuda):
+        torch.manual_seed(int(saved[0, 0, 1, 0, 0].detach()))
+        return step.scan(saved[:, :, 0], rows, layer.neurons.scalars, state)
+
+
+@torch.enable_grad()
+def _eager_backward(step: EagerStep, layer: DenseLayer, grads: OutputGrads) -> _Results:
+    saved, rows = (each.detach().requires_grad_() for each in (grads.saved, layer.per_neuron))
+    state = None if layer.state is None else layer.state.detach().requires_grad_()
+    outputs, traces = _eager_scan(step, layer, saved, rows, state)
+    pairs = (outputs, grads.outputs), (traces[:, :, :, -1], grads.state), (traces, grads.traces)
+    total = sum(((value * grad).sum() for value, grad in pairs if grad is not None), rows.sum() * 0)
+    found = torch.autograd.grad(
+        total, [each for each in (saved, rows, state) if each is not None], materialize_grads=True
+    )
+    return found[0][:, :, 0], found[1], None if state is None else found[2]
 
 
 forward_backward = layerwise.Layerwise(layer_forward, layer_backward, score_trains).forward_backward

@@ -6,7 +6,7 @@ from typing import Annotated, Protocol
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.arguments import Kernel, Scores, Targets, Window
+from spiketorch.kernels.arguments import Delays, Kernel, Scores, Targets, Window
 from spiketorch.kernels.tensor_checks import STRIDED, Checker
 
 
@@ -22,6 +22,10 @@ class Layer:
     changed: Annotated[Tensor, "flags, runs", torch.bool]  # a kernel may skip a run whose flags are all false
     steps: int
     spacing: int  # weight k has a delay of (k + 1) * spacing steps
+
+    @property
+    def delays(self) -> Delays:
+        return Delays(self.weights.shape[3], first=self.spacing, spacing=self.spacing)
 
     def check(self, checker: Checker) -> None:
         """Weights and spikes must lie in memory as the backend stores them."""

@@ -4,13 +4,13 @@ Spikes are boolean `[runs, patterns, time, neurons]`. On a CPU only the runs tha
 devices all runs are, because finding those that changed would make the host wait for the device.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from spiketorch.kernels.arguments import BATCH_NUMBERS, Kernel, Runs, Scores, Targets, Window
-from spiketorch.kernels.equations import as_float, by_delay, delayed_drive, lif_scan, scaled, scaling_factors
+from spiketorch.kernels.equations import as_float, by_delay, delayed_drive, scaled, scaling_factors
 from spiketorch.kernels.local.protocol import Layer, Update
 from spiketorch.kernels.spike_trains import desired_spikes, of_runs, score_trains, window_correlator
 
@@ -27,14 +27,26 @@ def load_spikes(stored: Tensor, steps: int, neurons: int) -> Tensor:
     return stored
 
 
+def _lif_scan(drive: Tensor, membrane: Sequence[Tensor], has_current: bool) -> Tensor:
+    """Take the steps of `Membrane` from rest, under a drive `[time, ...]`. Returns the voltages before the reset."""
+    decay, threshold, reset, pulse_gain, current_gain, current_decay = membrane
+    voltage, current, history = torch.zeros_like(drive[0]), torch.zeros_like(drive[0]), []
+    for now in drive:
+        if has_current:
+            now, current = current * current_gain + now * pulse_gain, current * current_decay + now
+        history.append(voltage := voltage * decay + now)
+        voltage = torch.where(voltage > threshold, reset, voltage)
+    return torch.stack(history)
+
+
 def forward(layer: Layer) -> Kernel:
     has_current = bool(layer.membrane[:, 4].any())
 
     def simulate(runs: Runs) -> None:
-        drive = delayed_drive(of_runs(layer.inputs, runs), layer.weights[runs], layer.spacing)
+        drive = delayed_drive(of_runs(layer.inputs, runs), layer.weights[runs], layer.delays)[..., : layer.steps]
         # In [time, patterns, post, runs], each step is a few operations on long contiguous rows.
         membrane = layer.membrane[runs].T.contiguous().unbind()
-        spikes = lif_scan(drive.permute(3, 2, 1, 0).contiguous(), membrane, has_current) > membrane[1]
+        spikes = _lif_scan(drive.permute(3, 2, 1, 0).contiguous(), membrane, has_current) > membrane[1]
         layer.spikes[runs] = spikes.permute(3, 1, 0, 2)
         layer.spike_counts[runs] = spikes.sum(0, dtype=torch.int32).permute(2, 0, 1)
 
@@ -47,13 +59,12 @@ def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
 
 
 def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Kernel:
-    delays = layer.weights.shape[3]
-    correlate = window_correlator(window, layer.steps + delays * layer.spacing)
+    correlate = window_correlator(window, layer.steps + layer.delays.longest)
 
     def change_weights(runs: Runs) -> None:
         weights, desired = layer.weights[runs], desired_spikes(of_runs(targets.trains, runs), targets.labels[runs])
         error = as_float(desired, weights) - as_float(layer.spikes[runs], weights)
-        by_spike = by_delay(correlate(error, update.presentations[runs], runs), layer.steps, delays, layer.spacing)
+        by_spike = by_delay(correlate(error, update.presentations[runs], runs), layer.steps, layer.delays)
         inputs = as_float(of_runs(layer.inputs, runs), weights).flatten(1, 2)
         change = by_spike.permute(0, 2, 3, 1, 4).flatten(3).flatten(1, 2) @ inputs
         layer.weights[runs] = (weights + change.mT.reshape(weights.shape)).clamp(-update.limit, update.limit)

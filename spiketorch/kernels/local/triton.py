@@ -10,8 +10,19 @@ from torch import Tensor
 from spiketorch.kernels.arguments import EDGE, Kernel, Scores, Targets, Window
 from spiketorch.kernels.local import torch as torch_backend
 from spiketorch.kernels.local.protocol import Layer, Update
-from spiketorch.kernels.triton.jit import LANES, TERMS, Int, Launch, Launches, Pointer, launch, program, tile
-from spiketorch.kernels.triton.layers import layer_sizes, simulate, sum_over_inputs
+from spiketorch.kernels.triton.jit import (
+    LANES,
+    TERMS,
+    Int,
+    Launch,
+    Launches,
+    Pointer,
+    has_changed,
+    launch,
+    program,
+    tile,
+)
+from spiketorch.kernels.triton.layers import drive_launch, layer_sizes, sum_over_inputs
 from spiketorch.kernels.triton.spike_trains import score_trains
 
 store_spikes, load_spikes = torch_backend.store_spikes, torch_backend.load_spikes
@@ -22,11 +33,13 @@ def store_weights(weights: Tensor) -> Tensor:
 
 
 def forward(layer: Layer) -> Kernel:
-    return simulate(
-        layer_sizes(layer.weights, layer.inputs, layer.spacing), drive=layer.weights.new_zeros(layer.spikes.shape),
-        inputs=layer.inputs, weights=layer.weights, membrane=layer.membrane, changed=layer.changed,
-        spikes=layer.spikes, counts=layer.spike_counts, voltages=None,
+    n, drive = layer_sizes(layer.weights, layer.inputs, layer.delays), layer.weights.new_zeros(layer.spikes.shape)
+    first = drive_launch(n, drive, inputs=layer.inputs, weights=layer.weights, changed=layer.changed)
+    second = launch(
+        _lif_forward, n, items=1, lanes=layer.spike_counts.numel(), drive=drive, membrane=layer.membrane,
+        changed=layer.changed, spikes=layer.spikes, counts=layer.spike_counts,
     )  # fmt: skip
+    return Launches(drive.device, (first, second))
 
 
 def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
@@ -35,13 +48,13 @@ def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
 
 def _launch_update(kernel: Any, layer: Layer, update: Update, **tensors: Tensor) -> Launch:
     """Prepare a kernel that has a lane for each weight, and overwrites it."""
-    n, weights = layer_sizes(layer.weights, layer.inputs, layer.spacing), layer.weights
+    n, weights = layer_sizes(layer.weights, layer.inputs, layer.delays), layer.weights
     tensors |= {"weights": weights, "changed": update.changed, "limit": weights.new_full((1,), update.limit)}
     return launch(kernel, n, items=len(weights), lanes=weights[0].numel(), **tensors)
 
 
 def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Kernel:
-    n = layer_sizes(layer.weights, layer.inputs, layer.spacing)
+    n = layer_sizes(layer.weights, layer.inputs, layer.delays)
     by_arrival = layer.weights.new_zeros(n["runs"], n["trials"], n["arrivals"], n["post"])
     correlate = launch(
         _correlate, n, items=n["runs"] * n["trials"], lanes=n["arrivals"] * n["post"], by_arrival=by_arrival,
@@ -57,6 +70,32 @@ def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Ker
 def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
     tensors = {"counts": layer.spike_counts, "presentations": update.presentations, "edge": bounds.new_full((1,), EDGE)}
     return Launches(bounds.device, (_launch_update(_scale, layer, update, bounds=bounds, **tensors),))
+
+
+@program
+def _lif_forward(
+    spikes: Pointer, counts: Pointer, drive: Pointer, membrane: Pointer, changed: Pointer, flags: Int,
+    runs: Int, trials: Int, steps: Int, post: Int,
+) -> None:  # fmt: skip
+    """Take the steps of `Membrane`. A lane is one neuron in one trial."""
+    lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
+    run = lane // post // trials
+    active, m = has_changed(changed, flags, runs, run), membrane + run * 6
+    if tl.max(active.to(tl.int32)) > 0:
+        decay, threshold, reset = tl.load(m, active, 0), tl.load(m + 1, active, 0), tl.load(m + 2, active, 0)
+        pulse_gain, current_gain = tl.load(m + 3, active, 0), tl.load(m + 4, active, 0)
+        current_decay, index = tl.load(m + 5, active, 0), lane // post * steps * post + lane % post
+        voltage, current, count = tl.zeros_like(decay), tl.zeros_like(decay), tl.zeros((LANES,), tl.int32)
+        for _ in range(steps):
+            now = tl.load(drive + index, active, 0)
+            voltage = voltage * decay + (current * current_gain + now * pulse_gain)
+            current = current * current_decay + now
+            fired = voltage > threshold
+            voltage = tl.where(fired, reset, voltage)
+            count += fired.to(tl.int32)
+            tl.store(spikes + index, fired.to(spikes.dtype.element_ty), active)
+            index += post
+        tl.store(counts + lane, count, active)
 
 
 @triton.jit
@@ -105,7 +144,7 @@ def _learn(
     """Add the changes for all of its input spikes to each weight. A lane is one weight."""
     run, index, inside, change = sum_over_inputs(
         by_arrival, inputs, inputs_stride, trials=trials, steps=steps, pre=pre, post=post, delays=delays,
-        spacing=spacing, terms=TERMS,
+        first_delay=spacing, spacing=spacing, terms=TERMS,
     )  # fmt: skip
     old = tl.load(weights + index, inside, 0)
     _overwrite(weights + index, old, old + change, inside, limit, changed + run)

@@ -38,7 +38,8 @@ HELPER_OPTIONS = {
 }
 helper = numba.njit(**HELPER_OPTIONS)
 
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+_FILES = (path for name in ("kernels", "tracing") for path in (Path(__file__).parents[2] / name).rglob("*.py"))
+_SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
 _DIGEST = hashlib.sha256(_SOURCES + bytes([NATIVE])).hexdigest()[:12]
 _GAP = 2**17  # bytes
 _SERIAL_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
@@ -57,7 +58,7 @@ class _CompileNotice(event.Listener):
         pass
 
 
-def _compiled(decorator: Any, signature: Any, function: Callable[..., None], **options: Any) -> Any:
+def compiled(decorator: Any, signature: Any, function: Callable[..., None], **options: Any) -> Any:
     """Compile a function, with a cache on disk if any folder can hold one.
 
     numba watches only the function's own file, and names its cache after the function. So the name gets a digest of all
@@ -83,7 +84,7 @@ def _numba_type(kind: Any) -> Any:
 @functools.cache
 def _kernel(function: Callable[..., None], kind: tuple[Any, ...]) -> Any:
     signature = types.void(types.CPointer(_numba_type(kind)), types.int64, types.int64)
-    return _compiled(numba.cfunc, signature, function, _nrt=False)
+    return compiled(numba.cfunc, signature, function, _nrt=False)
 
 
 @intrinsic
@@ -103,7 +104,7 @@ def _each_worker(address: int, block: int, workers: int) -> None:
 @functools.cache
 def _pool() -> Callable[[int, int, int], None]:
     threads = torch.get_num_threads()
-    spread = _compiled(numba.njit, types.void(*[types.int64] * 3), _each_worker, parallel=True, nogil=True)
+    spread = compiled(numba.njit, types.void(*[types.int64] * 3), _each_worker, parallel=True, nogil=True)
     spread(0, 0, 0)
     torch.set_num_threads(threads)  # starting numba's pool resets the OpenMP setting that torch shares
     return spread

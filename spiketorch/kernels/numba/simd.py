@@ -51,7 +51,7 @@ def _mask(builder: Any, flags: Any) -> Any:
     return builder.zext(builder.bitcast(flags, ir.IntType(flags.type.count)), _INT)
 
 
-def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
+def call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
     name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
     signature = ir.FunctionType(kind, [kind] * len(vectors))
@@ -86,14 +86,6 @@ def shift(_: Any, base: Any, index: Any) -> Any:
     return _emit(base(base, types.int64), lambda builder, base, index: builder.gep(base, [index]))
 
 
-@intrinsic
-def nth(_: Any, offsets: Any, index: Any) -> Any:
-    """Return `offsets[index]` if `offsets` is a pointer, or `offsets * index` if it is a stride."""
-    if isinstance(offsets, types.CPointer):
-        return _emit(types.int64(offsets, types.int64), lambda builder, base, i: builder.load(builder.gep(base, [i])))
-    return _emit(types.int64(types.int64, types.int64), lambda builder, stride, i: builder.mul(stride, i))
-
-
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind = context.get_value_type(signature.return_type).as_pointer()
     return builder.load(builder.bitcast(builder.gep(arguments[-2], arguments[-1:]), kind), align=4)
@@ -121,19 +113,6 @@ def store(_: Any, base: Any, index: Any, value: Any) -> Any:
         builder.store(value, builder.bitcast(builder.gep(base, [index]), value.type.as_pointer()), align=4)
 
     return _emit(types.void(base, types.int64, Vector(base.dtype, value.lanes)), body)
-
-
-@intrinsic
-def store_mask(_: Any, like: Any, base: Any, index: Any, mask: Any) -> Any:
-    """Store one bit for each lane of `like`, from `base[index]` on."""
-
-    def body(builder: Any, _: Any, base: Any, index: Any, mask: Any) -> None:
-        kind = ir.IntType(like.lanes)
-        builder.store(
-            builder.trunc(mask, kind), builder.bitcast(builder.gep(base, [index]), kind.as_pointer()), align=2
-        )
-
-    return _emit(types.void(like, base, types.int64, types.int64), body)
 
 
 def _repeater(default_lanes: int) -> Any:
@@ -178,7 +157,7 @@ def not_equal(_: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
-    return _emit(vector(vector), lambda builder, vector: _llvm(builder, "sqrt", vector))
+    return _emit(vector(vector), lambda builder, vector: call_llvm(builder, "sqrt", vector))
 
 
 @intrinsic
@@ -205,7 +184,7 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
 @intrinsic
 def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return `left * right + addend`, rounded only once if the CPU can."""
-    return _emit(left(left, left, left), lambda builder, *vectors: _llvm(builder, "fmuladd", *vectors))
+    return _emit(left(left, left, left), lambda builder, *vectors: call_llvm(builder, "fmuladd", *vectors))
 
 
 @intrinsic
@@ -245,4 +224,4 @@ _define(operator.add, ir.IRBuilder.fadd, 2)
 _define(operator.sub, ir.IRBuilder.fsub, 2)
 _define(operator.mul, ir.IRBuilder.fmul, 2)
 _define(operator.truediv, ir.IRBuilder.fdiv, 2)
-_define(abs, lambda builder, vector: _llvm(builder, "fabs", vector), 1)
+_define(abs, lambda builder, vector: call_llvm(builder, "fabs", vector), 1)

@@ -20,8 +20,13 @@ def add_row(target: Pointer, source: Pointer, factor: float, size: int) -> None:
 
 
 @helper
-def clip(value: Any, limit: float) -> Any:
-    """Clip a vector to [-limit, limit]. NaN becomes `limit`."""
-    high, low = splat(value, limit), splat(value, -limit)
+def clamp(value: Any, low: Any, high: Any) -> Any:
+    """Clip a vector to lie between two others. NaN becomes `high`."""
     value = where(greater(high, value), value, high)
     return where(greater(value, low), value, low)
+
+
+@helper
+def clip(value: Any, limit: float) -> Any:
+    """Clip a vector to [-limit, limit]."""
+    return clamp(value, splat(value, -limit), splat(value, limit))

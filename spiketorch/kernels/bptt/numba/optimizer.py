@@ -1,4 +1,4 @@
-"""The optimiser's update, along the flat row of each run's weights. `OptimizerStep` has the equations."""
+"""The optimiser's update, along the flat row of each run's parameters. `OptimizerStep` has the equations."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,19 +7,21 @@ from spiketorch.kernels.bptt.protocol import BETA1, EPSILON, LayerStack, Optimiz
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, row, shift, splat, store
-from spiketorch.kernels.numba.vectors import clip
+from spiketorch.kernels.numba.vectors import clamp
 
 
 class _Arguments(NamedTuple):
     update: int
     runs: int
-    start: int  # of the weights that learn
+    start: int  # of the parameters that learn
     size: int
-    limit: float
     hyperparameters: Rows
-    weights: Rows
-    grad_weights: Rows
+    parameters: Rows
+    grad: Rows
     scale: Rows
+    low: Rows
+    high: Rows
+    penalised: Rows
     first: Rows  # Adam's moments, or None
     second: Rows
 
@@ -27,11 +29,12 @@ class _Arguments(NamedTuple):
 def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], None]:
     first, second = (None, None) if step.moments is None else step.moments
     arguments = _Arguments(
-        update=0, runs=len(stack.weights), start=stack.layout.layers[step.backward.first_trained][2],
-        size=stack.layout.size, limit=step.limit, hyperparameters=step.hyperparameters, weights=stack.weights,
-        grad_weights=step.backward.grad_weights, scale=step.scale, first=first, second=second,
+        update=0, runs=len(stack.parameters), start=stack.layout.layers[step.backward.first_trained].weights,
+        size=stack.layout.size, hyperparameters=step.hyperparameters, parameters=stack.parameters, first=first,
+        second=second, grad=step.backward.grad, scale=step.scale, low=step.low, high=step.high,
+        penalised=step.penalised,
     )  # fmt: skip
-    return Launch(_optimizer_step, arguments, stack.weights.dtype)
+    return Launch(_optimizer_step, arguments, stack.parameters.dtype)
 
 
 def _optimizer_step(arguments: Pointer, worker: int, workers: int) -> None:
@@ -39,21 +42,22 @@ def _optimizer_step(arguments: Pointer, worker: int, workers: int) -> None:
     mode, vectors = simd.swap_float_mode(simd.NO_DENORMALS), (a.size - a.start) // LANES
     begin, end = worker_range(a.runs * vectors, worker, workers)
     for run in range(begin // vectors, (end + vectors - 1) // vectors):
-        weights, grad_weights, scales = row(a.weights, run), row(a.grad_weights, run), row(a.scale, run)
+        parameters, grad, scales = row(a.parameters, run), row(a.grad, run), row(a.scale, run)
+        low, high, penalised = row(a.low, run), row(a.high, run), row(a.penalised, 0)
         first, second, h = row(a.first, run), row(a.second, run), shift(row(a.hyperparameters, a.update), 5 * run)
         minus_mean, decay, rate = splat(h, -h[0]), splat(h, h[1]), splat(h, h[2])
         beta2, correction = splat(h, h[3]), splat(h, h[4])
         for vector in range(max(0, begin - run * vectors), min(vectors, end - run * vectors) * (h[0] > 0)):
             i = a.start + vector * LANES
-            weight, scale = load(weights, i), load(scales, i)
-            change = minus_mean * scale * load(grad_weights, i)
+            old, scale = load(parameters, i), load(scales, i)
+            change = minus_mean * scale * load(grad, i)
             if h[1]:
-                change = change - decay * weight / scale
+                change = change - decay * load(penalised, i) * old / scale
             if simd.is_given(a.first):
                 average = splat(h, BETA1) * load(first, i) + splat(h, 1 - BETA1) * change
                 square = beta2 * load(second, i) + (splat(h, 1) - beta2) * change * change
                 store(first, i, average)
                 store(second, i, square)
                 change = average / (simd.sqrt(square * correction) + splat(h, EPSILON))
-            store(weights, i, clip(weight + scale * rate * change, a.limit))
+            store(parameters, i, clamp(old + scale * rate * change, load(low, i), load(high, i)))
     simd.swap_float_mode(mode)

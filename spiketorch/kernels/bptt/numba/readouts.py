@@ -28,7 +28,9 @@ class _ClassReadout(NamedTuple):
     bits: int  # of an input's number in a code
     padded: int  # the number of delays, padded
     block: int  # the size of one class's weights
-    offset: int  # of this layer in a run's weights
+    offset: int  # of this layer's weights in a run's parameters
+    bias: int  # likewise, or -1 for none
+    bias_gain: Rows  # [runs]: what a bias of 1 adds to a logit
     curves: Rows  # [runs, time, padded]
     features: Rows  # scratch from here on
     grad_spikes: Rows  # like `features`, and then the same as [delay, pre]
@@ -36,6 +38,7 @@ class _ClassReadout(NamedTuple):
 
 class _TrainReadout(NamedTuple):
     n: Sizes
+    bias: int
     offsets: Rows
     targets: spike_trains.TargetLists
     window: spike_trains.ReversedWindow
@@ -52,32 +55,33 @@ class Trial(NamedTuple):
     inputs: Any  # the list of spikes that enter the output layer
     words: Pointer  # the spikes of the last spiking layer, as bit masks
     grad_drive: Pointer  # the buffer of that layer
-    weights: Pointer  # of the run
-    grad_weights: Pointer
+    parameters: Pointer  # of the run
+    grad: Pointer
     distances: Pointer
 
 
 def readout(stack: LayerStack, trials: TrialSlots) -> _ClassReadout | _TrainReadout:
-    (pre, post, delays), (padded, block, _), offset = stack.layout.layers[-1]
-    dtype, steps = stack.weights.dtype, stack.steps
+    shape, (padded, block, _), offset, per_neuron, _ = stack.layout.layers[-1]
+    (pre, post, (delays, _, _), rows), dtype, steps = shape, stack.parameters.dtype, stack.steps
     if stack.curve is not None:
-        curves = pad(by_delay(stack.curve, steps, delays, stack.spacing).mT, (0, padded - delays)).contiguous()
+        curves = pad(by_delay(stack.curve, steps, shape.delays).mT, (0, padded - delays)).contiguous()
         return _ClassReadout(
             pre=pre, classes=post, delays=delays, bits=neuron_bits(pre), padded=padded, block=block, offset=offset,
             features=scratch(dtype, block), grad_spikes=scratch(dtype, block + delays * round_up(pre, LANES)),
-            curves=curves,
+            curves=curves, bias=per_neuron if rows else -1, bias_gain=stack.curve[:, :steps].sum(1),
         )  # fmt: skip
-    n, offsets, _ = sizes_of((pre, post, delays), steps, stack.spacing)
+    n, offsets, _ = sizes_of(shape, steps)
     given, targets = trials.backward and trials.backward.window, spike_trains.target_lists(trials.targets)
     window = spike_trains.reversed_window(given, n.arrivals) if given else spike_trains.ReversedWindow()
-    return _TrainReadout(n, offsets, targets, window, lists=scratch(torch.int64, steps))
+    bias = per_neuron if stack.neurons[-1].program.has_bias else -1
+    return _TrainReadout(n, bias, offsets, targets, window, lists=scratch(torch.int64, steps))
 
 
 def loss_and_grad(r: Any, trial: Trial) -> Any:
     """Write the distance to each class, and start the backward pass. This function exists only inside kernels.
 
-    A class readout adds its own `grad_weights`, and spiking outputs get their `grad_drive`. Returns whether the trial
-    is mistimed, whether spiking layers have a gradient, and a class readout's `GradSpikes` for the layer below it.
+    A class readout adds its own gradient, and spiking outputs get their `grad_drive`. Returns whether the trial is
+    mistimed, whether spiking layers have a gradient, and a class readout's `GradSpikes` for the layer below it.
     """
     raise NotImplementedError
 
@@ -88,18 +92,19 @@ def _for_the_kind(r: Any, trial: Any) -> Any:
 
 
 def _cross_entropy(r: _ClassReadout, trial: Trial) -> Any:
-    (codes, _, count), distances, deep = trial.inputs, trial.distances, trial.trained_layers > 1
-    weights, grad_weights = shift(trial.weights, r.offset), shift(trial.grad_weights, r.offset)
+    (codes, (sizes, stride), count), distances, deep = trial.inputs, trial.distances, trial.trained_layers > 1
+    weights, grad_weights = shift(trial.parameters, r.offset), shift(trial.grad, r.offset)
     curves, features = row(r.curves, trial.run), row(r.features, trial.worker)
     grad_spikes = row(r.grad_spikes, trial.worker)
     fill(features, r.block, 0.0)
     for k in range(0, r.padded, HALF):
         for i in range(count):
             place = (codes[i] & (1 << r.bits) - 1) * r.padded + k
-            store(features, place, load_half(features, place) + load_half(curves, (codes[i] >> r.bits) * r.padded + k))
-    best, total = -math.inf, 0.0
+            curve = load_half(curves, (codes[i] >> r.bits) * r.padded + k)
+            store(features, place, simd.fma(simd.splat(curve, sizes[i * stride]), curve, load_half(features, place)))
+    best, total, bias_gain = -math.inf, 0.0, row(r.bias_gain, trial.run)[0]
     for other in range(r.classes):
-        sums, logit = simd.splat(features, 0), 0.0
+        sums, logit = simd.splat(features, 0), 0.0 if r.bias < 0 else trial.parameters[r.bias + other] * bias_gain
         for i in range(0, r.block, LANES):
             sums = simd.fma(load(weights, other * r.block + i), load(features, i), sums)
         for i in range(LANES):
@@ -114,6 +119,8 @@ def _cross_entropy(r: _ClassReadout, trial: Trial) -> Any:
             grad_logit = math.exp(-distances[other]) - (other == trial.label)
             add_row(shift(grad_weights, other * r.block), features, grad_logit, r.block)
             add_row(grad_spikes, shift(weights, other * r.block), grad_logit, r.block * deep)
+            if r.bias >= 0:
+                trial.grad[r.bias + other] += grad_logit * bias_gain
     transposed, width = shift(grad_spikes, r.block), (r.pre + LANES - 1) // LANES * LANES
     for k in range(r.delays * deep):
         for source in range(r.pre):
@@ -134,4 +141,6 @@ def _target_trains(r: _TrainReadout, trial: Trial) -> Any:
         if learns and spike_trains.correlate((steps, count), desired, r.window, trial.run, factor=-1, sums=sums, n=n):
             spike_trains.store_sums(sums, neuron, trial.grad_drive, row(r.offsets, 0), n, clear=not missed)
             missed = True
+    for t in range(n.steps * (missed and r.bias >= 0)):
+        add_row(shift(trial.grad, r.bias), shift(trial.grad_drive, row(r.offsets, 0)[t]), 1.0, n.width)
     return mistimed, missed, dense_grad(simd.null_like(sums))

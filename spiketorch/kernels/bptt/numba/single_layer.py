@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels.bptt.numba import trial
-from spiketorch.kernels.bptt.protocol import DenseLayer, LayerGrads, WeightShape
+from spiketorch.kernels.bptt.numba import scans, trial
+from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, LayerShape, OutputGrads
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, worker_buffers, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, is_given, load, row, shift, splat, store
@@ -26,36 +26,49 @@ class _Layer(NamedTuple):
     offsets: Rows
     terms: Rows
     all_codes: Rows  # the code of each entry of a trial's inputs
+    step_offsets: Rows  # of each step in a buffer [time, width]
     runs: int
     trials: int
+    scan: int  # its address
     inputs: Rows
     weights: Rows
-    membrane: Rows
+    per_neuron: Rows
+    scalars: Rows
+    saved: Rows  # this and the tensors of `_Forward` and `_Backward` have a row for each trial of each run
     codes: Rows  # scratch from here on
     numbers: Rows  # a drive, and then the sizes of the spikes
 
 
 @functools.lru_cache(64)
-def _tables(shape: WeightShape, steps: int, spacing: int) -> tuple[trial.Sizes, Tensor, Tensor, Tensor]:
-    """Return the first four fields of `_Layer`."""
-    n, offsets, terms = trial.sizes_of(shape, steps, spacing)
+def _tables(shape: LayerShape, steps: int) -> tuple[trial.Sizes, Tensor, Tensor, Tensor, Tensor]:
+    """Return the first five fields of `_Layer`."""
+    n, offsets, terms = trial.sizes_of(shape, steps)
     codes = np.arange(steps)[:, None] << n.bits | np.arange(n.pre)
-    return n, torch.from_numpy(offsets), torch.from_numpy(terms), torch.from_numpy(codes.ravel())
+    return n, *map(torch.from_numpy, (offsets, terms, codes.ravel(), np.arange(steps) * n.width))  # type: ignore[return-value]
 
 
 def _padded(tensor: Tensor | None) -> Tensor | None:
-    """Return a contiguous tensor whose last dimension fills whole vectors."""
-    if tensor is None:
+    """Return a contiguous tensor whose last dimension fills whole vectors, or None for an empty one."""
+    if tensor is None or not tensor.numel():
         return None
     return (pad(tensor, (0, missing)) if (missing := -tensor.shape[-1] % LANES) else tensor).contiguous()
 
 
-def _layer(layer: DenseLayer, needs_weights: bool) -> _Layer:
-    (runs, *shape), (_, trials, steps, pre) = layer.weights.shape, layer.inputs.shape
-    tables = _tables(tuple(shape), steps, layer.spacing)
+def _by_trial(tensor: Tensor | None) -> Tensor | None:
+    return None if (padded := _padded(tensor)) is None else padded.flatten(0, 1)
+
+
+def _unpadded(tensor: Tensor | None, size: int) -> Any:
+    return tensor if tensor is None or tensor.shape[-1] == size else tensor[..., :size].contiguous()
+
+
+def _layer(layer: DenseLayer, saved: Tensor | None, scan: int, needs_weights: bool) -> _Layer:
+    (runs, pre, post, _), (_, trials, steps, _) = layer.weights.shape, layer.inputs.shape
+    tables = _tables(LayerShape(pre, post, layer.delays, 0), steps)
     return _Layer(
-        *tables, runs=runs, trials=trials, inputs=layer.inputs, membrane=layer.membrane,
-        weights=_padded(layer.weights.mT if needs_weights else None), codes=worker_buffers(torch.int64, steps * pre),
+        *tables, runs=runs, trials=trials, scan=scan, inputs=layer.inputs, per_neuron=_padded(layer.per_neuron),
+        weights=_padded(layer.weights.mT if needs_weights else None), scalars=layer.neurons.scalars,
+        saved=_by_trial(saved), codes=worker_buffers(torch.int64, steps * pre),
         numbers=worker_buffers(layer.weights.dtype, tables[0].span + steps * pre),
     )  # fmt: skip
 
@@ -82,65 +95,114 @@ def _list_inputs(a: _Layer, run: int, index: int, worker: int) -> Any:
     return codes, (sizes, 1), count
 
 
+@helper
+def _neurons(a: _Layer, item: int, drive: Pointer) -> scans.Neurons:
+    """Describe the neurons in one trial. `item` counts the trials of all runs."""
+    n, run, saved = a.n, item // a.trials, row(a.saved, item)
+    return scans.Neurons(
+        n.steps, n.post, n.width, row(a.per_neuron, run), row(a.scalars, run), first_slot=saved, drive=drive,
+        first_offsets=row(a.step_offsets, 0), other_slots=shift(saved, n.steps * n.width), offsets=row(a.offsets, 0),
+    )  # fmt: skip
+
+
+@helper
+def _add_steps(drive: Pointer, offsets: Pointer, rows: Pointer, steps: int, n: trial.Sizes) -> None:
+    """Add the rows `[steps, width]` to the first steps of the drive, or of its gradient."""
+    for u in range(steps):
+        add_row(shift(drive, offsets[u]), shift(rows, u * n.width), 1.0, n.width)
+
+
+@helper
+def _copy_steps(drive: Pointer, offsets: Pointer, rows: Pointer, steps: int, n: trial.Sizes) -> None:
+    """Copy the steps of the drive that `offsets` begins with to the rows `[steps, width]`."""
+    for u in range(steps):
+        for i in range(0, n.width, LANES):
+            store(rows, u * n.width + i, load(drive, offsets[u] + i))
+
+
 class _Forward(NamedTuple):
     layer: _Layer
-    spikes: Rows
-    voltages: Rows
     masks: Rows  # scratch
+    outputs: Rows
+    state: Rows  # this and the following may be None
+    pending: Rows
+    new_state: Rows
+    new_pending: Rows
+    traces: Rows
 
 
-def layer_forward(layer: DenseLayer) -> tuple[Tensor, Tensor]:
-    n = (own := _layer(layer, needs_weights=True)).n
-    spikes, voltages = (layer.weights.new_empty(own.runs, own.trials, n.steps, n.width) for _ in range(2))
-    masks = worker_buffers(torch.int16, n.steps * round_up(n.width, 64) // LANES)
-    Launch(_layer_forward, _Forward(own, spikes, voltages, masks), spikes.dtype)()
-    if n.post < n.width:
-        return spikes[..., : n.post].contiguous(), voltages[..., : n.post].contiguous()
-    return spikes, voltages
+def layer_forward(layer: DenseLayer) -> LayerResult:
+    (runs, _, post, _), (_, trials, steps, _), sizes = (
+        layer.weights.shape,
+        layer.inputs.shape,
+        layer.neurons.program.sizes,
+    )
+
+    def empty(needed: bool, *shape: int) -> Any:
+        return layer.weights.new_empty(runs, trials, *shape, round_up(post, LANES)) if needed else None
+
+    result = LayerResult(
+        outputs=empty(True, steps), saved=empty(True, sizes["slots"], steps),
+        state=empty(layer.needs_state, sizes["variables"]), pending=empty(layer.needs_state, layer.delays.longest),
+        traces=empty(layer.needs_traces, sizes["variables"], steps),
+    )  # fmt: skip
+    dtype, tensors = layer.weights.dtype, (result.outputs, layer.state, layer.pending, *result[2:])
+    own = _layer(layer, result.saved, scans.scan_address(layer.neurons.program, dtype), needs_weights=True)
+    masks = worker_buffers(torch.int64, steps * -(-post // 64))
+    Launch(_layer_forward, _Forward(own, masks, *map(_by_trial, tensors)), dtype)()
+    return LayerResult(*(_unpadded(each, post) for each in result))
 
 
 def _layer_forward(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     mode, layer, n = simd.swap_float_mode(simd.NO_DENORMALS), a.layer, a.layer.n
-    drive, offsets, size = row(layer.numbers, worker), row(layer.offsets, 0), n.steps * n.width
+    drive, offsets, longest = row(layer.numbers, worker), row(layer.offsets, 0), n.arrivals - n.steps
     begin, end = worker_range(layer.runs * layer.trials, worker, workers)
     for item in range(begin, end):
         run, index = item // layer.trials, item % layer.trials
-        spikes, voltages = shift(row(a.spikes, run), index * size), shift(row(a.voltages, run), index * size)
-        trial.compute_drive(_list_inputs(layer, run, index, worker), row(layer.weights, run), drive, offsets, n)
-        trial.lif_forward((drive, offsets), row(layer.membrane, run), n, (voltages, n.width), row(a.masks, worker))
-        threshold = splat(drive, row(layer.membrane, run)[1])
-        for i in range(0, size, LANES):
-            store(spikes, i, simd.where(simd.greater(load(voltages, i), threshold), splat(drive, 1), splat(drive, 0)))
+        fill(drive, n.span, 0.0)
+        _add_steps(drive, offsets, row(a.pending, item), longest * is_given(a.pending), n)
+        trial.add_drive(_list_inputs(layer, run, index, worker), row(layer.weights, run), drive, offsets, n)
+        _copy_steps(drive, shift(offsets, n.steps), row(a.new_pending, item), longest * is_given(a.new_pending), n)
+        others = scans.Forward(
+            row(a.masks, worker), row(a.outputs, item), row(a.state, item), row(a.new_state, item), row(a.traces, item)
+        )
+        scans.call_scan(layer.scan, _neurons(layer, item, drive), others)
     simd.swap_float_mode(mode)
 
 
 class _Backward(NamedTuple):
     layer: _Layer
     groups: int
-    slope: Rows
-    grad_weights: Rows  # [runs * groups, pre, delay, width]
-    voltages: Rows  # this and the following may be None
-    grad_spikes: Rows
+    size: int  # of a row of `grad`
+    grad: Rows  # for each group of each run: the weights' [pre, delay, width], and then the coefficients' [rows, width]
+    transposed: Rows  # scratch. This and the following may be None
+    grad_outputs: Rows
+    grad_final: Rows
+    grad_traces: Rows
     grad_drive: Rows
-    grad_input: Rows
-    transposed: Rows  # scratch
+    grad_input: Rows  # results from here on
+    grad_state: Rows
+    grad_pending: Rows
 
 
-def layer_backward(layer: DenseLayer, grads: LayerGrads) -> tuple[Tensor, Tensor | None]:
-    own, empty, dtype = _layer(layer, grads.needs_input_grad), layer.weights.new_empty, layer.weights.dtype
-    n, groups = own.n, min(_GROUPS, -(-own.trials // 8))
-    by_group = empty(own.runs, groups, n.pre, n.delays, n.width)
+def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
+    empty, dtype, scanned = layer.weights.new_empty, layer.weights.dtype, grads.outputs is not None
+    scan = scans.scan_address(layer.neurons.program, dtype, backward=True) if scanned else 0
+    n = (own := _layer(layer, grads.saved if scanned else None, scan, grads.needs_input_grad)).n
+    groups, rows = min(_GROUPS, -(-own.trials // 8)), n.pre * n.delays
+    by_group = empty(own.runs, groups, rows + layer.per_neuron.shape[1], n.width)
     grad_input = empty(own.runs, own.trials, n.steps, n.pre_width) if grads.needs_input_grad else None
-    arguments = _Backward(
-        layer=own, groups=groups, slope=grads.slope, grad_weights=by_group.flatten(0, 1), grad_input=grad_input,
-        voltages=_padded(None if grads.grad_spikes is None else grads.voltages),
-        grad_spikes=_padded(grads.grad_spikes), grad_drive=_padded(grads.grad_drive),
-        transposed=None if grad_input is None else worker_buffers(dtype, n.delays * n.post * n.pre_width),
-    )  # fmt: skip
-    Launch(_layer_backward, arguments, dtype)()
-    grad_weights = functools.reduce(Tensor.add_, by_group.unbind(1))[..., : n.post].mT
-    return grad_weights, None if grad_input is None else grad_input[..., : n.pre]
+    started_from = layer.state if scanned else None, layer.pending
+    grad_start = [None if each is None else empty(*each.shape[:3], n.width) for each in started_from]
+    transposed = None if grad_input is None else worker_buffers(dtype, n.delays * n.post * n.pre_width)
+    tensors = map(_by_trial, (grads.outputs, grads.state, grads.traces, grads.drive, grad_input, *grad_start))
+    Launch(
+        _layer_backward, _Backward(own, groups, by_group.stride(1), by_group.flatten(0, 1), transposed, *tensors), dtype
+    )()
+    total = functools.reduce(Tensor.add_, by_group.unbind(1))[..., : n.post]
+    grad_weights, grad_input = total[:, :rows].unflatten(1, (n.pre, n.delays)).mT, _unpadded(grad_input, n.pre)
+    return InputGrads(grad_weights, total[:, rows:], grad_input, *(_unpadded(each, n.post) for each in grad_start))
 
 
 def _layer_backward(arguments: Pointer, worker: int, workers: int) -> None:
@@ -148,24 +210,27 @@ def _layer_backward(arguments: Pointer, worker: int, workers: int) -> None:
     mode, layer, n = simd.swap_float_mode(simd.NO_DENORMALS), a.layer, a.layer.n
     grad_drive, offsets, transposed = row(layer.numbers, worker), row(layer.offsets, 0), row(a.transposed, worker)
     begin, end = worker_range(layer.runs * a.groups, worker, workers)
-    for item in range(begin, end):
-        run, grad_weights = item // a.groups, row(a.grad_weights, item)
-        fill(grad_weights, n.pre * n.length, 0.0)
-        if is_given(a.grad_input) and (item == begin or item % a.groups == 0):
+    for group in range(begin, end):
+        run, grad = group // a.groups, row(a.grad, group)
+        fill(grad, a.size, 0.0)
+        if is_given(a.grad_input) and (group == begin or group % a.groups == 0):
             trial.transpose(row(layer.weights, run), n, transposed)
-        for index in range(item % a.groups, layer.trials, a.groups):
-            if is_given(a.grad_spikes):
-                grad_spikes = trial.dense_grad(shift(row(a.grad_spikes, run), index * n.steps * n.width))
-                voltages, slope = shift(row(a.voltages, run), index * n.steps * n.width), row(a.slope, run)[0]
-                membrane = row(layer.membrane, run)
-                trial.lif_backward(grad_spikes, (voltages, n.width), membrane, slope, n, (grad_drive, offsets))
+        for index in range(group % a.groups, layer.trials, a.groups):
+            item = run * layer.trials + index
+            if is_given(a.grad_outputs):
+                others = scans.Backward(
+                    row(a.grad_outputs, item), 0, 0, 0, grad_per_neuron=shift(grad, n.pre * n.length),
+                    grad_final=row(a.grad_final, item), grad_traces=row(a.grad_traces, item),
+                    grad_state=row(a.grad_state, item),
+                )  # fmt: skip
+                scans.call_scan(layer.scan, _neurons(layer, item, grad_drive), others)
+                trial.clear_after_trial(grad_drive, offsets, n)
             else:
                 fill(grad_drive, n.span, 0.0)
-            for u in range(n.arrivals * is_given(a.grad_drive)):
-                given = shift(row(a.grad_drive, run), (index * n.arrivals + u) * n.width)
-                add_row(shift(grad_drive, offsets[u]), given, 1.0, n.width)
-            trial.weight_grad(_list_inputs(layer, run, index, worker), grad_weights, grad_drive, offsets, n)
+            _add_steps(grad_drive, offsets, row(a.grad_drive, item), n.arrivals * is_given(a.grad_drive), n)
+            longest = (n.arrivals - n.steps) * is_given(a.grad_pending)
+            _copy_steps(grad_drive, offsets, row(a.grad_pending, item), longest, n)
+            trial.weight_grad(_list_inputs(layer, run, index, worker), grad, grad_drive, offsets, n)
             if is_given(a.grad_input):
-                grad_input = shift(row(a.grad_input, run), index * n.steps * n.pre_width)
-                trial.input_grad(grad_drive, offsets, row(layer.terms, 0), transposed, n, out=grad_input)
+                trial.input_grad(grad_drive, offsets, row(layer.terms, 0), transposed, n, out=row(a.grad_input, item))
     simd.swap_float_mode(mode)

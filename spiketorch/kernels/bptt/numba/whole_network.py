@@ -1,7 +1,8 @@
 """The forward and backward pass of a whole network, fused: a trial goes forward and back while it is in the cache.
 
-So nothing is stored for each trial. A layer has one buffer, which holds its drive, then its voltages, and then the
-gradient of its drive. `trial` describes the layout of spiking layers, and `readouts` has the two kinds of output.
+So nothing is stored for each trial. A layer has one buffer, which holds its drive, then the first of the values that
+its neurons save, and then the gradient of its drive. `trial` describes the layout of spiking layers, and `readouts` has
+the two kinds of output.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from spiketorch.kernels.bptt.numba import readouts, trial
-from spiketorch.kernels.bptt.protocol import LayerStack, Layout, TrialSlots, WeightShape
+from spiketorch.kernels.bptt.numba import readouts, scans, trial
+from spiketorch.kernels.bptt.protocol import LayerShape, LayerStack, Layout, Place, TrialSlots
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, scratch, worker_buffers, worker_range, workers
 from spiketorch.kernels.numba.simd import HALF, LANES, Pointer, Rows, row, shift
@@ -21,17 +22,17 @@ from spiketorch.kernels.numba.vectors import add_row, fill
 _BURST = 4  # spikes that are listed without a branch
 
 
-def layout(shapes: Sequence[WeightShape], readout: bool) -> Layout:
+def layout(shapes: Sequence[LayerShape], readout: bool) -> Layout:
     layers, size = [], 0
-    for index, (pre, post, delays) in enumerate(shapes):
+    for index, shape in enumerate(shapes):
+        (pre, post, (delays, _, _), rows), width = shape, round_up(shape.post, LANES)
         if readout and index == len(shapes) - 1:
             block = round_up(pre * round_up(delays, HALF), LANES)
             strides, numbers = (round_up(delays, HALF), block, 1), post * block
         else:
-            width = round_up(post, LANES)
             strides, numbers = (delays * width, 1, width), pre * delays * width
-        layers.append(((pre, post, delays), strides, size))
-        size += numbers
+        layers.append(Place(shape, strides, size, size + numbers, width))
+        size += numbers + rows * width
     return Layout(size, tuple(layers))
 
 
@@ -46,6 +47,12 @@ class _Starts(NamedTuple):
     masks: int = 0
     codes: int = 0
     counts: int = 0
+    per_neuron: int = 0
+    scalars: int = 0
+    other_slots: int = 0
+    sizes: int = 0  # of the outputs in the list, and then the outputs [time, width]. -1 if all are spikes of size 1
+    forward: int = 0  # the addresses of the layer's two scans
+    backward: int = 0
 
 
 class _Arguments(NamedTuple):
@@ -59,7 +66,7 @@ class _Arguments(NamedTuple):
     neurons: int  # in the hidden layers
     first_trained: int  # beyond the last layer if nothing learns
     start: int  # of that layer's weights
-    size: int  # of a run's weights
+    size: int  # of a run's parameters
     patterns_per_run: int  # 0 if the runs share their inputs
     plan: Rows  # the `Sizes` and the `_Starts` of each spiking layer
     tables: Rows
@@ -68,10 +75,9 @@ class _Arguments(NamedTuple):
     one: Rows  # the size of every spike
     patterns: Rows
     labels: Rows
-    weights: Rows
-    membrane: Rows
-    slope: Rows
-    grad_weights: Rows
+    parameters: Rows
+    scalars: Rows
+    grad: Rows
     readout: Any
     errors: Rows
     counts: Rows
@@ -86,17 +92,26 @@ class _Arguments(NamedTuple):
     partial_grads: Rows
 
 
-def _plan(stack: LayerStack) -> tuple[np.ndarray, np.ndarray, _Starts]:
+def _plan(stack: LayerStack, first_trained: int) -> tuple[np.ndarray, np.ndarray, _Starts]:
     """Return `_Arguments.plan`, `_Arguments.tables`, and the size of each buffer."""
     rows, tables, end = [], [np.zeros(1, np.int64)], _Starts()
-    for index, (shape, _, offset) in enumerate(stack.layout.layers[: None if stack.curve is None else -1]):
-        n, offsets, terms = trial.sizes_of(shape, stack.steps, stack.spacing)
-        at = end._replace(weights=offset, terms=end.offsets + len(offsets), transposed=end.drive + n.span)
+    for index, (place, (program, _)) in enumerate(zip(stack.layout.layers, stack.neurons, strict=False)):
+        (n, offsets, terms), dtype = trial.sizes_of(place.shape, stack.steps), stack.parameters.dtype
+        other_slots = end.drive + n.span + len(terms) * n.pre_width * (index > 0)
+        sizes = other_slots + max(0, program.sizes["slots"] - 1) * n.steps * n.width
+        has_backward = first_trained <= index < len(stack.layout.layers) - 1
+        at = end._replace(
+            weights=place.weights, per_neuron=place.per_neuron, terms=end.offsets + len(offsets),
+            transposed=end.drive + n.span, other_slots=other_slots, sizes=-1 if program.fires else sizes,
+            forward=scans.scan_address(program, dtype),
+            backward=has_backward and scans.scan_address(program, dtype, True),
+        )  # fmt: skip
         rows.append([*n, *at])
         tables += offsets, terms
         end = at._replace(
             offsets=at.terms + len(terms),
-            drive=at.transposed + len(terms) * n.pre_width * (index > 0),
+            drive=sizes + 2 * n.steps * n.width * (not program.fires),
+            scalars=at.scalars + program.sizes["scalars"],
             masks=at.masks + n.steps * -(-n.width // 64),
             codes=at.codes + n.steps * n.post + _BURST,
             counts=at.counts + n.post,
@@ -106,17 +121,19 @@ def _plan(stack: LayerStack) -> tuple[np.ndarray, np.ndarray, _Starts]:
 
 def forward_backward(stack: LayerStack, trials: TrialSlots) -> Callable[[int, int], None]:
     (runs, groups, neurons), layers, backward = trials.spike_counts.shape, stack.layout.layers, trials.backward
-    (plan, tables, end), dtype, threads, events = _plan(stack), stack.weights.dtype, workers(), trials.inputs
+    first_trained, dtype = backward.first_trained if backward else len(layers), stack.parameters.dtype
+    (plan, tables, end), threads, events = _plan(stack, first_trained), workers(), trials.inputs
+    scalars = torch.cat([each.scalars for each in stack.neurons], 1) if stack.neurons else None
     classes, words = trials.targets.trains.shape[1], scratch(torch.int64, end.masks + 1)
-    widest = max(round_up(shape[1], LANES) for shape, _, _ in layers)
+    widest = max(place.width for place in layers)
     arguments = _Arguments(
         first=0, slots=0, runs=runs, groups=groups, classes=classes, neurons=neurons, size=stack.layout.size,
         layers=len(layers) - (stack.curve is not None), hidden=len(layers) - 1, plan=plan, tables=tables,
-        first_trained=backward.first_trained if backward else len(layers),
-        start=layers[backward.first_trained][2] if backward else 0, one=torch.ones(1, dtype=dtype),
+        first_trained=first_trained, start=layers[first_trained].weights if backward else 0,
+        one=torch.ones(1, dtype=dtype),
         patterns_per_run=events.shape[1] * (events.shape[0] > 1), starts=events.starts, codes=events.codes,
-        patterns=trials.patterns, labels=trials.targets.labels, weights=stack.weights, membrane=stack.membrane,
-        slope=backward and backward.slope, grad_weights=backward and backward.grad_weights,
+        patterns=trials.patterns, labels=trials.targets.labels, parameters=stack.parameters, scalars=scalars,
+        grad=backward and backward.grad,
         readout=readouts.readout(stack, trials), errors=trials.errors, counts=trials.spike_counts,
         distances=scratch(torch.float64, classes) if trials.distances is None else trials.distances,
         keep_distances=int(trials.distances is not None), buffers=scratch(dtype, end.drive + 1),
@@ -138,8 +155,25 @@ def forward_backward(stack: LayerStack, trials: TrialSlots) -> Callable[[int, in
 @helper
 def _layer(r: Pointer) -> tuple[trial.Sizes, _Starts]:
     """Unpack one row of `_Arguments.plan`."""
-    n = trial.Sizes(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9])
-    return n, _Starts(r[10], r[11], r[12], r[13], r[14], r[15], r[16], r[17])
+    n = trial.Sizes(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10])
+    r = shift(r, 11)
+    return n, _Starts(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10], r[11], r[12], r[13])
+
+
+@helper
+def _neurons(a: _Arguments, n: trial.Sizes, at: _Starts, run: int, buffers: Pointer) -> scans.Neurons:
+    drive, offsets = shift(buffers, at.drive), shift(row(a.tables, 0), at.offsets)
+    per_neuron, scalars = shift(row(a.parameters, run), at.per_neuron), shift(row(a.scalars, run), at.scalars)
+    other_slots = shift(buffers, at.other_slots)
+    return scans.Neurons(n.steps, n.post, n.width, per_neuron, scalars, drive, offsets, other_slots, drive, offsets)
+
+
+@helper
+def _output_list(a: _Arguments, layer: int, worker: int) -> Any:
+    """Return the outputs of a hidden layer in the current trial, as a list of spikes."""
+    _, at = _layer(row(a.plan, layer))
+    sizes = (row(a.one, 0), 0) if at.sizes < 0 else (shift(row(a.buffers, worker), at.sizes), 1)
+    return shift(row(a.fired, worker), at.codes), sizes, row(a.totals, worker)[layer]
 
 
 def _forward_backward(arguments: Pointer, worker: int, workers: int) -> None:
@@ -155,13 +189,13 @@ def _forward_backward(arguments: Pointer, worker: int, workers: int) -> None:
     begin, end = worker_range(a.runs * a.groups * (a.slots > 0), worker, workers)
     for item in range(begin, end):
         run, group = item // a.groups, item % a.groups
-        weights, membrane, partial = row(a.weights, run), row(a.membrane, run), run * a.groups < begin
-        grad_weights = shift(partial_grads, group * partial * a.size) if group else row(a.grad_weights, run)
+        parameters, partial = row(a.parameters, run), run * a.groups < begin
+        grad = shift(partial_grads, group * partial * a.size) if group else row(a.grad, run)
         errors, counts = shift(row(a.errors, run), 3 * group), shift(row(a.counts, run), group * a.neurons)
-        fill(shift(grad_weights, a.start), size if trained_layers else 0, 0.0)
+        fill(shift(grad, a.start), size if trained_layers else 0, 0.0)
         for layer in range(a.first_trained + 1, a.layers * (item == begin or group == 0)):
             n, at = _layer(row(a.plan, layer))
-            trial.transpose(shift(weights, at.weights), n, shift(buffers, at.transposed))
+            trial.transpose(shift(parameters, at.weights), n, shift(buffers, at.transposed))
 
         for slot in range(a.first + group, a.first + a.slots, a.groups):
             pattern, label = row(a.patterns, run)[slot], row(a.labels, run)[slot]
@@ -174,35 +208,40 @@ def _forward_backward(arguments: Pointer, worker: int, workers: int) -> None:
                 n, at = _layer(row(a.plan, layer))
                 drive, offsets = shift(buffers, at.drive), shift(tables, at.offsets)
                 words, masks = shift(row(a.words, worker), at.masks), shift(row(a.masks, worker), 4 * at.masks)
-                trial.compute_drive(spikes, shift(weights, at.weights), drive, offsets, n)
-                trial.lif_forward((drive, offsets), membrane, n, voltages=(drive, offsets), masks=masks)
+                outputs = simd.null_like(buffers) if at.sizes < 0 else shift(buffers, at.sizes + n.steps * n.width)
+                fill(drive, n.span, 0.0)
+                trial.add_drive(spikes, shift(parameters, at.weights), drive, offsets, n)
+                scans.call_scan(at.forward, _neurons(a, n, at, run, buffers), scans.Forward(masks, outputs, 0, 0, 0))
                 if layer < a.hidden:
                     totals[layer] = _list_spikes(words, n, shift(fired, at.codes), shift(counts, at.counts))
-                    spikes = shift(fired, at.codes), ones, totals[layer]
+                    spikes = _output_list(a, layer, worker)
+                    _list_sizes(spikes, outputs, n)
 
             distances = shift(row(a.distances, run), slot * a.classes) if a.keep_distances else row(a.distances, worker)
             result = readouts.Trial(
-                run, worker, label, trained_layers, inputs=spikes, words=words, grad_drive=drive, weights=weights,
-                grad_weights=grad_weights, distances=distances,
+                run, worker, label, trained_layers, inputs=spikes, words=words, grad_drive=drive, parameters=parameters,
+                grad=grad, distances=distances,
             )  # fmt: skip
             mistimed, has_grad, grad_spikes = readouts.loss_and_grad(a.readout, result)
             add_errors(distances, a.classes, label, mistimed, errors)
 
             for layer in range(a.layers - 1, a.first_trained - 1 if has_grad else a.layers, -1):
                 n, at = _layer(row(a.plan, layer))
-                grad_drive, offsets = buffer = shift(buffers, at.drive), shift(tables, at.offsets)
-                if layer < a.hidden:  # the buffer holds the voltages, and receives the gradient
-                    trial.lif_backward(grad_spikes, buffer, membrane, row(a.slope, run)[0], n, grad_drive=buffer)
-                previous = shift(fired, at.codes - n.steps * n.pre - _BURST)
-                spikes = (previous, ones, totals[layer - 1]) if layer else inputs
-                trial.weight_grad(spikes, shift(grad_weights, at.weights), grad_drive, offsets, n)
+                grad_drive, offsets = shift(buffers, at.drive), shift(tables, at.offsets)
+                if layer < a.hidden:
+                    (rows, terms, factors, stride), grad_rows = grad_spikes, shift(grad, at.per_neuron)
+                    others = scans.Backward(rows, terms, factors, stride, grad_rows, 0, 0, 0)
+                    scans.call_scan(at.backward, _neurons(a, n, at, run, buffers), others)
+                    trial.clear_after_trial(grad_drive, offsets, n)
+                spikes = _output_list(a, layer - 1, worker) if layer else inputs
+                trial.weight_grad(spikes, shift(grad, at.weights), grad_drive, offsets, n)
                 if layer > a.first_trained:
-                    terms, transposed = shift(tables, at.terms), shift(buffers, at.transposed)
-                    trial.input_grad(grad_drive, offsets, terms, transposed, n, out=row(a.grad_input, worker))
+                    table, transposed = shift(tables, at.terms), shift(buffers, at.transposed)
+                    trial.input_grad(grad_drive, offsets, table, transposed, n, out=row(a.grad_input, worker))
                     grad_spikes = trial.dense_grad(row(a.grad_input, worker))
 
         if trained_layers and group and not partial:
-            add_row(shift(row(a.grad_weights, run), a.start), shift(grad_weights, a.start), 1.0, size)
+            add_row(shift(row(a.grad, run), a.start), shift(grad, a.start), 1.0, size)
 
     low, high = worker_range(size // LANES, worker, workers)
     for other in range(0 if a.slots else workers):
@@ -210,7 +249,7 @@ def _forward_backward(arguments: Pointer, worker: int, workers: int) -> None:
         run, start = begin // a.groups, a.start + low * LANES
         for item in range(begin, min(end, (run + 1) * a.groups) if begin % a.groups else 0):
             part = shift(row(a.partial_grads, other), item % a.groups * a.size + start)
-            add_row(shift(row(a.grad_weights, run), start), part, 1.0, (high - low) * LANES)
+            add_row(shift(row(a.grad, run), start), part, 1.0, (high - low) * LANES)
     simd.swap_float_mode(mode)
 
 
@@ -220,9 +259,7 @@ def _list_spikes(words: Pointer, n: trial.Sizes, codes: Pointer, counts: Pointer
 
     A branch for each spike would be mispredicted. So codes are written in bursts, and the next overwrites the surplus.
     """
-    words_per_step, bits, count = (n.width + 63) // 64, 0, 0
-    while 1 << bits < n.post:
-        bits += 1
+    words_per_step, bits, count = (n.width + 63) // 64, _bits(n.post), 0
     for t in range(n.steps):
         for word in range(words_per_step):
             mask, first, place = words[t * words_per_step + word], t << bits | 64 * word, count
@@ -237,3 +274,20 @@ def _list_spikes(words: Pointer, n: trial.Sizes, codes: Pointer, counts: Pointer
     for i in range(count):
         counts[codes[i] & (1 << bits) - 1] += 1
     return count
+
+
+@helper
+def _list_sizes(spikes: Any, outputs: Pointer, n: trial.Sizes) -> None:
+    """If the outputs are other numbers than 0 and 1, copy each one in the list from `outputs`, `[time, width]`."""
+    (codes, (sizes, stride), count), bits = spikes, _bits(n.post)
+    for i in range(count * stride):
+        sizes[i] = outputs[(codes[i] >> bits) * n.width + (codes[i] & (1 << bits) - 1)]
+
+
+@helper
+def _bits(neurons: int) -> int:
+    """Return `neuron_bits`."""
+    bits = 0
+    while 1 << bits < neurons:
+        bits += 1
+    return bits

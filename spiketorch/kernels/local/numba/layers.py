@@ -22,7 +22,7 @@ from spiketorch.kernels.local.numba.spike_words import WORD, steps_with
 from spiketorch.kernels.local.protocol import Layer, Update
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, scratch, worker_range
-from spiketorch.kernels.numba.layers import arrival_offsets, coefficients
+from spiketorch.kernels.numba.layers import arrival_offsets
 from spiketorch.kernels.numba.simd import LANES, NATIVE, Pointer, Rows, greater, load, row, shift, splat, store, where
 from spiketorch.kernels.numba.vectors import clip, fill
 
@@ -82,7 +82,7 @@ class Sizes(NamedTuple):
 def sizes_of(layer: Layer) -> tuple[Sizes, np.ndarray]:
     """Return the sizes of a layer, and its `arrival_offsets`."""
     (runs, pre, post, delays), (_, patterns, _, time) = layer.weights.shape, layer.spikes.shape
-    offsets, span = arrival_offsets(layer.steps, delays, layer.spacing, stride_of(post))
+    offsets, span = arrival_offsets(layer.steps, layer.delays, stride_of(post))
     sizes = {"arrivals": len(offsets), "stride": stride_of(post), "length": length_of(layer.weights), "span": span}
     return Sizes(runs, patterns, layer.steps, time, pre=pre, post=post, delays=delays, **sizes), offsets
 
@@ -226,7 +226,7 @@ def _scan(
 ) -> None:
     """Simulate all neurons of some patterns over time, four registers of them at once."""
     zero = simd.splat_native(m, 0)
-    membrane, last = coefficients(m, zero), patterns * -(-n.post // NATIVE) - 1
+    membrane, last = _coefficients(m, zero), patterns * -(-n.post // NATIVE) - 1
     for i in range(0, last + 1, _CHAINS):
         # Past the last chain, it is scanned again: that writes the same values.
         a, b = _chain(i, drive, spikes, n), _chain(min(i + 1, last), drive, spikes, n)
@@ -293,3 +293,10 @@ def _scale(arguments: Pointer, worker: int, workers: int) -> None:
                 value = load(weights, place)
                 scale_by = where(greater(value, splat(value, 0)), excitatory, inhibitory)
                 store(weights, place, clip(value * scale_by, a.limit))
+
+
+@helper
+def _coefficients(m: Pointer, like: Any) -> Any:
+    """Return the fields of the `Membrane` m, each in all lanes of a vector like `like`."""
+    decay, threshold, reset = splat(like, m[0]), splat(like, m[1]), splat(like, m[2])
+    return decay, threshold, reset, splat(like, m[3]), splat(like, m[4]), splat(like, m[5])

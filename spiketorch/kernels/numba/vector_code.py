@@ -1,0 +1,117 @@
+"""Emits LLVM code on vectors from plain Python, for kernels that are generated from a graph."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from spiketorch.kernels.numba.simd import call_llvm
+
+INT = ir.IntType(64)
+_COMPARISONS = {"gt": ">", "ge": ">=", "eq": "=="}
+_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg", "where": "select"}
+_INSTRUCTIONS |= {"and": "and_", "or": "or_", "not": "not_"}
+_FUNCTIONS = {"abs": "fabs", "sqrt": "sqrt", "fma": "fmuladd"}
+_LN2_HIGH = 355 / 512  # few digits, so that its product with a whole number is exact
+_LN2_LOW = -2.121944400546905827679e-4  # ln 2 minus that
+
+
+class VectorCode:
+    """Operations on vectors of `lanes` floats with so many `bits`. Addresses and indices are 64-bit integers."""
+
+    def __init__(self, builder: Any, bits: int, lanes: int) -> None:
+        self.builder, self.bits, self.lanes = builder, bits, lanes
+        self.type = ir.VectorType(ir.DoubleType() if bits == 64 else ir.FloatType(), lanes)
+        self.zero = self.apply("constant", 0.0)
+
+    def apply(self, name: str, *values: Any) -> Any:
+        """Emit one of a graph's operations."""
+        if name == "constant":
+            return ir.Constant(self.type, [values[0]] * self.lanes)
+        if name in _COMPARISONS:
+            return self.builder.fcmp_ordered(_COMPARISONS[name], *values)
+        if name in _FUNCTIONS:
+            return call_llvm(self.builder, _FUNCTIONS[name], *values)
+        if name == "real":
+            return self.builder.select(values[0], self.apply("constant", 1.0), self.zero)
+        return self._exp(*values) if name == "exp" else getattr(self.builder, _INSTRUCTIONS[name])(*values)
+
+    def _exp(self, x: Any) -> Any:
+        """Split exp(x) into 2**n * exp(r) with |r| <= ln(2) / 2, and sum the series for the second factor."""
+        b, apply, integers = self.builder, self.apply, ir.VectorType(ir.IntType(self.bits), self.lanes)
+        mantissa, bias, terms, reach = (52, 1023, 13, 750.0) if self.bits == 64 else (23, 127, 7, 105.0)
+
+        def constant(value: float) -> Any:
+            return apply("constant", value) if isinstance(value, float) else ir.Constant(integers, [value] * self.lanes)
+
+        x = b.select(apply("gt", x, constant(reach)), constant(reach), x)
+        x = b.select(apply("gt", constant(-reach), x), constant(-reach), x)
+        shift = constant(1.5 * 2**mantissa)  # adding it rounds to a whole number, which then stands in the lowest bits
+        rounded = apply("fma", x, constant(1 / math.log(2)), shift)
+        n, series = b.fsub(rounded, shift), constant(1 / math.factorial(terms))
+        r = apply("fma", n, constant(-_LN2_LOW), apply("fma", n, constant(-_LN2_HIGH), x))
+        for order in reversed(range(terms)):
+            series = apply("fma", series, r, constant(1 / math.factorial(order)))
+        both = b.add(b.sub(b.bitcast(rounded, integers), b.bitcast(shift, integers)), constant(2 * bias))
+        half = b.lshr(both, constant(1))  # 2**n in two factors, so that it may overflow or vanish
+        for exponent in (half, b.sub(both, half)):
+            series = b.fmul(series, b.bitcast(b.shl(exponent, constant(mantissa)), self.type))
+        return series
+
+    def index(self, *terms: Any) -> Any:
+        """Add up integers. A tuple stands for a product."""
+        total = INT(0)
+        for term in terms:
+            product = INT(1)
+            for factor in term if isinstance(term, tuple) else (term,):
+                product = self.builder.mul(product, INT(factor) if isinstance(factor, int) else factor)
+            total = self.builder.add(total, product)
+        return total
+
+    def pointer(self, address: Any, element: Any, kind: Any, *index: Any) -> Any:
+        """Return a pointer to a `kind`, at an index into an array of `element`."""
+        base = self.builder.inttoptr(address, element.as_pointer())
+        return self.builder.bitcast(self.builder.gep(base, [self.index(*index)]), kind.as_pointer())
+
+    def load(self, address: Any, *index: Any) -> Any:
+        return self.builder.load(self.pointer(address, self.type.element, self.type, *index), align=4)
+
+    def store(self, value: Any, address: Any, *index: Any) -> None:
+        self.builder.store(value, self.pointer(address, self.type.element, self.type, *index), align=4)
+
+    def load_integer(self, address: Any, *index: Any) -> Any:
+        return self.builder.load(self.pointer(address, INT, INT, *index))
+
+    def broadcast(self, address: Any, *index: Any) -> Any:
+        """Load one number into all lanes."""
+        scalar = self.builder.load(self.pointer(address, self.type.element, self.type.element, *index))
+        first = self.builder.insert_element(self.zero, scalar, ir.IntType(32)(0))
+        return self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), self.lanes), None))
+
+    def variables(self, values: Sequence[Any]) -> list[Any]:
+        """Return a variable for each value. LLVM keeps them in registers where it can."""
+        variables = [cgutils.alloca_once(self.builder, self.type) for _ in values]
+        self.write(variables, values)
+        return variables
+
+    def read(self, variables: Sequence[Any]) -> list[Any]:
+        return [self.builder.load(each) for each in variables]
+
+    def write(self, variables: Sequence[Any], values: Sequence[Any]) -> None:
+        for variable, value in zip(variables, values, strict=True):
+            self.builder.store(value, variable)
+
+    @contextlib.contextmanager
+    def loop(self, count: Any) -> Iterator[Any]:
+        with cgutils.for_range(self.builder, count) as loop:
+            yield loop.index
+
+    def is_set(self, integer: Any) -> Any:
+        """Whether an address is given, or a number is not 0."""
+        return self.builder.icmp_unsigned("!=", integer, INT(0))
+
+    def if_given(self, address: Any) -> Any:
+        return self.builder.if_then(self.is_set(address))

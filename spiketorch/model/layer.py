@@ -1,0 +1,98 @@
+"""What every layer does: inputs, parameters and a state go in, and outputs and the new state come out."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from spiketorch.checks import InputError
+from spiketorch.kernels.arguments import Delays
+from spiketorch.model.functions import LayerFunction, Options
+from spiketorch.model.layer_neurons import LayerNeurons
+from spiketorch.tracing.eager import EagerStep
+
+
+@dataclass(frozen=True, eq=False)
+class LayerState:
+    """The state of one layer between two steps. Its tensors start with the runs, if there are any, and the trials."""
+
+    variables: dict[str, Tensor]  # the neurons' state variables by name, each [..., post]
+    buffer: Tensor  # [..., longest delay in steps, post]: the drive on its way. Row i arrives i + 1 steps from now
+    rest: Tensor | float = 0.0  # mV: the resting potential of a LIF, from which its `v` counts
+
+    def detach(self) -> "LayerState":
+        """Return the same state without its gradient, as truncated backpropagation through time needs it."""
+        variables = {name: each.detach() for name, each in self.variables.items()}
+        return dataclasses.replace(self, variables=variables, buffer=self.buffer.detach())
+
+    @property
+    def above_rest(self) -> Tensor:
+        """The variable `v`, or for a neuron without one, its first variable."""
+        return self.variables.get("v", next(iter(self.variables.values())))
+
+    @property
+    def voltage(self) -> Tensor:
+        """The membrane potential. For a LIF it is in mV."""
+        return self.above_rest + self.rest
+
+    @property
+    def current(self) -> Tensor:
+        """The variable `current`, or 0 for a neuron without one."""
+        return self.variables.get("current", torch.zeros_like(self.above_rest))
+
+    def __iter__(self) -> Iterator[Tensor | float]:
+        return iter((self.above_rest, self.current, self.buffer, self.rest))
+
+
+@dataclass(frozen=True, eq=False)
+class LayerOutput:
+    """What a layer returns for some steps."""
+
+    outputs: Tensor  # [..., time, post]
+    state: LayerState  # after the last step
+    traces: dict[str, Tensor]  # of each recorded variable, [..., time, post]: its value after each step
+    _drive: Tensor = field(repr=False)  # the placeholder of `LayerFunction`
+
+
+def run_layer(
+    neurons: LayerNeurons, inputs: Tensor, *, weights: Tensor, per_neuron: Tensor, delays: Delays, backend: str,
+    state: LayerState | None = None, record: Sequence[str] = (), needs_state: bool = True,
+) -> LayerOutput:  # fmt: skip
+    """Simulate a layer on inputs `[runs|1, trials, time, pre]`. Without `needs_state`, the result's state is empty."""
+    program, names = neurons.program, neurons.state_names
+    if unknown := [name for name in record if name not in names]:
+        raise InputError(f"record={unknown[0]!r} is no state variable of this neuron. Choose from {', '.join(names)}")
+    start = (None, None) if state is None else _as_tensors(state, names, weights, inputs.shape[1], delays)
+    eager = isinstance(program, EagerStep)
+    text = program if isinstance(program, EagerStep) else program.text
+    options = Options(text, backend, delays.first, delays.spacing, program.has_bias, needs_state, len(record) > 0)
+    scalars = neurons.scalars.to(weights, non_blocking=True)
+    apply = _apply_uncompiled if eager else LayerFunction.apply
+    outputs, drive, final, buffer, traces = apply(weights, per_neuron, inputs, *start, scalars, options)
+    variables = {name: final[:, :, index] for index, name in enumerate(names if needs_state else ())}
+    recorded = {name: traces[:, :, names.index(name)] for name in record}
+    return LayerOutput(outputs, LayerState(variables, buffer), recorded, drive)
+
+
+@torch.compiler.disable
+def _apply_uncompiled(*arguments: object) -> tuple[Tensor, ...]:
+    return LayerFunction.apply(*arguments)
+
+
+def _as_tensors(
+    state: LayerState, names: Sequence[str], weights: Tensor, trials: int, delays: Delays
+) -> tuple[Tensor, Tensor]:
+    """Check that a state fits the layer and its inputs, and return it as the kernels take it."""
+    runs, _, post, _ = weights.shape
+    if set(state.variables) != set(names):
+        raise InputError(f"the state has the variables {list(state.variables)}, but this neuron has {list(names)}")
+    shapes = {(runs, trials, post)}, (runs, trials, delays.longest, post)
+    if not {tuple(each.shape) for each in state.variables.values()} <= shapes[0] or state.buffer.shape != shapes[1]:
+        raise InputError(
+            f"the state does not fit {trials} trials of {post} neurons with delays of up to {delays.longest} steps. "
+            "Give a layer its own state, with the same number of trials, or None for a new trial"
+        )
+    variables = [state.variables[name].to(weights) for name in names]
+    return torch.stack(variables, 2) if names else weights.new_zeros(runs, trials, 0, post), state.buffer.to(weights)
