@@ -5,15 +5,31 @@ mispredicting their number, and these loops end less often. They add in the same
 `outputs`, so the choice between them changes no bit.
 """
 
-import numpy as np
-
 from spiketorch.kernels.local.numba.spike_words import WORD, steps_with
 from spiketorch.kernels.numba.jit import helper
-from spiketorch.kernels.numba.simd import LANES, Pointer, load, lowest_bit, popcount, shift, splat, store
+from spiketorch.kernels.numba.simd import (
+    LANES,
+    WIDE,
+    Pointer,
+    any_bits,
+    fma,
+    load,
+    load_like,
+    lowest_bit,
+    popcount,
+    shift,
+    splat,
+    splat_wide,
+    store,
+    where,
+)
 
-BUFFER_SIZE = (WORD + 1) * LANES  # for a word's rows of weights, and last one of zeros
-_BURST = 4  # spikes
 _STEPS = 16  # if a neuron fires once in so many steps, these loops and the plain ones take equally long
+
+
+def scratch_size(time: int) -> int:
+    """Return the numbers that `add_drive` needs for a word's spikes and for each delay's sums. They must start as 0."""
+    return WORD * WIDE + LANES * (time + WIDE + LANES)
 
 
 @helper
@@ -27,24 +43,32 @@ def is_dense(words: Pointer, neurons: int, time: int) -> bool:
 
 @helper
 def add_drive(
-    words: Pointer, neurons: int, time: int, weights: Pointer, drive: Pointer, offsets: Pointer, rows: Pointer
+    words: Pointer, neurons: int, time: int, weights: Pointer, delays: int, drive: Pointer, scratch: Pointer
 ) -> None:
-    """Add the weights of a word's spikes to the drive. They are summed in bursts, which a row of zeros fills up."""
-    for i in range(0, neurons * LANES, LANES):
-        store(rows, i, load(weights, i))
-    for start in range(0, time, 64):
-        active = steps_with(words, start, time, -1)
-        while active:
-            t = start + lowest_bit(active)
-            active &= active - 1
-            bits, total = np.int64(words[t]), splat(drive, 0)
-            while True:
-                for _ in range(_BURST):
-                    total = total + load(rows, lowest_bit(bits | 1 << WORD) * LANES)
-                    bits &= bits - 1
-                if not bits:
-                    break
-            store(drive, offsets[t], load(drive, offsets[t]) + total)
+    """Add the weights of a word's spikes to the drive of one neuron, whose delays are one step apart.
+
+    Steps lie along the lanes, and each spike is a factor of 0 or 1. So nothing depends on the number of spikes.
+    """
+    zero, wide, sums = splat(drive, 0), splat_wide(drive, 0), shift(scratch, WORD * WIDE)
+    size = (time + WIDE - 1) // WIDE * WIDE + LANES  # of one delay's sums, which begin with a vector of zeros
+    for start in range(0, time, WIDE):
+        for i in range(0, min(WIDE, time - start), LANES):
+            step_words = load(words, start + i)
+            for neuron in range(neurons):
+                fired = any_bits(step_words, splat(words, 1 << neuron))
+                store(scratch, neuron * WIDE + i, where(fired, splat(drive, 1), zero))
+        for k in range(0, delays, 2):
+            even = odd = wide
+            for neuron in range(neurons):
+                spikes, own = load_like(wide, scratch, neuron * WIDE), shift(weights, neuron * LANES + k)
+                even, odd = fma(splat(wide, own[0]), spikes, even), fma(splat(wide, own[1]), spikes, odd)
+            store(sums, k * size + LANES + start, even)
+            store(sums, (k + 1) * size + LANES + start, odd)
+    for u in range(0, time, LANES):
+        total = load(drive, u)
+        for k in range(delays - 1, -1, -1):  # the oldest spikes first
+            total = total + load(sums, k * size + LANES + u - k)
+        store(drive, u, total)
 
 
 @helper

@@ -122,16 +122,19 @@ class _Forward(NamedTuple):
     group: int  # patterns that are scanned together
     drives: Rows  # scratch: one for each pattern of a group
     rows: Rows
+    is_single: int  # whether the layer is one neuron whose delays are adjacent steps, and fit in a vector
 
 
 def forward(layer: Layer) -> Kernel:
     n, offsets = sizes_of(layer)
     group = _CHAINS // math.gcd(-(-n.post // NATIVE), _CHAINS)
     dtype, masks = layer.weights.dtype, layer.spikes.view(torch.uint16 if NATIVE == 16 else torch.uint8)
+    is_single = int(n.post == layer.spacing == 1 and n.length == LANES)
     arguments = _Forward(
         n=n, offsets=offsets, changed=layer.changed, flags=len(layer.changed), inputs=layer.inputs.view(torch.uint32),
         weights=layer.weights, spikes=masks, counts=layer.spike_counts, membrane=layer.membrane, group=group,
-        drives=scratch(dtype, group, n.span), rows=scratch(dtype, dense_spikes.BUFFER_SIZE),
+        drives=scratch(dtype, group, n.span), is_single=is_single,
+        rows=scratch(dtype, dense_spikes.scratch_size(n.time) if is_single else 1),
     )  # fmt: skip
     return Launch(_forward, arguments, dtype, only_if=layer.changed)
 
@@ -151,8 +154,8 @@ def _forward(arguments: Pointer, worker: int, workers: int) -> None:
                     inputs = shift(row(a.inputs, run), ((first + member) * words + word) * n.time)
                     weights = shift(row(a.weights, run), word * WORD * n.length)
                     neurons = min(WORD, n.pre - word * WORD)
-                    if n.length == LANES and dense_spikes.is_dense(inputs, neurons, n.time):
-                        dense_spikes.add_drive(inputs, neurons, n.time, weights, arrivals, offsets, rows=rows)
+                    if a.is_single and dense_spikes.is_dense(inputs, neurons, n.time):
+                        dense_spikes.add_drive(inputs, neurons, n.time, weights, n.delays, arrivals, scratch=rows)
                     else:
                         _add_drive(inputs, n.time, weights, n.length, arrivals, offsets)
             spikes = shift(row(a.spikes, run), first * -(-n.post // WORD) * n.time * (WORD // NATIVE))
