@@ -60,7 +60,7 @@ def _main() -> None:
     fields = dict(settings.neuron_fields or {})
     target = fields.pop("_target_", settings.neuron)
     given = [each is not None for each in (settings.run, settings.data, target)]
-    require(sum(given) == 1, "either data=... or run=... or neuron=... must be given")
+    require(sum(given) == 1, "one of neuron=..., data=... and run=... must be given")
     require(
         target or not (fields or settings.drive or settings.dt != 1),
         "drive, dt and the fields of a neuron need neuron=...",

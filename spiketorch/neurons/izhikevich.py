@@ -26,7 +26,7 @@ class Izhikevich(Neuron):
     Euler, in equal parts of at most 1 ms. A neuron that fires in one part waits for the end of the step.
 
     The upswing of a spike would multiply a gradient many times over. So above -50 mV, no gradient passes through the
-    terms of v' in v.
+    terms of v' in v. The surrogate sees the distance below -50 mV, in units of 50 mV.
     """
 
     a: PositiveNumber = 0.02  # 1 / ms
@@ -46,5 +46,6 @@ class Izhikevich(Neuron):
         for _ in range(parts):
             h, x = (v <= _PEAK).to(v.dtype) * (dt / parts), torch.where(v > _UPSWING, v.detach(), v)
             v, u = v + h * (0.04 * x**2 + 5 * x + 140 - u + drive), u + h * (self.a * (self.b * v - u))
-        fired = spike((v - _PEAK) / 400)
+        distance = torch.where(v > _PEAK, 1e-3, (v - _UPSWING).clamp(max=-1e-3)).detach()
+        fired = spike((distance + (v - v.detach())) / 50)
         return fired, {"v": torch.where(v > _PEAK, self.c, v), "u": u + self.d * fired.detach()}

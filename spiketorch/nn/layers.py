@@ -139,7 +139,10 @@ class SpikingLayer(Synapses):
         self._roundings: dict[str, Tensor] = {}  # what a given value loses as a fraction
         for name, learns in self._fields.learns.items():
             fraction = torch.empty(*self.weight.shape[:-3], outputs)
-            setattr(self, f"{name}_fraction", torch.nn.Parameter(fraction) if learns else torch.nn.Buffer(fraction))
+            if learns:
+                self.register_parameter(f"{name}_fraction", torch.nn.Parameter(fraction))
+            else:
+                self.register_buffer(f"{name}_fraction", fraction)
         self.reset_parameters()
 
     @torch.no_grad()

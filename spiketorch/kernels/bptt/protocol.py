@@ -34,7 +34,7 @@ class Place(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Where each layer's parameters lie in one flat row of numbers for each run. The padding is zero."""
+    """Where each layer's parameters lie in one flat row of numbers for each run. The padding of weights is zero."""
 
     size: int
     layers: tuple[Place, ...]
@@ -126,7 +126,8 @@ class OptimizerStep:
                         second = beta2 * second + (1 - beta2) * g**2
                         x += rate * first / (sqrt(second * correction) + EPSILON)
 
-    A run whose `mean` is 0 has no trial in this minibatch, and is left alone.
+    A run whose `mean` is 0 has no trial in this minibatch, and is left alone. `low`, `high` and `penalised` are the
+    same throughout a layer's weights, and throughout a row of its coefficients.
     """
 
     backward: Backward

@@ -19,7 +19,7 @@ class _Arguments(NamedTuple):
     parameters: Rows
     grad: Rows
     scale: Rows
-    low: Rows
+    low: Rows  # this and the next two have one number for each vector, so that they take little of the cache
     high: Rows
     penalised: Rows
     first: Rows  # Adam's moments, or None
@@ -28,11 +28,11 @@ class _Arguments(NamedTuple):
 
 def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], None]:
     first, second = (None, None) if step.moments is None else step.moments
+    low, high, penalised = (each[:, ::LANES].contiguous() for each in (step.low, step.high, step.penalised))
     arguments = _Arguments(
         update=0, runs=len(stack.parameters), start=stack.layout.layers[step.backward.first_trained].weights,
         size=stack.layout.size, hyperparameters=step.hyperparameters, parameters=stack.parameters, first=first,
-        second=second, grad=step.backward.grad, scale=step.scale, low=step.low, high=step.high,
-        penalised=step.penalised,
+        second=second, grad=step.backward.grad, scale=step.scale, low=low, high=high, penalised=penalised,
     )  # fmt: skip
     return Launch(_optimizer_step, arguments, stack.parameters.dtype)
 
@@ -52,12 +52,13 @@ def _optimizer_step(arguments: Pointer, worker: int, workers: int) -> None:
             old, scale = load(parameters, i), load(scales, i)
             change = minus_mean * scale * load(grad, i)
             if h[1]:
-                change = change - decay * load(penalised, i) * old / scale
+                change = change - decay * splat(h, penalised[i // LANES]) * old / scale
             if simd.is_given(a.first):
                 average = splat(h, BETA1) * load(first, i) + splat(h, 1 - BETA1) * change
                 square = beta2 * load(second, i) + (splat(h, 1) - beta2) * change * change
                 store(first, i, average)
                 store(second, i, square)
                 change = average / (simd.sqrt(square * correction) + splat(h, EPSILON))
-            store(parameters, i, clamp(old + scale * rate * change, load(low, i), load(high, i)))
+            new = old + scale * rate * change
+            store(parameters, i, clamp(new, splat(h, low[i // LANES]), splat(h, high[i // LANES])))
     simd.swap_float_mode(mode)
