@@ -3,6 +3,7 @@
 It is a program of its own, since Triton either interprets or compiles within one process.
 """
 
+import dataclasses
 import json
 import re
 import subprocess
@@ -21,6 +22,12 @@ from spiketorch.kernels.triton import jit
 from spiketorch.learning.method import Method
 from spiketorch.training.trainer import Trainer
 
+P = st.PerNeuron
+NEURONS = [
+    st.LIF(tau=P(5, 20), tau_synapse=P(1, 4), refractory=2), st.CubaLIF(tau=P(5, 20)), st.ALIF(tau_w=P(50, 200)),
+    st.AdLIF(tau=P(5, 25), tau_w=P(60, 300), a=P(0, 9), b=P(0, 9)), st.Resonator(omega=P(3, 9)), st.Izhikevich(),
+]  # fmt: skip
+
 
 def launched(dtype):
     """The kernels and argument types that training launches."""
@@ -36,6 +43,9 @@ def launched(dtype):
     Trainer(st.Architecture().draw(task), task, engine, Method(), epochs=2).advance(1)
     method = Method(hidden=st.Surrogate(), optimizer=st.Adam())
     Trainer(st.Architecture(hidden=(3, 3)).draw(task), task, engine, method, epochs=2).advance(1)
+    for neuron in NEURONS:
+        network = st.Architecture(hidden=(3,), bias=True, readout_gain=1).draw(task, neuron)
+        Trainer(network, task, engine, dataclasses.replace(method, rule=None), epochs=2).advance(1)
     return found
 
 

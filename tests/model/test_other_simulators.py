@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import spiketorch as st
+from spiketorch.nn import SpikingLayer
 
 
 def test_van_rossum_distance_agrees_with_elephant():
@@ -63,3 +64,59 @@ def test_dynamics_agree_with_brian2(dt, tau_synapse):
         theirs[np.rint(monitor.t / clock.dt).astype(int), np.array(monitor.i)] = True
         assert theirs.any()
         assert torch.equal(ours[0, 1], theirs)
+
+
+def driven(neuron, drive, dt):
+    """The spikes and the traces of neurons under a drive `[time, neurons]`."""
+    size = drive.shape[1]
+    layer = SpikingLayer(size, size, delays=1, delay_step=dt, first_delay=0, dt=dt, neuron=neuron).double()
+    layer.weight.data = torch.eye(size, dtype=torch.float64)[..., None]
+    result = layer.run(drive[None], record=list(layer.run(drive[None]).state.variables))
+    assert result.outputs.sum() > 3 * size
+    return result.outputs[0].detach(), {name: each[0].detach() for name, each in result.traces.items()}
+
+
+def in_brian2(drive, dt, equations, start, **options):
+    b2 = pytest.importorskip("brian2")
+    b2.prefs.codegen.target = "numpy"
+    clock, namespace = b2.Clock(dt * b2.ms), {"drive": b2.TimedArray(drive.numpy(), dt * b2.ms)}
+    group = b2.NeuronGroup(drive.shape[1], equations, "euler", clock=clock, namespace=namespace, **options)
+    group.set_states(start)
+    spikes, voltage = b2.SpikeMonitor(group), b2.StateMonitor(group, "v", True, when="end")
+    b2.Network(group, spikes, voltage).run(len(drive) * clock.dt, namespace={})
+    fired = torch.zeros_like(drive)
+    fired[np.rint(spikes.t / clock.dt).astype(int), np.array(spikes.i)] = 1
+    return fired, torch.from_numpy(np.array(voltage.v).T)
+
+
+@pytest.mark.parametrize(("dt", "a", "c", "d"), [(1, 0.02, -65, 8), (0.25, 0.02, -50, 2), (0.5, 0.1, -65, 2)])
+def test_izhikevich_agrees_with_brian2(dt, a, c, d):
+    drive = 10 + 5 * torch.randn(round(200 / dt), 6, dtype=torch.float64)
+    equations = f"dv/dt = (0.04*v**2 + 5*v + 140 - u + drive(t, i)) / ms : 1\ndu/dt = {a} * (0.2*v - u) / ms : 1"
+    theirs = in_brian2(drive, dt, equations, {"v": c, "u": 0.2 * c}, threshold="v > 30", reset=f"v = {c}; u += {d}")
+    spikes, traces = driven(st.Izhikevich(a=a, c=c, d=d), drive, dt)
+    assert spikes.equal(theirs[0])
+    torch.testing.assert_close(traces["v"], theirs[1], rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(("dt", "refractory", "mode"), [(1, 3, "value"), (0.1, 0.7, "value"), (1, 2.5, "subtract")])
+def test_the_refractory_lif_agrees_with_brian2(dt, refractory, mode):
+    ms = pytest.importorskip("brian2").ms
+    drive = (2 + 4 * torch.randn(400, 6, dtype=torch.float64)) * dt**0.5
+    equations = "dv/dt = (-60 - v) / (10*ms) + drive(t, i) / dt : 1 (unless refractory)"
+    reset = "v = -65" if mode == "value" else "v -= 10"
+    theirs = in_brian2(drive, dt, equations, {"v": -60}, threshold="v > -55", reset=reset, refractory=refractory * ms)
+    spikes, traces = driven(st.LIF(refractory=refractory, reset_mode=mode), drive, dt)
+    assert spikes.equal(theirs[0])
+    torch.testing.assert_close(traces["v"] - 60, theirs[1])
+
+
+@pytest.mark.parametrize(("mechanism", "mode"), [("zero", "value"), ("subtract", "subtract")])
+def test_cuba_lif_agrees_with_snntorchs_synaptic(mechanism, mode):
+    snntorch = pytest.importorskip("snntorch")
+    peer = snntorch.Synaptic(alpha=0.75, beta=0.875, reset_mechanism=mechanism, reset_delay=False).double()
+    drive = 0.05 + 0.1 * torch.randn(300, 6, dtype=torch.float64)
+    theirs, _, voltages = map(torch.stack, zip(*(peer(now) for now in drive), strict=True))
+    spikes, traces = driven(st.CubaLIF(tau_synapse=4, input_gain=4, tau=8, resistance=8, reset_mode=mode), drive, 1)
+    assert spikes.equal(theirs.double())
+    torch.testing.assert_close(traces["v"], voltages.double())
