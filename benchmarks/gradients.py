@@ -15,12 +15,12 @@ from benchmarks.measures import Row, medians
 from benchmarks.problems import Problem, problems
 from benchmarks.yardstick import Yardstick
 
-_SAMPLE = 30  # updates that are timed, of a peer or of the modules. Each takes about the same work
+SAMPLE = 30  # updates that are timed, of a peer or of the modules. Each takes about the same work
 _PEERS = {name: name.lower() for name in ("Spyx", "snnTorch") if importlib.util.find_spec(name.lower())}
 _LEADS = {("Spyx", "yinyang"): 10, ("Spyx", "speech"): 5}
 
 
-def _timer(train: Callable[[], None], updates: int) -> Callable[[], float]:
+def timer(train: Callable[[], None], updates: int) -> Callable[[], float]:
     """The seconds for one update. Compiling does not count."""
 
     def seconds() -> float:
@@ -34,7 +34,7 @@ def _timer(train: Callable[[], None], updates: int) -> Callable[[], float]:
 
 def _peer(name: str, problem: Problem, runs: int, device: str) -> Callable[[], float]:
     module = importlib.import_module(f"benchmarks.{_PEERS[name]}_gradients")
-    return _timer(module.trainer(problem, runs, _SAMPLE, device), runs * _SAMPLE)
+    return timer(module.trainer(problem, runs, SAMPLE, device), runs * SAMPLE)
 
 
 def _our_seconds(problem: Problem, options: Namespace) -> float:
@@ -63,7 +63,7 @@ def hidden(options: Namespace) -> Iterator[Row]:
 
 
 def module_trainer(problem: Problem, device: str) -> Callable[[], None]:
-    model, batches = problem.modules().to(device), [each.to(device) for each in problem.batches(_SAMPLE)]
+    model, batches = problem.modules().to(device), [each.to(device) for each in problem.batches(SAMPLE)]
     optimizer = torch.optim.Adam(model.parameters(), problem.adam.learning_rate)
 
     def train() -> None:
@@ -79,7 +79,7 @@ def module_trainer(problem: Problem, device: str) -> Callable[[], None]:
 def modules(options: Namespace) -> Iterator[Row]:
     """Forward, back and Adam, for one run and a batch of 32."""
     for problem in problems(options):
-        own = _timer(module_trainer(problem, options.device), _SAMPLE)
+        own = timer(module_trainer(problem, options.device), SAMPLE)
         ours, *others = medians(3 * options.repeats, own, *(_peer(name, problem, 1, options.device) for name in _PEERS))
         yield Row(f"{problem.name}, a step of spiketorch.nn", f"{1000 * ours:.2f} ms")
         for name, theirs in zip(_PEERS, others, strict=True):

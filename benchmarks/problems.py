@@ -17,7 +17,7 @@ from spiketorch.jobs.plan import make_plan
 from spiketorch.kernels.arguments import Membrane
 from spiketorch.kernels.equations import by_delay
 from spiketorch.kernels.spike_trains import trace
-from spiketorch.model.network import membranes_of, readout_curve_of, spacing_of
+from spiketorch.model.network import delays_of, membranes_of, readout_curve_of, spacing_of
 from spiketorch.nn import from_network
 from spiketorch.presets import preset
 from spiketorch.store.run_folder import RunFolder
@@ -47,8 +47,8 @@ class Problem:
     @property
     def curves(self) -> Tensor:
         """`[delay, time]`: what a hidden spike adds to a logit."""
-        steps, delays = self.task.targets.shape[2], self.network.weights[1].shape[3]
-        return by_delay(readout_curve_of(self.network, steps)[0], steps, delays, spacing_of(self.network)).float()
+        steps = self.task.targets.shape[2]
+        return by_delay(readout_curve_of(self.network, steps)[0], steps, delays_of(self.network, 1)).float()
 
     @property
     def updates(self) -> int:
@@ -90,17 +90,17 @@ def _for_peers(layers: list[Tensor]) -> tuple[Tensor, Tensor]:
     return layers[0].mT.flatten(1, 2).contiguous(), layers[1].permute(0, 3, 1, 2).flatten(1, 2).contiguous()
 
 
+def problem(name: str, settings: list[str]) -> Problem:
+    with tempfile.TemporaryDirectory() as out:
+        python("-m", "spiketorch.train", *settings, "epochs=0", f"out={out}")
+        plan = make_plan(RunFolder(Path(out)).read_config())
+    task, (cell,) = plan.task.draw(plan.run.runs), plan.cells
+    network = plan.architecture.draw(task, cell.neuron)
+    return Problem(name, settings, task, network, cell.surrogate, cell.optimizer, preset("experiment", name)["epochs"])
+
+
 def problems(options: Namespace) -> Iterator[Problem]:
     """`speech` needs its files. `yinyang` otherwise generates its points."""
     for name in FILES:
-        settings = [f"+experiment={name}", *data_settings(name, options)]
-        if name == "speech" and len(settings) == 1:
-            continue
-        with tempfile.TemporaryDirectory() as out:
-            python("-m", "spiketorch.train", *settings, "epochs=0", f"out={out}")
-            plan = make_plan(RunFolder(Path(out)).read_config())
-        task, (cell,) = plan.task.draw(plan.run.runs), plan.cells
-        network = plan.architecture.draw(task, cell.neuron)
-        yield Problem(
-            name, settings, task, network, cell.surrogate, cell.optimizer, preset("experiment", name)["epochs"]
-        )
+        if (files := data_settings(name, options)) or name != "speech":
+            yield problem(name, [f"+experiment={name}", *files])

@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import accuracy, commands, gradients, large_data, training
+from benchmarks import accuracy, commands, gradients, large_data, neurons, training
 from spiketorch.jobs.results import versions
 from spiketorch.report.tables import as_markdown
 
@@ -18,6 +18,10 @@ SECTIONS = {
     "growth": commands.paper_growth,
     "hidden": gradients.hidden,
     "modules": gradients.modules,
+    "checkout": neurons.checkout,
+    "adaptive": neurons.adaptive,
+    "compiling": neurons.compiling,
+    "neuron_defaults": neurons.defaults,
     "hidden_growth": commands.hidden_growth,
     "large": large_data.large_data,
     "exact": accuracy.exact,
@@ -34,6 +38,11 @@ def main() -> None:
         "--baseline",
         help="a command that takes RATE_MIN RATE_MAX RUNS, trains XOR for 2000 epochs, and first prints its seconds",
     )
+    parser.add_argument(
+        "--adaptive-baseline",
+        help="a command that trains 10 AdLIF networks like speech, and ends its output with SECONDS s",
+    )
+    parser.add_argument("--checkout", help="another checkout of the project, whose speed must be kept")
     parser.add_argument("--data", help="a folder with the public files that docs/performance.md names")
     options = parser.parse_intermixed_args()
     options.device = next((each[7:] for each in options.settings if each.startswith("device=")), "cpu")
@@ -46,7 +55,7 @@ def main() -> None:
     missed = []
     for name in names:
         rows = list(SECTIONS[name](options))
-        table = as_markdown([row.cells() for row in rows]) if rows else "Skipped: it needs --data."
+        table = as_markdown([row.cells() for row in rows]) if rows else "Skipped: it needs --data or --checkout."
         print(f"## {name}\n\n{table}\n", flush=True)
         missed += [row.what for row in rows if row.missed]
     hardware = (
