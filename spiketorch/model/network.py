@@ -71,6 +71,11 @@ class Network:
             )
         self._check_layers()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the later fields."""
+        vars(self).update(state)
+        self._check_layers()
+
     def _check_layers(self) -> None:
         """Check the settings that have an entry for each layer, and fill in those that were left out."""
         layers = range(len(self.weights))

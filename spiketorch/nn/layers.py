@@ -44,6 +44,13 @@ class Synapses(torch.nn.Module):
         self.weight = torch.nn.Parameter(torch.empty(*leading, inputs, outputs, delays))
         self.bias = torch.nn.Parameter(torch.empty(*leading, outputs)) if checked("bias", bias, bool) else None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release has a plain LIF, no bias and no first delay."""
+        super().__setstate__(state)
+        if "_fields" not in state:
+            self.bias, self.first_delay, self._first = None, self.delay_step, self._spacing
+            self._fields = Fields(self.neuron, self.runs or 1, self.outputs, self.dt)
+
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw normal weights from torch's generator. They suit inputs that fire once in a few time constants."""
@@ -131,12 +138,7 @@ class SpikingLayer(Synapses):
         super().__init__(inputs, outputs, neuron=neuron, runs=runs, backend=backend, bias=bias, **timing)
         distinct("surrogate", surrogate, runs or 1)
         self.surrogate = surrogate
-        self._neurons = LayerNeurons(
-            self._fields, self.dt, has_bias=bias, backend=backend, surrogates=settings_of(surrogate)
-        )
-        # These are no buffers, which .float() would round for good.
-        self._bounds = {name: self._fields.bounds(name) for name in self._fields.learns}
-        self._roundings: dict[str, Tensor] = {}  # what a given value loses as a fraction
+        self._trace()
         for name, learns in self._fields.learns.items():
             fraction = torch.empty(*self.weight.shape[:-3], outputs)
             if learns:
@@ -144,6 +146,20 @@ class SpikingLayer(Synapses):
             else:
                 self.register_buffer(f"{name}_fraction", fraction)
         self.reset_parameters()
+
+    def _trace(self) -> None:
+        surrogates, has_bias = settings_of(self.surrogate), self.bias is not None
+        self._neurons = LayerNeurons(
+            self._fields, self.dt, has_bias=has_bias, backend=self.backend, surrogates=surrogates
+        )
+        # These are no buffers, which .float() would round for good.
+        self._bounds = {name: self._fields.bounds(name) for name in self._fields.learns}
+        self._roundings: dict[str, Tensor] = {}  # what a given value loses as a fraction
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_neurons" not in state:
+            self._trace()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

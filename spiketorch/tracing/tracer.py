@@ -106,7 +106,7 @@ class _Tracer:
             return x
         if type(x) in (int, float) and x in (0, 1):
             return self.builder.leaf("constant", float(x))
-        key = ("id", id(x), getattr(x, "_version", 0)) if isinstance(x, Tensor | np.ndarray) else (type(x), x)
+        key = ("id", id(x), _version(x)) if isinstance(x, Tensor | np.ndarray) else (type(x), x)
         if key not in self._met:
             tensor = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
             self._met[key] = x, self.coefficient(tensor, per_neuron=False)  # x stays alive, and so keeps its id
@@ -165,10 +165,16 @@ class _Tracer:
         return scalar is not None and scalar.ndim == 0 and 1e-6 < float(scalar) < 1e6
 
 
+def _version(x: Tensor | np.ndarray) -> int:
+    """Return a number that grows when a tensor is changed in place, if torch keeps one."""
+    return x._version if isinstance(x, Tensor) and not x.is_inference() else 0
+
+
 def _known(x: Traced) -> Tensor | None:
     return x.known
 
 
+@torch.inference_mode(False)
 def trace(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tensor]) -> Trace:
     """Trace a step of `dt` ms for a layer of so many neurons. `fields` has the values of the `PerNeuron` fields."""
     tracer, specs = _Tracer(neurons), per_neuron_fields(neuron)

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiketorch.checks import note
 from spiketorch.kernels.bptt.protocol import Backward, DenseLayer, LayerStack, NeuronStep, TrialSlots
 from spiketorch.kernels.equations import scaled, scaling_factors
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.learning.optimizers import Adam, hyperparameters, per_run_settings
 from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.learning.surrogate import Surrogate, settings_of
-from spiketorch.model.network import Network, limits_of
+from spiketorch.model.network import Network, fields_of, limits_of
 from spiketorch.per_run import distinct, tabulate
 from spiketorch.training.learner import Setup
 from spiketorch.training.parameters import Parameters
@@ -97,6 +98,11 @@ class GradientLearner:
         setup, stack, runs, method = self._setup, self._stack, self._network.runs, self._setup.method
         optimizer, deep, slots = method.shared_optimizer, method.changes_hidden_by(Surrogate), setup.sampler.max_trials
         distinct("hidden_rule", method.hidden if deep else Surrogate(), runs)
+        learning = [any(fields_of(self._network, layer).learns.values()) for layer in range(len(self.weights))]
+        if any(learning) and not (deep and any(learning[:-1])):
+            note(
+                "the PerNeuron fields keep their first values: they learn only in hidden layers, with hidden_rule=surrogate"
+            )
         backward = Backward(
             window=setup.window(self._network),
             first_trained=0 if deep else len(self.weights) - 1,

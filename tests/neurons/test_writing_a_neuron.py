@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ import torch
 
 import spiketorch as st
 from spiketorch.nn import Readout, SpikingLayer
-from tests.own_neurons import Graded, Tiring, by_autograd
+from tests.own_neurons import Graded, Rotating, Tiring, by_autograd
 
 
 def with_update(update):
@@ -98,6 +99,13 @@ def test_a_field_starts_from_its_values_is_learned_and_stays_in_its_range():
     other = SpikingLayer(2, 3, neuron=neuron).double()
     other.load_state_dict(layer.state_dict())
     torch.testing.assert_close(other.fields, layer.fields | {"tau_w": fixed})
+
+
+def test_a_layer_with_derived_fields_can_be_copied_and_used_in_inference_mode():
+    layer, inputs = SpikingLayer(2, 3, neuron=Rotating(angle=st.PerNeuron(0.1, 1))), torch.rand(2, 30, 2)
+    with torch.inference_mode():
+        spikes = layer(inputs)
+    assert spikes.any() and pickle.loads(pickle.dumps(layer))(inputs).equal(spikes)
 
 
 def test_torch_compile_takes_a_layer_with_fields_and_a_state():

@@ -103,3 +103,9 @@ def test_a_state_dict_gives_the_same_outputs_and_gradients(kind):
 
     ours = outputs, [each.grad for each in model.parameters()]
     torch.testing.assert_close(ours, (saved[kind]["outputs"], saved[kind]["grads"]), rtol=1e-9, atol=1e-12)
+
+
+def test_pickled_modules_and_networks_still_work():
+    stored = torch.load(Path(__file__).with_name("format_2_objects.pt"), weights_only=False)
+    torch.testing.assert_close(stored["modules"](stored["inputs"]), stored["logits"])
+    assert stored["spikes"].any() and stored["network"].simulate(stored["inputs"][None])[0].equal(stored["spikes"])

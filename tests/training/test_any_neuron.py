@@ -112,3 +112,9 @@ def test_each_neuron_learns_from_the_default_weights(neuron, tmp_path):
     (path := tmp_path / "xor.csv").write_text("\n".join(["x,y,label", *lines]))
     task = st.Decoding(path=path, logistic=False).draw(2)
     assert st.decode(task, hidden=(32,), neuron=neuron, epochs=40).curves["test_accuracy"][-1].mean() > 0.75
+
+
+def test_fields_that_cannot_learn_are_pointed_out():
+    task = st.Logic().draw(1)
+    with pytest.warns(st.InputWarning, match="keep their first values"):
+        st.fit(st.Architecture().draw(task, st.LIF(tau=P(5, 20))), task, epochs=1)
