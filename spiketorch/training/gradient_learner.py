@@ -100,9 +100,7 @@ class GradientLearner:
         distinct("hidden_rule", method.hidden if deep else Surrogate(), runs)
         learning = [any(fields_of(self._network, layer).learns.values()) for layer in range(len(self.weights))]
         if any(learning) and not (deep and any(learning[:-1])):
-            note(
-                "the PerNeuron fields keep their first values: they learn only in hidden layers, with hidden_rule=surrogate"
-            )
+            note("the PerNeuron fields keep their first values. They learn in hidden layers, by hidden_rule=surrogate")
         backward = Backward(
             window=setup.window(self._network),
             first_trained=0 if deep else len(self.weights) - 1,

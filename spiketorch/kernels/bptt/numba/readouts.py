@@ -101,7 +101,9 @@ def _cross_entropy(r: _ClassReadout, trial: Trial) -> Any:
         for i in range(count):
             place = (codes[i] & (1 << r.bits) - 1) * r.padded + k
             curve = load_half(curves, (codes[i] >> r.bits) * r.padded + k)
-            store(features, place, simd.fma(simd.splat(curve, sizes[i * stride]), curve, load_half(features, place)))
+            if stride:
+                curve = curve * simd.splat(curve, sizes[i])
+            store(features, place, load_half(features, place) + curve)
     best, total, bias_gain = -math.inf, 0.0, row(r.bias_gain, trial.run)[0]
     for other in range(r.classes):
         sums, logit = simd.splat(features, 0), 0.0 if r.bias < 0 else trial.parameters[r.bias + other] * bias_gain
