@@ -1,8 +1,9 @@
 """What every layer does: inputs, parameters and a state go in, and outputs and the new state come out."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,8 +43,19 @@ class LayerState:
         """The variable `current`, or 0 for a neuron without one."""
         return self.variables.get("current", torch.zeros_like(self.above_rest))
 
-    def __iter__(self) -> Iterator[Tensor | float]:
-        return iter((self.above_rest, self.current, self.buffer, self.rest))
+    # The state was released as a named tuple, so it still works as one.
+    _fields = ("above_rest", "current", "buffer", "rest")
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(getattr(self, name) for name in self._fields)[index]
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def _replace(self, **changes: Any) -> "LayerState":
+        new = {"v": changes.pop("above_rest", None), "current": changes.pop("current", None)}
+        variables = {name: old if new.get(name) is None else new[name] for name, old in self.variables.items()}
+        return dataclasses.replace(self, variables=variables, **changes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,3 +93,12 @@ def test_a_step_leaves_the_given_state_alone():
 def test_a_mistake_is_named_where_it_is_made(make, words):
     with pytest.raises(st.InputError, match=words):
         make()
+
+
+def test_a_state_still_works_as_the_released_named_tuple():
+    network, silence = st.Network([torch.zeros(1, 1, 1, 1)]), torch.zeros(1, 1, 1)
+    _, (state,) = network.step(silence)
+    above_rest, _, buffer, rest = state
+    assert len(state) == 4 and state[2] is buffer and rest.item() == -60
+    _, (later,) = network.step(silence, [state._replace(above_rest=above_rest + 2)])
+    assert later.voltage.item() == pytest.approx(-58.2)
