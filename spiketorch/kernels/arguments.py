@@ -6,7 +6,7 @@ place. All preparation happens once, so an epoch costs only its arithmetic. `ten
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch import Tensor
 Kernel = Callable[[], None]
 Runs = Tensor | slice  # selects some runs of a batch
 ALL = slice(None)
+ReadoutMode = Literal["mean", "max", "steps"]  # of a readout's outputs over a trial. The last keeps each step's
 
 TIE = 1e-9
 """Two distances that agree to this fraction are a tie, so that rounding decides no label."""
@@ -26,15 +27,25 @@ BATCH_NUMBERS = 2**25
 
 
 class Delays(NamedTuple):
-    """The delays of each connection of a layer, in steps. Weight k has a delay of `first + k * spacing`."""
+    """The delays of each connection of a layer, in steps. Weight k has a delay of `first + k * spacing`.
+
+    The layer has `recurrent` delays from itself, of `1 + k * spacing`.
+    """
 
     number: int
     first: int
     spacing: int
+    recurrent: int = 0
 
     @property
     def longest(self) -> int:
-        return self.first + (self.number - 1) * self.spacing
+        own = 1 + (self.recurrent - 1) * self.spacing if self.recurrent else 0
+        return max(own, self.first + (self.number - 1) * self.spacing)
+
+    @property
+    def of_recurrent(self) -> "Delays":
+        """The delays of the recurrent weights."""
+        return Delays(self.recurrent, 1, self.spacing)
 
 
 class Membrane(NamedTuple):

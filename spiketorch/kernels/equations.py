@@ -1,5 +1,7 @@
 """The model's equations in plain torch, for any device."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -28,6 +30,12 @@ def delayed_drive(inputs: Tensor, weights: Tensor, delays: Delays, pending: Tens
     return buffer
 
 
+def recurrent_drive(outputs: Sequence[Tensor] | Tensor, t: int, weights: Tensor, spacing: int) -> Tensor | float:
+    """Sum what arrives in step t from a layer's own earlier `outputs`, each `[..., trials, post]`."""
+    sent = zip(range(t - 1, -1, -spacing), weights.unbind(-1), strict=False)
+    return sum((outputs[step] @ each for step, each in sent), 0.0)
+
+
 def by_delay(arrivals: Tensor, steps: int, delays: Delays) -> Tensor:
     """View `[..., arrival steps]` as `[..., delay, time]`: the value where a spike of each step arrives."""
     return arrivals[..., delays.first :].unfold(-1, steps, delays.spacing)[..., : delays.number, :]
@@ -40,6 +48,17 @@ def readout_forward(spikes: Tensor, weights: Tensor, curves: Tensor) -> tuple[Te
     """
     features = curves[:, None] @ spikes
     return features.flatten(2) @ weights.permute(0, 3, 1, 2).flatten(1, 2), features
+
+
+def step_shares(outputs: Tensor, mode: str, lengths: Tensor) -> Tensor:
+    """Return the share that each step of a readout's `outputs` `[..., time, classes]` has in its "mean" or "max".
+
+    Only the first `lengths` steps of each trial count. The result can be broadcast to the outputs.
+    """
+    steps, lengths = torch.arange(outputs.shape[-2], device=outputs.device)[:, None], lengths[..., None, None]
+    if mode == "mean":
+        return (steps < lengths).to(outputs.dtype) / lengths
+    return (steps == outputs.masked_fill(steps >= lengths, -torch.inf).argmax(-2, keepdim=True)).to(outputs.dtype)
 
 
 def scaling_factors(spikes: Tensor, trials: Tensor, bounds: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """A tiny case that runs every kernel of a backend. Triton is used only if its results equal those of torch."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -76,7 +78,10 @@ def self_test(
     grad_outputs, grad_drive = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
     grads = OutputGrads(saved=saved, outputs=grad_outputs, drive=grad_drive, needs_input_grad=True)
     grad_weights, grad_bias, grad_input, *_ = by_gradient.layer_backward(dense, grads)
-    assert grad_input is not None
+    looped = replace(dense, recurrent=draw(runs, post, post, 2) - 0.5, delays=dense.delays._replace(recurrent=2))
+    spikes, looped_saved, *_ = by_gradient.layer_forward(looped)
+    grad_recurrent = by_gradient.layer_backward(looped, replace(grads, saved=looped_saved, spikes=spikes)).recurrent
+    assert grad_input is not None and grad_recurrent is not None
     return {
         "spikes": backend.load_spikes(layer.spikes, steps, post),
         "spike counts": layer.spike_counts,
@@ -90,4 +95,6 @@ def self_test(
         "gradients": grad_weights,
         "gradients of biases": grad_bias,
         "gradients of inputs": grad_input,
+        "recurrent spikes": spikes,
+        "gradients of recurrent weights": grad_recurrent,
     }

@@ -110,13 +110,14 @@ class Evaluator(Generic[V]):
     """Walks a program for one backend. Its values may be tensors, registers or names in source code.
 
     `apply(name, *arguments)` computes one operation. It also gets the leaves "constant" and "coefficient", each with
-    its number. Creating an evaluator computes all that stays the same during a trial.
+    its number. Creating an evaluator computes the `constants`, which stay the same during a trial, except for those
+    that are `known`.
     """
 
-    def __init__(self, program: Program, apply: Callable[..., V]) -> None:
-        self._program, self._apply, self._constants = program, apply, dict[int, V]()
-        self._compute(program.constants, self._constants)
-        self.initial = [self._constants[index] for index in program.initial]
+    def __init__(self, program: Program, apply: Callable[..., V], known: Mapping[int, V] | None = None) -> None:
+        self._program, self._apply, self.constants = program, apply, dict(known or {})
+        self._compute([index for index in program.constants if index not in self.constants], self.constants)
+        self.initial = [self.constants[index] for index in program.initial]
 
     def _compute(self, order: Sequence[int], values: dict[int, V]) -> None:
         for index in order:
@@ -124,7 +125,7 @@ class Evaluator(Generic[V]):
             values[index] = self._apply(node[0], *([values[each] for each in arguments(node)] or node[1:]))
 
     def _results(self, wanted: Sequence[int], known: Sequence[int], given: Sequence[V]) -> list[V]:
-        values = self._constants | dict(zip(known, given, strict=True))
+        values = self.constants | dict(zip(known, given, strict=True))
         self._compute(self._program.order(tuple(wanted), tuple(known)), values)
         return [values[index] for index in wanted]
 

@@ -141,13 +141,17 @@ class OptimizerStep:
 
 @dataclass(frozen=True, kw_only=True)
 class DenseLayer:
-    """One layer of neurons on a dense tensor of real inputs. Without `state` and `pending`, the trials begin here."""
+    """One layer of neurons on a dense tensor of real inputs. Without `state` and `pending`, the trials begin here.
+
+    The `recurrent` weights act within these steps only. What they deliver later is not in the result's `pending`.
+    """
 
     weights: Annotated[Tensor, "runs, pre, post, delay", STRIDED]
     inputs: Annotated[Tensor, "runs|1, trials, time, pre"]
     per_neuron: Annotated[Tensor, "runs, rows, post", STRIDED]
     neurons: NeuronStep
     delays: Delays
+    recurrent: Annotated[Tensor | None, "runs, post, post, recurrent", STRIDED] = None
     state: Annotated[Tensor | None, "runs, trials, variables, post"] = None
     pending: Annotated[Tensor | None, "runs, trials, longest, post"] = None  # the drive of spikes on their way
     needs_state: bool = False
@@ -157,6 +161,7 @@ class DenseLayer:
         longest = self.delays.longest
         checker.sizes(delay=self.delays.number, longest=longest, arrivals=self.inputs.shape[2] + longest)
         checker.sizes(**self.neurons.program.sizes)
+        checker.equal("recurrent delays", checker.known.get("recurrent", 0), self.delays.recurrent)
         self.neurons.check(checker)
 
 
@@ -176,6 +181,7 @@ class OutputGrads:
 
     saved: Annotated[Tensor, "runs, trials, slots, time, post"]  # from the forward pass
     needs_input_grad: bool
+    spikes: Annotated[Tensor | None, "runs, trials, time, post"] = None  # likewise, the outputs of a recurrent layer
     outputs: Annotated[Tensor | None, "runs, trials, time, post"] = None
     state: Annotated[Tensor | None, "runs, trials, variables, post"] = None  # this and `traces` need `outputs`
     traces: Annotated[Tensor | None, "runs, trials, variables, time, post"] = None
@@ -183,13 +189,14 @@ class OutputGrads:
 
 
 class InputGrads(NamedTuple):
-    """The gradients of a `DenseLayer`'s tensors. The last three are None if not needed, or if the layer has none."""
+    """The gradients of a `DenseLayer`'s tensors. The last four are None if not needed, or if the layer has none."""
 
     weights: Tensor
     per_neuron: Tensor
     inputs: Tensor | None  # [runs, trials, time, pre]
-    state: Tensor | None
-    pending: Tensor | None
+    state: Tensor | None = None
+    pending: Tensor | None = None
+    recurrent: Tensor | None = None
 
 
 class Backend(Protocol):

@@ -1,14 +1,16 @@
 """Learning by gradient in plain torch, for any device. This is the readable definition of one layer's two passes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from spiketorch.kernels.arguments import Delays
 from spiketorch.kernels.bptt import layerwise
 from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, OutputGrads
-from spiketorch.kernels.equations import by_delay, delayed_drive
+from spiketorch.kernels.equations import by_delay, delayed_drive, recurrent_drive
 from spiketorch.kernels.spike_trains import score_trains
 from spiketorch.tracing.eager import EagerStep
 from spiketorch.tracing.graph import TORCH_OPERATIONS
@@ -40,13 +42,20 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
         own = pad(own, (0, 0, 0, longest))
         grad_drive = own if grad_drive is None else own + grad_drive
     assert grad_drive is not None
-    # delayed[run, (trial, t), (post, k)] is the gradient of the drive where a spike of step t arrives through delay k.
-    delayed = by_delay(grad_drive.mT, steps, layer.delays).permute(0, 1, 4, 2, 3).reshape(runs, trials * steps, -1)
-    grad_weights, grad_input = (layer.inputs.flatten(1, 2).mT @ delayed).view(layer.weights.shape), None
+    delayed, grad_input, grad_recurrent = _by_arrival(grad_drive, steps, layer.delays), None, None
+    grad_weights = (layer.inputs.flatten(1, 2).mT @ delayed).view(layer.weights.shape)
     if grads.needs_input_grad:
         grad_input = (delayed @ layer.weights.flatten(2).mT).view(runs, trials, steps, -1)
+    if layer.recurrent is not None and grads.spikes is not None:
+        within = _by_arrival(pad(grad_drive[:, :, :steps], (0, 0, 0, longest)), steps, layer.delays.of_recurrent)
+        grad_recurrent = (grads.spikes.flatten(1, 2).mT @ within).view(layer.recurrent.shape)
     grad_pending = None if layer.pending is None else grad_drive[:, :, :longest]
-    return InputGrads(grad_weights, grad_per_neuron, grad_input, grad_state, grad_pending)
+    return InputGrads(grad_weights, grad_per_neuron, grad_input, grad_state, grad_pending, grad_recurrent)
+
+
+def _by_arrival(grad_drive: Tensor, steps: int, delays: Delays) -> Tensor:
+    """Return `[runs, (trial, t), (post, k)]`: the gradient of the drive where a spike of step t arrives by delay k."""
+    return by_delay(grad_drive.mT, steps, delays).permute(0, 1, 4, 2, 3).flatten(1, 2).flatten(2)
 
 
 def _evaluator(program: Program, layer: DenseLayer) -> Evaluator[Tensor]:
@@ -68,7 +77,9 @@ def _scan(program: Program, layer: DenseLayer, drive: Tensor) -> tuple[Tensor, T
         layer.needs_state | layer.needs_traces,
     )
     columns = drive.new_empty(1 + slots + len(state) * keeps, steps, runs, trials, post)
-    for now, row in zip(drive.movedim(2, 0).contiguous(), columns.unbind(1), strict=True):
+    for t, (now, row) in enumerate(zip(drive.movedim(2, 0).contiguous(), columns.unbind(1), strict=True)):
+        if layer.recurrent is not None:
+            now = now + recurrent_drive(columns[0], t, layer.recurrent, layer.delays.spacing)
         output, state, saved = step.forward(now, state)
         for target, value in zip(row, (output, *saved, *state), strict=False):
             target.copy_(value)
@@ -82,11 +93,14 @@ def _scan_backward(program: Program, layer: DenseLayer, grads: OutputGrads) -> _
     step, zero = _evaluator(program, layer), torch.zeros_like(grads.outputs[:, :, 0])
     grad_state = [zero] * len(program.states) if grads.state is None else list(grads.state.unbind(2))
     sums, grad_drive = [zero] * len(program.sums), torch.empty_like(grads.outputs)
-    for t in reversed(range(grad_drive.shape[2])):
+    steps, recurrent = grad_drive.shape[2], () if layer.recurrent is None else layer.recurrent.unbind(3)
+    for t in reversed(range(steps)):
         if grads.traces is not None:
             grad_state = [each + grads.traces[:, :, i, t] for i, each in enumerate(grad_state)]
-        saved = grads.saved[:, :, :, t].unbind(2)
-        grad_drive[:, :, t], grad_state, sums = step.backward(saved, grads.outputs[:, :, t], grad_state, sums)
+        saved, grad_output = grads.saved[:, :, :, t].unbind(2), grads.outputs[:, :, t]
+        for arrival, weights in zip(range(t + 1, steps, layer.delays.spacing), recurrent, strict=False):
+            grad_output = grad_output + grad_drive[:, :, arrival] @ weights.mT
+        grad_drive[:, :, t], grad_state, sums = step.backward(saved, grad_output, grad_state, sums)
     grad_rows, grad_initial = torch.zeros_like(layer.per_neuron), [zero] * len(grad_state)
     learned = step.finish(sums, grad_state if layer.state is None else grad_initial)
     for row, grad in zip(program.graph.learned, learned, strict=True):
@@ -97,9 +111,14 @@ def _scan_backward(program: Program, layer: DenseLayer, grads: OutputGrads) -> _
 
 def _eager_scan(step: EagerStep, layer: DenseLayer, saved: Tensor, rows: Tensor, state: Tensor | None) -> Any:
     """`saved` holds the drive and a seed, with which a step that draws random numbers repeats them."""
+
+    def feedback(run: int, outputs: Sequence[Tensor]) -> Tensor | float:
+        weights, spacing = layer.recurrent, layer.delays.spacing
+        return 0.0 if weights is None else recurrent_drive(outputs, len(outputs), weights[run].detach(), spacing)
+
     with torch.random.fork_rng([saved.device] * saved.is_cuda):
         torch.manual_seed(int(saved[0, 0, 1, 0, 0].detach()))
-        return step.scan(saved[:, :, 0], rows, layer.neurons.scalars, state)
+        return step.scan(saved[:, :, 0], rows, layer.neurons.scalars, state, feedback)
 
 
 @torch.enable_grad()

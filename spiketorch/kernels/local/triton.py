@@ -144,7 +144,7 @@ def _learn(
     """Add the changes for all of its input spikes to each weight. A lane is one weight."""
     run, index, inside, change = sum_over_inputs(
         by_arrival, inputs, inputs_stride, trials=trials, steps=steps, pre=pre, post=post, delays=delays,
-        first_delay=spacing, spacing=spacing, terms=TERMS,
+        first_delay=spacing, spacing=spacing, arrivals=steps + delays * spacing, groups=1, terms=TERMS,
     )  # fmt: skip
     old = tl.load(weights + index, inside, 0)
     _overwrite(weights + index, old, old + change, inside, limit, changed + run)

@@ -98,16 +98,36 @@ class VectorCode:
         return variables
 
     def read(self, variables: Sequence[Any]) -> list[Any]:
-        return [self.builder.load(each) for each in variables]
+        return [self.builder.load(each, align=4) for each in variables]
 
     def write(self, variables: Sequence[Any], values: Sequence[Any]) -> None:
         for variable, value in zip(variables, values, strict=True):
-            self.builder.store(value, variable)
+            self.builder.store(value, variable, align=4)
+
+    def add_rows(self, totals: Sequence[Any], factor: Any, address: Any, row: Any, starts: Sequence[Any]) -> None:
+        """Add the vectors at `starts` in one row of an array to the variables `totals`. A `factor` of None is 1."""
+        pairs = zip((self.load(address, row, i) for i in starts), self.read(totals), strict=True)
+        self.write(
+            totals, [self.apply("add", *each) if factor is None else self.apply("fma", factor, *each) for each in pairs]
+        )
 
     @contextlib.contextmanager
     def loop(self, count: Any) -> Iterator[Any]:
         with cgutils.for_range(self.builder, count) as loop:
             yield loop.index
+
+    def set_bits(self, word: Any) -> Iterator[Any]:
+        """Emit a loop over the set bits of a 64-bit word. Yields the position of the bit."""
+        b, left = self.builder, cgutils.alloca_once_value(self.builder, word)
+        test, body, end = (b.append_basic_block(name) for name in ("bits", "bit", "no_bits"))
+        b.branch(test)
+        b.position_at_end(test)
+        b.cbranch(self.is_set(bits := b.load(left)), body, end)
+        b.position_at_end(body)
+        b.store(b.and_(bits, b.sub(bits, INT(1))), left)
+        yield b.cttz(bits, ir.IntType(1)(1))
+        b.branch(test)
+        b.position_at_end(end)
 
     def is_set(self, integer: Any) -> Any:
         """Whether an address is given, or a number is not 0."""

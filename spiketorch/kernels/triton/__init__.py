@@ -11,10 +11,11 @@ passes a Python float in single precision.
 
 The interpreter cannot show races, so these are the reasons why there are none:
 - No kernel reads what another lane writes in the same launch. Data passes from launch to launch, in
-  stream order, or through `tl.sum` and `tl.max`, which synchronise by themselves.
+  stream order, or through `tl.sum` and `tl.max`, which synchronise by themselves. The exception is a recurrent
+  scan. Its lanes read earlier steps of their own program, and a barrier ends each step.
 - `_learn` and `_scale` overwrite the weights that they read. Triton may give one lane to several threads,
   so a barrier separates the load from the store.
-- `_lif_backward` adds to `grad_drive` in place, and `_lif_forward` may turn the drive into voltages in place. Their
-  tiles have a lane for each thread, so the thread that loads a number is the one that stores it.
+- `_lif_forward` may turn the drive into voltages in place. Its tiles have a lane for each thread, so the thread that
+  loads a number is the one that stores it.
 - Several programs may set the same `changed` flag. They all write 1, and none of them reads it.
 """

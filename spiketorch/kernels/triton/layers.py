@@ -16,10 +16,12 @@ def layer_sizes(weights: Tensor, inputs: Tensor, delays: Delays) -> dict[str, in
     (runs, pre, post, _), (_, trials, steps, _) = weights.shape, inputs.shape
     sizes = {"runs": runs, "trials": trials, "steps": steps, "pre": pre, "post": post, "delays": delays.number}
     require(
-        max(pre * delays.number * post, (steps + delays.longest) * max(pre, post)) < 2**30,
+        max(pre * delays.number * post, post * delays.recurrent * post, (steps + delays.longest) * max(pre, post))
+        < 2**30,
         "backend=triton takes under 2**30 weights a layer, and steps x neurons a trial. Use backend=torch",
     )
-    return sizes | {"first_delay": delays.first, "spacing": delays.spacing, "arrivals": steps + delays.longest}
+    sizes |= {"first_delay": delays.first, "spacing": delays.spacing, "recurrent_delays": delays.recurrent}
+    return sizes | {"arrivals": steps + delays.longest}
 
 
 def drive_launch(n: dict[str, int], drive: Tensor, **tensors: Tensor | None) -> Launch:
@@ -60,24 +62,24 @@ def _delayed_drive(
 @triton.jit
 def sum_over_inputs(
     by_arrival: Pointer, inputs: Pointer, inputs_stride: Int, trials: Int, steps: Int, pre: Int, post: Int,
-    delays: Int, first_delay: Int, spacing: Int, terms: tl.constexpr,
+    delays: Int, first_delay: Int, spacing: Int, arrivals: Int, groups: Int, terms: tl.constexpr,
 ) -> Any:  # fmt: skip
     """Sum `by_arrival` `[trials, arrivals, post]` over the steps at which each weight's input spikes arrive.
 
-    A lane is one weight. Returns its run, its index, whether it exists, and the sum.
+    A run's trials take turns to fall into `groups`, and a lane is one weight in one group. Returns its run, its index
+    in `[runs, groups, weights]`, whether it exists, and the sum.
     """
-    run, lane = tile(pre * delays * post)
-    inside, arrivals = lane < pre * delays * post, steps + first_delay + (delays - 1) * spacing
+    item, lane = tile(pre * delays * post)
+    run, group, inside = item // groups, item % groups, lane < pre * delays * post
     sender = (lane // post // delays)[None, :]
     arrival = ((first_delay + lane // post % delays * spacing) * post + lane % post)[None, :]
     inputs += run * inputs_stride
     by_arrival += run * trials * arrivals * post
     total = tl.zeros((terms, LANES), by_arrival.dtype.element_ty)
-    for _ in range(trials):
+    for trial in range(group, trials, groups):
         for first in range(0, steps, terms):
             t = first + tl.arange(0, terms)[:, None]
-            size = tl.load(inputs + (t * pre + sender), (t < steps) & inside[None, :], 0).to(total.dtype)
-            total += size * tl.load(by_arrival + (t * post + arrival), size != 0, 0)
-        inputs += steps * pre
-        by_arrival += arrivals * post
-    return run, run * pre * delays * post + lane, inside, tl.sum(total, 0)
+            exists = (t < steps) & inside[None, :]
+            size = tl.load(inputs + trial * steps * pre + (t * pre + sender), exists, 0).to(total.dtype)
+            total += size * tl.load(by_arrival + trial * arrivals * post + (t * post + arrival), size != 0, 0)
+    return run, item * pre * delays * post + lane, inside, tl.sum(total, 0)

@@ -62,7 +62,7 @@ class Trial(NamedTuple):
 
 def readout(stack: LayerStack, trials: TrialSlots) -> _ClassReadout | _TrainReadout:
     shape, (padded, block, _), offset, per_neuron, _ = stack.layout.layers[-1]
-    (pre, post, (delays, _, _), rows), dtype, steps = shape, stack.parameters.dtype, stack.steps
+    (pre, post, (delays, *_), rows), dtype, steps = shape, stack.parameters.dtype, stack.steps
     if stack.curve is not None:
         curves = pad(by_delay(stack.curve, steps, shape.delays).mT, (0, padded - delays)).contiguous()
         return _ClassReadout(

@@ -31,6 +31,8 @@ class Sizes(NamedTuple):
     length: int  # of an input's row of weights
     span: int  # of the drive
     first_delay: int
+    recurrent: int  # the number of such delays
+    spacing: int
 
 
 class GradSpikes(NamedTuple):
@@ -54,13 +56,32 @@ def dense_grad(rows: Pointer) -> GradSpikes:
 
 def sizes_of(shape: LayerShape, steps: int) -> tuple[Sizes, np.ndarray, np.ndarray]:
     """Return a layer's sizes, its `arrival_offsets`, and the offset of each (delay, neuron) from a first arrival."""
-    (pre, post, delays, _), width = shape, round_up(shape.post, LANES)
+    (pre, post, delays, *_), width = shape, round_up(shape.post, LANES)
     offsets, span = arrival_offsets(steps, delays, width)
     n = Sizes(
         pre, post, delays.number, steps, arrivals=len(offsets), bits=neuron_bits(pre), pre_width=round_up(pre, LANES),
-        width=width, length=delays.number * width, span=span, first_delay=delays.first,
+        width=width, length=delays.number * width, span=span, first_delay=delays.first, recurrent=delays.recurrent,
+        spacing=delays.spacing,
     )  # fmt: skip
     return n, offsets, (np.arange(delays.number)[:, None] * width + np.arange(post)).ravel()
+
+
+@helper
+def recurrent_sizes(n: Sizes) -> Sizes:
+    """Return the sizes with which the functions of this module take a layer's recurrent weights."""
+    return Sizes(
+        n.post, n.post, n.recurrent, n.steps, n.arrivals, bits_of(n.post), pre_width=n.width, width=n.width,
+        length=n.recurrent * n.width, span=n.span, first_delay=1, recurrent=0, spacing=n.spacing,
+    )  # fmt: skip
+
+
+@helper
+def bits_of(neurons: int) -> int:
+    """Return `neuron_bits`."""
+    bits = 0
+    while 1 << bits < neurons:
+        bits += 1
+    return bits
 
 
 @helper

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from spiketorch.kernels.bptt.numba import readouts, scans, trial
+from spiketorch.kernels.bptt.numba import readouts, scan_steps, scans, trial
 from spiketorch.kernels.bptt.protocol import LayerShape, LayerStack, Layout, Place, TrialSlots
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, scratch, worker_buffers, worker_range, workers
@@ -25,7 +25,7 @@ _BURST = 4  # spikes that are listed without a branch
 def layout(shapes: Sequence[LayerShape], readout: bool) -> Layout:
     layers, size = [], 0
     for index, shape in enumerate(shapes):
-        (pre, post, (delays, _, _), rows), width = shape, round_up(shape.post, LANES)
+        (pre, post, (delays, *_), rows), width = shape, round_up(shape.post, LANES)
         if readout and index == len(shapes) - 1:
             block = round_up(pre * round_up(delays, HALF), LANES)
             strides, numbers = (round_up(delays, HALF), block, 1), post * block
@@ -103,8 +103,8 @@ def _plan(stack: LayerStack, first_trained: int) -> tuple[np.ndarray, np.ndarray
         at = end._replace(
             weights=place.weights, per_neuron=place.per_neuron, terms=end.offsets + len(offsets),
             transposed=end.drive + n.span, other_slots=other_slots, sizes=-1 if program.fires else sizes,
-            forward=scans.scan_address(program, dtype),
-            backward=has_backward and scans.scan_address(program, dtype, True),
+            forward=scans.scan_address(program, place.shape, dtype),
+            backward=has_backward and scans.scan_address(program, place.shape, dtype, True),
         )  # fmt: skip
         rows.append([*n, *at])
         tables += offsets, terms
@@ -155,17 +155,19 @@ def forward_backward(stack: LayerStack, trials: TrialSlots) -> Callable[[int, in
 @helper
 def _layer(r: Pointer) -> tuple[trial.Sizes, _Starts]:
     """Unpack one row of `_Arguments.plan`."""
-    n = trial.Sizes(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10])
-    r = shift(r, 11)
+    n = trial.Sizes(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10], r[11], r[12])
+    r = shift(r, 13)
     return n, _Starts(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10], r[11], r[12], r[13])
 
 
 @helper
-def _neurons(a: _Arguments, n: trial.Sizes, at: _Starts, run: int, buffers: Pointer) -> scans.Neurons:
+def _neurons(a: _Arguments, n: trial.Sizes, at: _Starts, run: int, buffers: Pointer) -> scan_steps.Neurons:
     drive, offsets = shift(buffers, at.drive), shift(row(a.tables, 0), at.offsets)
     per_neuron, scalars = shift(row(a.parameters, run), at.per_neuron), shift(row(a.scalars, run), at.scalars)
     other_slots = shift(buffers, at.other_slots)
-    return scans.Neurons(n.steps, n.post, n.width, per_neuron, scalars, drive, offsets, other_slots, drive, offsets)
+    return scan_steps.Neurons(
+        n.steps, n.post, n.width, per_neuron, scalars, drive, offsets, other_slots, drive, offsets, 0, 0, 0, 0
+    )
 
 
 @helper
@@ -211,7 +213,9 @@ def _forward_backward(arguments: Pointer, worker: int, workers: int) -> None:
                 outputs = simd.null_like(buffers) if at.sizes < 0 else shift(buffers, at.sizes + n.steps * n.width)
                 fill(drive, n.span, 0.0)
                 trial.add_drive(spikes, shift(parameters, at.weights), drive, offsets, n)
-                scans.call_scan(at.forward, _neurons(a, n, at, run, buffers), scans.Forward(masks, outputs, 0, 0, 0))
+                scans.call_scan(
+                    at.forward, _neurons(a, n, at, run, buffers), scan_steps.Forward(masks, outputs, 0, 0, 0)
+                )
                 if layer < a.hidden:
                     totals[layer] = _list_spikes(words, n, shift(fired, at.codes), shift(counts, at.counts))
                     spikes = _output_list(a, layer, worker)
@@ -230,7 +234,7 @@ def _forward_backward(arguments: Pointer, worker: int, workers: int) -> None:
                 grad_drive, offsets = shift(buffers, at.drive), shift(tables, at.offsets)
                 if layer < a.hidden:
                     (rows, terms, factors, stride), grad_rows = grad_spikes, shift(grad, at.per_neuron)
-                    others = scans.Backward(rows, terms, factors, stride, grad_rows, 0, 0, 0)
+                    others = scan_steps.Backward(rows, terms, factors, stride, grad_rows, 0, 0, 0)
                     scans.call_scan(at.backward, _neurons(a, n, at, run, buffers), others)
                     trial.clear_after_trial(grad_drive, offsets, n)
                 spikes = _output_list(a, layer - 1, worker) if layer else inputs

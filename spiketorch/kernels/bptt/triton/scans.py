@@ -1,6 +1,9 @@
 """Generates the two scans over time of a neuron's `Program`, as Triton source. A lane is one neuron in one trial.
 
 The source holds only the templates on this page, names made from counters, and numbers.
+
+In a recurrent layer, one program has all neurons of one trial, so the whole trial is still one launch. Its lanes read
+what the others stored in earlier steps, so each step ends with a barrier.
 """
 
 import functools
@@ -9,6 +12,7 @@ import linecache
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import triton
 import triton.language as tl
 
 from spiketorch.kernels.triton import jit
@@ -30,6 +34,32 @@ def {name}({pointers}, per_neuron, scalars, runs, trials, steps, arrivals, post)
     trial, neuron = lane // post, lane % post
     zero = tl.zeros((LANES,), scalars.dtype.element_ty)"""
 
+_RECURRENT_START = """\
+def {name}({pointers}, per_neuron, scalars, recurrent, trials, steps, arrivals, post, recurrent_delays, spacing):
+    trial = tl.program_id(0).to(tl.int64)
+    inside = tl.arange(0, LANES) < post
+    neuron = tl.where(inside, tl.arange(0, LANES), 0)
+    recurrent += trial // trials * post * recurrent_delays * post
+    zero = tl.zeros((LANES,), scalars.dtype.element_ty)"""
+_TILE = 2048  # numbers of the recurrent weights that a program loads at a time
+
+
+@triton.jit
+def _through_recurrent(
+    values: jit.Pointer, weights: jit.Pointer, neuron: jit.Int, first: jit.Int, stride: jit.Int, steps: jit.Int,
+    post: jit.Int, delays: jit.Int, terms: tl.constexpr,
+) -> Any:  # fmt: skip
+    """Sum `values[first + k * stride, j] * weights[j, k, neuron]` over j and k, for the steps within the trial."""
+    total = tl.zeros((terms, neuron.shape[0]), values.dtype.element_ty)
+    for start in range(0, post * delays, terms):
+        synapse = start + tl.arange(0, terms)[:, None]
+        step = first + synapse % delays * stride
+        size = tl.load(
+            values + (step * post + synapse // delays), (synapse < post * delays) & (step >= 0) & (step < steps), 0
+        )
+        total += size * tl.load(weights + (synapse * post + neuron[None, :]), size != 0, 0)
+    return tl.sum(total, 0)
+
 
 class Scans(NamedTuple):
     forward: Any
@@ -37,11 +67,12 @@ class Scans(NamedTuple):
 
 
 class _Source:
-    """The lines of one kernel. Its values are the names of variables."""
+    """The lines of one kernel. Its values are the names of variables. `width` is that of `scans`."""
 
-    def __init__(self, program: Program, name: str, pointers: str) -> None:
-        self.name, self.sizes, self.depth = name, program.sizes, 1
-        self._lines = [_START.format(name=name, pointers=pointers)]
+    def __init__(self, program: Program, name: str, pointers: str, width: int) -> None:
+        self.name, self.sizes, self.depth, self._width = "recurrent_" * bool(width) + name, program.sizes, 1, width
+        start = (_RECURRENT_START if width else _START).format(name=self.name, pointers=pointers)
+        self._lines = [start]
         self.step = Evaluator(program, with_compound_operations(self._apply))
 
     def add(self, line: str, only_if: str = "") -> None:
@@ -75,40 +106,55 @@ class _Source:
         """Return the address in a tensor `[trials, dimension, time, post]`."""
         return f"{pointer} + ((trial * {self.sizes.get(dimension, 1)} + {index}) * steps + t) * post + neuron"
 
+    def with_recurrent(self, value: str, values: str, sign: str) -> str:
+        """Add to `value` what comes through any recurrent weights from `values`, in earlier (-) or later (+) steps."""
+        if not self._width:
+            return self.value(value)
+        sizes = f"steps, post, recurrent_delays, {max(1, _TILE // self._width)}"
+        return self.value(
+            f"{value} + through_recurrent({values}, recurrent, neuron, t {sign} 1, 0 {sign} spacing, {sizes})"
+        )
+
+    def end_step(self) -> None:
+        if self._width:
+            self.add("tl.debug_barrier()")
+        self.depth -= 1
+
     def kernel(self) -> Any:
         """Define the kernel. Triton reads its source through `linecache`, and keys its own cache by that source."""
-        text = "\n".join([*self._lines, ""])
+        text = "\n".join([*self._lines, ""]).replace("LANES", str(self._width or jit.LANES.value))
         file = f"<spiketorch scan {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
         linecache.cache[file] = len(text), None, text.splitlines(keepends=True), file
-        namespace: dict[str, Any] = {"__name__": __name__, "tl": tl, "LANES": jit.LANES}
+        namespace: dict[str, Any] = {"__name__": __name__, "tl": tl, "through_recurrent": _through_recurrent}
         exec(compile(text, file, "exec"), namespace)
         return jit.program(namespace[self.name])
 
 
-def _forward(program: Program) -> Any:
-    code = _Source(program, "neurons_forward", "drive, outputs, saved, state, final, traces")
+def _forward(program: Program, width: int) -> Any:
+    code = _Source(program, "neurons_forward", "drive, outputs, saved, state, final, traces", width)
     state = [code.value(each) for each in code.step.initial]
     for i, name in enumerate(state):
         code.add(f"{name} = tl.load({code.at('state', 'variables', i)})", only_if="state")
     code.add("for t in range(steps):")
     code.depth += 1
-    output, new, saved = code.step.forward(code.value("tl.load(drive + (trial * arrivals + t) * post + neuron)"), state)
+    drive = "tl.load(drive + (trial * arrivals + t) * post + neuron)"
+    output, new, saved = code.step.forward(code.with_recurrent(drive, "outputs + trial * steps * post", "-"), state)
     code.add(f"tl.store({code.at_step('outputs')}, {output}, inside)")
     for i, name in enumerate(saved):
         code.add(f"tl.store({code.at_step('saved', 'slots', i)}, {name}, inside)")
     code.assign(state, new)
     for i, name in enumerate(state):
         code.add(f"tl.store({code.at_step('traces', 'variables', i)}, {name}, inside)", only_if="traces")
-    code.depth -= 1
+    code.end_step()
     for i, name in enumerate(state):
         code.add(f"tl.store({code.at('final', 'variables', i)}, {name}, inside)", only_if="final")
     return code.kernel()
 
 
-def _backward(program: Program) -> Any:
-    """The kernel adds to `grad_drive`, and writes each trial's `grad_rows`."""
+def _backward(program: Program, width: int) -> Any:
+    """The kernel writes `grad_drive` within the trial, and each trial's `grad_rows`."""
     pointers = "grad_drive, grad_rows, grad_state, saved, grad_outputs, grad_final, grad_traces"
-    code = _Source(program, "neurons_backward", pointers)
+    code = _Source(program, "neurons_backward", pointers, width)
     grad_state, sums = ([code.value("zero") for _ in each] for each in (program.states, program.sums))
     for i, name in enumerate(grad_state):
         code.add(f"{name} = tl.load({code.at('grad_final', 'variables', i)})", only_if="grad_final")
@@ -118,12 +164,12 @@ def _backward(program: Program) -> Any:
     for i, name in enumerate(grad_state):
         code.add(f"{name} += tl.load({code.at_step('grad_traces', 'variables', i)})", only_if="grad_traces")
     saved = [code.value(f"tl.load({code.at_step('saved', 'slots', i)})") for i in range(len(program.saved))]
-    grad_output = code.value(f"tl.load({code.at_step('grad_outputs')})")
+    given = f"tl.load({code.at_step('grad_outputs')})"
+    grad_output = code.with_recurrent(given, "grad_drive + trial * arrivals * post", "+")
     grad_drive, grad_old, new_sums = code.step.backward(saved, grad_output, grad_state, sums)
-    place = code.value("grad_drive + (trial * arrivals + t) * post + neuron")
-    code.add(f"tl.store({place}, tl.load({place}, inside, 0) + {grad_drive}, inside)")
+    code.add(f"tl.store(grad_drive + (trial * arrivals + t) * post + neuron, {grad_drive}, inside)")
     code.assign([*grad_state, *sums], [*grad_old, *new_sums])
-    code.depth -= 1
+    code.end_step()
     for i, name in enumerate(grad_state):
         code.add(f"tl.store({code.at('grad_state', 'variables', i)}, {name}, inside)", only_if="grad_state")
         code.add(f"{name} = zero", only_if="grad_state")
@@ -133,6 +179,6 @@ def _backward(program: Program) -> Any:
 
 
 @functools.lru_cache(256)
-def scans(program: Any) -> Scans:
-    """Return the kernels of a `Program`."""
-    return Scans(_forward(program), _backward(program))
+def scans(program: Any, width: int) -> Scans:
+    """Return the kernels of a `Program`. `width` is the lanes of a recurrent layer, a power of two, or else 0."""
+    return Scans(_forward(program, width), _backward(program, width))
