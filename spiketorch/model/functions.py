@@ -48,12 +48,16 @@ def _contiguous(tensors: Sequence[Tensor | None]) -> list[Any]:
     return [None if each is None else each.contiguous() for each in tensors]
 
 
+def _delays(tensors: Sequence[Any], first: int, spacing: int) -> Delays:
+    return Delays(tensors[0].shape[3], first, spacing, 0 if tensors[5] is None else tensors[5].shape[3])
+
+
 def _layer(tensors: Sequence[Any], program: Any, first: int, spacing: int, **needs: bool) -> DenseLayer:
-    weights, per_neuron, (inputs, state, pending, scalars) = *tensors[:2], _contiguous(tensors[2:])
+    weights, per_neuron, (inputs, state, pending), recurrent = *tensors[:2], _contiguous(tensors[2:5]), tensors[5]
     return DenseLayer(
-        weights=weights, per_neuron=per_neuron, inputs=inputs, state=state, pending=pending,
-        neurons=NeuronStep(program_of(program) if isinstance(program, str) else program, scalars),
-        delays=Delays(weights.shape[3], first, spacing), **needs,
+        weights=weights, per_neuron=per_neuron, inputs=inputs, state=state, pending=pending, recurrent=recurrent,
+        neurons=NeuronStep(program_of(program) if isinstance(program, str) else program, tensors[6].contiguous()),
+        delays=_delays(tensors, first, spacing), **needs,
     )  # fmt: skip
 
 
@@ -61,7 +65,7 @@ def _layer_forward(
     tensors: Sequence[Tensor | None], program: str, backend: str, first: int, spacing: int, needs_state: bool,
     needs_traces: bool,
 ) -> list[Tensor]:  # fmt: skip
-    """Return the fields of `LayerResult`. `tensors` are the first six arguments of `LayerFunction`."""
+    """Return the fields of `LayerResult`. `tensors` are the first seven arguments of `LayerFunction`."""
     layer = _layer(tensors, program, first, spacing, needs_state=needs_state, needs_traces=needs_traces)
     results = _backend(backend, layer.weights.device, layer.weights.dtype).layer_forward(layer)
     return [layer.weights.new_empty(0) if each is None else each for each in results]
@@ -70,12 +74,12 @@ def _layer_forward(
 def _forward_shapes(
     tensors: Sequence[Any], program: str, _: str, first: int, spacing: int, *needs: bool
 ) -> list[Tensor]:
-    (runs, _, post, delays), (_, trials, steps, _), sizes = (
+    (runs, _, post, _), (_, trials, steps, _), sizes = (
         tensors[0].shape,
         tensors[2].shape,
         program_of(program).sizes,
     )
-    variables, longest = sizes["variables"], Delays(delays, first, spacing).longest
+    variables, longest = sizes["variables"], _delays(tensors, first, spacing).longest
     shapes = (steps,), (sizes["slots"], steps), (variables,), (longest,), (variables, steps)
     pairs = zip(shapes, (True, True, needs[0], *needs), strict=True)
     return [tensors[0].new_empty((runs, trials, *shape, post) if needed else 0) for shape, needed in pairs]
@@ -85,20 +89,29 @@ def _layer_backward(
     tensors: Sequence[Tensor | None], grads: Sequence[Tensor | None], program: str, backend: str, first: int,
     spacing: int, needs_input_grad: bool,
 ) -> list[Tensor]:  # fmt: skip
-    """Return the fields of `InputGrads`. `grads` are the saved values and the four gradients of `OutputGrads`."""
-    layer, (saved, outputs, state, traces, drive) = _layer(tensors, program, first, spacing), _contiguous(grads)
+    """Return the fields of `InputGrads`. `grads` are the six tensors of `OutputGrads`."""
+    layer, (saved, spikes, outputs, state, traces, drive) = _layer(tensors, program, first, spacing), _contiguous(grads)
     given = OutputGrads(
-        saved=saved, outputs=outputs, state=state, traces=traces, drive=drive, needs_input_grad=needs_input_grad
-    )
+        saved=saved, spikes=spikes, outputs=outputs, state=state, traces=traces, drive=drive,
+        needs_input_grad=needs_input_grad,
+    )  # fmt: skip
     results = _backend(backend, layer.weights.device, layer.weights.dtype).layer_backward(layer, given)
     if results.inputs is not None:
         results = results._replace(inputs=results.inputs.sum_to_size(layer.inputs.shape))
-    results = results._replace(per_neuron=results.per_neuron.clone())  # an operator's results may share no memory
+    # An operator's results may share no memory.
+    recurrent = None if results.recurrent is None else results.recurrent.clone()
+    results = results._replace(per_neuron=results.per_neuron.clone(), recurrent=recurrent)
     return [layer.weights.new_empty(0) if each is None else each.contiguous() for each in results]
 
 
 def _backward_shapes(tensors: Sequence[Any], grads: Sequence[Any], *others: Any) -> list[Tensor]:
-    needed = True, True, others[-1], tensors[3] is not None and grads[1] is not None, tensors[4] is not None
+    needed = (
+        True,
+        True,
+        others[-1],
+        tensors[3] is not None and grads[2] is not None,
+        *(each is not None for each in tensors[4:6]),
+    )
     return [tensors[0].new_empty(each.shape if wanted else 0) for each, wanted in zip(tensors, needed, strict=False)]
 
 
@@ -115,21 +128,21 @@ class LayerFunction(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, weights: Tensor, per_neuron: Tensor, inputs: Tensor, state: Tensor | None, pending: Tensor | None,
-        scalars: Tensor, options: Options,
+        recurrent: Tensor | None, scalars: Tensor, options: Options,
     ) -> tuple[Tensor, ...]:  # fmt: skip
-        tensors = [weights, per_neuron, inputs, state, pending, scalars]
+        tensors = [weights, per_neuron, inputs, state, pending, recurrent, scalars]
         outputs, saved, *others = _forward(tensors, *options[:4], options.needs_state, options.needs_traces)
-        ctx.save_for_backward(*tensors, saved)
+        ctx.save_for_backward(*tensors, saved, None if recurrent is None else outputs)
         ctx.options = options
         if not torch.compiler.is_compiling():
             ctx.set_materialize_grads(False)
         runs, trials, steps, post = outputs.shape
-        arrivals = steps + options.first_delay + (weights.shape[3] - 1) * options.spacing
+        arrivals = steps + _delays(tensors, options.first_delay, options.spacing).longest
         return outputs, outputs.new_zeros(()).expand(runs, trials, arrivals, post), *others
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        (*tensors, saved), options = ctx.saved_tensors, ctx.options
+        (*tensors, saved, spikes), options = ctx.saved_tensors, ctx.options
         wanted = True, True, options.needs_state, options.needs_state, options.needs_traces
         outputs, given, state, pending, traces = (
             each if needed else None for each, needed in zip(grads, wanted, strict=True)
@@ -140,7 +153,9 @@ class LayerFunction(torch.autograd.Function):
             drive = late if drive is None else drive + late
         if outputs is None and (drive is None or state is not None or traces is not None):
             outputs = saved.new_zeros(runs, trials, steps, post)
-        found = _backward(tensors, [saved, outputs, state, traces, drive], *options[:4], ctx.needs_input_grad[2])
+        found = _backward(
+            tensors, [saved, spikes, outputs, state, traces, drive], *options[:4], ctx.needs_input_grad[2]
+        )
         if options.has_bias and given is not None:
             bias, fields = found[1].tensor_split([1], 1)
             found[1] = torch.cat([bias + given[:, :, :steps].sum((1, 2))[:, None], fields], 1)

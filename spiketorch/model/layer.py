@@ -10,6 +10,7 @@ from torch import Tensor
 
 from spiketorch.checks import InputError
 from spiketorch.kernels.arguments import Delays
+from spiketorch.kernels.equations import delayed_drive
 from spiketorch.model.functions import LayerFunction, Options
 from spiketorch.model.layer_neurons import LayerNeurons
 from spiketorch.tracing.eager import EagerStep
@@ -71,6 +72,7 @@ class LayerOutput:
 def run_layer(
     neurons: LayerNeurons, inputs: Tensor, *, weights: Tensor, per_neuron: Tensor, delays: Delays, backend: str,
     state: LayerState | None = None, record: Sequence[str] = (), needs_state: bool = True,
+    recurrent: Tensor | None = None,
 ) -> LayerOutput:  # fmt: skip
     """Simulate a layer on inputs `[runs|1, trials, time, pre]`. Without `needs_state`, the result's state is empty."""
     program, names = neurons.program, neurons.state_names
@@ -82,10 +84,19 @@ def run_layer(
     options = Options(text, backend, delays.first, delays.spacing, program.has_bias, needs_state, len(record) > 0)
     scalars = neurons.scalars.to(weights, non_blocking=True)
     apply = _apply_uncompiled if eager else LayerFunction.apply
-    outputs, drive, final, buffer, traces = apply(weights, per_neuron, inputs, *start, scalars, options)
+    outputs, drive, final, buffer, traces = apply(weights, per_neuron, inputs, *start, recurrent, scalars, options)
+    if recurrent is not None and needs_state:
+        buffer = buffer + _recurrent_pending(outputs, recurrent, delays)
     variables = {name: final[:, :, index] for index, name in enumerate(names if needs_state else ())}
     recorded = {name: traces[:, :, names.index(name)] for name in record}
     return LayerOutput(outputs, LayerState(variables, buffer), recorded, drive)
+
+
+def _recurrent_pending(outputs: Tensor, recurrent: Tensor, delays: Delays) -> Tensor:
+    """Return what the last outputs send through the recurrent weights to later steps, like `LayerState.buffer`."""
+    own = delays.of_recurrent
+    later = delayed_drive(outputs[:, :, -own.longest :], recurrent, own)[..., -own.longest :]
+    return torch.nn.functional.pad(later, (0, delays.longest - own.longest)).permute(0, 2, 3, 1)
 
 
 @torch.compiler.disable
