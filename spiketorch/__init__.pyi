@@ -2,9 +2,11 @@ from .checks import InputError as InputError, InputWarning as InputWarning
 from .io.reading import read_spikes as read_spikes
 from .io.spikes import Spikes as Spikes
 from .learning.optimizers import Adam as Adam, PlainSum as PlainSum
+from .learning.regularizer import Regularizer as Regularizer
 from .learning.rules import FILT as FILT, INST as INST, SPAN as SPAN, ReSuMe as ReSuMe
 from .learning.scaling import Scaling as Scaling
 from .learning.surrogate import Surrogate as Surrogate
+from .model.cost import cost as cost
 from .model.network import Network as Network
 from .neurons.adlif import AdLIF as AdLIF
 from .neurons.alif import ALIF as ALIF
@@ -17,9 +19,11 @@ from .report.neuron_figure import plot_neuron as plot_neuron
 from .store.loading import Run as Run, load_run as load_run
 from .tasks.classification import Classification as Classification
 from .tasks.decoding import Decoding as Decoding
+from .tasks.lags import Lags as Lags
 from .tasks.logic import Logic as Logic
 from .tasks.mapping import Mapping as Mapping
 from .tasks.noise import Noise as Noise
+from .tasks.sequences import Sequences as Sequences
 from .tasks.task import Task as Task
 from .tasks.yinyang import YinYang as YinYang
 from .tracing.neuron import Neuron as Neuron, PerNeuron as PerNeuron, spike as spike
@@ -27,5 +31,9 @@ from .training.architecture import Architecture as Architecture
 from .training.derived_settings import decode as decode
 from .training.fit import Result as Result, evaluate as evaluate, fit as fit
 from .training.prediction import Prediction as Prediction, classify as classify
+from .training.sequence_prediction import (
+    SequencePrediction as SequencePrediction,
+    predict_sequences as predict_sequences,
+)
 
 __version__: str

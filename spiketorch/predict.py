@@ -1,12 +1,14 @@
 """Label trials with trained networks:  python -m spiketorch.predict model=RUN_FOLDER data=FILE
 
 The labels go to the CSV file `out`, by default RUN_FOLDER/predictions/FILE.csv. `spikes=true` writes
-the output spikes beside it. The other settings settle what FILE leaves open.
+the output spikes beside it. The other settings settle what FILE leaves open. For networks that were trained on
+sequences, FILE holds an array x, and the answers have a row for each step if the targets had one.
 """
 
 import dataclasses
 import itertools
 from pathlib import Path
+from typing import Any
 
 from spiketorch.checks import require
 from spiketorch.cli.arguments import parse_arguments
@@ -24,6 +26,22 @@ class _Settings(ReadOptions):
     device: str = "auto"
 
 
+def _answer_sequences(run: Any, data: Path, out: Path, options: dict[str, Any]) -> None:
+    from spiketorch.report.tables import as_csv, sequence_rows
+    from spiketorch.store.run_folder import write
+
+    engine = {name: options.pop(name) for name in ("backend", "device")}
+    unused = [name for name, value in options.items() if value != getattr(_Settings, name)]
+    require(not unused, f"{', '.join(unused)} does not apply to networks that were trained on sequences")
+    found = run.predict_sequences(data, **engine)
+    write(out, as_csv(sequence_rows(found.outputs, found.labels, found.targets, found.lengths)))
+    voters = f"{run.network.runs} networks ({found.backend} on {found.device})"
+    print(f"Answered {len(found.lengths)} trials by the mean of {voters}: {out}")
+    if found.score is not None:
+        measure = "R2" if found.labels is None else "accuracy"
+        print(f"Their joint {measure} is {found.score:.4f}. For trials that were trained on, that is no test.")
+
+
 def _main() -> None:
     options = dataclasses.asdict(parse_arguments(_Settings, __doc__))
     from spiketorch.report.tables import as_csv
@@ -39,6 +57,8 @@ def _main() -> None:
     for path in [out, spike_file] if options["spikes"] else [out]:
         require(not path.exists(), f"{path} exists, and is not overwritten. Choose another out")
 
+    if "sequence_x_name" in run.arrays:
+        return _answer_sequences(run, data, out, options)
     found = run.classify(data, **options)
     table = {"trial": found.trial_names, "predicted": found.labels, "agreement": found.agreement.round(6).tolist()}
     table |= {"true_label": found.true_labels} if found.true_labels else {}

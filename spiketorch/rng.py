@@ -76,6 +76,18 @@ class Rng:
         values *= np.cos(2 * np.pi * self.fork("angle").uniform(*shape))
         return values
 
+    def orthogonal(self, count: int, size: int) -> np.ndarray:
+        """Return `[runs, count, size, size]` orthogonal matrices, by Gram and Schmidt's method.
+
+        LAPACK would be faster, but its last bits depend on the machine and on the number of threads.
+        """
+        matrices = self.normal(count, size, size)
+        for matrix in matrices.reshape(-1, size, size):
+            for index, row in enumerate(matrix):
+                row -= np.einsum("i,ij->j", np.einsum("ij,j->i", matrix[:index], row), matrix[:index])
+                row /= np.sqrt(np.square(row).sum())
+        return matrices
+
     def uniform_at(self, run: np.ndarray, position: np.ndarray) -> np.ndarray:
         """Return one uniform number for each pair of a run and a position in that run's stream."""
         return _unit(_at(self.keys[run], position))

@@ -8,6 +8,7 @@ import numpy as np
 Arrays = Mapping[str, np.ndarray]
 LAST_EPOCHS = 100  # the last epochs, over which errors are averaged
 AVERAGED = {"ste": "STE", "le": "LE", "solved": "solved", "matched": "matched"}  # over them, as in the paper
+BEST_EPOCH = "best_epoch"  # with a validation set, this curve says which epoch's network each run has kept
 
 
 class Estimate(NamedTuple):
@@ -44,21 +45,31 @@ def first_runs(curves: Arrays, runs: int) -> dict[str, np.ndarray]:
 def measures(curves: Arrays) -> dict[str, np.ndarray]:
     """Return the curves `[epochs, runs]` that are reported. In stored results, the array `measures` names them."""
     names = curves["measures"].tolist() if "measures" in curves else [n for n in curves if np.ndim(curves[n]) == 2]
-    errors = {name: curves[name] for name in (error_name(curves), "le")}
-    return errors | {"solved": curves["le"] == 0} | {name: curves[name] for name in names}
+    first = {error_name(curves): curves[error_name(curves)]}
+    if "le" in curves:
+        first |= {"le": curves["le"], "solved": curves["le"] == 0}
+    return first | {name: curves[name] for name in names if name != BEST_EPOCH}
+
+
+def curve_shape(curves: Arrays) -> tuple[int, ...]:
+    """Return the numbers of epochs and of runs."""
+    return curves[error_name(curves)].shape
 
 
 def final_scores(curves: Arrays) -> dict[str, np.ndarray]:
     """Return one value for each run and measure.
 
-    The paper's measures are averaged over the last epochs. The others are those of the final networks.
+    The paper's measures are averaged over the last epochs. The others are those of the final networks. With a
+    validation set, all are those of each run's best epoch.
     """
     shown = measures(curves).items()
+    if BEST_EPOCH in curves:
+        return {name: np.take_along_axis(each, curves[BEST_EPOCH][-1:], 0)[0] for name, each in shown if len(each)}
     return {name: each[-LAST_EPOCHS:].mean(0) if name in AVERAGED else each[-1] for name, each in shown if len(each)}
 
 
 def error_name(curves: Container[str]) -> str:
-    """Return the name of the measure that falls as networks learn: `ste`, or a class readout's `test_loss`."""
+    """Return the name of the measure that falls as networks learn: `ste`, or a readout's `test_loss`."""
     return "ste" if "ste" in curves else "test_loss"
 
 

@@ -86,6 +86,17 @@ def read_trials(
     return found if isinstance(found, Spikes) else read_features(found, features, text_features)
 
 
+def read_variables(path: str | os.PathLike[str]) -> tuple["Variables", bool]:
+    """Return the named arrays of a NumPy, MATLAB or HDF5 file, and whether it is MATLAB's."""
+    from spiketorch.io.variables import Variables
+
+    kind = _format(place := resolve_path(path))
+    content = _content(place, FileFormat(), "anything") if kind in ("numpy_files", "matlab", "hdf5") else None
+    if not isinstance(content, Variables):
+        raise InputError(f"{path} must be a .npz, .mat or HDF5 file of named arrays")
+    return content, kind == "matlab"
+
+
 def _read(path: str | os.PathLike[str], given: FileFormat, wanted: Wanted, need_ends: bool) -> "Spikes | Table":
     from spiketorch.io import cutting, spike_arrays, variables
     from spiketorch.io.table import Table

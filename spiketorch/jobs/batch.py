@@ -1,7 +1,6 @@
 """Runs one batch of networks from start to finish. Each rank runs this code."""
 
 import contextlib
-import dataclasses
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ from spiketorch.jobs.signals import deferred_signals
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import RunFolder
+from spiketorch.training.learner import STATE
 from spiketorch.training.time_scales import fitted_neurons
 from spiketorch.training.trainer import Trainer
 
@@ -61,7 +61,7 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
     neurons: list[Any] = [cell.neuron for cell in cells]
     network = plan.architecture.draw(task, fitted_neurons(task, neurons) if plan.fitted_tau else neurons)
     return Trainer(
-        dataclasses.replace(network, weights=[layer[own] for layer in saved.weights]) if saved else network,
+        network,
         task,
         engine,
         plan.method(cells),
@@ -70,8 +70,7 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
         test_noise=plan.noise.test,
         record=[run - shard.start for run in plan.run.record if run in shard],
         epoch=saved.epoch if saved else 0,
-        moments=[each[own] for each in saved.moments] if saved else (),
-        per_neuron=[each[own] for each in saved.per_neuron] if saved else (),
+        state={name: [each[own] for each in getattr(saved, name)] for name in STATE} if saved else None,
     )
 
 

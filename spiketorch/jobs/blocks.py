@@ -9,11 +9,11 @@ import numpy as np
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.statistics import Arrays
-from spiketorch.training.trainer import Curves, Trainer, on_host
+from spiketorch.training.learner import on_host
+from spiketorch.training.trainer import Curves, Trainer
 
 _BLOCK_SECONDS = 0.3  # how long a signal, the progress bar and TensorBoard may have to wait
 _SNAPSHOTS = 10
-STATE = ("weights", "per_neuron", "moments")  # what a checkpoint takes from a learner
 _SAMPLED_RUNS = 100  # whose weights and rates make TensorBoard's histograms
 
 
@@ -35,11 +35,13 @@ def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iter
     sampled = max(0, min(_SAMPLED_RUNS, plan.real_runs) - ranks.shard(plan.networks).start)
     interval, block_epochs, stop, saved_at = max(1, epochs // _SNAPSHOTS), 1, False, time.monotonic()
     yield Block(ranks.gather(trainer.advance(0), 1), 0.0, None, ranks.gather(state(trainer)))
-    while trainer.epoch < epochs and not stop:
-        length = min(block_epochs, epochs - trainer.epoch, interval - trainer.epoch % interval)
+    end = max(ranks.all_gather(trainer.end))
+    while trainer.epoch < end and not stop:
+        length = min(block_epochs, end - trainer.epoch, interval - trainer.epoch % interval)
         began = time.perf_counter()
         curves = ranks.gather(trainer.advance(length), 1)
-        seconds, ended = time.perf_counter() - began, trainer.epoch == epochs
+        seconds, end = time.perf_counter() - began, max(ranks.all_gather(trainer.end))
+        ended = trainer.epoch == end
         sampling = ended or trainer.epoch % interval == 0
         snapshot = (ranks.gather(_sample(trainer, sampled)), trainer.rasters()) if sampling else None
         block_epochs = max(1, min(4 * block_epochs, trainer.longest_block, int(length * _BLOCK_SECONDS / seconds)))
@@ -53,17 +55,18 @@ def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iter
 
 def state(trainer: Trainer) -> dict[str, np.ndarray]:
     """Return copies of the parameters and of the optimiser's moments, for a checkpoint."""
-    parts = {name: getattr(trainer.learner, name) for name in STATE}
+    parts = trainer.learner.state
     return {f"{name}_{index}": each.numpy() for name in parts for index, each in enumerate(on_host(parts[name]))}
 
 
 def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
     """Return the first runs' parameters, and their hidden neurons' rates in spikes per ms, for TensorBoard."""
-    learner, duration = trainer.learner, trainer.task.targets.shape[2] * trainer.task.dt
-    arrays = {f"weights/layer_{index}": layer[:runs].cpu().numpy() for index, layer in enumerate(learner.weights)}
-    for index, rows in enumerate(learner.per_neuron):
-        for name, values in zip(trainer.per_neuron_names(index), rows[:runs].cpu().unbind(1), strict=False):
-            arrays[f"{name}/layer_{index}"] = values.numpy()
-    return arrays | {
-        f"rates/hidden_{i}": each[:runs].cpu().numpy() / duration for i, each in enumerate(learner.spikes_per_trial())
-    }
+    network, duration = trainer.network, trainer.task.targets.shape[2] * trainer.task.dt
+    kinds = {"weights": network.weights, "recurrent_weights": network.recurrent_weights, "bias": network.biases}
+    arrays = {f"{name}/layer_{i}": each for name in kinds for i, each in enumerate(kinds[name])}
+    for layer, (fields, delays) in enumerate(zip(network.fields, network.learned_delays, strict=True)):
+        arrays |= {f"fields/{name}/layer_{layer}": each for name, each in fields.items()}
+        if delays is not None:
+            arrays |= {f"delays/layer_{layer}": delays, f"weights/layer_{layer}": network.weights[layer].sum(3)}
+    rates = {f"rates/hidden_{i}": each[:runs] / duration for i, each in enumerate(trainer.spikes_per_trial()[:-1])}
+    return {tag: each[:runs].numpy() for tag, each in arrays.items() if each is not None} | rates

@@ -3,8 +3,9 @@
 import dataclasses
 
 from spiketorch.checks import Settings
-from spiketorch.jobs.plan import CROSS_ENTROPY, LAYER_SIZES, OPTIMIZERS, TASKS, NoiseSettings, RunSettings
+from spiketorch.jobs.plan import LAYER_SIZES, LOSSES, OPTIMIZERS, TASKS, NoiseSettings, RunSettings
 from spiketorch.learning import rules
+from spiketorch.learning.regularizer import Regularizer
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.neurons.lif import LIF
@@ -12,6 +13,7 @@ from spiketorch.neurons.names import BUILT_IN
 from spiketorch.tasks.noise import Noise
 from spiketorch.training.architecture import Architecture
 
+_ARRAYS = "spikes", "x", "y", "lengths"  # which only Python can give
 _RULES = {"resume": rules.ReSuMe, "inst": rules.INST, "filt": rules.FILT, "span": rules.SPAN}
 
 
@@ -32,6 +34,7 @@ def defaults() -> Settings:
         "network": _defaults_of(Architecture) | dict.fromkeys(LAYER_SIZES) | {"reference_lif": _REFERENCE},
         "scaling": _defaults_of(Scaling),
         "surrogate": _defaults_of(Surrogate),
+        "regularizer": _defaults_of(Regularizer),
         "noise": {"train": _defaults_of(Noise), "test": _defaults_of(Noise)} | _defaults_of(NoiseSettings),
     }
 
@@ -43,7 +46,7 @@ def default_groups() -> dict[str, dict[str, Settings]]:
     neurons["lif"] |= {name: f"${{network.reference_lif.{name}}}" for name in _REFERENCE}
     return {
         "neuron": neurons | {"custom": {"_target_": None}},
-        "task": {name: {"name": name} | _defaults_of(cls, *LAYER_SIZES, "spikes") for name, cls in TASKS.items()},
+        "task": {name: {"name": name} | _defaults_of(cls, *LAYER_SIZES, *_ARRAYS) for name, cls in TASKS.items()},
         "optimizer": {name: {"name": name} | _defaults_of(cls) for name, cls in OPTIMIZERS.items()},
-        "rule": built_in | {"custom": {"_target_": None}, "cross_entropy": {"_target_": CROSS_ENTROPY}},
+        "rule": built_in | {"custom": {"_target_": None}} | {name: {"_target_": name} for name in (*LOSSES, "auto")},
     }

@@ -6,14 +6,15 @@ import torch
 from tqdm import tqdm
 
 from spiketorch.checks import Settings
-from spiketorch.jobs.blocks import STATE, Block
+from spiketorch.jobs.blocks import Block
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.resuming import data_checksum
 from spiketorch.report.board import Board
-from spiketorch.statistics import AVERAGED, first_runs, numbered_arrays
+from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, numbered_arrays
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, RunFolder, as_yaml
 from spiketorch.training.history import History
+from spiketorch.training.learner import STATE
 
 
 class Checkpoints:
@@ -50,7 +51,7 @@ class TensorBoardLog:
 
     def add(self, block: Block) -> None:
         curves = first_runs(block.curves, self._runs)
-        if epochs := len(curves["le"]):
+        if epochs := curve_shape(curves)[0]:
             self.board.add_epochs(self._epoch, curves)
             self._epoch += epochs
         if block.snapshot:
@@ -65,11 +66,10 @@ class Progress:
         self.bar = tqdm(total=plan.run.epochs, initial=epoch, unit="epoch", disable=None, leave=False)
 
     def add(self, block: Block) -> None:
-        last = (
-            (name, curve[-1, : self._runs]) for name, curve in block.curves.items() if curve.ndim == 2 and len(curve)
-        )
+        shown = {name: each for name, each in block.curves.items() if each.ndim == 2 and name != BEST_EPOCH}
+        last = ((name, curve[-1, : self._runs]) for name, curve in shown.items() if len(curve))
         self.bar.set_postfix_str(", ".join(f"{AVERAGED.get(name, name)} {row.mean():.3f}" for name, row in last), False)
-        self.bar.update(len(block.curves["le"]))
+        self.bar.update(curve_shape(block.curves)[0])
 
 
 class Listeners(NamedTuple):

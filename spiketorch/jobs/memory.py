@@ -16,7 +16,7 @@ def require_memory(plan: Plan, ranks: Ranks) -> None:
     shard = MemoryEstimate(
         shape=shape,
         sizes=network._sizes(shape),
-        delays=network.delays,
+        delays=max(network.delays, network.output_delays or 0),
         spacing=round(network.delay_step / plan.task._dt()),
         runs=-(-plan.networks // ranks.size),
         epochs=run.epochs,

@@ -30,14 +30,17 @@ from spiketorch.kernels.selection import BackendName, DtypeName
 from spiketorch.learning import rules
 from spiketorch.learning.method import Method
 from spiketorch.learning.optimizers import Adam, Optimizer, PlainSum
+from spiketorch.learning.regularizer import Regularizer
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.neuron import LIF, is_lif, is_plain_lif
 from spiketorch.tasks.classification import Classification
 from spiketorch.tasks.decoding import Decoding
+from spiketorch.tasks.lags import Lags
 from spiketorch.tasks.logic import Logic
 from spiketorch.tasks.mapping import Mapping
 from spiketorch.tasks.noise import Noise
+from spiketorch.tasks.sequences import Sequences
 from spiketorch.tasks.task import TaskSpec
 from spiketorch.tasks.yinyang import YinYang
 from spiketorch.tracing.neuron import Neuron
@@ -51,11 +54,13 @@ TASKS: dict[str, type[TaskSpec]] = {
     "classification": Classification,
     "decoding": Decoding,
     "yinyang": YinYang,
+    "sequences": Sequences,
+    "lags": Lags,
 }
 LAYER_SIZES = ("bank_size", "outputs")  # fields of a task that are set under `network`; null is the task's default
 OPTIMIZERS: dict[str, type[Optimizer]] = {"sum": PlainSum, "adam": Adam}
-CROSS_ENTROPY = "cross_entropy"  # the `rule._target_` of a class readout
-_SWEEP_GROUPS = ("rule", "neuron", "scaling", "surrogate", "optimizer")
+LOSSES = "cross_entropy", "squared_error"  # the `rule._target_` of a readout
+_SWEEP_GROUPS = ("rule", "neuron", "scaling", "surrogate", "regularizer", "optimizer")
 _MAX_CELLS = 100_000
 
 
@@ -84,6 +89,7 @@ class RunSettings(BatchSettings):
     checkpoint_seconds: NonNegative = 60.0
     record: tuple[Index, ...] = ()  # runs whose output spikes are kept for each epoch
     hidden_rule: Literal["scaling", "surrogate", "frozen"] = "scaling"
+    patience: Count | None = None  # a run stops after so many epochs without a better validation score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +111,7 @@ class Cell(NamedTuple):
     neuron: Neuron
     scaling: Scaling
     surrogate: Surrogate
+    regularizer: Regularizer
     optimizer: Optimizer
 
 
@@ -146,6 +153,8 @@ class Plan:
             rule=None if cells[0].rule is None else [cell.rule for cell in cells if cell.rule is not None],
             hidden=kind if kind == "frozen" else [getattr(cell, kind) for cell in cells],
             optimizer=[cell.optimizer for cell in cells],
+            regularizer=[cell.regularizer for cell in cells],
+            patience=self.run.patience,
         )
 
 
@@ -224,6 +233,19 @@ def _require_effect(plan: Plan) -> None:
         not plan.swept or plan.networks == plan.real_runs,
         f"task.shuffles cannot be combined with a sweep of {', '.join(plan.swept)}",
     )
+    loss, shape = plan.settings["rule"].get("_target_") if cells[0].rule is None else None, plan.task._shape()
+    require(
+        loss in (None, needed := LOSSES[shape.step_targets == "values"]),
+        f"rule={loss} does not fit the task's targets. Set rule={needed}",
+    )
+    require(
+        not (shape.step_targets and plan.noise.probe_jitter),
+        "noise.probe_jitter needs a task with a label for each trial",
+    )
+    require(
+        "optimizer.delay_rate" not in plan.swept or any(plan.architecture.learn_delays),
+        "a sweep of optimizer.delay_rate has no effect without network.learn_delays=true",
+    )
     plan.method(cells)
 
 
@@ -261,7 +283,7 @@ def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Ce
         own = {group: dict(groups[group]) for group in _SWEEP_GROUPS}
         for (group, name), value in zip(axes, values, strict=True):
             own[group][name] = value
-        kinds: dict[str, type] = {"scaling": Scaling, "surrogate": Surrogate}
+        kinds: dict[str, type] = {"scaling": Scaling, "surrogate": Surrogate, "regularizer": Regularizer}
         kinds["optimizer"] = _class_named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum"))
         cells.append(
             Cell(
@@ -277,8 +299,8 @@ def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Ce
 def _rule(values: Settings) -> rules.Rule | None:
     """Build the learning rule. Whatever `_target_` names, it is called only if it is a class with a `window`."""
     target = values.pop("_target_", "spiketorch.ReSuMe")
-    if target == CROSS_ENTROPY:
-        require(not values, f"rule=cross_entropy has no setting {', '.join(values)}")
+    if target in LOSSES:
+        require(not values, f"rule={target} has no setting {', '.join(values)}")
         return None
     require(isinstance(target, str), "rule=custom needs rule._target_=your_module.YourRule")
     try:

@@ -11,14 +11,18 @@ from spiketorch.checks import Settings
 from spiketorch.jobs.listeners import Listeners
 from spiketorch.jobs.plan import NoiseSettings, Plan
 from spiketorch.jobs.ranks import Ranks
+from spiketorch.model.cost import COSTS
 from spiketorch.report.tables import as_csv, as_rows, with_errors
 from spiketorch.statistics import (
+    BEST_EPOCH,
     Arrays,
     Estimate,
+    curve_shape,
     error_name,
     estimate_columns,
     final_scores,
     first_runs,
+    main_measure,
     measures,
     sweep_cells,
 )
@@ -26,7 +30,7 @@ from spiketorch.store.networks import as_arrays
 from spiketorch.store.run_folder import RunFolder, write_all
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.task import example_trials
-from spiketorch.training import health
+from spiketorch.training import costs, health
 from spiketorch.training.trainer import Trainer, make_tester
 
 _Gathered = tuple[Settings, Arrays]  # the arrays that all runs share, and those with a part for each run
@@ -34,9 +38,11 @@ _Gathered = tuple[Settings, Arrays]  # the arrays that all runs share, and those
 
 def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
     """Collect all arrays except the curves on rank 0."""
-    shard, (settings, parameters) = ranks.shard(plan.networks), as_arrays(trainer.network)
+    shard, (settings, parameters) = ranks.shard(plan.networks), as_arrays(network := trainer.network)
     shared, by_run = trainer.task._arrays(trainer.evaluation(shard))
-    by_run |= parameters | health.check(trainer)
+    by_run |= (
+        parameters | costs.on_test_trials(network, trainer.task, trainer.spikes_per_trial()) | health.check(trainer)
+    )
     shared |= settings | {
         "kind": "run",
         "record": np.array(plan.run.record, int),
@@ -59,16 +65,20 @@ def write_results(
     (shared, by_run), curves = gathered, checkpoints.history.curves
     shared |= {"measures": np.array([name for name in measures(curves) if name in curves])}
     own, runs = trainer.task._analysis(curves | shared | dict(by_run)), plan.real_runs
-    controls = runs < curves["le"].shape[1]
+    controls = runs < curve_shape(curves)[1]
     arrays = (
         first_runs(curves, runs) | shared | {name: each[: runs if controls else None] for name, each in by_run.items()}
     )
-    found = _training_summary(arrays, checkpoints.seconds) | own | _robustness(arrays) | _sweep(arrays)
-    found |= health.analysis(arrays, trainer.method)
+    found = _training_summary(arrays, checkpoints.seconds) | _best_epochs(arrays, plan.run.epochs) | own
+    found |= costs.analysis(arrays) | _robustness(arrays) | _sweep(arrays)
+    found |= health.analysis(arrays, trainer.method, trainer.network)
     estimates = estimate_columns({name: Estimate.of(each) for name, each in found.scores.items()})
     summary = found.summary | estimates | run_info | {"report": found.lines, "versions": versions()}
     pictures = write_analysis(folder, arrays, found)
     log.board.add_sweep(arrays)
+    log.board.add_scalars(
+        max(0, checkpoints.history.epochs - 1), {f"cost/{name}": arrays[name].mean() for name in COSTS}
+    )
     for name in own.figures:
         log.board.add_picture(name, max(0, checkpoints.history.epochs - 1), pictures[f"{name}.png"])
     folder.write_summary(summary)
@@ -87,14 +97,35 @@ def write_analysis(folder: RunFolder, arrays: Settings, found: Analysis) -> dict
 
 
 def _training_summary(arrays: Arrays, seconds: float) -> Analysis:
-    epochs, runs = arrays["le"].shape
-    unknown = estimate_columns(dict.fromkeys(("ste", "le", "solved"), Estimate(np.nan, np.nan)))
-    solved = float((arrays["le"][-1] == 0).mean()) if epochs else None
+    epochs, runs = curve_shape(arrays)
+    summary: Settings = {"runs": runs, "epochs": epochs, "train_seconds": seconds}
+    if "le" in arrays:
+        summary |= estimate_columns(dict.fromkeys(("ste", "le", "solved"), Estimate(np.nan, np.nan)))
+        summary["solved_at_end"] = float((arrays["le"][-1] == 0).mean()) if epochs else None
+    delays = any(name.startswith("learned_delays") for name in arrays)
     return Analysis(
         scores=final_scores(arrays),
-        summary={"runs": runs, "epochs": epochs, **unknown, "solved_at_end": solved, "train_seconds": seconds},
-        figures=("spikes", *["learning_curves"][:epochs], *["recorded"][: epochs * len(arrays["record"])]),
+        summary=summary,
+        figures=(
+            "spikes",
+            *["learning_curves"][:epochs],
+            *["recorded"][: epochs * len(arrays["record"])],
+            *["delays"] * delays,
+        ),
         lines=(f"Trained {runs} networks for {epochs} epochs in {seconds:.2f} s.",),
+    )
+
+
+def _best_epochs(arrays: Arrays, max_epochs: int) -> Analysis:
+    if (curve := arrays.get(BEST_EPOCH)) is None or not len(curve):
+        return Analysis()
+    first, last = curve[-1].min(), curve[-1].max()
+    kept = f"epoch {first}" if first == last else f"from epoch {first} to {last}"
+    stopped = f" All ran out of patience before epochs={max_epochs}." * (len(curve) < max_epochs)
+    return Analysis(
+        scores={BEST_EPOCH: curve[-1]},
+        summary={"max_epochs": max_epochs},
+        lines=(f"Each run keeps its best network on the validation set: {kept}.{stopped}",),
     )
 
 
@@ -108,13 +139,20 @@ def _robustness(arrays: Arrays) -> Analysis:
 
 def _sweep(arrays: Arrays) -> Analysis:
     cells: list[Settings] = [values | estimate_columns(each) for values, each in sweep_cells(arrays)]
-    if not cells or not len(arrays["le"]):
+    if not cells or not curve_shape(arrays)[0]:
         return Analysis(summary={"sweep": cells} if cells else {})
     lines = ("Cells of the sweep:", with_errors(cells))
     if len(cells) > 10:
-        best = sorted(cells, key=lambda cell: (cell["le"], cell[error_name(cell)]))[:10]
+        best = sorted(cells, key=lambda cell: _rank(cell, main_measure(arrays)))[:10]
         lines = (f"The best 10 of {len(cells)} cells (all are in table.csv):", with_errors(best))
     return Analysis(summary={"sweep": cells}, tables={"table": as_rows(cells)}, figures=("sweep",), lines=lines)
+
+
+def _rank(cell: Settings, main: str) -> tuple[float, float]:
+    """Return the place of a sweep's cell among the others. If there is a validation set, that decides."""
+    if (name := main.replace("test_", "validation_")) != main and name in cell:
+        return -cell[name], cell.get("validation_loss", 0)
+    return cell.get("le", -cell[main]), cell[error_name(cell)]
 
 
 def _probe(settings: NoiseSettings, trained: Trainer) -> np.ndarray:

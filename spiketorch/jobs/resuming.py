@@ -16,7 +16,7 @@ from spiketorch.tasks.task import TaskSpec
 
 # These change how far and where a job runs, but not what it computes. The data stands for its path.
 _MAY_CHANGE = {"out", "resume", "epochs", "backend", "device", "threads", "checkpoint_seconds"}
-_MAY_CHANGE |= {"task.path", "task.test_path", "task.trials"}
+_MAY_CHANGE |= {"task.path", "task.test_path", "task.validation_path", "task.trials"}
 _SAMPLE = 2**29  # bytes from each end of a file that make its checksum
 
 
@@ -83,7 +83,7 @@ def checked_steps(network: Network, saved: Checkpoint | None, folder: RunFolder)
 
 def summary_if_complete(folder: RunFolder, epochs: int) -> Settings | None:
     summary = folder.read_summary() if {SUMMARY, RESULTS} <= set(folder.contents()) else {}
-    if summary.get("epochs") != epochs:
+    if epochs not in (summary.get("epochs"), summary.get("max_epochs")):
         return None
     print(f"The run in {folder.path} is already complete.")
     return summary

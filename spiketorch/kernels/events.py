@@ -1,5 +1,6 @@
 """Input spikes as a list, whose size grows with the spikes alone."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +19,10 @@ def neuron_bits(neurons: int) -> int:
     return (neurons - 1).bit_length()
 
 
+def _require_codes(steps: int, neurons: int) -> None:
+    require(steps << neuron_bits(neurons) < 2**31, f"trials of {steps:,} steps and {neurons:,} neurons are too large")
+
+
 @dataclass(frozen=True, eq=False)
 class Events:
     """The spikes of some sets of trials, as one list of codes. A code is `step << neuron_bits(neurons) | neuron`.
@@ -29,6 +34,7 @@ class Events:
     starts: np.ndarray  # int64
     codes: np.ndarray  # int32
     counted: bool = False  # whether a code may repeat, for several spikes of a neuron in one step
+    sizes: np.ndarray | None = None  # for inputs that are real numbers, the value at each code
 
     @classmethod
     def of(
@@ -36,9 +42,7 @@ class Events:
     ) -> "Events":
         """Make events from spikes in any order. Spikes that coincide merge, unless they are `counted`."""
         sets, patterns, steps, neurons = shape
-        require(
-            steps << neuron_bits(neurons) < 2**31, f"trials of {steps:,} steps and {neurons:,} neurons are too large"
-        )
+        _require_codes(steps, neurons)
         keys = trial.astype(np.int64)
         keys <<= 32
         keys |= step.astype(np.int32, copy=False) << neuron_bits(neurons) | neuron.astype(np.int32, copy=False)
@@ -55,11 +59,24 @@ class Events:
         return cls.of(spikes.shape, trial, *np.divmod(place, spikes.shape[3]))
 
     @classmethod
+    def from_values(cls, values: np.ndarray) -> "Events":
+        """Make one set of events from real numbers `[patterns, time, neurons]`. Ones and zeros need no sizes."""
+        patterns, steps, neurons = values.shape
+        _require_codes(steps, neurons)
+        trial, place = np.divmod(where := np.flatnonzero(values), steps * neurons)
+        codes, sizes = place // neurons << neuron_bits(neurons) | place % neurons, values.ravel()[where]
+        starts = np.searchsorted(trial, np.arange(len(values) + 1))
+        shape = 1, patterns, steps, neurons
+        return cls(shape, starts, codes.astype(np.int32), sizes=None if (sizes == 1).all() else sizes)
+
+    @classmethod
     def joined(cls, parts: Sequence["Events"], sets: int = 1) -> "Events":
         """Put the trials of the parts one after another, and divide them into `sets` sets."""
-        sizes = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
-        shape = (sets, (len(sizes) - 1) // sets, *parts[0].shape[2:])
-        return cls(shape, sizes.cumsum(), np.concatenate([part.codes for part in parts]), parts[0].counted)
+        counts = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
+        shape, sizes = (sets, (len(counts) - 1) // sets, *parts[0].shape[2:]), None
+        if any(part.sizes is not None for part in parts):
+            sizes = np.concatenate([np.ones(len(p.codes), np.float32) if p.sizes is None else p.sizes for p in parts])
+        return cls(shape, counts.cumsum(), np.concatenate([part.codes for part in parts]), parts[0].counted, sizes)
 
     def select(self, patterns: np.ndarray, runs: np.ndarray | None = None) -> "Events":
         """Return a set for each row of `patterns`. Row i takes its trials from run i, or from run `runs[i]`.
@@ -68,10 +85,11 @@ class Events:
         """
         sets = (np.arange(len(patterns)) if runs is None else runs) % self.shape[0]
         trials = (sets[:, None] * self.shape[1] + patterns.clip(0)).ravel()
-        sizes = np.where(patterns.ravel() < 0, 0, self.starts[trials + 1] - self.starts[trials])
-        starts = np.concatenate([[0], sizes.cumsum()])
-        codes = self.codes[np.arange(starts[-1]) + (self.starts[trials] - starts[:-1]).repeat(sizes)]
-        return Events((len(patterns), patterns.shape[1], *self.shape[2:]), starts, codes, self.counted)
+        counts = np.where(patterns.ravel() < 0, 0, self.starts[trials + 1] - self.starts[trials])
+        starts = np.concatenate([[0], counts.cumsum()])
+        chosen = np.arange(starts[-1]) + (self.starts[trials] - starts[:-1]).repeat(counts)
+        shape, sizes = (len(patterns), patterns.shape[1], *self.shape[2:]), self.sizes
+        return Events(shape, starts, self.codes[chosen], self.counted, None if sizes is None else sizes[chosen])
 
     def spikes(self, first: int = 0, end: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the trial, step and neuron of each spike in a range of trials. Trials are counted from `first`."""
@@ -87,20 +105,37 @@ class Events:
         for first in range(0, patterns, size):
             part = counts[first : first + size]
             trial, step, neuron = self.spikes(base + first, base + first + len(part))
-            part[:] = np.bincount((trial * part.shape[1] + bins[step]) * neurons + neuron, minlength=part.size).reshape(
-                part.shape
-            )
+            own = slice(*self.starts[[base + first, base + first + len(part)]])
+            places, sizes = (trial * part.shape[1] + bins[step]) * neurons + neuron, self.sizes
+            part[:] = np.bincount(places, None if sizes is None else sizes[own], part.size).reshape(part.shape)
         return counts
+
+    def active_steps(self, chosen: np.ndarray) -> np.ndarray:
+        """Count the steps in which each input is not 0, over the patterns of a mask `[runs, patterns]`."""
+        (sets, patterns, _, neurons), totals = self.shape, np.zeros((len(chosen), self.shape[3]))
+        size = max(1, 2**20 // max(neurons, len(self.codes) // (sets * patterns)))
+        for index, first in itertools.product(range(sets), range(0, patterns, size)):
+            runs, mask = (slice(None) if sets == 1 else index), chosen[:, first : first + size]
+            if not mask[runs].any():
+                continue
+            trial, step, neuron = self.spikes(index * patterns + first, index * patterns + first + mask.shape[1])
+            new = np.diff(np.stack([trial, step, neuron]), prepend=-1).any(0)
+            counts = np.bincount((trial * neurons + neuron)[new], minlength=mask.shape[1] * neurons)
+            totals[runs] += mask[runs] @ counts.reshape(-1, neurons).astype(float)
+        return totals
 
     def counts(self) -> Tensor:
         """Return dense spike counts `[runs|1, patterns, time, neurons]`. This is meant for a few trials only."""
-        each = [self.binned(np.arange(self.shape[2]), index) for index in range(self.shape[0])]
+        dtype = np.float32 if self.sizes is None else np.float64
+        each = [self.binned(np.arange(self.shape[2]), index, dtype) for index in range(self.shape[0])]
         return torch.from_numpy(np.stack(each))
 
     @cached_property
     def grid(self) -> Tensor:
-        """The spikes as a boolean tensor `[runs|1, patterns, time, neurons]`."""
+        """The spikes as a boolean tensor `[runs|1, patterns, time, neurons]`, or the real numbers."""
         require_memory("these trials as a dense tensor", {"the number of trials or their steps": math.prod(self.shape)})
+        if self.sizes is not None:
+            return self.counts()
         spikes = np.zeros((len(self.starts) - 1, *self.shape[2:]), bool)
         for first in range(0, len(spikes), 256):
             spikes[first:][self.spikes(first, first + 256)] = True

@@ -1,11 +1,12 @@
-"""Holds the three choices of learning together, and checks that their combination makes sense."""
+"""Holds the choices of learning together, and checks that their combination makes sense."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
-from spiketorch.checks import require
+from spiketorch.checks import Count, checked, require
 from spiketorch.learning.optimizers import Optimizer, PlainSum
+from spiketorch.learning.regularizer import Regularizer
 from spiketorch.learning.rules import ReSuMe, Rule
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
@@ -22,11 +23,15 @@ def _each(value: Any) -> Sequence[Any]:
 class Method:
     """How a batch learns. The defaults are the paper's. Numbers may differ between runs, but the kinds may not."""
 
-    rule: PerRun[Rule] | None = field(default_factory=ReSuMe)  # None: a class readout's cross-entropy
+    rule: PerRun[Rule] | None = field(default_factory=ReSuMe)  # None: the loss of a readout
     hidden: Any = field(default_factory=Scaling)  # a `HiddenRule`
     optimizer: PerRun[Optimizer] = field(default_factory=PlainSum)
+    regularizer: PerRun[Regularizer] = field(default_factory=Regularizer)
+    patience: int | None = None  # a run stops after so many epochs without a better validation score
 
     def __post_init__(self) -> None:
+        checked("patience", self.patience, Count | None)
+        require(all(isinstance(x, Regularizer) for x in _each(self.regularizer)), "regularizer must be a Regularizer")
         require(
             self.hidden == "frozen" or set(map(type, _each(self.hidden))) in ({Scaling}, {Surrogate}),
             'hidden_rule must be a Surrogate, a Scaling or "frozen", and of the same kind for all runs',
@@ -48,23 +53,38 @@ class Method:
         """The first run's optimiser, for the settings that all runs share: its kind, `batch` and `schedule`."""
         return _each(self.optimizer)[0]
 
+    @property
+    def regularizes(self) -> bool:
+        return any(_each(self.regularizer))
+
     def is_local(self, hidden_layers: int) -> bool:
         """Whether this is the paper's learning.
 
         It sums a window's updates once an epoch, and backpropagates nothing.
         """
-        plain = set(_each(self.optimizer)) == {PlainSum()}
+        plain = set(_each(self.optimizer)) == {PlainSum()} and not self.regularizes
         return plain and self.rule is not None and not (hidden_layers and self.changes_hidden_by(Surrogate))
 
-    def require_compatible(self, readout: bool, classes: int, has_trains: bool) -> None:
-        """Refuse a loss that does not fit the network's output or the task's targets."""
+    def require_compatible(self, readout: bool, hidden_layers: int, has_trains: bool, has_validation: bool) -> None:
+        """Refuse a choice that does not fit the network or the task."""
+        require(
+            has_validation or not self.patience,
+            f"patience={self.patience} needs a validation set. Set task.validation_fraction or task.validation_path",
+        )
+        require(
+            hidden_layers or not self.regularizes,
+            "regularizer.dropout and rate_penalty act on hidden layers, and there is none. Set them to 0",
+        )
+        require(
+            self.changes_hidden_by(Surrogate) or not any(each.rate_penalty for each in _each(self.regularizer)),
+            "regularizer.rate_penalty needs hidden layers that learn by gradient. Set hidden_rule=surrogate",
+        )
         require(
             self.rule is None or not readout,
             "a rule's window needs output spikes, but a class readout never fires. "
             "Set rule=cross_entropy (from Python: give no rule), or network.readout_gain=null",
         )
         require(self.rule is not None or readout, "rule=cross_entropy needs a class readout. Set network.readout_gain")
-        require(classes > 1 or not readout, "a class readout needs a task with two classes or more")
         require(
             readout or has_trains,
             "this task has no target trains for a rule's window. Use a class readout (rule=cross_entropy; from Python, "

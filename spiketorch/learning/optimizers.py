@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from spiketorch.checks import Bound, Count, NonNegative, validate
+from spiketorch.checks import Bound, Count, NonNegative, Positive, validate
 from spiketorch.kernels.bptt.protocol import BETA1
 
 
@@ -15,6 +15,8 @@ class Optimizer:
     batch: Count | None  # trials for each update, shuffled anew in each epoch. None: the whole epoch
     schedule: Literal["constant", "cosine"]  # the second takes the rate to 0 along a half cosine
     penalty: NonNegative = 0.0  # half of this, times the sum of the squared weights, joins an epoch's summed loss
+    clip_norm: Positive | None = None  # each run's gradient is scaled down to at most this norm
+    delay_rate: NonNegative = 1.0  # a learned delay moves as a fraction of its range, times this. 0 keeps it fixed
 
     def __post_init__(self) -> None:
         validate(self, "optimizer")
@@ -39,9 +41,9 @@ class Adam(Optimizer):
     beta2: Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")] = 0.999
 
 
-def per_run_settings(optimizer: Optimizer) -> tuple[float, float, float]:
-    """Return the settings that may differ between runs: the learning rate, the penalty and beta2."""
-    return optimizer.learning_rate, optimizer.penalty, getattr(optimizer, "beta2", 0.0)
+def per_run_settings(optimizer: Optimizer) -> tuple[float, ...]:
+    """Return the settings that may differ between runs: the learning rate, the penalty, beta2 and the largest norm."""
+    return optimizer.learning_rate, optimizer.penalty, getattr(optimizer, "beta2", 0.0), optimizer.clip_norm or np.inf
 
 
 def hyperparameters(
@@ -52,7 +54,7 @@ def hyperparameters(
     `numbers` holds each run's `per_run_settings`, and `sizes` `[updates, runs]` the trials in each minibatch. Each run
     has made `done` of its `total` updates before this epoch.
     """
-    (rate, penalty, beta2), update = numbers.T, done + np.arange(len(sizes))[:, None]
+    (rate, penalty, beta2, max_norm), update = numbers.T, done + np.arange(len(sizes))[:, None]
     decay, shown = penalty / sizes.sum(0).clip(1), sizes > 0
     if kind.schedule == "cosine":
         rate = rate * (1 + np.cos(np.pi * update / total)) / 2
@@ -61,4 +63,4 @@ def hyperparameters(
         columns = shown / sizes.clip(1), decay, rate / first_bias, beta2, 1 / second_bias
     else:
         columns = shown * 1.0, decay * sizes, rate, beta2, beta2
-    return np.stack(np.broadcast_arrays(*columns), 2)
+    return np.stack(np.broadcast_arrays(*columns, max_norm), 2)

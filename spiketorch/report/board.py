@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from spiketorch.report import event_files as events
-from spiketorch.statistics import Arrays, error_name, measures, sweep_cells
+from spiketorch.statistics import Arrays, curve_shape, error_name, measures, sweep_cells
 
 _COLOURS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
 _RASTER_ROWS, _RASTER_COLUMNS = 40, 400  # at most, for a layer and for a trial
@@ -34,11 +34,14 @@ class Board:
 
     def add_snapshot(self, step: int, curves: Arrays, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
         """Write histograms of the runs' last errors and of the arrays in `sample`, and a raster plot."""
-        spreads = {f"spread/{name}": curves[name][-1] for name in (error_name(curves), "le")}
+        spreads = {f"spread/{name}": curves[name][-1] for name in (error_name(curves), "le") if name in curves}
         rates = {f"{tag}/mean": float(each.mean()) for tag, each in sample.items() if tag.startswith("rates/")}
         values = [events.histogram(tag, each) for tag, each in (spreads | dict(sample)).items()]
         values += [*events.scalars(rates), events.image("raster", _raster(rasters))]
         self._file.write([(step, values)])
+
+    def add_scalars(self, step: int, values: dict[str, float]) -> None:
+        self._file.write([(step, events.scalars(values))])
 
     def add_picture(self, tag: str, step: int, png: bytes) -> None:
         self._file.write([(step, [events.image(tag, png)])])
@@ -48,21 +51,24 @@ class Board:
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
         self._file.write([])  # a run without epochs shows its settings
-        for number, (values, estimates) in enumerate(sweep_cells(arrays) if len(arrays["le"]) else ()):
+        epochs, _ = curve_shape(arrays)
+        for number, (values, estimates) in enumerate(sweep_cells(arrays) if epochs else ()):
             name = f"cell_{number:03}"
             final = events.scalars({f"final/{measure}": each.mean for measure, each in estimates.items()})
             file = events.EventFile(self._folder / name, purge_step=0)
-            file.write([(0, hparams_pb(values, trial_id=name).value), (len(arrays["le"]) - 1, final)])
+            file.write([(0, hparams_pb(values, trial_id=name).value), (epochs - 1, final)])
 
 
 def _tag(measure: str) -> str:
-    return measure.replace("_", "/", 1) if measure.startswith(("train_", "test_")) else f"test/{measure}"
+    return measure.replace("_", "/", 1) if measure.startswith(("train_", "validation_", "test_")) else f"test/{measure}"
 
 
 def _raster(layers: Sequence[np.ndarray]) -> bytes:
     """Draw a PNG with the patterns side by side. From the top, it shows the inputs, each layer and the targets."""
     bands = []
     for spikes, colour in zip(layers, _COLOURS[[0, *[1] * (len(layers) - 3), 2, 3]], strict=True):
+        if spikes.dtype != bool:  # real numbers
+            spikes = spikes > spikes.mean() + spikes.std()
         starts = np.arange(0, spikes.shape[1], -(-spikes.shape[1] // _RASTER_COLUMNS))
         shown = np.logical_or.reduceat(spikes[:, :, :_RASTER_ROWS], starts, 1).transpose(2, 0, 1)
         pixels = np.where(shown[..., None], colour, np.uint8(255))

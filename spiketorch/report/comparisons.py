@@ -50,7 +50,7 @@ def sweep(arrays: Arrays) -> Figure:
     ticks, places = zip(*(np.unique(column, return_inverse=True) for column in values.T), strict=True)
     rest = list(itertools.islice(np.ndindex(*map(len, ticks[2:])), _MAX_MAPS))
     figure, axes = panels(len(rest), 2, (11, 4.3 * len(rest)))
-    figure.suptitle(f"Mean of {len(by_run['le']) // len(values)} runs in each cell", fontsize=11)
+    figure.suptitle(f"Mean of {len(by_run[error_name(arrays)]) // len(values)} runs in each cell", fontsize=11)
     for column, (measure, cells) in zip(axes.T, shown.items(), strict=True):
         grid = np.full([len(each) for each in ticks], np.nan)
         grid[places] = cells.mean(1)

@@ -9,32 +9,37 @@ from matplotlib.lines import Line2D
 from spiketorch.checks import require
 from spiketorch.model.network import Network
 from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, clip_top, panels, plot_mean
-from spiketorch.statistics import Arrays, error_name, main_measure, measures
+from spiketorch.statistics import BEST_EPOCH, Arrays, curve_shape, error_name, main_measure, measures
 from spiketorch.tasks.task import Task, example_trials
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
+_SHARED_LABELS = {"test_loss": "Loss", "test_accuracy": "Accuracy", "test_r2": "R²"}
 
 
 def plot_curves(curves: Arrays) -> Figure:
-    """Plot the learning curves: STE or the loss, LE, and the task's main measure, as means with standard errors."""
+    """Plot the learning curves: STE or the loss, any LE, and the main measure, as means with standard errors."""
     shown, last = measures(curves), main_measure(curves)
-    figure, axes = panels(1, 3, (11, 3.4), layout=None)  # fixed margins halve the time to draw
+    names = [name for name in (error_name(curves), "le", last) if name in shown]
+    figure, axes = panels(1, len(names), (11, 3.4), layout=None)  # fixed margins halve the time to draw
     figure.subplots_adjust(left=0.075, right=0.98, bottom=0.15, top=0.85, wspace=0.3)
-    figure.suptitle(f"Mean of {shown['le'].shape[1]} runs, with its standard error", fontsize=11)
-    for each, name in zip(axes[0], (error_name(curves), "le", last), strict=True):
-        mean = plot_mean(each, shown[name], BLUE, "test")
-        each.set(xlabel="Epoch", ylabel=LABELS.get(name, name), ylim=(0, 1.02 if name == last else None))
+    figure.suptitle(f"Mean of {curve_shape(curves)[1]} runs, with its standard error", fontsize=11)
+    for each, name in zip(axes[0], names, strict=True):
+        mean = plot_mean(each, shown[name], BLUE, "test, of the best epoch so far" if BEST_EPOCH in curves else "test")
+        top, label = 1.02 * mean.max(initial=0), LABELS.get(name, name)
+        for side, colour in (("train", VERMILION), ("validation", GREEN)) if name.startswith("test_") else ():
+            if (other := name.replace("test", side)) in shown:
+                own = plot_mean(each, shown[other], colour, side.replace("train", "training"))
+                top, label = max(top, 1.02 * own.max(initial=0)), _SHARED_LABELS.get(name, label)
+                each.legend(frameon=False)
+        each.set(xlabel="Epoch", ylabel=label, ylim=(0, 1.02 if name == last else None))
+        if name == "test_loss" and np.isfinite(top):
+            each.set_ylim(0, max(top, each.get_ylim()[1]))
         if (
             name == "ste"
             and len(mean) > 2 * _EARLY
             and mean.max() > 2 * (level := max(mean[0], mean[_EARLY:].max())) > 0
         ):
             clip_top(each, 1.5 * level, mean.max())
-    for each, name, label in ((axes[0, 0], "train_loss", "Cross-entropy"), (axes[0, 2], "train_accuracy", "Accuracy")):
-        if name in shown:
-            top = plot_mean(each, shown[name], VERMILION, "training").max(initial=0)
-            each.set(ylabel=label, ylim=(0, max(each.get_ylim()[1], 1.02 * top)))
-            each.legend(frameon=False)
     return figure
 
 
@@ -42,7 +47,7 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     """Plot one run's input, hidden, output and target spikes, for up to four patterns."""
     require(0 <= run < network.runs, f"run={run} must be from 0 to {network.runs - 1}")
     patterns, inputs, targets = example_trials(task, run)
-    layers = network.select([run]).simulate(inputs[None] > 0)
+    layers = network.select([run]).simulate(inputs[None])
     spikes = [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)]
     return raster(spikes, patterns, task.dt, readout=bool(network.readout_gain))
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from spiketorch.report import comparisons, figures
+from spiketorch.report import comparisons, figures, sequence_figures
 from spiketorch.report.style import render
 from spiketorch.statistics import Arrays, error_name, main_measure, numbered_arrays
 
@@ -33,6 +33,8 @@ _FIGURES: dict[str, Callable[[Arrays], Figure]] = {
     "regions": lambda a: comparisons.regions(
         a["regions"], a["points"][a["held_out"][0]], a["labels"][a["held_out"][0]], a["encoder_class_names"].tolist()
     ),
+    "trial": sequence_figures.trial,
+    "delays": sequence_figures.delays,
     "jitter": _jitter,
     "sweep": comparisons.sweep,
     "series": lambda a: comparisons.measures_by_setting(

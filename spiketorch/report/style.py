@@ -20,9 +20,10 @@ LABELS = {
     "solved": "Share of runs with LE 0",
     "matched": "Share of patterns matched",
     "exact": "Share of runs with every spike exact",
-    "test_loss": "Test cross-entropy",
+    "test_loss": "Test loss",
     "train_accuracy": "Training accuracy",
     "test_accuracy": "Test accuracy",
+    "test_r2": "Test R²",
 }
 _UNITS = {
     "ms": ("tau", "tau_synapse", "tau_filter", "tau_c", "jitter", "duration", "dt", "tolerance", "interval", "tail"),

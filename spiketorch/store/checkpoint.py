@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, Settings
+from spiketorch.statistics import curve_shape
 from spiketorch.store.run_folder import atomic_write
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
 
@@ -24,12 +25,13 @@ class Checkpoint:
     weights: list[Tensor]
     per_neuron: list[Tensor]  # biases and fields
     moments: list[Tensor]  # the optimiser's
+    extra: list[Tensor]  # recurrent weights, learned delays, and the best epoch with its parameters
     curves: dict[str, np.ndarray]
     train_seconds: float
 
     @property
     def epoch(self) -> int:
-        return len(self.curves["le"])
+        return curve_shape(self.curves)[0]
 
     def save(self, path: Path) -> None:
         content = {
@@ -41,6 +43,7 @@ class Checkpoint:
             "weights": self.weights,
             "per_neuron": self.per_neuron,
             "moments": self.moments,
+            "extra": self.extra,
             "curves": {name: torch.from_numpy(curve) for name, curve in self.curves.items()},
             "train_seconds": self.train_seconds,
         }
@@ -62,6 +65,7 @@ class Checkpoint:
                 weights=list(content["weights"]),
                 per_neuron=list(content.get("per_neuron", ())),
                 moments=list(content.get("moments", ())),
+                extra=list(content.get("extra", ())),
                 curves={name: curve.numpy() for name, curve in content["curves"].items()},
                 train_seconds=float(content["train_seconds"]),
             )

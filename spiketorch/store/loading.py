@@ -13,7 +13,9 @@ from spiketorch.model.network import Network
 from spiketorch.store.networks import from_arrays
 from spiketorch.store.run_folder import RunFolder
 from spiketorch.tasks.encoding import Encoder
+from spiketorch.tasks.sequence_coding import SequenceCoding
 from spiketorch.training.prediction import Prediction, vote
+from spiketorch.training.sequence_prediction import SequencePrediction, joint_answer
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,11 +29,19 @@ class Run:
 
     def classify(self, data: str | Path | Spikes, **options: Any) -> Prediction:
         """Label new trials. The options are those of `spiketorch.classify`."""
+        require("sequence_x_name" not in self.arrays, f"{self.folder} was trained on sequences. Use predict_sequences")
         require(
             "encoder_clock" in self.arrays, f"{self.folder} holds no classifier. Train one with +experiment=classify"
         )
         targets, tau_c = torch.from_numpy(self.arrays["targets"]), float(self.arrays["tau_c"])
         return vote(self.network, Encoder.from_arrays(self.arrays), targets, tau_c, data, **options)
+
+    def predict_sequences(self, x: Any, y: Any = None, **options: Any) -> SequencePrediction:
+        """Answer new sequences. The arguments are those of `spiketorch.predict_sequences`."""
+        require(
+            "sequence_x_name" in self.arrays, f"{self.folder} was not trained on sequences, as +experiment=sequence is"
+        )
+        return joint_answer(self.network, SequenceCoding.from_arrays(self.arrays), x, y, **options)
 
 
 def load_run(path: str | Path) -> Run:

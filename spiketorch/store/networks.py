@@ -20,6 +20,7 @@ from spiketorch.tracing.stored import StoredNeuron, step_as_data
 from spiketorch.tracing.tracer import Untraceable
 
 LIF_COLUMNS = ("rest", "threshold", "reset", "tau", "tau_synapse")  # of the array `neuron`
+_OPTIONAL = "recurrent_weights", "learned_delays"  # of some layers
 _NAMES = {cls: name for name, cls in BUILT_IN.items()}
 
 
@@ -32,6 +33,10 @@ def as_arrays(network: Network) -> tuple[Settings, dict[str, np.ndarray]]:
         by_run[f"neurons_{layer}"] = np.array([json.dumps(each).encode() for each in _descriptions(network, layer)])
         by_run |= {f"field_{layer}_{name}": each.numpy() for name, each in fields.items()}
         by_run |= {} if bias is None else {f"bias_{layer}": bias.numpy()}
+    for name in _OPTIONAL:
+        by_run |= {f"{name}_{i}": each.numpy() for i, each in enumerate(getattr(network, name)) if each is not None}
+    if network.readout_gain:
+        shared["readout_mode"] = network.readout_mode
     if network.first_delay:
         shared["first_delay"] = [network.delay_step if each is None else each for each in network.first_delay]
     if network.weight_scales is not None:
@@ -96,7 +101,9 @@ def _network(arrays: Arrays) -> Network:
     def tensor(name: str) -> Any:
         return torch.from_numpy(arrays[name]) if name in arrays else None
 
-    names = ("dt", "delay_step", "weight_limit", "readout_gain", "readout_time", "first_delay")
+    names = ("dt", "delay_step", "weight_limit", "readout_gain", "readout_time", "readout_mode", "first_delay")
+    settings: Settings = {name: arrays[name].tolist() for name in names if name in arrays}
+    settings |= {name: [tensor(f"{name}_{layer}") for layer in range(len(weights))] for name in _OPTIONAL}
     firsts = (each[0] if isinstance(each, list) else each for each in neurons)
     return Network(
         list(map(torch.from_numpy, weights)),
@@ -109,7 +116,7 @@ def _network(arrays: Arrays) -> Network:
             {name: tensor(f"field_{i}_{name}") for name in per_neuron_fields(each)} for i, each in enumerate(firsts)
         ],
         weight_scales=tensor("weight_scales"),
-        **{name: arrays[name].tolist() for name in names if name in arrays},
+        **settings,
     )
 
 

@@ -83,12 +83,19 @@ def _arrays_1_to_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _settings_2_to_3(settings: Settings) -> Settings:
-    """Version 3 added other neurons than the plain LIF, biases, first delays, and the surrogate's shape and height."""
+    """Version 3 added other neurons than the plain LIF, recurrence, more readouts, regularisers and validation sets."""
+    network: Settings = {"first_delay": None, "bias": [False], "neurons": [], "initial_gain": [], "output_delays": None}
+    network |= {"readout_mode": "mean", "readout_tau": None, "recurrent": [0], "recurrent_gain": 1.0}
     added: Settings = {
         "neuron": {"_target_": "spiketorch.LIF", "refractory": 0.0, "reset_mode": "value"},
-        "network": {"first_delay": None, "bias": [False], "neurons": []},
+        "network": network | {"learn_delays": [False]},
         "surrogate": {"shape": "fast_sigmoid", "height": 1.0},
+        "optimizer": {"clip_norm": None, "delay_rate": 1.0},
     }
+    if isinstance(task := settings.get("task"), dict):
+        settings = {"patience": None, "regularizer": {"dropout": 0.0, "rate_penalty": 0.0, "max_rate": 0.0}} | settings
+        if task.get("name") in ("classification", "decoding", "yinyang"):
+            added["task"] = {"validation_path": None, "validation_fraction": 0.0}
     return settings | {name: new | old for name, new in added.items() if isinstance(old := settings.get(name), dict)}
 
 

@@ -1,5 +1,6 @@
 """Checks that the trials of a file can be trained and tested on."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -72,3 +73,20 @@ def require_classes(data: TrialData, splitting: bool) -> None:
         f"{_where(data, int(lone.argmax()))}: the class {class_names[labels[lone.argmax()]]!r} has only this "
         f"{'group' if data.groups else 'trial'}, and needs at least two: one to train on and one to test",
     )
+
+
+def require_distinct_files(path: str | None, test_path: str | None, validation_path: str | None) -> None:
+    """Point out a test on the training file, and refuse to choose the best epoch on the test file."""
+
+    def same(*names: str | None) -> bool:
+        first, second = (Path(name).expanduser() if name else None for name in names)
+        return bool(first and second and first.exists() and second.exists() and first.samefile(second))
+
+    if same(path, test_path):
+        note("task.test_path is the training file, so the test accuracy is no test")
+    for name, other in (("test_path", test_path), ("path", path)):
+        require(
+            not same(validation_path, other),
+            f"task.validation_path is the same file as task.{name}, but each run's best epoch must be chosen on trials "
+            "of its own. Use task.validation_fraction",
+        )

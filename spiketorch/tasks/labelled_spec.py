@@ -18,7 +18,7 @@ from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Rng, Runs, run_numbers
 from spiketorch.tasks import splits
-from spiketorch.tasks.data_checks import TrialData, require_classes, with_labels
+from spiketorch.tasks.data_checks import TrialData, require_classes, require_distinct_files, with_labels
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.labelled_task import LabelledTask
 from spiketorch.tasks.task import CONTROL_SHIFT, TaskShape, TaskSpec
@@ -45,6 +45,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
     spikes: Spikes | None = None  # labelled trials, in place of a file
     test_path: str | None = None  # the test trials, read with the same settings
     test_fraction: Fraction = 0.2  # without `test_path`, this share of each class is held out
+    validation_path: str | None = None  # the validation trials, by which each run chooses its best epoch
+    validation_fraction: splits.ValidationFraction = 0.0  # without that file, this share of the training trials
     shuffles: Index = 0  # permutations of the labels, which are trained as further runs and give a p-value
     shuffle_runs: Count = 5  # the splits on which each is scored, and the real labels for the p-value
     logistic: bool = True  # whether to fit that baseline
@@ -93,29 +95,29 @@ class LabelledSpec(ReadOptions, TaskSpec):
 
     @cached_property
     def _datasets(self) -> list[TrialData]:
-        """The trials of `path`, and then any of `test_path`."""
-        return self._with_test(self.spikes or read_trials(str(self.path), self, None, self.text_features))
+        """The trials of `path`, then any of `test_path`, and then any of `validation_path`."""
+        return self._with_others(self.spikes or read_trials(str(self.path), self, None, self.text_features))
 
-    def _with_test(self, data: TrialData) -> list[TrialData]:
-        parts = [with_labels(data, self.guards)]
-        require_classes(parts[0], self.test_path is None)
-        if self.test_path:
-            require(
-                not (self.trials and Path(self.trials).expanduser().exists()),
-                "task.trials cannot describe both task.path and task.test_path. Use task.group_column to hold out "
-                "blocks",
-            )
-            parts.append(
-                with_labels(read_trials(self.test_path, self, getattr(data, "feature_names", ())), self.guards)
-            )
-            require(
-                type(parts[0]) is type(parts[1]), "task.path and task.test_path must both hold spikes, or both features"
-            )
-            unknown = sorted(set(parts[1].labels or ()) - set(parts[0].labels or ()))
-            require(not unknown, f"{self.test_path} has classes that the training trials lack: {comma_list(unknown)}")
-            if self.path and Path(self.path).expanduser().samefile(Path(self.test_path).expanduser()):
-                note("task.test_path is the training file, so the test accuracy is no test")
-        return parts
+    def _with_others(self, data: TrialData, test: "TrialData | None" = None) -> list[TrialData]:
+        """`test` stands in for a missing `test_path`."""
+        first = with_labels(data, self.guards)
+        require_classes(first, self.test_path is None)
+        require_distinct_files(self.path, self.test_path, self.validation_path)
+        parts = first, self._read_like(first, "test_path") or test, self._read_like(first, "validation_path")
+        return [each for each in parts if each is not None]
+
+    def _read_like(self, first: TrialData, setting: str) -> "TrialData | None":
+        if not (path := getattr(self, setting)):
+            return None
+        require(
+            not (self.trials and Path(self.trials).expanduser().exists()),
+            f"task.trials cannot describe both task.path and task.{setting}. Use task.group_column to hold out blocks",
+        )
+        part = with_labels(read_trials(path, self, getattr(first, "feature_names", ())), self.guards)
+        require(type(first) is type(part), f"task.path and task.{setting} must both hold spikes, or both features")
+        unknown = sorted(set(part.labels or ()) - set(first.labels or ()))
+        require(not unknown, f"{path} has classes that the training trials lack: {comma_list(unknown)}")
+        return part
 
     @cached_property
     def _input_names(self) -> tuple[str, ...]:
@@ -125,8 +127,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
         extra = {name for part in others if isinstance(part, Spikes) for name in part.neuron_names}
         if extra := extra - set(first.neuron_names):
             note(
-                f"{self.test_path} has {len(extra)} neurons that never fire in the training trials: "
-                f"{comma_list(sorted(extra), 10)}"
+                f"{self.test_path or self.validation_path} has {len(extra)} neurons that never fire in the training "
+                f"trials: {comma_list(sorted(extra), 10)}"
             )
         return (*first.neuron_names, *sorted(extra))
 
@@ -149,8 +151,9 @@ class LabelledSpec(ReadOptions, TaskSpec):
         )
         return TaskShape(
             trials, len(grid.clock), width + grid.clock.shape[1], classes, classes * self._outputs(),
-            shared_inputs=not tabular or len(self._datasets) > 1, spikes=spikes + trials * int(grid.clock.sum()),
-            window=grid.window, tabular=tabular,
+            shared_inputs=not tabular or len(self._datasets) > 1 + bool(self.validation_path),
+            spikes=spikes + trials * int(grid.clock.sum()),
+            window=grid.window, tabular=tabular, validates=bool(self.validation_path or self.validation_fraction),
         )  # fmt: skip
 
     def _controls(self, runs: int) -> np.ndarray:
@@ -161,7 +164,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
         ).ravel()
 
     def _files(self) -> list[str]:
-        return [name for name in (self.path, self.test_path, self.trials) if name and Path(name).expanduser().exists()]
+        names = self.path, self.test_path, self.trials, self.validation_path
+        return [name for name in names if name and Path(name).expanduser().exists()]
 
     def _description(self) -> list[str]:
         grid = self._time_grid
@@ -185,7 +189,7 @@ class LabelledSpec(ReadOptions, TaskSpec):
         class_names, labels = number_names(label for part in parts for label in part.labels or ())
         grouped = all(part.groups for part in parts)
         groups = number_names(name for part in parts for name in part.groups or ())[1] if grouped else None
-        by_run, held_out = self._splits(labels, groups, numbers, seed)
+        by_run, held_out, validation = self._splits(labels, groups, numbers, seed)
         tables = [part.values for part in parts if not isinstance(part, Spikes)]
         values = np.concatenate(tables) if tables else None
         low, high = np.nan_to_num(
@@ -207,32 +211,43 @@ class LabelledSpec(ReadOptions, TaskSpec):
         )
         encoder = dataclasses.replace(encoder, totals=(int(totals.min()), int(totals.max())))
         own_labels = np.broadcast_to(labels if by_run is None else by_run, held_out.shape)
-        fields: dict[str, Any] = {"inputs": None, **self._task_fields(encoder, events, held_out, own_labels)}
+        fields: dict[str, Any] = {
+            "inputs": None,
+            **self._task_fields(encoder, events, held_out | validation, own_labels),
+        }
         return self._task_class(
             labels=torch.from_numpy(labels), runs=runs, seed=seed, dt=grid.dt, held_out=torch.from_numpy(held_out),
             encoder=encoder, trial_names=tuple(name for part in parts for name in part.trial_names), _events=events,
-            _permuted=by_run, _values=values, _groups=groups, _logistic=self.logistic, **fields,
+            _permuted=by_run, _values=values, _groups=groups, _logistic=self.logistic,
+            validation=torch.from_numpy(validation) if validation.any() else None, **fields,
         )  # fmt: skip
 
     def _splits(
         self, labels: np.ndarray, groups: np.ndarray | None, numbers: np.ndarray, seed: int
-    ) -> tuple[np.ndarray | None, np.ndarray]:
-        """Return each run's labels, or None if none are permuted, and its held-out trials.
+    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        """Return each run's labels, or None if none are permuted, its test trials and its validation trials.
 
-        Both are `[runs, trials]`.
+        Each is `[runs, trials]`.
         """
-        given = np.arange(len(labels)) >= len(self._datasets[0].trial_names)
-        permutations, held_out = numbers >> CONTROL_SHIFT, np.tile(given, (len(numbers), 1))
-        by_run = np.tile(labels, (len(numbers), 1)) if permutations.any() else None
+        files = np.arange(len(self._datasets)).repeat([len(part.trial_names) for part in self._datasets])
+        validates, first = (files == files[-1]) & bool(self.validation_path), files == 0
+        permutations, (held_out, validation) = (
+            numbers >> CONTROL_SHIFT,
+            (np.tile(each, (len(numbers), 1)) for each in (~first & ~validates, validates)),
+        )
+        by_run, is_given = np.tile(labels, (len(numbers), 1)) if permutations.any() else None, held_out.any()
         for number in np.unique(permutations):
             rows, own = permutations == number, labels
             if number and by_run is not None:
-                by_run[rows] = own = splits.permuted(labels, groups, given, Rng.of(seed, [number]).fork("labels"))
+                by_run[rows] = own = splits.permuted(labels, groups, files, Rng.of(seed, [number]).fork("labels"))
             rng = Rng.of(seed, numbers[rows]).fork("split")
-            if not given.any():
-                held_out[rows] = (
-                    splits.stratified(own, self.test_fraction, rng)
+            if not is_given:
+                held_out[np.ix_(rows, first)] = (
+                    splits.stratified(own[first], self.test_fraction, rng)
                     if groups is None
-                    else splits.by_group(own, groups, self.test_fraction, rng)
+                    else splits.by_group(own[first], groups[first], self.test_fraction, rng)
                 )
-        return by_run, held_out
+        if self.validation_fraction and not self.validation_path:
+            each, rng = np.broadcast_to(labels if by_run is None else by_run, held_out.shape), Rng.of(seed, numbers)
+            validation = splits.validation(each, groups, held_out, self.validation_fraction, rng.fork("validation"))
+        return by_run, held_out, validation

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.kernels.arguments import TIE
-from spiketorch.statistics import Arrays, Estimate
+from spiketorch.statistics import Arrays, Estimate, final_scores
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.baselines import BINS, logistic_regression, nearest_centroid
 from spiketorch.tasks.encoding import Encoder
@@ -112,8 +112,12 @@ class LabelledTask(Task):
         counts, balanced = arrays["confusion"][:runs].sum(0), _balanced(arrays["confusion"])
         chance, logistic = counts.sum(1).max() / counts.sum(), arrays["logistic_accuracy"][:runs]
         scores = {"balanced_accuracy": balanced[:runs], "baseline_accuracy": arrays["baseline_accuracy"][:runs]}
-        sides = (("test", arrays["test_accuracy"][-1:, :runs]), ("training", arrays["train_accuracy"][-1:, :runs]))
-        ours = [f"{side} {Estimate.of(last[0])}" for side, last in sides if len(last)]
+        final, sides = final_scores(arrays), {"test": "test", "validation": "validation", "train": "training"}
+        ours = [
+            f"{word} {Estimate.of(final[key][:runs])}"
+            for side, word in sides.items()
+            if (key := f"{side}_accuracy") in final
+        ]
         theirs = [f"Nearest centroid {Estimate.of(scores['baseline_accuracy'])}", f"chance {chance:.3f}"]
         if fitted := int((~np.isnan(logistic)).sum()):
             scores["logistic_accuracy"] = logistic[~np.isnan(logistic)]

@@ -7,18 +7,18 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Count, Fraction, NonNegative, Positive, require, validate, whole_steps
+from spiketorch.learning.losses import ErrorSums
 from spiketorch.rng import Rng, Runs
 from spiketorch.statistics import Arrays
 from spiketorch.tasks import random_trains
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.task import TAU_C, ErrorSums, Evaluation, Presentations, Task, TaskShape, TaskSpec
+from spiketorch.tasks.task import TAU_C, Evaluation, Presentations, Task, TaskShape, TaskSpec
 from spiketorch.tasks.truth_tables import binary_digits, truth_table
 
 
 class LogicTask(Task):
     def _measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
-        exact = {"exact": tested.mistimed == 0} if self.tolerance == 0 and not tested.readout else {}
-        return super()._measures(trained, tested) | exact
+        return {"exact": tested.mistimed == 0} if self.tolerance == 0 and tested.of_trains else {}
 
     def _analysis(self, arrays: Arrays) -> Analysis:
         return super()._analysis(arrays) | Analysis(figures=("outputs",) if "exact" in arrays else ())

@@ -1,8 +1,13 @@
-"""Chooses the trials that each run holds out for testing, and permutes labels for a null distribution."""
+"""Chooses each run's test trials and validation trials, and permutes labels for a null distribution."""
+
+from typing import Annotated
 
 import numpy as np
 
+from spiketorch.checks import Bound, require
 from spiketorch.rng import Rng
+
+ValidationFraction = Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")]
 
 
 def stratified(labels: np.ndarray, fraction: float, rng: Rng) -> np.ndarray:
@@ -40,10 +45,31 @@ def permuted(labels: np.ndarray, groups: np.ndarray | None, parts: np.ndarray, r
     If each group has only one label, that would change nothing. Then whole groups trade labels instead.
     """
     if groups is not None:
-        _, first, index = np.unique(groups * 2 + parts, return_index=True, return_inverse=True)
+        _, first, index = np.unique(groups * (parts.max() + 2) + parts, return_index=True, return_inverse=True)
         if (labels == labels[first][index]).all():
             return permuted(labels[first], None, parts[first], rng)[index]
         parts = index
     result = np.empty_like(labels)
     result[np.argsort(parts, kind="stable")] = labels[np.lexsort((rng.uniform(len(labels))[0], parts))]
     return result
+
+
+def validation(
+    labels: np.ndarray, groups: np.ndarray | None, held_out: np.ndarray, fraction: float, rng: Rng
+) -> np.ndarray:
+    """Return a mask `[runs, trials]` of validation trials, out of those that are not `held_out`.
+
+    `labels` has a row for each run. Whole groups are taken, if there are any.
+    """
+    chosen = np.zeros_like(held_out)
+    for run, (own, rest) in enumerate(zip(labels, ~held_out, strict=True)):
+        alone = Rng(rng.keys[run : run + 1])
+        if groups is None:
+            chosen[run, rest] = stratified(own[rest], fraction, alone)[0]
+        else:
+            chosen[run, rest] = by_group(own[rest], np.unique(groups[rest], return_inverse=True)[1], fraction, alone)[0]
+    require(
+        chosen.any(1).all(),
+        f"task.validation_fraction={fraction:g} finds too few training trials, or groups of them, to set any aside",
+    )
+    return chosen

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from spiketorch.checks import Bound, Count, NonNegative, Positive, checked, require
 from spiketorch.kernels.events import Events
+from spiketorch.learning.losses import CrossEntropy, ErrorSums, Loss, TargetTrains
 from spiketorch.memory import require_memory
 from spiketorch.model.network import as_spikes
 from spiketorch.rng import Rng, Runs, run_numbers
-from spiketorch.statistics import AVERAGED, LAST_EPOCHS, Arrays, Estimate, final_scores
+from spiketorch.statistics import AVERAGED, LAST_EPOCHS, Arrays, Estimate, curve_shape, final_scores
 from spiketorch.tasks.analysis import Analysis
 
 Presentations = Annotated[int, Bound(lambda x: 1 <= x < 2**15, "from 1 to 32767")]
@@ -35,22 +36,15 @@ class TaskShape(NamedTuple):
     spikes: int | None = None  # in one run's inputs, if they are kept as a list
     window: int | None = None  # the steps that hold the data, if a tail follows
     tabular: bool = False  # whether the inputs encode a table of features
+    step_targets: Literal["labels", "values"] | None = None  # if each step has a target
+    sequences: bool = False  # whether the inputs are arrays over time, which may hold real numbers
+    validates: bool = False  # whether it has a validation set
 
     def memory_estimate(self, runs: int) -> int:
         """Return the bytes that drawing the task for so many runs takes."""
         sets = 1 if self.shared_inputs else runs
         inputs = self.steps * self.patterns * self.inputs * 3 // 2 if self.spikes is None else 9 * self.spikes
         return sets * (inputs + 2 * self.steps * self.classes * self.outputs) + runs * (2000 + 24 * self.patterns)
-
-
-class ErrorSums(NamedTuple):
-    """The number of some patterns, and the sums of `Scores.errors` over them. Each array is `[..., runs]`."""
-
-    patterns: np.ndarray
-    distance: np.ndarray  # for a class readout, the cross-entropy
-    wrong: np.ndarray
-    mistimed: np.ndarray
-    readout: bool
 
 
 class Evaluation(NamedTuple):
@@ -78,6 +72,8 @@ class Task:
     presentations: int | Tensor | None = None
     """An epoch: so many patterns drawn with replacement; counts `[epochs, runs, patterns]`; or each once."""
     held_out: Tensor | None = field(default=None, repr=False)  # [runs, patterns], bool: tested, never trained on
+    validation: Tensor | None = field(default=None, repr=False)
+    """Like `held_out`: further patterns that are never trained on. Each run keeps the epoch that is best on them."""
     tau_c: float = TAU_C  # of the van Rossum distance, ms
     tolerance: float | None = None  # ms; if given, the curve `matched` is recorded
     rate_scale: float | Tensor = field(default=1.0, repr=False)  # multiplies the learning rate; one, or [runs]
@@ -111,13 +107,21 @@ class Task:
             "dt": checked("dt", self.dt, Positive),
             "tau_c": checked("tau_c", self.tau_c, Positive),
             "tolerance": checked("tolerance", self.tolerance, NonNegative | None),
-            "held_out": _checked_split(self.held_out, runs, patterns),
+            "held_out": _checked_split("held_out", self.held_out, runs, patterns),
+            "validation": _checked_split("validation", self.validation, runs, patterns),
             "presentations": _checked_presentations(self.presentations, runs, patterns),
         }
         for name, value in values.items():
             object.__setattr__(self, name, value)
-        if isinstance(self.presentations, Tensor) and self.held_out is not None:
-            require(not (self.presentations * self.held_out).any(), "presentations show held-out patterns")
+        if self.validation is not None:
+            require(
+                self.held_out is not None
+                and not (self.validation & self.held_out).any()
+                and self._trained().any(1).all(),
+                "validation needs held_out, must share no pattern with it, and must leave some to train on",
+            )
+        if isinstance(self.presentations, Tensor):
+            require(not (self.presentations.numpy() * ~self._trained()).any(), "presentations show held-out patterns")
 
     if not TYPE_CHECKING:
 
@@ -131,7 +135,46 @@ class Task:
         _, classes, _, outputs = self.targets.shape
         draws = self.presentations if isinstance(self.presentations, int) else None
         spikes = len(self._events.codes) // sets if self._events else None
-        return TaskShape(patterns, steps, inputs, classes, outputs, sets == 1, presentations=draws, spikes=spikes)
+        return TaskShape(
+            patterns, steps, inputs, classes, outputs, sets == 1, presentations=draws, spikes=spikes,
+            validates=self.validation is not None,
+        )  # fmt: skip
+
+    def _trained(self) -> np.ndarray:
+        """Return the mask `[runs, patterns]` of the patterns that are trained on."""
+        trained = np.ones((len(self._run_numbers), len(self.labels)), bool)
+        for mask in (self.held_out, self.validation):
+            trained &= True if mask is None else ~mask.numpy()
+        return trained
+
+    def _trial_lengths(self) -> np.ndarray | None:
+        """Return the steps of each pattern, if the task states them."""
+        return None
+
+    def _loss(self, readout_mode: str | None) -> Loss:
+        """Return the loss for a readout with this mode, or for None that of output neurons which fire."""
+        if readout_mode is None:
+            return TargetTrains(
+                trains=self.targets, dt=self.dt, tau_c=self.tau_c, has_tolerance=self.tolerance is not None,
+                has_split=self.held_out is not None,
+            )  # fmt: skip
+        require(
+            readout_mode != "steps",
+            "network.readout_mode=steps needs a target for each step, but this task has a label for each trial. "
+            "Set it to mean or max",
+        )
+        require(self.targets.shape[1] > 1, "a class readout needs a task with two classes or more")
+        return CrossEntropy(self.targets.shape[1])
+
+    def _example_patterns(self) -> list[int]:
+        """Choose up to four patterns for a figure, of different classes if possible."""
+        labels = self.labels.tolist()
+        firsts = [labels.index(label) for label in dict.fromkeys(labels)]
+        return sorted(list(dict.fromkeys([*firsts, *range(len(labels))]))[:4])
+
+    def _example_targets(self, run: int, patterns: list[int]) -> Tensor:
+        """Return the targets `[patterns, time, outputs]` of some patterns, for a figure."""
+        return self.targets[run % len(self.targets)][self.labels[patterns]]
 
     def _has_trains(self) -> bool:
         return True
@@ -149,18 +192,8 @@ class Task:
         return np.ones((1, self._shape().inputs))
 
     def _measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
-        """Return the curves, with the main measure last. `tested` covers the held-out patterns, or all if none are."""
-        sides = {"train": trained, "test": tested}
-        if tested.readout:
-            curves = {f"{name}_loss": side.distance / side.patterns for name, side in sides.items()}
-        else:
-            curves = {"ste": tested.distance * self.dt / self.tau_c}
-        curves["le"] = tested.wrong.astype(np.int32)
-        if self.tolerance is not None and not tested.readout:
-            curves["matched"] = 1 - tested.mistimed / tested.patterns
-        if self.held_out is not None or tested.readout:
-            curves |= {f"{name}_accuracy": 1 - side.wrong / side.patterns for name, side in sides.items()}
-        return curves
+        """Return curves that follow those of the loss. `tested` covers the held-out patterns, or all if none are."""
+        return {}
 
     def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the arrays to store: those that all runs share, and those with a part for each run."""
@@ -169,7 +202,7 @@ class Task:
 
     def _analysis(self, arrays: Arrays) -> Analysis:
         """Analyse the results, given the curves and the stored arrays of all the job's runs."""
-        epochs, runs = arrays["le"].shape
+        epochs, runs = curve_shape(arrays)
         if not epochs:
             return Analysis()
         means = {name: f"{AVERAGED.get(name, name)} {Estimate.of(each)}" for name, each in final_scores(arrays).items()}
@@ -221,13 +254,13 @@ def _within(values: Tensor, end: int) -> bool:
     return not values.is_floating_point() and bool(((values.long() >= 0) & (values.long() < end)).all())
 
 
-def _checked_split(held_out: Tensor | None, runs: int, patterns: int) -> Tensor | None:
+def _checked_split(name: str, held_out: Tensor | None, runs: int, patterns: int) -> Tensor | None:
     if held_out is None:
         return None
     mask = torch.as_tensor(held_out).bool().cpu().contiguous()
     require(
         mask.shape == (runs, patterns) and (mask.any(1) & ~mask.all(1)).all(),
-        f"held_out must be [{runs} runs, {patterns} patterns], with some but not all true in each run",
+        f"{name} must be [{runs} runs, {patterns} patterns], with some but not all true in each run",
     )
     return mask
 
@@ -244,11 +277,9 @@ def _checked_presentations(value: int | Tensor | None, runs: int, patterns: int)
 
 
 def example_trials(task: Task, run: int) -> tuple[list[int], Tensor, Tensor]:
-    """Choose up to four patterns, of different classes if possible. Returns them with one run's inputs and targets."""
-    labels = task.labels.tolist()
-    firsts = [labels.index(label) for label in dict.fromkeys(labels)]
-    patterns = sorted(list(dict.fromkeys([*firsts, *range(len(labels))]))[:4])
-    targets = task.targets[run % len(task.targets)][task.labels[patterns]]
+    """Return a few patterns for a figure, with one run's inputs and targets."""
+    patterns = task._example_patterns()
+    targets = task._example_targets(run, patterns)
     if task._events:
         return patterns, task._events.select(np.array([patterns]), np.array([run])).counts()[0], targets
     return patterns, task.inputs[run % len(task.inputs), patterns].float(), targets

@@ -82,9 +82,8 @@ class YinYang(LabelledSpec):
     def _read(self, seed: int) -> list[TrialData]:
         rng = Rng.of(seed, 1)
         given = read_trials(self.path, self, ("x", "y")) if self.path else None
-        parts = self._with_test(given or _generated(self.points, rng.fork("points"), "generated points"))
-        if not (self.path or self.test_path):
-            parts.append(_generated(self.test_points, rng.fork("test points"), "generated test points"))
+        test = None if self.path else _generated(self.test_points, rng.fork("test points"), "generated test points")
+        parts = self._with_others(given or _generated(self.points, rng.fork("points"), "generated points"), test)
         for part in parts:
             values = getattr(part, "values", np.array(np.nan))
             require(((values >= 0) & (values <= 1)).all(), f"{part._source} must have the columns x and y, from 0 to 1")

@@ -10,12 +10,16 @@ from typing import Any, NamedTuple
 
 from spiketorch.checks import Count, Positive, Settings, checked, require
 from spiketorch.learning.optimizers import Adam
+from spiketorch.learning.regularizer import Regularizer
+from spiketorch.learning.surrogate import Surrogate
+from spiketorch.neurons.adlif import AdLIF
 from spiketorch.neurons.lif import LIF
 from spiketorch.presets import preset
 from spiketorch.tasks.task import Task, TaskShape
-from spiketorch.tracing.neuron import Neuron
+from spiketorch.tracing.neuron import Neuron, PerNeuron
 from spiketorch.training.architecture import Architecture
 from spiketorch.training.fit import Result, fit
+from spiketorch.training.sequence_settings import adaptive_neuron, sequence_settings
 from spiketorch.training.time_scales import DELAYS, FITTED, PENALTY, fitted_neurons
 
 AUTO = "auto"
@@ -27,9 +31,11 @@ def decode(task: Task, *, hidden: Sequence[int] = (), neuron: Neuron | None = No
     """Train a class readout for each run of a drawn `Decoding`, as `+experiment=classify` does.
 
     With `hidden` layers, such as `(64,)`, it is `+experiment=classify_deep`, and those layers may have any `neuron`.
-    The other options are those of `fit`.
+    For drawn `Sequences` it is `+experiment=sequence`. The other options are those of `fit`.
     """
     require(isinstance(task, Task), "decode needs a task, such as Decoding(path=...).draw(runs)")
+    if task._shape().sequences:
+        return _fit_sequences(task, hidden, neuron, options)
     settings = _derived(task._shape(), task.dt, {"hidden": hidden})
     require(neuron is None or len(hidden), "neuron has no effect without hidden layers: a class readout never fires")
     classes, fitted = preset("network", "classes")["network"], settings["neuron"]["tau"] == FITTED
@@ -40,12 +46,30 @@ def decode(task: Task, *, hidden: Sequence[int] = (), neuron: Neuron | None = No
     return fit(network, task, **defaults | options)
 
 
+def _fit_sequences(task: Task, hidden: Sequence[int], neuron: Neuron | None, options: Settings) -> Result:
+    given, layers = preset("experiment", "sequence"), preset("network", "recurrent")["network"]
+    given["network"] = layers | given["network"] | ({"hidden": hidden} if len(hidden) else {})
+    given["neuron"] = {} if neuron else preset("neuron", "adaptive")
+    settings = fill_auto_settings(given, task._shape, lambda: task.dt)
+    ranges: Settings = {name: PerNeuron(**x) for name, x in settings["neuron"].items() if name != "_target_"}
+    architecture = Architecture(**settings["network"] | {"reference_lif": LIF(**settings["network"]["reference_lif"])})
+    defaults = {
+        "epochs": settings["epochs"], "optimizer": Adam(**settings["optimizer"]),
+        "hidden_rule": Surrogate(**settings["surrogate"]), "regularizer": Regularizer(**settings["regularizer"]),
+    }  # fmt: skip
+    return fit(architecture.draw(task, neuron or AdLIF(**ranges)), task, **defaults | options)
+
+
 def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: Callable[[], float]) -> Settings:
     """Return the settings with each `auto` replaced by its derived value.
 
     The data is read only if there is an `auto`.
     """
-    groups = {name: each for name in ("network", "neuron", "optimizer") if isinstance(each := settings.get(name), dict)}
+    groups = {
+        name: each
+        for name in ("network", "neuron", "optimizer", "rule")
+        if isinstance(each := settings.get(name), dict)
+    }
     nested = [*groups.values(), groups.get("network", {}).get("reference_lif")]
     if AUTO not in (
         settings.get("epochs"),
@@ -53,7 +77,13 @@ def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: C
     ):
         return dict(settings)
     network = {name: value for name, value in groups.get("network", {}).items() if value != AUTO}
-    return _filled(settings, _derived(shape(), dt(), network))
+    is_adaptive = groups.get("neuron", {}).get("_target_") == "spiketorch.AdLIF"
+    if shape().sequences or groups.get("network", {}).get("readout_tau"):
+        found = sequence_settings(shape(), dt(), network)
+    else:
+        found = _derived(shape(), dt(), network) | {"rule": {"_target_": "cross_entropy"}}
+    found["network"]["scale_to_neuron"] = not is_adaptive
+    return _filled(settings, found | ({"neuron": adaptive_neuron(dt())} if is_adaptive else {}))
 
 
 def _filled(given: Settings, found: Settings) -> Settings:

@@ -1,8 +1,8 @@
 """Training and testing from Python."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from spiketorch.checks import Index, checked, note, require
 from spiketorch.kernels.selection import select_engine
 from spiketorch.learning.method import HiddenRule, Method
 from spiketorch.learning.optimizers import Adam, Optimizer, PlainSum
+from spiketorch.learning.regularizer import Regularizer
 from spiketorch.learning.rules import ReSuMe, Rule
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
@@ -20,7 +21,7 @@ from spiketorch.per_run import PerRun
 from spiketorch.statistics import Estimate, estimate_columns, final_scores, first_runs
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Evaluation, Task, count_real_runs
-from spiketorch.training import health
+from spiketorch.training import costs, health
 from spiketorch.training.history import train_to_end
 from spiketorch.training.memory_estimate import MemoryEstimate, neuron_needs
 from spiketorch.training.trainer import Curves, Trainer, make_tester
@@ -30,11 +31,12 @@ from spiketorch.training.trainer import Curves, Trainer, make_tester
 class Result:
     """What `fit` and `decode` return: the trained networks, and their measures after each epoch."""
 
-    network: Network  # trained, on the CPU
-    curves: Curves = field(repr=False)  # `ste`, `le` and more, each [epochs, runs, ...]
+    network: Network  # trained, on the CPU. With a validation set, each run's best
+    curves: Curves = field(repr=False)  # the measures of the loss and the task, each [epochs, runs, ...]
     backend: str
     device: str
     _summary_inputs: tuple[Task, Curves, np.ndarray] | None = field(default=None, repr=False)  # with any controls
+    _costs: Callable[[], Curves] | None = field(default=None, repr=False)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -43,6 +45,8 @@ class Result:
         task, curves, distances = self._summary_inputs
         shared, by_run = task._arrays(Evaluation(range(len(distances)), distances, None))
         found = task._analysis(curves | shared | by_run)
+        if self._costs:
+            found |= costs.analysis({name: each[: self.network.runs] for name, each in self._costs().items()})
         scores = final_scores(self.curves) | found.scores
         return estimate_columns({name: Estimate.of(each) for name, each in scores.items()}) | found.summary
 
@@ -56,6 +60,8 @@ def fit(
     scaling: PerRun[Scaling] | None = None,
     hidden_rule: HiddenRule | None = None,
     optimizer: PerRun[Optimizer] | None = None,
+    regularizer: PerRun[Regularizer] | None = None,
+    patience: int | None = None,
     train_noise: Noise | None = None,
     test_noise: Noise | None = None,
     record: Sequence[int] = (),
@@ -65,21 +71,27 @@ def fit(
 ) -> Result:
     """Train a copy of `network` on `task`.
 
-    Three arguments say how it learns. Each may be a list with an entry for each run.
+    Four arguments say how it learns. Each may be a list with an entry for each run.
 
-    - `rule` is the learning window on the target trains. A class readout takes none, and uses the cross-entropy.
+    - `rule` is the learning window on the target trains. A readout takes none: its targets decide its loss.
     - `hidden_rule` is a `Surrogate`, a `Scaling` (which may also be given as `scaling`) or `"frozen"`.
     - `optimizer` is `PlainSum` or `Adam`.
+    - `regularizer` is a `Regularizer`, with dropout and a penalty on firing rates.
 
     The defaults are the paper's `ReSuMe`, `Scaling` and `PlainSum`. For a class readout they are `Surrogate` and
     `Adam`. The output spikes of the runs in `record` are kept for each epoch, as the curve `output_spikes`.
+
+    If the task has a validation set, each run keeps its best epoch, and stops after `patience` epochs without a better.
     """
     checked("epochs", epochs, Index)
     require(scaling is None or hidden_rule is None, "scaling is one kind of hidden_rule: give only one of the two")
     defaults = (None, Surrogate(), Adam()) if network.readout_gain else (ReSuMe(), Scaling(), PlainSum())
     given = rule, scaling if hidden_rule is None else hidden_rule, optimizer
     choices: list[Any] = [default if own is None else own for own, default in zip(given, defaults, strict=True)]
-    method = Method(rule=choices[0], hidden=choices[1], optimizer=choices[2])
+    method = Method(
+        rule=choices[0], hidden=choices[1], optimizer=choices[2],
+        regularizer=Regularizer() if regularizer is None else regularizer, patience=patience,
+    )  # fmt: skip
     engine = select_engine(backend, device, dtype)
     needs = MemoryEstimate(
         shape=task._shape(),
@@ -110,7 +122,7 @@ def _result(trainer: Trainer, curves: Curves) -> Result:
     task, network, engine = trainer.task, trainer.network, trainer.engine
     runs = count_real_runs(task._run_numbers)
     flags = health.check(trainer)
-    for line in health.analysis({name: each[:runs] for name, each in flags.items()}, trainer.method).lines:
+    for line in health.analysis({name: each[:runs] for name, each in flags.items()}, trainer.method, network).lines:
         note(line.removeprefix("Warning: "))
     return Result(
         network=network if runs == network.runs else network.select(range(runs)),
@@ -118,6 +130,7 @@ def _result(trainer: Trainer, curves: Curves) -> Result:
         backend=engine.backend,
         device=str(engine.device),
         _summary_inputs=(task, curves, trainer.learner.distances().cpu().numpy()),
+        _costs=partial(costs.on_test_trials, network, task, trainer.spikes_per_trial()),
     )
 
 
@@ -126,6 +139,6 @@ def evaluate(
 ) -> dict[str, np.ndarray]:
     """Test the networks without training them.
 
-    Returns `ste` or the loss, `le` and the other measures, each `[runs]`.
+    Returns the measures of `Result.curves`, each `[runs]`.
     """
     return make_tester(network, task, engine_for(network, backend, device), noise).measures()

@@ -1,13 +1,12 @@
 """Finds the runs that went wrong: those that diverged, and those with a hidden layer that fell silent."""
 
-import math
-
 import numpy as np
 
 from spiketorch.learning.method import Method
 from spiketorch.learning.optimizers import Adam
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
+from spiketorch.model.network import Network
 from spiketorch.statistics import Arrays
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.training.trainer import Trainer
@@ -15,40 +14,44 @@ from spiketorch.training.trainer import Trainer
 _SILENT = 0.1  # spikes a trial, of a whole layer
 _SATURATED = 0.5  # spikes a step, of a layer's average neuron
 _AT_LIMIT = 0.2  # of a layer's weights at their limit
-_DIVERGED_FACTOR = {"train_loss": 3, "ste": 30}  # times the error of an output that says nothing
 
 
 def check(trainer: Trainer) -> dict[str, np.ndarray]:
     """Return the flags `silent` and `diverged`, each `[runs]`."""
-    task, method, weights = trainer.task, trainer.method, trainer.learner.weights
+    task, method, weights = trainer.task, trainer.method, trainer.learner.state["weights"]
     silent, diverged = np.zeros((2, len(weights[0])), bool)
     if not trainer.epoch:
         return {"silent": silent, "diverged": diverged}
-    hidden = () if method.changes_hidden_by(Scaling) else trainer.learner.spikes_per_trial()  # scaling wakes them
+    hidden = () if method.changes_hidden_by(Scaling) else trainer.spikes_per_trial()[:-1]  # scaling wakes them
+    tested, lengths = task._trained() if task.held_out is None else task.held_out.numpy(), task._trial_lengths()
+    steps = task.targets.shape[2] if lengths is None else (tested * lengths).sum(1) / tested.sum(1)
     for rates, fires in zip(hidden, trainer.learner.fires, strict=False):
-        silent |= rates.sum(1).cpu().numpy() < _SILENT
-        diverged |= fires & (rates.mean(1).cpu().numpy() > _SATURATED * task.targets.shape[2])
+        silent |= rates.sum(1) < _SILENT
+        diverged |= fires & (rates.mean(1) > _SATURATED * steps)
+    for moments in trainer.learner.state.get(
+        "moments", ()
+    ):  # the gradient has overflowed, perhaps after the best epoch
+        diverged |= ~moments.isfinite().flatten(1).all(1).cpu().numpy()
     limited = zip(weights, trainer.limits.T[..., None, None, None], strict=True)
     for layer, limit in limited if method.changes_hidden_by(Surrogate) else ():  # the paper's learning relies on it
         at_limit = (layer.abs() >= (limit * (1 - 1e-6)).to(layer)).sum((1, 2, 3)).cpu().numpy()
         diverged |= at_limit > _AT_LIMIT * layer[0].numel()
-    if "ste" in (last := trainer.measures(trainer.epoch)):
-        silence = np.count_nonzero(task.targets.numpy(), axis=(2, 3)).max(1) / 2  # a lone spike's STE is about a half
-        tested = len(task.labels) if task.held_out is None else task.held_out.sum(1).numpy()
-        name, baseline = "ste", tested * silence.clip(1)
-    else:
-        name, baseline = "train_loss", math.log(task.targets.shape[1])
-    return {"silent": silent, "diverged": diverged | ~(last[name] < _DIVERGED_FACTOR[name] * baseline)}
+    return {"silent": silent, "diverged": diverged | trainer.loss.diverged(trainer.measures(trainer.epoch), tested)}
 
 
-def analysis(arrays: Arrays, method: Method) -> Analysis:
+def analysis(arrays: Arrays, method: Method, network: Network) -> Analysis:
     """Turn the flags of `check` into entries of the summary, and warnings that name the setting to change."""
     rate = "optimizer" if isinstance(method.shared_optimizer, Adam) or method.rule is None else "rule"
     problems = {
         "diverged": f"diverged, or do far worse than a guess. Lower {rate}.learning_rate or the initial weights",
-        "silent": "have a silent hidden layer. Raise network.initial_mean or initial_sd (or initial_max), "
-        f"or lower {rate}.learning_rate",
+        "silent": "have a silent hidden layer. Raise network.initial_mean or initial_sd (or initial_max or "
+        f"initial_gain), or lower {rate}.learning_rate" + " or regularizer.rate_penalty" * method.regularizes,
     }
+    if any(each is not None for each in network.recurrent_weights):
+        problems["diverged"] = (
+            f"diverged, saturated, or do far worse than a guess. Lower network.recurrent_gain or {rate}.learning_rate, "
+            "or set optimizer.clip_norm=1 or regularizer.rate_penalty=1"
+        )
     runs = {name: np.flatnonzero(arrays[name]).tolist() for name in problems}
     lines = (
         f"Warning: {len(runs[name])} of {len(arrays[name])} runs (first: run {runs[name][0]}) {advice}. "

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from spiketorch.statistics import curve_shape
 from spiketorch.training.trainer import Curves, Trainer
 
 
@@ -15,7 +16,7 @@ class History:
         self._arrays: Curves = {}
 
     def append(self, block: Curves) -> None:
-        end = self.epochs + len(block["le"])
+        end = self.epochs + curve_shape(block)[0]
         for name, rows in block.items():
             if name not in self._arrays:
                 self._arrays[name] = np.empty((self._capacity, *rows.shape[1:]), rows.dtype)
@@ -28,14 +29,14 @@ class History:
 
 
 def train_to_end(trainer: Trainer, epochs: int, progress: Callable[[int], object]) -> Curves:
-    """Train a new `trainer` for all epochs, and return the curves.
+    """Train a new `trainer` for up to so many epochs, and return the curves.
 
     `progress` gets the number of epochs in each block.
     """
     history = History(epochs)
     history.append(trainer.advance(0))
-    while trainer.epoch < epochs:
-        block = min(trainer.longest_block, epochs - trainer.epoch)
+    while trainer.epoch < trainer.end:
+        block = min(trainer.longest_block, trainer.end - trainer.epoch)
         history.append(trainer.advance(block))
         progress(block)
     return history.curves

@@ -1,7 +1,7 @@
 """The interface between the epoch loop and the two ways of learning."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -12,12 +12,22 @@ from torch import Tensor
 from spiketorch.kernels.arguments import Window
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
+from spiketorch.learning.losses import Loss
 from spiketorch.learning.method import Method
 from spiketorch.learning.windows import tabulate_window
 from spiketorch.model.network import Network, delays_of, scales_of
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Task
+from spiketorch.training.best_epoch import BestEpoch
 from spiketorch.training.sampler import Sampler
+
+SIDES = "train", "test", "validation"
+STATE = "weights", "per_neuron", "moments", "extra"
+
+
+def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return contiguous copies of the tensors on the CPU."""
+    return [each.to("cpu", memory_format=torch.contiguous_format, copy=True) for each in tensors]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +37,7 @@ class Setup:
     task: Task
     engine: Engine
     method: Method
+    loss: Loss
     sampler: Sampler
     epochs: int  # of the whole training, for the optimiser's schedule
     train_noise: Noise | None
@@ -36,7 +47,9 @@ class Setup:
     @cached_property
     def events(self) -> Events:
         """The task's input spikes as a list."""
-        return self.task._events or Events.from_grid(self.task.inputs)
+        events = self.task._events or Events.from_grid(self.task.inputs)
+        sizes = None if events.sizes is None else torch.from_numpy(events.sizes).to(self.engine.dtype).numpy()
+        return replace(events, sizes=sizes)
 
     def window(self, network: Network) -> Window | None:
         """Tabulate the rule's learning window for the kernels. A class readout has none."""
@@ -51,11 +64,14 @@ class Setup:
 class Learner(Protocol):
     """Owns the parameters, and trains and tests them. Neither `learn` nor `test` waits for the device."""
 
-    weights: list[Tensor]  # [runs, pre, post, delay]
-    per_neuron: list[Tensor]  # [runs, rows, post]: any bias, the neuron's `PerNeuron` fields, and rows made from them
+    state: dict[str, list[Tensor]]
+    """What a checkpoint holds, under the names of `STATE`. Each tensor has the runs first."""
     fires: list[bool]  # whether a layer's outputs are spikes, and not other numbers
-    moments: list[Tensor]  # the rest of its state, each with the runs first
-    errors: Tensor  # [runs, 2, parts, 3]: summed over the parts, those of `Scores.errors`
+    errors: Tensor  # [runs, sides, parts, 3]: summed over the parts, those of `Scores.errors` for each of `SIDES`
+    best: BestEpoch | None  # with a validation set
+
+    def network(self) -> Network:
+        """Return a copy of the networks that are tested, on the CPU."""
 
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
         """Make all updates of one epoch. The counts `[runs, patterns]` say how often it shows each pattern."""
@@ -70,7 +86,7 @@ class Learner(Protocol):
         """Return the distances `[runs, patterns, classes]` of the last test. They are 0 for untested patterns."""
 
     def spikes_per_trial(self) -> list[Tensor]:
-        """Return the mean spikes per trial in the last test, as `[runs, post]` for each hidden layer."""
+        """Return the mean spikes per trial in the last test, as `[runs, post]` for each layer."""
 
     def recorded(self) -> Tensor:
         """Return the output spikes of the recorded runs, `[recorded runs, patterns, ...]`, in the backend's form."""
@@ -79,4 +95,4 @@ class Learner(Protocol):
         """Convert results of `recorded` that are on the CPU to boolean `[..., time, neurons]`."""
 
     def layer_spikes(self, run: int, patterns: list[int], inputs: Tensor) -> list[Tensor]:
-        """Return the inputs and each layer's spikes for some patterns of one run, on the CPU."""
+        """Return the inputs and each layer's outputs for some patterns of one run, on the CPU."""

@@ -5,6 +5,8 @@ testing share their trials: each distinct pattern is simulated once and weighted
 epoch's test is the next epoch's forward pass. With training noise, each presentation is a trial of its own.
 """
 
+import dataclasses
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,17 +16,20 @@ from spiketorch.kernels.local.protocol import Update
 from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.model.network import Network, plain_simulation
 from spiketorch.model.simulation import Simulation, stored_weights
-from spiketorch.training.learner import Setup
+from spiketorch.training.best_epoch import BestEpoch
+from spiketorch.training.learner import Setup, on_host
 from spiketorch.training.trial_sets import TestSet, TrainSet, TrialSet
 
 
 class LocalLearner:
     """A `Learner` on the kernels of `kernels/local/`."""
 
+    best: BestEpoch | None = None
+
     def __init__(self, network: Network, setup: Setup) -> None:
         self._network, self._setup, device = network, setup, setup.engine.device
-        self.weights, self.moments = stored_weights(network.weights, setup.engine), list[Tensor]()
-        self.per_neuron, self.fires = list[Tensor](), [True] * len(self.weights)
+        self.weights = stored_weights(network.weights, setup.engine)
+        self.state, self.fires = {"weights": self.weights}, [True] * len(self.weights)
         self._record = torch.tensor(list(setup.record), dtype=torch.int64, device=device)
         self._changed = torch.ones(len(self.weights), network.runs, dtype=torch.bool, device=device)
         self._test_set, self._train_set = TestSet(setup, np.ones_like(setup.sampler.trained)), TrainSet(setup)
@@ -41,6 +46,9 @@ class LocalLearner:
         )
         self._score = setup.engine.local.score(self._testing.layers[-1], targets, self._scores)
         self.errors = self._scores.errors[:, :, None]
+
+    def network(self) -> Network:
+        return dataclasses.replace(self._network, weights=on_host(self.weights))
 
     def _simulation(self, trials: TrialSet) -> Simulation:
         """Without noise, a simulation has the task's patterns. With noise, it has a trial for each slot."""
@@ -88,7 +96,8 @@ class LocalLearner:
         return self._scores.distances
 
     def spikes_per_trial(self) -> list[Tensor]:
-        return [layer.spike_counts.double().mean(1) for layer in self._testing.layers[:-1]]
+        tested = torch.from_numpy(self._setup.sampler.tested).to(self._changed.device)[..., None]
+        return [(layer.spike_counts * tested).sum(1).double() / tested.sum(1) for layer in self._testing.layers]
 
     def recorded(self) -> Tensor:
         return self._testing.layers[-1].spikes.index_select(0, self._record)

@@ -14,7 +14,7 @@ from spiketorch.model.layer_neurons import LayerNeurons
 from spiketorch.model.network import Network, delays_of, fields_of, is_plain
 from spiketorch.tasks.task import TRIAL_SETTINGS, TaskShape
 from spiketorch.tracing.program import Program
-from spiketorch.training.gradient_learner import GROUPS, NOISY_TRIALS
+from spiketorch.training.passes import GROUPS, NOISY_TRIALS
 
 WEIGHT_SETTINGS = "runs or network.hidden"
 _SAVED_BY_AUTOGRAD = 30  # a guess, for a step that cannot be traced
@@ -40,14 +40,15 @@ class MemoryEstimate:
     plain: bool = True  # whether the paper's kernels can simulate the network
     first_delay: int = 0  # steps, at most, if it is given
     saved: int = 1  # values that a neuron keeps of each step for the backward pass, at most
+    other_weights: int = 0  # a bound on the recurrent weights and the learned delays of one run
 
     @property
     def is_local(self) -> bool:
-        return self.plain and self.method.is_local(len(self.sizes) - 2)
+        return self.plain and not self.shape.validates and self.method.is_local(len(self.sizes) - 2)
 
     @property
     def weights(self) -> int:
-        return self.runs * self.delays * sum(pre * post for pre, post in pairwise(self.sizes))
+        return self.runs * (self.delays * sum(pre * post for pre, post in pairwise(self.sizes)) + self.other_weights)
 
     def on_device(self) -> int:
         """Return the bytes that the learner needs on its device."""
@@ -61,19 +62,28 @@ class MemoryEstimate:
         row = (self.delays + 7 * (self.method.rule is None)) * sum(
             a * b for a, b in zip(self.sizes, padded[1:], strict=False)
         )
+        row += self.other_weights
         spikes = shape.patterns * shape.steps * shape.inputs // 8 if shape.spikes is None else shape.spikes
         listing = 4 * spikes * (1 if shape.shared_inputs else runs) * (1 if shape.spikes else 8)
-        slots = runs * shape.patterns * (40 + 16 * shape.classes) + 16 * GROUPS * runs * sum(self.sizes[1:])
+        targets = 4 * itemsize * shape.patterns * shape.steps * (shape.classes if shape.step_targets == "values" else 1)
+        listing += itemsize * spikes * shape.sequences + targets * bool(shape.step_targets)
+        slots = runs * shape.patterns * (48 + 16 * shape.classes) + 32 * GROUPS * runs * sum(self.sizes[1:])
         noisy = max((trials or shape.patterns) * self.train_noise, NOISY_TRIALS * self.test_noise)
         noise = 100 * runs * min(noisy, shape.patterns) * spikes // shape.patterns
         one = (shape.steps + self.first_delay + self.delays * self.spacing) * sum(padded)
         if self.backend == "numba":  # a trial for each thread
-            scratch = torch.get_num_threads() * ((2 + self.saved + 2 * (not self.plain)) * one + row) + GROUPS * row
+            scratch = (
+                torch.get_num_threads()
+                * ((2 + self.saved + 2 * (not self.plain) + 2 * self.method.regularizes) * one + row)
+                + GROUPS * row
+            )
         else:  # dense trials, of each run at least one
             most = BATCH_NUMBERS * (1 if self.device.type == "cpu" else 8)
             trial = runs * one * (self.delays + self.saved - 1)
             scratch = 6 * max(trial, min(most, shape.patterns * trial)) + 8 * runs * row
-        return itemsize * ((5 if self.plain else 8) * runs * row + scratch) + listing + slots + noise
+        return (
+            itemsize * (((5 if self.plain else 9) + shape.validates) * runs * row + scratch) + listing + slots + noise
+        )
 
     def _local(self) -> int:
         shape, sizes, runs, itemsize = self.shape, self.sizes, self.runs, self.itemsize
@@ -114,10 +124,12 @@ class MemoryEstimate:
 
 
 def neuron_needs(network: Network) -> dict[str, Any]:
-    """Return the last three fields of `MemoryEstimate`. One run stands for all."""
+    """Return the last four fields of `MemoryEstimate`. One run stands for all."""
     if is_plain(network):
         return {}
     first, layers = network.select([0]), range(len(network.weights))
     programs = (LayerNeurons(fields_of(first, i), network.dt, has_bias=False, backend="torch").program for i in layers)
     saved = max(max(1, each.sizes["slots"]) if isinstance(each, Program) else _SAVED_BY_AUTOGRAD for each in programs)
-    return {"plain": False, "first_delay": max(delays_of(network, i).first for i in layers), "saved": saved}
+    others = sum(2 * each.numel() for each in (*first.recurrent_weights, *first.learned_delays) if each is not None)
+    first_delay = max(max(own.first, own.recurrent * own.spacing) for own in (delays_of(network, i) for i in layers))
+    return {"plain": False, "first_delay": first_delay, "saved": saved, "other_weights": others}

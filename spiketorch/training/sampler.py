@@ -10,15 +10,14 @@ from spiketorch.tasks.task import Task, rng_of
 
 
 class Sampler:
-    """Draws the presentations of each epoch. `trained` and `tested` are masks `[runs, patterns]`."""
+    """Draws the presentations of each epoch. `trained`, `tested` and any `validated` are masks `[runs, patterns]`."""
 
     def __init__(self, task: Task) -> None:
         self._presentations = task.presentations
         self._rng = rng_of(task).fork("presentations")
-        shape = len(self._rng), task._shape().patterns
-        self.trained = np.ones(shape, bool) if task.held_out is None else ~task.held_out.numpy()
+        self.trained, self.validated = task._trained(), None if task.validation is None else task.validation.numpy()
         self._pool = np.argsort(~self.trained, 1, kind="stable")  # the trained patterns come first
-        self.tested = self.trained if task.held_out is None else ~self.trained
+        self.tested = self.trained if task.held_out is None else task.held_out.numpy()
         self.max_trials = int(self.trials_by_run.max())
 
     @cached_property

@@ -1,7 +1,6 @@
 """The epoch loop. It exists once, here, for every task, way of learning and backend."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,16 @@ from torch import Tensor
 from spiketorch.checks import Index, checked, require
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
+from spiketorch.learning.losses import ErrorSums
 from spiketorch.learning.method import Method
 from spiketorch.learning.rules import ReSuMe
 from spiketorch.model.network import Network, engine_for, is_plain, limits_of
+from spiketorch.statistics import BEST_EPOCH
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import ErrorSums, Evaluation, Task, example_trials, rng_of
+from spiketorch.tasks.task import Evaluation, Task, example_trials, rng_of
 from spiketorch.training.gradient_learner import GradientLearner
-from spiketorch.training.learner import Learner, Setup
+from spiketorch.training.learner import SIDES, Learner, Setup
 from spiketorch.training.local_learner import LocalLearner
-from spiketorch.training.parameters import with_parameters
 from spiketorch.training.sampler import Sampler
 
 Curves = dict[str, np.ndarray]
@@ -29,7 +29,7 @@ Curves = dict[str, np.ndarray]
 class Trainer:
     """Trains a copy of `network` for `epochs` epochs.
 
-    To resume, pass the finished `epoch`s, and the learner's `moments` and `per_neuron` rows.
+    To resume, pass the finished `epoch`s, and the learner's `state`.
     """
 
     def __init__(
@@ -44,27 +44,36 @@ class Trainer:
         test_noise: Noise | None = None,
         record: Sequence[int] = (),
         epoch: int = 0,
-        moments: Sequence[Tensor] = (),
-        per_neuron: Sequence[Tensor] = (),
+        state: Mapping[str, Sequence[Tensor]] | None = None,
     ) -> None:
         _check_compatible(network, task, method, record)
+        require(
+            not (train_noise or test_noise) or not task._events or task._events.sizes is None,
+            "noise moves, drops and adds spikes, but these inputs are real numbers. Set the noise to 0",
+        )
+        self._readout, self._epochs = network.readout_gain is not None, epochs
+        self.loss = task._loss(network.readout_mode if self._readout else None)
         self.task, self.engine, self.method, self.epoch = task, engine, method, epoch
         self._sampler, self._recording, self.limits = Sampler(task), len(record) > 0, limits_of(network)
         self.weight_scales = network.weight_scales
         noises = {"train_noise": train_noise, "test_noise": test_noise}
         setup = Setup(
-            task=task, engine=engine, method=method, sampler=self._sampler, epochs=epochs, record=record, **noises
-        )
+            task=task, engine=engine, method=method, loss=self.loss, sampler=self._sampler, epochs=epochs,
+            record=record, **noises,
+        )  # fmt: skip
         # The kernels of the paper's learning keep a spike as a bit, and so cannot count two in one step.
         local = method.is_local(len(network.weights) - 1) and not (task._events and task._events.counted)
-        self.learner: Learner = (LocalLearner if local and is_plain(network) else GradientLearner)(network, setup)
-        self._network = dataclasses.replace(network, weights=self.learner.weights)
-        for own, saved in (
-            *zip(self.learner.moments, moments, strict=False),
-            *zip(self.learner.per_neuron, per_neuron, strict=False),
-        ):
-            own.copy_(saved)
+        local = local and is_plain(network) and task.validation is None
+        self.learner: Learner = (LocalLearner if local else GradientLearner)(network, setup)
+        for name, tensors in self.learner.state.items() if state else ():
+            for own, saved in zip(tensors, (state or {})[name], strict=False):
+                own.copy_(saved)
         self.learner.test(epoch)
+
+    @property
+    def end(self) -> int:
+        """The number of epochs at which the training ends. With `patience`, it grows whenever a run improves."""
+        return int(min(self._epochs, self.learner.best.end())) if self.learner.best else self._epochs
 
     @property
     def longest_block(self) -> int:
@@ -74,27 +83,29 @@ class Trainer:
 
     @property
     def network(self) -> Network:
-        """A copy of the networks as they are now, on the CPU."""
-        return with_parameters(self._network, on_host(self.learner.weights), on_host(self.learner.per_neuron))
+        """A copy of the networks on the CPU: as they are now or, with a validation set, at each run's best epoch."""
+        return self.learner.network()
 
-    def per_neuron_names(self, layer: int) -> list[str]:
-        """Return the names of a layer's first rows in `learner.per_neuron`."""
-        fields = [f"fields/{name}" for name in self._network.fields[layer]]
-        return fields if self._network.biases[layer] is None else ["bias", *fields]
+    def spikes_per_trial(self) -> list[np.ndarray]:
+        """Return the mean spikes of each layer's neurons in the last test, each `[runs, post]`."""
+        return [each.cpu().numpy() for each in self.learner.spikes_per_trial()]
 
     def advance(self, epochs: int) -> Curves:
         """Train a block of epochs, and return their curves. The host waits for the device only at the block's end."""
         counts = self._sampler.counts(self.epoch, epochs)
-        errors, recorded = self._run_epochs(counts)
+        errors, recorded, best = self._run_epochs(counts)
         curves = self._measures(errors)
+        if self.learner.best:
+            curves = {BEST_EPOCH: best.cpu().numpy()} | curves
         if self.task.presentations is not None and self.task.held_out is None:
             curves["presentations"] = counts.astype(np.int16)
         return curves | {"output_spikes": self.learner.unpack_spikes(recorded.cpu()).numpy()}
 
-    def _run_epochs(self, host_counts: np.ndarray) -> tuple[Tensor, Tensor]:
+    def _run_epochs(self, host_counts: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         learner, epochs = self.learner, len(host_counts)
         counts = torch.from_numpy(host_counts).to(self.engine.device, non_blocking=True).unbind()
         errors, recorded = (each.new_empty(epochs, *each.shape) for each in (learner.errors, learner.recorded()))
+        best = errors.new_empty(epochs, len(learner.errors), dtype=torch.int32)
         for row, row_errors in enumerate(errors.unbind()):
             learner.learn(self.epoch, host_counts[row], counts[row])
             self.epoch += 1
@@ -102,7 +113,9 @@ class Trainer:
             row_errors.copy_(learner.errors)
             if self._recording:
                 recorded[row] = learner.recorded()
-        return errors, recorded
+            if learner.best:
+                best[row] = learner.best.epoch
+        return errors, recorded, best
 
     def measures(self, noise_index: int = 0) -> Curves:
         """Test all patterns, and return each measure `[runs]`. Each `noise_index` has test noise of its own."""
@@ -110,10 +123,15 @@ class Trainer:
         return self._measures(self.learner.errors)
 
     def _measures(self, errors: Tensor) -> Curves:
-        sums, trained = np.moveaxis(errors.cpu().numpy().sum(-2), -1, 0), self._sampler.trained
-        readout, split = self._network.readout_gain is not None, self.task.held_out is not None
-        sides = [ErrorSums._make((mask.sum(1), *sums[..., i], readout)) for i, mask in enumerate((trained, ~trained))]
-        return self.task._measures(sides[0], sides[split])
+        sums, sampler = np.moveaxis(errors.cpu().numpy().sum(-2), -1, 0), self._sampler
+        masks = {"train": sampler.trained, "validation": sampler.validated, "test": sampler.tested}
+        columns = {name: SIDES.index(name) * (self.task.held_out is not None) for name in masks}
+        sides = {
+            name: ErrorSums._make((mask, *sums[..., columns[name]], not self._readout))
+            for name, mask in masks.items()
+            if mask is not None
+        }
+        return self.loss.measures(sides) | self.task._measures(sides["train"], sides["test"])
 
     def evaluation(self, runs: range) -> Evaluation:
         """Return the last test, for the task's arrays. `runs` are the places of this trainer's runs in the job."""
@@ -121,7 +139,7 @@ class Trainer:
         def distances_of(inputs: Events) -> np.ndarray:
             engine, task = self.engine, self.task
             if engine.backend == "triton":  # its interpreter would take hours over the pixels of a picture
-                engine = engine_for(self._network, "torch", str(engine.device))
+                engine = engine_for(self.network, "torch", str(engine.device))
             tester = make_unlabelled_tester(self.network.select([0]), inputs, task.targets[:1], task.tau_c, engine)
             return tester.learner.distances()[0].cpu().numpy()
 
@@ -131,12 +149,7 @@ class Trainer:
         """Return the inputs, each layer's spikes and any targets, for a few patterns of the first run."""
         patterns, inputs, targets = example_trials(self.task, 0)
         layers = self.learner.layer_spikes(0, patterns, inputs)
-        return [each.numpy() for each in (*layers, layers[-1] if self._network.readout_gain else targets)]
-
-
-def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Return contiguous copies of the tensors on the CPU."""
-    return [each.to("cpu", memory_format=torch.contiguous_format, copy=True) for each in tensors]
+        return [each.numpy() for each in (*layers, targets)]
 
 
 def make_tester(
@@ -158,7 +171,11 @@ def make_unlabelled_tester(
 
 def _check_compatible(network: Network, task: Task, method: Method, record: Sequence[int]) -> None:
     shape, readout = task._shape(), network.readout_gain is not None
-    method.require_compatible(readout, shape.classes, task._has_trains())
+    method.require_compatible(readout, len(network.weights) - 1, task._has_trains(), shape.validates)
+    require(
+        network.readout_time is None or (lengths := task._trial_lengths()) is None or (lengths == shape.steps).all(),
+        "network.readout_time needs trials of one length. Set it to null",
+    )
     require(not (readout and len(record)), "record keeps output spikes, but a class readout never fires")
     for what, own, needed in (
         ("runs", network.runs, len(rng_of(task))),
@@ -167,9 +184,10 @@ def _check_compatible(network: Network, task: Task, method: Method, record: Sequ
         ("ms a step", network.dt, task.dt),
     ):
         require(own == needed, f"the network has {own} {what}, but the task has {needed}")
-    for weights, limit in zip(network.weights, limits_of(network).T, strict=True):
+    for weights, limit in zip((*network.weights, *network.recurrent_weights), [*limits_of(network).T] * 2, strict=True):
         require(
-            (torch.maximum(weights.amax((1, 2, 3)), -weights.amin((1, 2, 3))).cpu() <= limit * (1 + 1e-6)).all(),
+            weights is None
+            or (torch.maximum(weights.amax((1, 2, 3)), -weights.amin((1, 2, 3))).cpu() <= limit * (1 + 1e-6)).all(),
             f"the network has weights beyond its weight_limit={network.weight_limit:g}",
         )
     for run in record:

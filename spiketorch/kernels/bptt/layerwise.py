@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.arguments import BATCH_NUMBERS, TIE, Kernel, Scores, Targets
+from spiketorch.kernels.arguments import BATCH_NUMBERS, Kernel, Scores, Targets
 from spiketorch.kernels.bptt import protocol
+from spiketorch.kernels.bptt.losses import cross_entropy, step_loss
 from spiketorch.kernels.bptt.protocol import (
     BETA1,
     EPSILON,
@@ -27,22 +28,22 @@ from spiketorch.kernels.bptt.protocol import (
     Place,
     TrialSlots,
 )
-from spiketorch.kernels.equations import by_delay, readout_forward
+from spiketorch.kernels.equations import by_delay, readout_forward, step_shares
 from spiketorch.kernels.events import Events, neuron_bits
+from spiketorch.kernels.regularizers import dropout_factors, rate_penalty_grad
 from spiketorch.kernels.spike_trains import desired_spikes, window_correlator
 
-_Loss = tuple[Tensor, Tensor, InputGrads | None]  # distances, the sums of `Scores.errors`, and any gradients
-_Readout = Callable[[dict[str, Any], Tensor, Tensor], _Loss]
-"""From the fields of the last layer's `DenseLayer`, the labels and the mask of used slots."""
+_Loss = tuple[Tensor | None, Tensor, InputGrads | None]  # distances, the sums of `Scores.errors`, and any gradients
+_Readout = Callable[[dict[str, Any], slice, Tensor], _Loss]
+"""From the fields of the last layer's `DenseLayer`, the slots, and the mask of those that are used."""
 
 
 def layout(shapes: Sequence[protocol.LayerShape], readout: bool) -> Layout:
-    layers, size = [], 0
+    layers: list[Place] = []
     for shape in shapes:
-        length = shape.post * shape.delays.number
-        layers.append(Place(shape, (length, 1, shape.post), size, size + shape.pre * length, width=shape.post))
-        size += shape.pre * length + shape.rows * shape.post
-    return Layout(size, tuple(layers))
+        length, start = shape.post * shape.delays.number, layers[-1].end if layers else 0
+        layers.append(Place.of(shape, (length, 1, shape.post), start, shape.pre * length, width=shape.post))
+    return Layout(layers[-1].end, tuple(layers))
 
 
 def _unpacker(events: Events, like: Tensor) -> Callable[[Tensor], Tensor]:
@@ -50,6 +51,7 @@ def _unpacker(events: Events, like: Tensor) -> Callable[[Tensor], Tensor]:
     sets, patterns, steps, neurons = events.shape
     bits, longest = neuron_bits(neurons), int(np.diff(events.starts).max())
     starts, codes = (torch.from_numpy(a).to(like.device, non_blocking=True) for a in (events.starts, events.codes))
+    sizes = None if events.sizes is None else torch.from_numpy(events.sizes).to(like, non_blocking=True)
     firsts = torch.arange(len(like), device=like.device)[:, None] % sets * patterns
 
     def unpack(chosen: Tensor) -> Tensor:
@@ -58,42 +60,44 @@ def _unpacker(events: Events, like: Tensor) -> Callable[[Tensor], Tensor]:
         real = (index < starts[trial + 1][..., None]) & (chosen >= 0)[..., None]
         code = codes[index * real].long()
         places = (code >> bits) * neurons + (code & (1 << bits) - 1)
-        counts = like.new_zeros(*chosen.shape, steps * neurons)  # whole numbers add up alike in any order
-        return counts.scatter_add_(2, places, real.to(like.dtype)).unflatten(2, (steps, neurons))
+        counts = like.new_zeros(*chosen.shape, steps * neurons)  # only whole numbers meet, so their order is free
+        values = real.to(like.dtype) if sizes is None else sizes[index * real] * real
+        return counts.scatter_add_(2, places, values).unflatten(2, (steps, neurons))
 
     return unpack
 
 
-def _class_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Readout:
-    """The loss is the cross-entropy, and the distance to a class is minus the log softmax of its logit."""
+def _is_deep(stack: LayerStack, trials: TrialSlots) -> bool:
+    """Whether a layer below the last one needs a gradient."""
+    return trials.backward is not None and trials.backward.first_trained < len(stack.layout.layers) - 1
+
+
+def _curve_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Readout:
+    """The logits are linear in the inputs, so the readout's neurons are not simulated."""
     curves = by_delay(curve, stack.steps, stack.layout.layers[-1].shape.delays).contiguous()
     bias_gain = curve[:, None, : stack.steps].sum(2, keepdim=True)
 
-    def loss_and_grad(layer: dict[str, Any], labels: Tensor, used: Tensor) -> _Loss:
+    def loss_and_grad(layer: dict[str, Any], slots: slice, used: Tensor) -> _Loss:
         logits, features = readout_forward(layer["inputs"], layer["weights"], curves)
         if (bias := layer["per_neuron"]).numel():
             logits = logits + bias * bias_gain
-        distances = -logits.double().log_softmax(2)
-        own = labels[..., None] == torch.arange(logits.shape[2], device=labels.device)
-        loss = (distances * own).sum(2, keepdim=True)
-        wrong = ((loss >= distances * (1 - TIE)) & ~own).any(2, keepdim=True)
-        errors, grad_input = (torch.cat([loss, wrong, wrong], 2) * used[..., None]).sum(1), None
+        (errors, grad, distances), grad_input = cross_entropy(logits, trials.targets.labels[:, slots], used), None
         if not trials.backward:
             return distances, errors, None
-        grad_logits = (((-distances).exp() - own.double()) * used[..., None]).to(logits.dtype)
-        if trials.backward.first_trained < len(stack.layout.layers) - 1:
-            grad_input = curves[:, None].mT @ torch.einsum("rbo,riok->rbki", grad_logits, layer["weights"])
-        grad_weights, grad_bias = (
-            torch.einsum("rbo,rbki->riok", grad_logits, features),
-            grad_logits.sum(1, keepdim=True),
-        )
-        return (
-            distances,
-            errors,
-            InputGrads(grad_weights, (grad_bias * bias_gain).expand_as(bias), grad_input, None, None),
-        )
+        if _is_deep(stack, trials):
+            grad_input = curves[:, None].mT @ torch.einsum("rbo,riok->rbki", grad, layer["weights"])
+        grad_bias = (grad.sum(1, keepdim=True) * bias_gain).expand_as(bias)
+        return distances, errors, InputGrads(torch.einsum("rbo,rbki->riok", grad, features), grad_bias, grad_input)
 
     return loss_and_grad
+
+
+def _chunk_size(stack: LayerStack) -> int:
+    """Return the number of each run's trials that fit in a batch."""
+    shapes, like = [at.shape for at in stack.layout.layers], stack.parameters
+    widest = max(each.pre + each.post * max(each.delays.number, each.delays.recurrent) for each in shapes)
+    widest += sum(at.post * (each.program.sizes["slots"] - 1) for at, each in zip(shapes, stack.neurons, strict=False))
+    return max(1, BATCH_NUMBERS * (1 if like.is_cpu else 8) // (len(like) * stack.steps * max(widest, 1)))
 
 
 @dataclass(frozen=True)
@@ -110,9 +114,10 @@ class Layerwise:
         window = backward and backward.window
         correlate = window_correlator(window, stack.steps + shape.delays.longest) if window else None
 
-        def loss_and_grad(fields: dict[str, Any], labels: Tensor, used: Tensor) -> _Loss:
-            layer = DenseLayer(neurons=stack.neurons[-1], **fields)
+        def loss_and_grad(fields: dict[str, Any], slots: slice, used: Tensor) -> _Loss:
+            layer, labels = DenseLayer(neurons=stack.neurons[-1], **fields), trials.targets.labels[:, slots]
             (spikes, saved, *_), zeros = self.layer_forward(layer), trials.errors.new_zeros
+            trials.spike_counts[:, 0, -shape.post :] += ((spikes != 0).sum(2) * used[..., None]).sum(1)
             scores = Scores(
                 held_out=~used, distances=zeros(*used.shape, trains.shape[1]), errors=zeros(len(used), 2, 3)
             )
@@ -120,60 +125,92 @@ class Layerwise:
             if not (backward and correlate):
                 return scores.distances, scores.errors[:, 0], None
             grad_drive = correlate(spikes - desired_spikes(trains, labels).to(spikes.dtype), used).mT.contiguous()
-            deep = backward.first_trained < len(stack.layout.layers) - 1
-            grads = self.layer_backward(layer, OutputGrads(saved=saved, drive=grad_drive, needs_input_grad=deep))
+            given = OutputGrads(
+                saved=saved, drive=grad_drive, needs_input_grad=_is_deep(stack, trials),
+                spikes=None if layer.recurrent is None else spikes,
+            )  # fmt: skip
+            grads = self.layer_backward(layer, given)
             if layer.neurons.program.has_bias:
                 grads.per_neuron[:, 0] += grad_drive[:, :, : stack.steps].sum((1, 2))
             return scores.distances, scores.errors[:, 0], grads
 
         return loss_and_grad
 
+    def _simulated_readout(self, stack: LayerStack, mode: str, trials: TrialSlots) -> _Readout:
+        def loss_and_grad(fields: dict[str, Any], slots: slice, used: Tensor) -> _Loss:
+            outputs, saved, *_ = self.layer_forward(layer := DenseLayer(neurons=stack.neurons[-1], **fields))
+            if trials.step_targets:
+                errors, grad, distances = step_loss(outputs, trials.step_targets, slots, used)
+            else:
+                shares, labels = step_shares(outputs, mode, trials.lengths[:, slots]), trials.targets.labels[:, slots]
+                errors, grad, distances = cross_entropy((outputs * shares).sum(2), labels, used)
+                grad = (grad[:, :, None] * shares).contiguous()
+            given = OutputGrads(saved=saved, outputs=grad, needs_input_grad=_is_deep(stack, trials))
+            return distances, errors, self.layer_backward(layer, given) if trials.backward else None
+
+        return loss_and_grad
+
+    def _readout(self, stack: LayerStack, trials: TrialSlots) -> _Readout:
+        if stack.readout_mode:
+            return self._simulated_readout(stack, stack.readout_mode, trials)
+        return self._train_readout(stack, trials) if stack.curve is None else _curve_readout(stack, stack.curve, trials)
+
     def forward_backward(self, stack: LayerStack, trials: TrialSlots) -> Callable[[int, int], None]:
-        layout = stack.layout
-        *hidden, output = [
-            {"weights": weights, "per_neuron": rows, "delays": at.shape.delays}
-            for weights, rows, at in zip(
-                layout.weights(stack.parameters), layout.per_neuron(stack.parameters), layout.layers, strict=True
-            )
-        ]
-        backward, unpack, curve = trials.backward, _unpacker(trials.inputs, stack.parameters), stack.curve
-        loss_and_grad = self._train_readout(stack, trials) if curve is None else _class_readout(stack, curve, trials)
-        totals = [views(backward.grad) for views in (layout.weights, layout.per_neuron)] if backward else []
-        shapes, like = (at.shape for at in layout.layers), stack.parameters
-        widest = max(each.pre + each.post * each.delays.number for each in shapes)
-        widest += sum(
-            at.shape.post * (each.program.sizes["slots"] - 1)
-            for at, each in zip(layout.layers, stack.neurons, strict=False)
+        layout, backward, chunk = stack.layout, trials.backward, _chunk_size(stack)
+        views, regularization = (
+            (layout.weights, layout.per_neuron, layout.recurrent),
+            backward and backward.regularization,
         )
-        chunk = max(1, BATCH_NUMBERS * (1 if like.is_cpu else 8) // (len(like) * stack.steps * max(widest, 1)))
+        *hidden, output = [
+            {
+                "weights": weights,
+                "per_neuron": rows,
+                "recurrent": own if own.numel() else None,
+                "delays": at.shape.delays,
+            }
+            for weights, rows, own, at in zip(*(each(stack.parameters) for each in views), layout.layers, strict=True)
+        ]
+        unpack, loss_and_grad = _unpacker(trials.inputs, stack.parameters), self._readout(stack, trials)
+        totals = [each(backward.grad) for each in views] if backward else []
+        counts = trials.spike_counts[:, 0].split([at.shape.post for at in layout.layers], 1)
+        steps = torch.arange(stack.steps, device=stack.parameters.device)[:, None]
 
         def add_grads(index: int, grads: InputGrads) -> None:
-            for total, grad in zip(totals, (grads.weights, grads.per_neuron), strict=True):
-                if grad.numel():
+            for total, grad in zip(totals, (grads.weights, grads.per_neuron, grads.recurrent), strict=True):
+                if grad is not None and grad.numel():
                     total[index] += grad
 
         def add_chunk(slots: slice) -> None:
-            patterns, forward, counts = trials.patterns[:, slots], [], []
-            inputs = unpack(patterns)
-            for fields, neurons in zip(hidden, stack.neurons, strict=False):
-                layer = DenseLayer(inputs=inputs, neurons=neurons, **fields)  # type: ignore[arg-type]
-                inputs, saved, *_ = self.layer_forward(layer)
-                forward.append((layer, saved))
-                # An unused slot has no inputs, but a bias may still make its neurons fire.
-                counts.append(((inputs != 0).sum(2) * (patterns >= 0)[..., None]).sum(1, dtype=torch.int32))
-            last = output | {"inputs": inputs}
-            distances, errors, grads = loss_and_grad(last, trials.targets.labels[:, slots], patterns >= 0)
+            patterns, lengths, forward = trials.patterns[:, slots], trials.lengths[:, slots], []
+            # A bias may make neurons fire in an unused slot, and after a trial's end.
+            inputs, within = unpack(patterns), steps < (lengths * (patterns >= 0))[..., None, None]
+            for index, (fields, neurons) in enumerate(zip(hidden, stack.neurons, strict=False)):
+                layer = DenseLayer(inputs=inputs, neurons=neurons, **fields)
+                outputs, saved, *_ = self.layer_forward(layer)
+                inputs, factors = outputs.mul_(within), None
+                counts[index].add_((outputs != 0).sum((1, 2)))
+                if regularization:
+                    factors = dropout_factors(
+                        outputs, regularization.keys, slots.start, index, regularization.settings[:, 0]
+                    )
+                    inputs = outputs * factors
+                forward.append((layer, saved, outputs, factors))
+            distances, errors, grads = loss_and_grad(output | {"inputs": inputs}, slots, patterns >= 0)
             trials.errors[:, 0] += errors
-            if hidden:
-                trials.spike_counts[:, 0] += torch.cat(counts, 1)
-            if trials.distances is not None:
-                trials.distances[:, slots] = distances
-            if backward and grads:
-                add_grads(-1, grads)
-                for i in reversed(range(backward.first_trained, len(hidden))):
-                    (layer, saved), deep = forward[i], i > backward.first_trained
-                    given = OutputGrads(saved=saved, outputs=grads.inputs, needs_input_grad=deep)
-                    add_grads(i, grads := self.layer_backward(layer, given))
+            if trials.distances is not None and distances is not None:
+                trials.distances[:, slots] = distances.where(patterns[..., None] >= 0, trials.distances[:, slots])
+            if not (backward and grads):
+                return
+            add_grads(-1, grads)
+            for index in reversed(range(backward.first_trained, len(hidden))):
+                (layer, saved, outputs, factors), grad = forward.pop(), grads.inputs
+                if regularization and grad is not None and factors is not None:
+                    grad = grad * factors + within * rate_penalty_grad(outputs, lengths, *regularization.settings.T[1:])
+                given = OutputGrads(
+                    saved=saved, outputs=grad, needs_input_grad=index > backward.first_trained,
+                    spikes=None if layer.recurrent is None else outputs,
+                )  # fmt: skip
+                add_grads(index, grads := self.layer_backward(layer, given))
 
         def kernel(first: int, count: int) -> None:
             if backward:
@@ -190,8 +227,11 @@ def optimizer_step(stack: LayerStack, step: protocol.OptimizerStep) -> Callable[
     parameters, grad, scale, low, high, penalised = (rows[:, trained] for rows in tensors)
 
     def kernel(update: int) -> None:
-        mean, decay, rate, beta2, correction = step.hyperparameters[update, ..., None].unbind(1)
-        change = -mean * scale * grad - decay * penalised * parameters / scale
+        mean, decay, rate, beta2, correction, max_norm = step.hyperparameters[update, ..., None].unbind(1)
+        change = -mean * scale * grad
+        if step.clips:
+            change = change * (max_norm / change.double().norm(dim=1, keepdim=True)).clamp(max=1).to(change)
+        change = change - decay * penalised * parameters / scale
         if step.moments is not None:
             first, second = old = step.moments[..., trained]
             new = torch.stack([BETA1 * first + (1 - BETA1) * change, beta2 * second + (1 - beta2) * change * change])

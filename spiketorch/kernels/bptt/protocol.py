@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Annotated, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.arguments import Delays, Targets, Window
+from spiketorch.kernels.arguments import Delays, ReadoutMode, Targets, Window
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.tensor_checks import STRIDED, Checker
 from spiketorch.tracing.eager import EagerStep
@@ -21,16 +22,27 @@ class LayerShape(NamedTuple):
     post: int
     delays: Delays
     rows: int  # of coefficients with a value for each neuron, such as the bias
+    learns_delays: bool = False
 
 
 class Place(NamedTuple):
-    """Where one layer lies in a run's row of parameters. Its `per_neuron` rows follow its weights."""
+    """Where the parts of one layer start in a run's row of parameters. All but the weights are rows of `width`."""
 
     shape: LayerShape
     strides: tuple[int, int, int]  # of the weights [pre, post, delay]
     weights: int
-    per_neuron: int
-    width: int  # the stride of those rows
+    recurrent: int  # [post, delay, width]
+    per_neuron: int  # [rows, width]
+    connections: int  # [2, pre, width]: if the layer learns its delays, the weight and the position of each connection
+    end: int
+    width: int
+
+    @classmethod
+    def of(cls, shape: LayerShape, strides: tuple[int, int, int], start: int, weights: int, width: int) -> "Place":
+        """Place a layer at `start`. Its weights take so many numbers."""
+        rows = shape.post * shape.delays.recurrent, shape.rows, 2 * shape.pre * shape.learns_delays
+        recurrent, per_neuron, connections, end = accumulate((each * width for each in rows), initial=start + weights)
+        return cls(shape, strides, start, recurrent, per_neuron, connections, end, width)
 
 
 class Layout(NamedTuple):
@@ -47,6 +59,16 @@ class Layout(NamedTuple):
     def per_neuron(self, rows: Tensor) -> list[Tensor]:
         """Return a view `[runs, rows, post]` of each layer's coefficients."""
         return [self._view(rows, (at.shape.rows, at.shape.post), (at.width, 1), at.per_neuron) for at in self.layers]
+
+    def recurrent(self, rows: Tensor) -> list[Tensor]:
+        """Return a view `[runs, post, post, delay]` of each layer's recurrent weights. It may be empty."""
+        shapes = ((at, (at.shape.post, at.shape.post, at.shape.delays.recurrent)) for at in self.layers)
+        return [self._view(rows, shape, (shape[2] * at.width, 1, at.width), at.recurrent) for at, shape in shapes]
+
+    def connections(self, rows: Tensor) -> list[Tensor]:
+        """Return a view `[runs, 2, pre, post]` of each layer's connections. It may be empty."""
+        shapes = ((at, (2 * at.shape.learns_delays, at.shape.pre, at.shape.post)) for at in self.layers)
+        return [self._view(rows, shape, (shape[1] * at.width, at.width, 1), at.connections) for at, shape in shapes]
 
     def _view(self, rows: Tensor, shape: Sequence[int], strides: Sequence[int], offset: int) -> Tensor:
         return rows.as_strided((len(rows), *shape), (self.size, *strides), int(rows.storage_offset()) + offset)
@@ -68,9 +90,15 @@ class LayerStack:
 
     parameters: Annotated[Tensor, "runs, size"]
     layout: Layout
-    neurons: tuple[NeuronStep, ...]  # of each layer, except for a class readout
+    neurons: tuple[NeuronStep, ...]  # of each layer, except for one that has a `curve`
     steps: int
     curve: Annotated[Tensor | None, "runs, arrivals"]  # if given, the last layer's logits are this times its drive
+    readout_mode: ReadoutMode | None = None  # if given, the last layer is a readout that is simulated step by step
+
+    @property
+    def has_readout(self) -> bool:
+        """Whether the last layer gives logits or real outputs. Otherwise it fires."""
+        return self.curve is not None or self.readout_mode is not None
 
     def check(self, checker: Checker) -> None:
         """The layout must be the backend's own, and it gives the sizes of the tensors that go with it."""
@@ -80,19 +108,41 @@ class LayerStack:
         rows = [each.rows for each in (shapes if self.curve is None else hidden)]
         checker.equal("rows of coefficients", rows, [each.program.sizes["rows"] for each in self.neurons])
         sizes = {"size": self.layout.size, "time": self.steps, "arrivals": self.steps + last.delays.longest}
-        sizes |= {"pre": shapes[0].pre, "hidden": sum(each.post for each in hidden)}
-        checker.sizes(**sizes, **{"post" if self.curve is None else "classes": last.post})
+        sizes |= {"pre": shapes[0].pre, "neurons": sum(each.post for each in shapes)}
+        checker.sizes(**sizes, **{"classes" if self.has_readout else "post": last.post})
         for each in self.neurons:
             each.check(checker)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regularization:
+    """Dropout on the outputs of the hidden layers, and a penalty on their rates. `regularizers` has the equations."""
+
+    settings: Annotated[Tensor, "runs, 3", torch.float64]  # the fields of `Regularizer`
+    keys: Annotated[Tensor, "runs", torch.int64]  # 32 random bits, from which the run's dropout is drawn
 
 
 @dataclass(frozen=True, kw_only=True)
 class Backward:
     """The settings of the backward pass, and the tensor that receives the gradient of the loss."""
 
-    window: Window | None  # defines the gradient on target trains. None for a class readout's cross-entropy
+    window: Window | None  # defines the gradient on target trains. None for a readout
     first_trained: int  # the layers below this one get no gradient
     grad: Annotated[Tensor, "runs, size"]  # overwritten from that layer on
+    regularization: Regularization | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepTargets:
+    """The targets of a readout at each step: `labels` for the cross-entropy, or `values` for the squared error.
+
+    A trial's loss is the mean over its targets. What is added to `TrialSlots.errors` is that loss, the number of wrong
+    labels or the sum of the squared errors, and the number of targets.
+    """
+
+    rows: Annotated[Tensor, "runs, patterns", torch.int32]  # for each slot, its row in the tensors below
+    labels: Annotated[Tensor | None, "rows, time", torch.int32]  # -1 for none, as in all steps after a trial's end
+    values: Annotated[Tensor | None, "rows, time, classes"]  # NaN for none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,9 +155,11 @@ class TrialSlots:
 
     inputs: Events
     patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
+    lengths: Annotated[Tensor, "runs, patterns", torch.int32]  # its steps. Only a simulated readout takes fewer
     targets: Targets  # with a label for each slot
+    step_targets: StepTargets | None  # in their place, for `readout_mode="steps"`
     errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added
-    spike_counts: Annotated[Tensor, "runs, groups, hidden", torch.int32]  # the hidden neurons' spikes are added
+    spike_counts: Annotated[Tensor, "runs, groups, neurons", torch.int64]  # the spikes of all layers are added
     distances: Annotated[Tensor | None, "runs, patterns, classes", torch.float64]  # of a readout: -log softmax
     backward: Backward | None  # None for a forward pass alone
 
@@ -120,7 +172,8 @@ class TrialSlots:
 class OptimizerStep:
     """One update of the parameters. It works on x = parameter / scale, and g is the direction of descent for x:
 
-        g = -mean * scale * grad - decay * penalised * x
+        g = -mean * scale * grad
+        g = g * min(1, max_norm / norm(g)) - decay * penalised * x
         the plain sum:  x += rate * g
         Adam:           first = 0.9 * first + 0.1 * g
                         second = beta2 * second + (1 - beta2) * g**2
@@ -133,7 +186,8 @@ class OptimizerStep:
     backward: Backward
     scale: Annotated[Tensor, "runs|1, size"]
     moments: Annotated[Tensor | None, "2, runs, size"]  # Adam's first and second
-    hyperparameters: Annotated[Tensor, "updates, runs, 5"]  # mean, decay, rate, beta2, correction
+    hyperparameters: Annotated[Tensor, "updates, runs, 6"]  # mean, decay, rate, beta2, correction, max_norm
+    clips: bool  # whether any run has a finite `max_norm`
     low: Annotated[Tensor, "runs|1, size"]  # each parameter is then clipped to [low, high]. NaN becomes `high`
     high: Annotated[Tensor, "runs|1, size"]
     penalised: Annotated[Tensor, "1, size"]  # 1 for a weight, and otherwise 0
@@ -203,7 +257,7 @@ class Backend(Protocol):
     """A module with these functions is a backend for learning by gradient."""
 
     def layout(self, shapes: Sequence[LayerShape], readout: bool) -> Layout:
-        """Lay out the parameters of layers with these shapes. If `readout`, the last layer is a class readout."""
+        """Lay out the parameters of layers with these shapes. If `readout`, the last layer has a curve."""
 
     def forward_backward(self, stack: LayerStack, trials: TrialSlots) -> Callable[[int, int], None]:
         """Bind a kernel for the forward pass, the loss and any backward pass. It takes the first slot and a count."""

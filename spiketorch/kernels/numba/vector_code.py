@@ -7,6 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
+from numba.extending import intrinsic
 
 from spiketorch.kernels.numba.simd import call_llvm
 
@@ -135,3 +136,13 @@ class VectorCode:
 
     def if_given(self, address: Any) -> Any:
         return self.builder.if_then(self.is_set(address))
+
+
+@intrinsic
+def exp(_: Any, vector: Any) -> Any:
+    """The exponential of a vector, for kernels that numba compiles."""
+
+    def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return VectorCode(builder, vector.dtype.bitwidth, vector.lanes).apply("exp", *arguments)
+
+    return vector(vector), code

@@ -1,11 +1,12 @@
 """The optimiser's update, along the flat row of each run's parameters. `OptimizerStep` has the equations."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from spiketorch.kernels.bptt.protocol import BETA1, EPSILON, LayerStack, OptimizerStep
 from spiketorch.kernels.numba import simd
-from spiketorch.kernels.numba.jit import Launch, worker_range
+from spiketorch.kernels.numba.jit import Launch, helper, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, row, shift, splat, store
 from spiketorch.kernels.numba.vectors import clamp
 
@@ -15,6 +16,7 @@ class _Arguments(NamedTuple):
     runs: int
     start: int  # of the parameters that learn
     size: int
+    clips: int
     hyperparameters: Rows
     parameters: Rows
     grad: Rows
@@ -33,8 +35,19 @@ def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], No
         update=0, runs=len(stack.parameters), start=stack.layout.layers[step.backward.first_trained].weights,
         size=stack.layout.size, hyperparameters=step.hyperparameters, parameters=stack.parameters, first=first,
         second=second, grad=step.backward.grad, scale=step.scale, low=low, high=high, penalised=penalised,
+        clips=int(step.clips),
     )  # fmt: skip
     return Launch(_optimizer_step, arguments, stack.parameters.dtype)
+
+
+@helper
+def _norm(grad: Pointer, scales: Pointer, start: int, end: int) -> float:
+    """Return the norm of the scaled gradient. It is summed in float64, where a large gradient does not overflow."""
+    even = odd = 0.0
+    for i in range(start, end, 2):
+        even += (1.0 * grad[i] * scales[i]) ** 2
+        odd += (1.0 * grad[i + 1] * scales[i + 1]) ** 2
+    return math.sqrt(even + odd)
 
 
 def _optimizer_step(arguments: Pointer, worker: int, workers: int) -> None:
@@ -44,8 +57,10 @@ def _optimizer_step(arguments: Pointer, worker: int, workers: int) -> None:
     for run in range(begin // vectors, (end + vectors - 1) // vectors):
         parameters, grad, scales = row(a.parameters, run), row(a.grad, run), row(a.scale, run)
         low, high, penalised = row(a.low, run), row(a.high, run), row(a.penalised, 0)
-        first, second, h = row(a.first, run), row(a.second, run), shift(row(a.hyperparameters, a.update), 5 * run)
-        minus_mean, decay, rate = splat(h, -h[0]), splat(h, h[1]), splat(h, h[2])
+        first, second, h = row(a.first, run), row(a.second, run), shift(row(a.hyperparameters, a.update), 6 * run)
+        norm = h[0] * _norm(grad, scales, a.start, a.size) if a.clips else 0.0
+        factor = 1.0 if norm <= h[5] else h[5] / norm
+        minus_mean, decay, rate = splat(h, -h[0] * factor), splat(h, h[1]), splat(h, h[2])
         beta2, correction = splat(h, h[3]), splat(h, h[4])
         for vector in range(max(0, begin - run * vectors), min(vectors, end - run * vectors) * (h[0] > 0)):
             i = a.start + vector * LANES

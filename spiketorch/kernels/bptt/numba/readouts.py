@@ -1,7 +1,8 @@
-"""The loss and its gradient for the two kinds of output: a class readout, and neurons that fire target trains.
+"""The loss and its gradient for each kind of output. A job compiles only its own kind.
 
-A class readout's weights are `[class, pre, delay]`, with the delays padded to half vectors. Its neurons are never
-simulated. A logit is linear in the `features`: the sum of the readout's curve over each input's spikes, for each delay.
+A readout with a curve has the weights `[class, pre, delay]`, with the delays padded to half vectors. Its neurons are
+never simulated. A logit is linear in the `features`: the sum of the curve over each input's spikes, for each delay.
+Other readouts are simulated as the last layer, like neurons that fire target trains.
 """
 
 import math
@@ -11,6 +12,7 @@ import torch
 from numba.extending import overload
 from torch.nn.functional import pad
 
+from spiketorch.kernels.bptt.numba import losses
 from spiketorch.kernels.bptt.numba.trial import GradSpikes, Sizes, dense_grad, sizes_of
 from spiketorch.kernels.bptt.protocol import LayerStack, TrialSlots
 from spiketorch.kernels.equations import by_delay
@@ -21,7 +23,7 @@ from spiketorch.kernels.numba.simd import HALF, LANES, Pointer, Rows, load, load
 from spiketorch.kernels.numba.vectors import add_row, fill
 
 
-class _ClassReadout(NamedTuple):
+class _CurveReadout(NamedTuple):
     pre: int
     classes: int
     delays: int
@@ -37,7 +39,7 @@ class _ClassReadout(NamedTuple):
 
 
 class _TrainReadout(NamedTuple):
-    n: Sizes
+    classes: int
     bias: int
     offsets: Rows
     targets: spike_trains.TargetLists
@@ -45,27 +47,55 @@ class _TrainReadout(NamedTuple):
     lists: Rows  # scratch
 
 
+class _TrialReadout(NamedTuple):
+    """A simulated readout with a label for the whole trial."""
+
+    takes_max: int  # and otherwise the mean
+    peaks: Rows  # scratch: the step of each class's maximum
+
+
+class _StepLabels(NamedTuple):
+    rows: Rows
+    labels: Rows
+
+
+class _StepValues(NamedTuple):
+    rows: Rows
+    values: Rows
+
+
 class Trial(NamedTuple):
     """One trial after its forward pass, as `loss_and_grad` takes it."""
 
     run: int
     worker: int
+    slot: int
     label: int
     trained_layers: int  # counted from the output: 0 needs no gradient, and 2 or more needs `grad_spikes` too
     inputs: Any  # the list of spikes that enter the output layer
-    words: Pointer  # the spikes of the last spiking layer, as bit masks
-    grad_drive: Pointer  # the buffer of that layer
+    n: Sizes  # of the last simulated layer, like the next four
+    words: Pointer  # its spikes, as bit masks
+    outputs: Pointer  # [time, width], if they are no spikes
+    grad_drive: Pointer
+    counts: Pointer
     parameters: Pointer  # of the run
     grad: Pointer
     distances: Pointer
+    errors: Pointer
 
 
-def readout(stack: LayerStack, trials: TrialSlots) -> _ClassReadout | _TrainReadout:
-    shape, (padded, block, _), offset, per_neuron, _ = stack.layout.layers[-1]
-    (pre, post, (delays, *_), rows), dtype, steps = shape, stack.parameters.dtype, stack.steps
+def readout(stack: LayerStack, trials: TrialSlots) -> Any:
+    """Return the first argument of `loss_and_grad`."""
+    place, dtype, steps = stack.layout.layers[-1], stack.parameters.dtype, stack.steps
+    (pre, post, (delays, *_), rows, _), (padded, block, _) = shape, _ = place.shape, place.strides
+    offset, per_neuron = place.weights, place.per_neuron
+    if own := trials.step_targets:
+        return _StepValues(own.rows, own.values) if own.labels is None else _StepLabels(own.rows, own.labels)
+    if stack.readout_mode:
+        return _TrialReadout(int(stack.readout_mode == "max"), scratch(torch.int64, post))
     if stack.curve is not None:
         curves = pad(by_delay(stack.curve, steps, shape.delays).mT, (0, padded - delays)).contiguous()
-        return _ClassReadout(
+        return _CurveReadout(
             pre=pre, classes=post, delays=delays, bits=neuron_bits(pre), padded=padded, block=block, offset=offset,
             features=scratch(dtype, block), grad_spikes=scratch(dtype, block + delays * round_up(pre, LANES)),
             curves=curves, bias=per_neuron if rows else -1, bias_gain=stack.curve[:, :steps].sum(1),
@@ -74,24 +104,61 @@ def readout(stack: LayerStack, trials: TrialSlots) -> _ClassReadout | _TrainRead
     given, targets = trials.backward and trials.backward.window, spike_trains.target_lists(trials.targets)
     window = spike_trains.reversed_window(given, n.arrivals) if given else spike_trains.ReversedWindow()
     bias = per_neuron if stack.neurons[-1].program.has_bias else -1
-    return _TrainReadout(n, bias, offsets, targets, window, lists=scratch(torch.int64, steps))
+    return _TrainReadout(
+        trials.targets.trains.shape[1], bias, offsets, targets, window, lists=scratch(torch.int64, steps)
+    )
 
 
 def loss_and_grad(r: Any, trial: Trial) -> Any:
-    """Write the distance to each class, and start the backward pass. This function exists only inside kernels.
+    """Add to the errors, write any distances, and start the backward pass. This function exists only inside kernels.
 
-    A class readout adds its own gradient, and spiking outputs get their `grad_drive`. Returns whether the trial is
-    mistimed, whether spiking layers have a gradient, and a class readout's `GradSpikes` for the layer below it.
+    A readout with a curve adds its own gradient, and spiking outputs get their `grad_drive`. Returns whether simulated
+    layers have a gradient, and for a readout the `GradSpikes` of the last of those.
     """
     raise NotImplementedError
 
 
 @overload(loss_and_grad, jit_options=HELPER_OPTIONS, strict=False)
 def _for_the_kind(r: Any, trial: Any) -> Any:
-    return _cross_entropy if r.instance_class is _ClassReadout else _target_trains
+    kinds: dict[type, Any] = {_CurveReadout: _from_curve, _TrialReadout: _from_steps, _TrainReadout: _target_trains}
+    kinds[_StepLabels], kinds[_StepValues] = _step_labels, _step_values
+    return kinds[r.instance_class]
 
 
-def _cross_entropy(r: _ClassReadout, trial: Trial) -> Any:
+def _step_labels(r: _StepLabels, trial: Trial) -> Any:
+    labels = row(r.labels, row(r.rows, trial.run)[trial.slot])
+    losses.step_cross_entropy(trial.outputs, labels, trial.n, trial.errors)
+    return True, dense_grad(trial.outputs)
+
+
+def _step_values(r: _StepValues, trial: Trial) -> Any:
+    values = row(r.values, row(r.rows, trial.run)[trial.slot])
+    losses.step_squared_error(trial.outputs, values, trial.n, trial.errors)
+    return True, dense_grad(trial.outputs)
+
+
+def _from_steps(r: _TrialReadout, trial: Trial) -> Any:
+    n, outputs, distances, peaks = trial.n, trial.outputs, trial.distances, row(r.peaks, trial.worker)
+    for other in range(n.post):
+        total, best, peaks[other] = 0.0, outputs[other], 0
+        for t in range(n.steps):
+            value = outputs[t * n.width + other]
+            total += value
+            if r.takes_max and not value <= best:
+                best, peaks[other] = value, t
+        distances[other] = best if r.takes_max else total / n.steps
+    losses.minus_log_softmax(distances, n.post)
+    spike_trains.add_errors(distances, n.post, trial.label, False, trial.errors)
+    fill(outputs, n.steps * n.width, 0.0)
+    steps = 1 if r.takes_max else n.steps
+    for other in range(n.post):
+        grad_output = (math.exp(-distances[other]) - (other == trial.label)) / steps
+        for t in range(peaks[other], peaks[other] + steps):
+            outputs[t * n.width + other] = grad_output
+    return True, dense_grad(outputs)
+
+
+def _from_curve(r: _CurveReadout, trial: Trial) -> Any:
     (codes, (sizes, stride), count), distances, deep = trial.inputs, trial.distances, trial.trained_layers > 1
     weights, grad_weights = shift(trial.parameters, r.offset), shift(trial.grad, r.offset)
     curves, features = row(r.curves, trial.run), row(r.features, trial.worker)
@@ -104,40 +171,39 @@ def _cross_entropy(r: _ClassReadout, trial: Trial) -> Any:
             if stride:
                 curve = curve * simd.splat(curve, sizes[i])
             store(features, place, load_half(features, place) + curve)
-    best, total, bias_gain = -math.inf, 0.0, row(r.bias_gain, trial.run)[0]
+    bias_gain = row(r.bias_gain, trial.run)[0]
     for other in range(r.classes):
         sums, logit = simd.splat(features, 0), 0.0 if r.bias < 0 else trial.parameters[r.bias + other] * bias_gain
         for i in range(0, r.block, LANES):
             sums = simd.fma(load(weights, other * r.block + i), load(features, i), sums)
         for i in range(LANES):
             logit += simd.lane(sums, i)
-        distances[other], best = logit, max(best, logit)
-    for other in range(r.classes):
-        total += math.exp(distances[other] - best)
+        distances[other] = logit
+    losses.minus_log_softmax(distances, r.classes)
+    spike_trains.add_errors(distances, r.classes, trial.label, False, trial.errors)
     fill(grad_spikes, r.block * deep, 0.0)
-    for other in range(r.classes):
-        distances[other] = math.log(total) - (distances[other] - best)
-        if trial.trained_layers:
-            grad_logit = math.exp(-distances[other]) - (other == trial.label)
-            add_row(shift(grad_weights, other * r.block), features, grad_logit, r.block)
-            add_row(grad_spikes, shift(weights, other * r.block), grad_logit, r.block * deep)
-            if r.bias >= 0:
-                trial.grad[r.bias + other] += grad_logit * bias_gain
+    for other in range(r.classes * (trial.trained_layers > 0)):
+        grad_logit = math.exp(-distances[other]) - (other == trial.label)
+        add_row(shift(grad_weights, other * r.block), features, grad_logit, r.block)
+        add_row(grad_spikes, shift(weights, other * r.block), grad_logit, r.block * deep)
+        if r.bias >= 0:
+            trial.grad[r.bias + other] += grad_logit * bias_gain
     transposed, width = shift(grad_spikes, r.block), (r.pre + LANES - 1) // LANES * LANES
     for k in range(r.delays * deep):
         for source in range(r.pre):
             transposed[k * width + source] = grad_spikes[source * r.padded + k]
-    return False, deep, GradSpikes(transposed, r.delays, curves, r.padded)
+    return deep, GradSpikes(transposed, r.delays, curves, r.padded)
 
 
 def _target_trains(r: _TrainReadout, trial: Trial) -> Any:
-    n, steps, sums = r.n, row(r.lists, trial.worker), row(r.window.sums, trial.worker)
+    n, steps, sums = trial.n, row(r.lists, trial.worker), row(r.window.sums, trial.worker)
     learns, mistimed, missed = trial.trained_layers > 0, False, False
     for neuron in range(n.post):
         count = 0
         for t in range(n.steps):
             steps[count] = t
             count += trial.words[t * ((n.width + 63) // 64) + neuron // 64] >> neuron % 64 & 1
+        trial.counts[neuron] += count
         mistimed |= spike_trains.compare((steps, count), r.targets, trial.run, trial.label, neuron, trial.distances)
         desired = spike_trains.desired_list(r.targets, trial.run, trial.label, neuron)
         if learns and spike_trains.correlate((steps, count), desired, r.window, trial.run, factor=-1, sums=sums, n=n):
@@ -145,4 +211,5 @@ def _target_trains(r: _TrainReadout, trial: Trial) -> Any:
             missed = True
     for t in range(n.steps * (missed and r.bias >= 0)):
         add_row(shift(trial.grad, r.bias), shift(trial.grad_drive, row(r.offsets, 0)[t]), 1.0, n.width)
-    return mistimed, missed, dense_grad(simd.null_like(sums))
+    spike_trains.add_errors(trial.distances, r.classes, trial.label, mistimed, trial.errors)
+    return missed, dense_grad(simd.null_like(sums))

@@ -1,0 +1,56 @@
+"""A generated task whose classes differ only in the lags between their inputs."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+
+from spiketorch.checks import Bound, Count, Fraction, Positive, Probability, require, validate
+from spiketorch.rng import Rng, Runs
+from spiketorch.tasks import splits
+from spiketorch.tasks.sequence_task import SequenceTask
+from spiketorch.tasks.sequences import Sequences
+from spiketorch.tasks.task import TaskShape, TaskSpec
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lags(TaskSpec):
+    """In a trial, each input fires once at its class's lag after a random onset, and at random times as noise.
+
+    So neither the number of an input's spikes nor the time of one spike tells the class. Times are in steps.
+    """
+
+    classes: Annotated[int, Bound(lambda x: x >= 2, "at least 2")] = 10
+    inputs: Count = 24
+    longest_lag: Count = 24
+    latest_onset: Count = 40
+    noise: Probability = 0.06  # that an input fires in a step
+    examples: Count = 200  # trials of each class
+    test_fraction: Fraction = 0.2
+    validation_fraction: splits.ValidationFraction = 0.1
+    dt: Positive = 1.0  # ms
+
+    def __post_init__(self) -> None:
+        validate(self, "task")
+        require(self.examples >= 3, f"task.examples={self.examples} must be at least 3, to train, validate and test")
+
+    def _shape(self) -> TaskShape:
+        trials, steps = self.classes * self.examples, self.latest_onset + 2 * self.longest_lag + 8
+        return TaskShape(
+            trials, steps, self.inputs, self.classes, outputs=1, shared_inputs=True, sequences=True,
+            spikes=trials * steps * self.inputs, validates=self.validation_fraction > 0,
+        )  # fmt: skip
+
+    def draw(self, runs: Runs = 10, seed: int = 0) -> SequenceTask:
+        """Draw the lags and the trials, which all runs share."""
+        self._rng(runs, seed)
+        rng, (trials, steps, inputs, *_) = Rng.of(seed, 1), self._shape()
+        lags = (rng.fork("lags").uniform(self.classes, inputs)[0] * (self.longest_lag + 1)).astype(int)
+        onsets = (rng.fork("onsets").uniform(trials, 1)[0] * (self.latest_onset + 1)).astype(int)
+        x, y = rng.fork("noise").uniform(trials, steps, inputs)[0] < self.noise, np.arange(trials) % self.classes
+        np.put_along_axis(x, (onsets + lags[y])[:, None], True, 1)
+        spec = Sequences(
+            x=x, y=y, targets="labels", test_fraction=self.test_fraction, validation_fraction=self.validation_fraction,
+            normalise=False, dt=self.dt,
+        )  # fmt: skip
+        return replace(spec.draw(runs, seed), inputs=None, _stored={"lags": lags * self.dt})  # type: ignore[arg-type]

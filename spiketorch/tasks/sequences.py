@@ -1,0 +1,145 @@
+"""Sequences of spikes or real numbers, with a target for each trial or for each step."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from spiketorch.checks import Fraction, Index, Positive, require, validate
+from spiketorch.io.sequences import SequenceArrays, as_sequences, read_sequences
+from spiketorch.rng import Rng, Runs
+from spiketorch.tasks import splits
+from spiketorch.tasks.data_checks import require_distinct_files
+from spiketorch.tasks.sequence_coding import SequenceCoding, input_statistics, target_statistics
+from spiketorch.tasks.sequence_targets import SequenceTargets, TargetKind, interpret
+from spiketorch.tasks.sequence_task import SequenceTask
+from spiketorch.tasks.task import TaskShape, TaskSpec
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sequences(TaskSpec):
+    """Inputs `x [trials, time, inputs]` and their targets `y`, as arrays or in a `.npz`, `.mat` or HDF5 file.
+
+    `y` is a label for each trial `[trials]`, a label for each step `[trials, time]` with -1 for none, or real values
+    `[trials, time, outputs]` with NaN for none. Labels may be one-hot. Trials may differ in length: give `lengths`,
+    pad `x` with NaN, or give lists of trials.
+    """
+
+    x: Any = field(default=None, repr=False)
+    y: Any = field(default=None, repr=False)
+    lengths: Any = field(default=None, repr=False)
+    path: str | None = None  # a file with those arrays, in their place
+    test_path: str | None = None
+    test_fraction: Fraction = 0.2  # without `test_path`, this share is held out. All runs have the same test trials
+    validation_path: str | None = None
+    validation_fraction: splits.ValidationFraction = 0.1  # without that file, each run draws this share of the rest
+    x_name: str = "x"  # of the array in the files
+    y_name: str = "y"
+    targets: TargetKind | None = None  # what `y` holds. None: texts, whole numbers and one-hot rows are labels
+    unlabelled_class: Index | None = None  # if given, a step without a label counts as this class
+    normalise: bool = True  # whether inputs and real targets are scaled to the trials that are not tested
+    dt: Positive = 1.0  # ms: the length of a step
+
+    def __post_init__(self) -> None:
+        validate(self, "task")
+        given = [each is not None for each in (self.x, self.y, self.lengths)]
+        require(
+            all(given[:2]) if self.path is None else not any(given),
+            "task.path must name a file with the arrays x and y (from Python: either path, or x and y)",
+        )
+
+    @cached_property
+    def _parts(self) -> dict[str, SequenceArrays]:
+        """The trials by their role: "train", and "test" and "validation" if files give those."""
+        require_distinct_files(self.path, self.test_path, self.validation_path)
+        paths = {"train": self.path, "test": self.test_path, "validation": self.validation_path}
+        given = {} if self.path else {"train": as_sequences("the arrays", self.x, self.y, self.lengths)}
+        return given | {role: read_sequences(path, self.x_name, self.y_name) for role, path in paths.items() if path}
+
+    @cached_property
+    def _targets(self) -> SequenceTargets:
+        """The targets of all parts, one after another."""
+        (data, *others), steps = self._parts.values(), max(each.x.shape[1] for each in self._parts.values())
+        arrays = [(first := interpret(data, self.targets, self.unlabelled_class)).array]
+        require(
+            len(first.names) != 1,
+            f"y in {data.source} has only one class. Among the labels of steps, -1 stands for none. For real targets, "
+            "set task.targets=values",
+        )
+        for part in others:
+            own = interpret(part, first.kind, self.unlabelled_class)
+            require(
+                (own.array.ndim, own.array.shape[2:]) == (first.array.ndim, first.array.shape[2:]),
+                f"{part.source} has {own}, but {data.source} has {first}",
+            )
+            arrays.append((own.renamed(first.names, part.source) if first.names else own).array)
+        if first.by_step:
+            none, rest = -1 if first.names else np.nan, [(0, 0)] * (first.array.ndim - 2)
+            arrays = [np.pad(x, [(0, 0), (0, steps - x.shape[1]), *rest], constant_values=none) for x in arrays]
+        return first._replace(array=np.ascontiguousarray(np.concatenate(arrays)))
+
+    @cached_property
+    def _sizes(self) -> TaskShape:
+        parts, targets = list(self._parts.values()), self._targets
+        return TaskShape(
+            patterns=len(targets.array), steps=max(each.x.shape[1] for each in parts), inputs=parts[0].x.shape[2],
+            classes=len(targets.names) or targets.array.shape[2], outputs=1, shared_inputs=True,
+            spikes=sum(int(np.count_nonzero(each.x)) for each in parts), step_targets=targets.by_step, sequences=True,
+            validates=bool(self.validation_path or self.validation_fraction),
+        )  # fmt: skip
+
+    def _shape(self) -> TaskShape:
+        return self._sizes
+
+    def _files(self) -> list[str]:
+        return [name for name in (self.path, self.test_path, self.validation_path) if name]
+
+    def _description(self) -> list[str]:
+        lines = []
+        for part in self._parts.values():
+            steps = " to ".join(map(str, sorted({part.lengths.min(), part.lengths.max()})))
+            lines.append(f"{part.source}: {len(part.x):,} trials of {steps} steps, with {part.x.shape[2]} inputs")
+        rule = "" if self.unlabelled_class is None else f". A step without one counts as class {self.unlabelled_class}"
+        return [*lines, f"Targets: {self._targets}{rule}"]
+
+    def draw(self, runs: Runs = 10, seed: int = 0) -> SequenceTask:
+        """Split the trials, and scale them to those that are not tested."""
+        rng, parts, targets, shape = self._rng(runs, seed), list(self._parts.values()), self._targets, self._sizes
+        labels = np.zeros(shape.patterns, np.int64) if targets.by_step else targets.array.astype(np.int64)
+        held_out, validation, fitted = self._splits(labels, rng, seed)
+        ones, offset, unit = np.ones(shape.inputs), *np.zeros((2, 0))
+        inputs = input_statistics(parts[0], fitted[: len(parts[0].x)]) if self.normalise else (0 * ones, ones, ones)
+        if targets.kind == "values":
+            offset, unit = target_statistics(targets.array[fitted])
+            offset, unit = (offset, unit) if self.normalise else (0 * offset, unit**0)
+            targets = targets._replace(array=((targets.array - offset) / unit).astype(targets.array.dtype))
+        coding = SequenceCoding(
+            input_offset=inputs[0], input_unit=inputs[1], target_offset=offset, target_unit=unit,
+            class_names=targets.names, x_name=self.x_name, y_name=self.y_name,
+            unlabelled_class=-1 if self.unlabelled_class is None else self.unlabelled_class,
+        )  # fmt: skip
+        absent: dict[str, Any] = {"inputs": None}
+        return SequenceTask(
+            targets=torch.zeros(1, shape.classes, shape.steps, 1, dtype=torch.bool), labels=torch.from_numpy(labels),
+            runs=runs, seed=seed, dt=self.dt, held_out=torch.from_numpy(held_out), _events=coding.events(parts),
+            validation=torch.from_numpy(validation) if validation.any() else None, _coding=coding, _targets=targets,
+            _lengths=np.concatenate([each.lengths for each in parts]), _scales=inputs[2], _stored={}, **absent,
+        )  # fmt: skip
+
+    def _splits(self, labels: np.ndarray, rng: Rng, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the test trials and the validation trials of each run, and the trials of `path` that are no test.
+
+        A trial without any target is drawn for neither set.
+        """
+        roles, (kind, array, _) = np.repeat(list(self._parts), [len(x.x) for x in self._parts.values()]), self._targets
+        scored = (~np.isnan(array) if kind == "values" else array >= 0).reshape(len(array), -1).any(1)
+        test, validation, rest = roles == "test", np.tile(roles == "validation", (len(rng), 1)), roles == "train"
+        if not self.test_path and (pool := rest & scored).any():
+            test[pool] = splits.stratified(labels[pool], self.test_fraction, Rng.of(seed, 1).fork("test split"))[0]
+        require((test & scored).any(), "there are too few trials with a target to hold any out for a test")
+        if self.validation_fraction and not self.validation_path:
+            each, taken = (np.tile(x, (len(rng), 1)) for x in (labels, test | ~scored))
+            validation = splits.validation(each, None, taken, self.validation_fraction, rng.fork("validation"))
+        return np.tile(test, (len(rng), 1)), validation, rest & ~test

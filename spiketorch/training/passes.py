@@ -1,0 +1,83 @@
+"""A pass of a set of trials through the networks, on the kernels of `kernels/bptt/`."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.kernels.bptt.protocol import Backward, LayerStack, TrialSlots
+from spiketorch.training.learner import Setup
+from spiketorch.training.trial_sets import TrialSet
+
+GROUPS = 16  # a run's trials fall into at most this many groups, so one run can use this many threads
+_GROUP_SIZE = 4  # trials, at least. Summing a group costs about a tenth of a trial
+NOISY_TRIALS = 64  # a test draws noise for this many trials of each run at a time
+
+
+class Pass:
+    """Takes the trials of a set forward through the networks and, with `backward`, back again.
+
+    `batch` is the usual number of trials in a call, and sets the number of groups.
+    """
+
+    def __init__(
+        self, stack: LayerStack, setup: Setup, trials: TrialSet, batch: int, backward: Backward | None
+    ) -> None:
+        self._stack, self._backend, self.trials = stack, setup.engine.bptt, trials
+        self._sizes, self._lengths = [at.shape.post for at in stack.layout.layers], setup.task._trial_lengths()
+        (runs, slots), groups = trials.patterns.shape, min(GROUPS, -(-batch // _GROUP_SIZE))
+        zeros = functools.partial(torch.zeros, device=setup.engine.device)
+        self.slots = TrialSlots(
+            inputs=setup.events,
+            patterns=zeros(runs, slots, dtype=torch.int32),
+            lengths=zeros(runs, slots, dtype=torch.int32).fill_(stack.steps),
+            targets=trials.targets,
+            step_targets=setup.loss.step_targets(zeros(runs, slots, dtype=torch.int32), setup.engine.dtype),
+            errors=zeros(runs, groups, 3, dtype=torch.float64),
+            spike_counts=zeros(runs, groups, sum(self._sizes), dtype=torch.int64),
+            distances=None if backward else zeros(runs, slots, setup.task.targets.shape[1], dtype=torch.float64),
+            backward=backward,
+        )
+        self._kernel = self._backend.forward_backward(stack, self.slots)
+
+    def start(self, skipped: Tensor | None = None) -> None:
+        """Take over the set's current patterns, and clear the sums. The runs that are `skipped` keep their results."""
+        slots, patterns, self._skipped = self.slots, self.trials.patterns, skipped
+        self._set_patterns(patterns)
+        if self._lengths is not None:
+            slots.lengths.copy_(torch.from_numpy(self._lengths[patterns]), non_blocking=True)
+        if slots.step_targets:
+            slots.step_targets.rows.copy_(torch.from_numpy(patterns.clip(0)), non_blocking=True)
+        for sums in (slots.errors, slots.spike_counts):
+            sums.zero_() if skipped is None else sums.masked_fill_(~skipped[:, None, None], 0)
+
+    def _set_patterns(self, patterns: np.ndarray) -> None:
+        self.slots.patterns.copy_(torch.from_numpy(patterns), non_blocking=True)
+        if self._skipped is not None:
+            self.slots.patterns.masked_fill_(self._skipped[:, None], -1)
+
+    def run(self, first: int, count: int, noise_index: int) -> None:
+        """Process up to `count` slots from `first` on."""
+        patterns = self.trials.patterns
+        chosen = slice(first, first + (count := min(count, patterns.shape[1] - first)))
+        if not self.trials.noise:
+            return self._kernel(first, count)
+        own, inputs = np.full_like(patterns, -1), self.trials.noisy_inputs(noise_index, chosen)
+        own[:, chosen] = np.where(patterns[:, chosen] < 0, -1, np.arange(count))
+        self._set_patterns(own)
+        self._backend.forward_backward(self._stack, dataclasses.replace(self.slots, inputs=inputs))(first, count)
+
+    def run_all(self, noise_index: int, skipped: Tensor | None = None) -> Tensor:
+        """Process all slots, and return the errors."""
+        self.start(skipped)
+        slots = self.trials.patterns.shape[1]
+        for first in range(0, slots, size := NOISY_TRIALS if self.trials.noise else slots):
+            self.run(first, size, noise_index)
+        return self.slots.errors
+
+    def spike_counts(self) -> Sequence[Tensor]:
+        """Return the spikes of each layer's neurons since `start`, each `[runs, post]`."""
+        return self.slots.spike_counts.sum(1).split(self._sizes, 1)

@@ -1,0 +1,30 @@
+"""Derives the settings of a recurrent network from the shape of some sequences. Times are in steps, times `dt`."""
+
+import math
+
+from spiketorch.checks import Count, Settings, checked
+from spiketorch.tasks.task import TaskShape
+
+_UPDATES, _EPOCHS = 1500, (10, 300)  # the epochs are at least and at most so many
+_DELAYS, _REACH = 8, 128  # the delays span the trial, or at most so many steps
+
+
+def adaptive_neuron(dt: float) -> Settings:
+    """Return the ranges in which each `AdLIF` learns its fields, as in Baronig et al. 2025."""
+    ranges = {"tau": (5 * dt, 25 * dt), "tau_w": (60 * dt, 300 * dt), "a": (0, 120), "b": (0, 240)}
+    return {name: {"low": low, "high": high} for name, (low, high) in ranges.items()}
+
+
+def sequence_settings(shape: TaskShape, dt: float, given: Settings) -> Settings:
+    """Derive all settings. `given` holds those of the network that are not `auto`."""
+    batch, lif = 16 if shape.patterns < 2000 else 32, {"tau": 15 * dt}
+    delays = checked("network.delays", given.get("delays", min(_DELAYS, shape.steps)), Count)
+    epochs = math.ceil(_UPDATES / math.ceil(0.72 * shape.patterns / batch))
+    network = {"delays": delays, "delay_step": max(1, min(_REACH, shape.steps) // delays) * dt, "readout_tau": 3 * dt}
+    return {
+        "epochs": min(max(epochs, _EPOCHS[0]), _EPOCHS[1]),
+        "network": network | {"readout_mode": "steps" if shape.step_targets else "mean", "reference_lif": lif},
+        "neuron": lif,
+        "rule": {"_target_": "squared_error" if shape.step_targets == "values" else "cross_entropy"},
+        "optimizer": {"batch": batch},
+    }
