@@ -1,13 +1,15 @@
 """The equations of dropout and of the penalty on firing rates, in plain torch.
 
-Dropout needs no generator. Whether an output is kept is a hash of the run's key, the trial's slot, the layer, the step
-and the neuron. So the backward pass draws the same again, and so does every backend.
+Dropout needs no generator. Whether an output is kept is a hash of the run's key, the trial's slot, the layer, and the
+output's code in `Events`. So the backward pass draws the same again, and so does every backend.
 """
 
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from spiketorch.kernels.events import neuron_bits
 
 WORD = 2**32 - 1
 HASH_STEPS = (16, 0x7FEB352D), (15, 0x846CA68B), (16, 1)
@@ -25,8 +27,9 @@ def hash32(value: Any) -> Any:
 def dropout_factors(outputs: Tensor, keys: Tensor, first_slot: int, layer: int, probability: Tensor) -> Tensor:
     """Return 0 for each of a layer's `outputs` `[runs, trials, time, post]` that is dropped, and else 1 / (1 - p)."""
     _, trials, steps, post = outputs.shape
-    slots, places = (torch.arange(size, device=outputs.device) for size in (trials, steps * post))
-    draws = hash32(hash32(hash32(keys[:, None] + first_slot + slots) + layer)[..., None] + places).view(outputs.shape)
+    slots, times, neurons = (torch.arange(size, device=outputs.device) for size in (trials, steps, post))
+    codes = times[:, None] << neuron_bits(post) | neurons
+    draws = hash32(hash32(hash32(keys[:, None] + first_slot + slots) + layer)[..., None, None] + codes)
     probability = probability[:, None, None, None]
     return (draws >= (probability * WORD).long()) * (1 / (1 - probability)).to(outputs.dtype)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.kernels.bptt.protocol import Backward, LayerStack, TrialSlots
+from spiketorch.learning.scaling import Scaling
 from spiketorch.training.learner import Setup
 from spiketorch.training.trial_sets import TrialSet
 
@@ -38,6 +39,7 @@ class Pass:
             step_targets=setup.loss.step_targets(zeros(runs, slots, dtype=torch.int32), setup.engine.dtype),
             errors=zeros(runs, groups, 3, dtype=torch.float64),
             spike_counts=zeros(runs, groups, sum(self._sizes), dtype=torch.int64),
+            needs_counts=not backward or setup.method.changes_hidden_by(Scaling),
             distances=None if backward else zeros(runs, slots, setup.task.targets.shape[1], dtype=torch.float64),
             backward=backward,
         )

@@ -160,6 +160,7 @@ class TrialSlots:
     step_targets: StepTargets | None  # in their place, for `readout_mode="steps"`
     errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added
     spike_counts: Annotated[Tensor, "runs, groups, neurons", torch.int64]  # the spikes of all layers are added
+    needs_counts: bool  # if not, a backend may leave those out
     distances: Annotated[Tensor | None, "runs, patterns, classes", torch.float64]  # of a readout: -log softmax
     backward: Backward | None  # None for a forward pass alone
 

@@ -139,6 +139,26 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return _emit(vector.dtype(vector, types.int64), ir.IRBuilder.extract_element)
 
 
+def _reducer(combine: Callable[..., Any]) -> Any:
+    @intrinsic
+    def reduce(_: Any, vector: Any) -> Any:
+        def body(builder: Any, values: Any) -> Any:
+            places = ir.VectorType(ir.IntType(32), vector.lanes)
+            for bit in reversed(range(vector.lanes.bit_length() - 1)):
+                swapped = builder.shuffle_vector(values, values, places([i ^ 1 << bit for i in range(vector.lanes)]))
+                values = combine(builder, values, swapped)
+            return values
+
+        return _emit(vector(vector), body)
+
+    return reduce
+
+
+# These put their result in every lane.
+sum_of_lanes = _reducer(ir.IRBuilder.fadd)
+max_of_lanes = _reducer(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
 @intrinsic
 def popcount(_: Any, mask: Any) -> Any:
     """Count the set bits of a mask."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from spiketorch.kernels.bptt.numba import scans, trial
 from spiketorch.kernels.bptt.numba.recurrent_scans import workspace_rows
-from spiketorch.kernels.bptt.numba.spike_lists import BURST
 from spiketorch.kernels.bptt.protocol import LayerShape, LayerStack, Layout, Place
 from spiketorch.kernels.numba.jit import helper, round_up
 from spiketorch.kernels.numba.simd import HALF, LANES, Pointer, shift
@@ -41,10 +40,9 @@ class Starts(NamedTuple):
     workspace: int
     sizes: int  # of the outputs in the list. -1 if all are spikes of size 1
     outputs: int  # [time, width], likewise
-    kept_sizes: int  # of the outputs that dropout keeps
+    kept_sizes: int  # `sizes` after dropout
     masks: int
     codes: int
-    kept_codes: int
     counts: int
     scalars: int
     forward: int  # the addresses of the layer's two scans
@@ -77,7 +75,7 @@ def plan(stack: LayerStack, first_trained: int, regularizes: bool) -> Plan:
         n, offsets, terms = trial.sizes_of(place.shape, stack.steps)
         hidden, cells = index < len(stack.layout.layers) - 1, n.steps * n.width
         has_backward = index >= first_trained and (hidden or stack.has_readout)
-        listed = (n.steps * n.post + BURST) * (hidden or n.recurrent > 0)
+        listed = (n.steps * n.post + LANES) * (hidden or n.recurrent > 0)  # lists are taken in whole vectors
         at = Starts(
             weights=place.weights, recurrent=place.recurrent, per_neuron=place.per_neuron,
             offsets=entries.take(len(offsets)), terms=entries.take(len(terms)), drive=numbers.take(n.span),
@@ -88,7 +86,7 @@ def plan(stack: LayerStack, first_trained: int, regularizes: bool) -> Plan:
             sizes=-1 if program.fires else numbers.take(cells * hidden),
             outputs=-1 if program.fires else numbers.take(cells), kept_sizes=numbers.take(cells * hidden * regularizes),
             masks=masks.take(n.steps * -(-n.width // 64)), codes=codes.take(listed),
-            kept_codes=codes.take(listed * regularizes), counts=counts, scalars=scalars,
+            counts=counts, scalars=scalars,
             forward=scans.scan_address(program, place.shape, dtype),
             backward=has_backward and scans.scan_address(program, place.shape, dtype, True),
         )  # fmt: skip
@@ -106,5 +104,5 @@ def unpack_layer(r: Pointer, steps: int) -> tuple[trial.Sizes, Starts]:
     r, s = shift(r, 13), shift(r, 23)
     return n, Starts(
         r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9],
-        s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9],
+        s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8],
     )  # fmt: skip

@@ -7,7 +7,20 @@ import math
 
 from spiketorch.kernels.bptt.numba.trial import Sizes
 from spiketorch.kernels.numba.jit import helper
-from spiketorch.kernels.numba.simd import NATIVE, Pointer, load_native, shift, splat_native, store
+from spiketorch.kernels.numba.simd import (
+    HALF,
+    Pointer,
+    greater,
+    lane,
+    load_half,
+    max_of_lanes,
+    popcount,
+    shift,
+    splat,
+    store,
+    sum_of_lanes,
+    where,
+)
 from spiketorch.kernels.numba.vector_code import exp
 
 
@@ -29,22 +42,25 @@ def step_cross_entropy(outputs: Pointer, labels: Pointer, n: Sizes, errors: Poin
     count, wrong, loss, product = 0, 0, 0.0, 1.0
     for t in range(n.steps):
         count += labels[t] >= 0
+    last, like = (n.post - 1) // HALF * HALF, load_half(outputs, 0)
+    is_class, share = (1 << n.post - last) - 1, splat(like, 1 / max(count, 1))
     for t in range(n.steps):
-        logits, label = shift(outputs, t * n.width), labels[t]
-        own, best, beaten, total = logits[max(label, 0)], logits[0], 0, 0.0
-        for other in range(n.post):
-            best = max(best, logits[other])
-            beaten += own > logits[other]
-        for i in range(0, n.post, NATIVE):
-            store(logits, i, exp(load_native(logits, i) - splat_native(logits, best)))
-        for other in range(n.post):
-            total += logits[other]
-        factor = splat_native(logits, (label >= 0) / (total * max(count, 1)))
-        for i in range(0, n.post, NATIVE):
-            store(logits, i, load_native(logits, i) * factor)
+        logits, label, total, beaten = shift(outputs, t * n.width), labels[t], splat(like, 0), 0
+        own, top = logits[max(label, 0)], where(is_class, load_half(logits, last), splat(like, logits[0]))
+        for i in range(0, last, HALF):
+            top = where(greater(top, load_half(logits, i)), top, load_half(logits, i))
+        top = max_of_lanes(top)
+        for i in range(0, n.post, HALF):
+            beaten += popcount(greater(splat(like, own), load_half(logits, i)) & (is_class if i == last else -1))
+            powers = exp(load_half(logits, i) - top)
+            store(logits, i, powers)
+            total = total + (where(is_class, powers, splat(like, 0)) if i == last else powers)
+        total = sum_of_lanes(total)
+        for i in range(0, n.post, HALF):
+            store(logits, i, load_half(logits, i) * share / total if label >= 0 else splat(like, 0))
         if label >= 0:
-            logits[label] -= 1 / count
-            wrong, loss, product = wrong + (beaten < n.post - 1), loss + best - own, product * total
+            logits[label] -= lane(share, 0)
+            wrong, loss, product = wrong + (beaten < n.post - 1), loss + lane(top, 0) - own, product * lane(total, 0)
             if product > 1e200:
                 loss, product = loss + math.log(product), 1.0
     errors[0] += (loss + math.log(product)) / max(count, 1)

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from spiketorch.kernels.bptt.numba.scan_steps import Backward, Forward, Neurons, VectorSteps, grad_outputs
-from spiketorch.kernels.numba.simd import NATIVE
+from spiketorch.kernels.numba.jit import round_up
+from spiketorch.kernels.numba.simd import LANES, NATIVE
 from spiketorch.kernels.numba.vector_code import INT, VectorCode
 from spiketorch.tracing.graph import is_boolean
 from spiketorch.tracing.program import Program
@@ -30,6 +31,8 @@ def workspace_rows(program: Any) -> int:
 
 
 def emit_scan(program: Program, plain: VectorCode, n: Neurons, a: Forward | Backward, chunks: Chunks) -> None:
+    if not chunks.has_whole:  # a constant width saves the registers that addresses would take
+        n = n._replace(width=INT(round_up(chunks.last * NATIVE, LANES)))
     scan = _Scan(program, VectorCode(plain.builder, plain.bits, NATIVE), n, chunks)
     scan.backward(a) if isinstance(a, Backward) else scan.forward(a)
 
@@ -37,7 +40,7 @@ def emit_scan(program: Program, plain: VectorCode, n: Neurons, a: Forward | Back
 class _Scan:
     def __init__(self, program: Program, code: VectorCode, n: Neurons, chunks: Chunks) -> None:
         self.program, self.code, self.b, self.n, self.chunks = program, code, code.builder, n, chunks
-        self.words = self.b.lshr(code.index(n.post, 63), INT(6))
+        self.words = self.b.lshr(code.index(n.post, 63), INT(6)) if chunks.has_whole else INT(1)
         self.stored = [index for index in program.constants if program.nodes[index][0] != "constant"]
 
     def _rows(self, i: Any) -> tuple[list[Any], list[Any], dict[int, Any]]:
@@ -115,10 +118,12 @@ class _Scan:
         with code.loop(self.n.steps) as back:
             t = code.index(self.n.steps, -1, (back, -1))
             for _, starts in self._chunks():
+                with code.if_given(a.grad_traces):  # a branch between a step's loads and its arithmetic would spill
+                    for steps, grad_state, _ in map(self._within_trial, starts):
+                        steps.add_grad_traces(a, t, grad_state)
                 grads = grad_outputs(code, self.n, a, t, starts)
                 for i, grad_output in zip(starts, self._with_recurrent_grad(t, grads, starts), strict=True):
                     steps, grad_state, sums = self._within_trial(i)
-                    steps.add_grad_traces(a, t, grad_state)
                     grad_drive = steps.backward(t, grad_output, grad_state, sums)
                     code.store(steps.without_padding(grad_drive) if i is starts[-1] else grad_drive, *steps.drive_at(t))
         for steps, grad_state, sums in self._vectors():

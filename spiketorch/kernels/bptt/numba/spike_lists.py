@@ -2,12 +2,33 @@
 
 from typing import Any
 
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
 from spiketorch.kernels.bptt.numba.trial import Sizes, bits_of
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import helper
-from spiketorch.kernels.numba.simd import Pointer
+from spiketorch.kernels.numba.simd import Pointer, shift
 
-BURST = 4  # spikes that are listed without a branch
+_BURST = 4  # spikes that are listed without a branch
+
+
+@intrinsic
+def _write_set_bits(_: Any, codes: Any, byte: Any, first: Any) -> Any:
+    """Write eight codes, which begin with `first` plus the position of each bit that is set in a byte."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        kind = ir.VectorType(ir.IntType(32), 8)
+        rows = [kind(sorted(range(8), key=lambda bit: ~each >> bit & 1)) for each in range(256)]
+        table = cgutils.global_constant(builder, "set_bits", ir.ArrayType(kind, 256)(rows))
+        start = builder.insert_element(kind(None), builder.trunc(arguments[2], kind.element), kind.element(0))
+        positions = builder.load(builder.gep(table, [kind.element(0), arguments[1]]), align=4)
+        values = builder.add(positions, builder.shuffle_vector(start, start, kind(None)))
+        builder.store(values, builder.bitcast(arguments[0], kind.as_pointer()), align=4)
+
+    return types.void(codes, types.int64, types.int64), emit
 
 
 @helper
@@ -17,15 +38,21 @@ def list_spikes(words: Pointer, n: Sizes, codes: Pointer) -> int:
     A branch for each spike would be mispredicted. So codes are written in bursts, and the next overwrites the surplus.
     """
     words_per_step, bits, count = (n.width + 63) // 64, bits_of(n.post), 0
+    if n.recurrent and n.post <= 64:  # such a layer is seldom sparse
+        for t in range(n.steps):
+            for first in range(0, n.post, 8):
+                _write_set_bits(shift(codes, count), words[t] >> first & 255, t << bits | first)
+                count += simd.popcount(words[t] >> first & 255)
+        return count
     for t in range(n.steps):
         for word in range(words_per_step):
             mask, first, place = words[t * words_per_step + word], t << bits | 64 * word, count
             count += simd.popcount(mask)
             while True:
-                for i in range(BURST):
+                for i in range(_BURST):
                     codes[place + i] = first + simd.lowest_bit(mask | -(1 << 63))
                     mask &= mask - 1
-                place += BURST
+                place += _BURST
                 if not mask:
                     break
     return count

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spiketorch.kernels.bptt.numba.short_rows import SHORT, add_short_rows
 from spiketorch.kernels.bptt.protocol import LayerShape
 from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba import simd
@@ -85,9 +86,17 @@ def bits_of(neurons: int) -> int:
 
 
 @helper
+def _row_layout(n: Sizes) -> tuple[int, int, int]:
+    return n.bits, n.length, n.length - n.width + n.post
+
+
+@helper
 def add_drive(spikes: Any, weights: Pointer, drive: Pointer, offsets: Pointer, n: Sizes) -> None:
     """Add to the drive. The spikes of one step reach the same part of it, so their weights are summed in registers."""
     (codes, _, count), first = spikes, 0
+    if n.length <= SHORT:
+        add_short_rows(spikes, weights, drive, shift(offsets, n.first_delay), _row_layout(n), True)
+        return
     while first < count:
         t, end = codes[first] >> n.bits, first + 1
         while end < count and codes[end] >> n.bits == t:
@@ -113,6 +122,9 @@ def _add_weights(spikes: Any, first: int, end: int, weights: Pointer, n: Sizes, 
 def weight_grad(spikes: Any, grad_weights: Pointer, grad_drive: Pointer, offsets: Pointer, n: Sizes) -> None:
     """Add this trial's gradient to `grad_weights`."""
     codes, (sizes, stride), count = spikes
+    if n.length <= SHORT:
+        add_short_rows(spikes, grad_weights, grad_drive, shift(offsets, n.first_delay), _row_layout(n), False)
+        return
     for i in range(count):
         t, own = codes[i] >> n.bits, shift(grad_weights, (codes[i] & (1 << n.bits) - 1) * n.length)
         add_row(own, shift(grad_drive, offsets[t + n.first_delay]), sizes[i * stride], n.length)

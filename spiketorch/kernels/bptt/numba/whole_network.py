@@ -51,6 +51,7 @@ class _Arguments(NamedTuple):
     readout: Any
     errors: Rows
     counts: Rows
+    counts_spikes: int
     keep_distances: int  # if not, `distances` is scratch
     distances: Rows
     buffers: Rows  # scratch from here on
@@ -59,7 +60,7 @@ class _Arguments(NamedTuple):
     masks: Rows
     words: Rows  # the same memory as `masks`
     fired: Rows
-    totals: Rows  # the length of each layer's two lists
+    totals: Rows  # the length of each layer's list
     partial_grads: Rows
 
 
@@ -91,10 +92,11 @@ def forward_backward(stack: LayerStack, trials: TrialSlots) -> Callable[[int, in
         regularization=regularization.settings if regularization else torch.zeros(1, 3, dtype=torch.float64),
         keys=regularization.keys if regularization else torch.zeros(1, dtype=torch.int64),
         readout=readouts.readout(stack, trials), errors=trials.errors, counts=trials.spike_counts,
+        counts_spikes=int(trials.needs_counts),
         distances=scratch(torch.float64, classes) if trials.distances is None else trials.distances,
         keep_distances=int(trials.distances is not None), buffers=scratch(dtype, own.numbers), widest=widest,
         grad_input=scratch(dtype, (1 + stack.steps) * widest), masks=words.view(torch.uint16), words=words,
-        fired=scratch(torch.int32, own.codes), totals=scratch(torch.int64, 2 * len(layers)),
+        fired=scratch(torch.int32, own.codes), totals=scratch(torch.int64, len(layers)),
         partial_grads=backward and worker_buffers(dtype, groups * stack.layout.size),
     )  # fmt: skip
     launch = Launch(_forward_backward, arguments, dtype)
@@ -122,14 +124,10 @@ def _neurons(a: _Arguments, n: trial.Sizes, at: Starts, slot: _Slot, recurrent: 
 @helper
 def _output_list(a: _Arguments, layer: int, worker: int, after_dropout: bool) -> Any:
     """Return the outputs of a layer in the current trial, as a list of spikes."""
-    (_, at), kept = unpack_layer(row(a.plan, layer), 0), int(after_dropout and a.regularizes > 0)
-    start = at.kept_sizes if kept else at.sizes
+    _, at = unpack_layer(row(a.plan, layer), 0)
+    start = at.kept_sizes if after_dropout and a.regularizes else at.sizes
     sizes = (row(a.one, 0), 0) if start < 0 else (shift(row(a.buffers, worker), start), 1)
-    return (
-        shift(row(a.fired, worker), at.kept_codes if kept else at.codes),
-        sizes,
-        row(a.totals, worker)[2 * layer + kept],
-    )
+    return shift(row(a.fired, worker), at.codes), sizes, row(a.totals, worker)[layer]
 
 
 @helper
@@ -151,14 +149,14 @@ def _layer_forward(a: _Arguments, slot: _Slot, layer: int, inputs: Any, counts: 
     )
     if layer < a.hidden or n.recurrent:
         words, codes = shift(row(a.words, worker), at.masks), shift(row(a.fired, worker), at.codes)
-        totals[2 * layer] = spike_lists.list_spikes(words, n, codes)
+        totals[layer] = spike_lists.list_spikes(words, n, codes)
     if layer < a.hidden:
         spikes = _output_list(a, layer, worker, False)
         spike_lists.list_sizes(spikes, outputs, n)
-        spike_lists.add_counts(spikes, n, shift(counts, at.counts))
+        if a.counts_spikes:
+            spike_lists.add_counts(spikes, n, shift(counts, at.counts))
         if a.regularizes:
-            kept, (sizes, _), _ = _output_list(a, layer, worker, True)
-            totals[2 * layer + 1] = regularizers.drop_spikes(spikes, n, _regularizer(a, slot, layer), kept, sizes)
+            regularizers.drop_spikes(spikes, _regularizer(a, slot, layer), shift(buffers, at.kept_sizes))
 
 
 @helper
@@ -235,7 +233,8 @@ def _forward_backward(arguments: Pointer, worker: int, workers: int) -> None:
     mode, partial_grads = simd.swap_float_mode(simd.NO_DENORMALS), row(a.partial_grads, worker)
     learns, size = a.first_trained <= a.hidden, a.size - a.start
     begin, end = worker_range(a.runs * a.groups * (a.slots > 0), worker, workers)
-    for item in range(begin, end):
+    # A test may skip some runs, and its groups need no order. So there the workers take turns.
+    for item in range(begin, end, 1) if learns else range(worker, a.runs * a.groups, workers):
         run, group = item // a.groups, item % a.groups
         partial = run * a.groups < begin
         grad = shift(partial_grads, group * partial * a.size) if group else row(a.grad, run)
