@@ -53,6 +53,11 @@ _GROWING: dict[str, dict[str, Callable[[int], str]]] = {
         "steps": lambda n: f"task.dt={1 / n}",
         "hidden neurons": lambda n: f"network.hidden={64 * n}",
     },
+    "+experiment=sequence task=lags runs=2 epochs=3 network.delays=2 optimizer.batch=16": {
+        "runs": lambda n: f"runs={2 * n}",
+        "trials": lambda n: f"task.examples={200 * n}",
+        "steps": lambda n: f"task.latest_onset={96 * n - 56}",
+    },
 }
 
 
@@ -76,4 +81,4 @@ def growth(options: Namespace, base: str) -> Iterator[Row]:
         yield Row(f"10x {what}: memory", f"{full:.0f} MB, linear growth {linear:.0f} MB", full / linear, at_most=1.1)
 
 
-paper_growth, hidden_growth = (functools.partial(growth, base=base) for base in _GROWING)
+paper_growth, hidden_growth, recurrent_growth = (functools.partial(growth, base=base) for base in _GROWING)

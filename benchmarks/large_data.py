@@ -45,12 +45,23 @@ def _write_recording(folder: Path) -> None:
     pd.DataFrame({"onset_s": onsets, "label": np.arange(_TRIALS) % 4}).to_csv(folder / "trials.csv", index=False)
 
 
+def _digit_files(folder: Path) -> tuple[str, str]:
+    for part, trials in (("train", 8156), ("test", 2264)):
+        _write_digits(folder / f"{part}.h5", trials)
+    return f"task.path={folder}/train.h5", f"task.test_path={folder}/test.h5"
+
+
+def large_recurrent(options: Namespace) -> Iterator[Row]:
+    settings = "+experiment=speech_adaptive", "network.hidden=[256,256]", "network.delays=1", "runs=1", "epochs=2"
+    with tempfile.TemporaryDirectory() as name:
+        usage = command(options, "train", *settings, *_digit_files(Path(name)))
+    measured = f"1 run, {usage.summary['train_seconds'] / 2:.0f} s an epoch"
+    yield Row("700-256-256-20, 10,420 trials of 8000 spikes", measured, usage.megabytes, " MB", at_most=4000)
+
+
 def large_data(options: Namespace) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for part, trials in (("train", 8156), ("test", 2264)):
-            _write_digits(folder / f"{part}.h5", trials)
-        paths = f"task.path={folder}/train.h5", f"task.test_path={folder}/test.h5"
+        paths = _digit_files(folder := Path(name))
         usage = command(options, "train", "+experiment=speech", *paths, "epochs=1")
         measured = f"10 runs, {usage.summary['train_seconds']:.0f} s an epoch"
         yield Row("700 channels, 10,420 trials of 8000 spikes", measured, usage.megabytes, " MB", at_most=3000)

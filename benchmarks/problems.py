@@ -74,9 +74,8 @@ class Problem:
         """`[runs, inputs * delay, hidden]` and `[runs, delay * hidden, classes]`."""
         return _for_peers([layer[:runs].float() for layer in self.network.weights])
 
-    def modules(self) -> torch.nn.Sequential:
-        """Of the first run."""
-        return from_network(self.network.select([0]), surrogate=self.surrogate).float()
+    def modules(self, run: int = 0) -> torch.nn.Sequential:
+        return from_network(self.network.select([run]), surrogate=self.surrogate).float()
 
     def require_gradients(self, theirs: list[Tensor]) -> None:
         """A peer's, for the first run and batch, must be ours. In float32 a spike in thousands may move."""

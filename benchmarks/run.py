@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import accuracy, commands, gradients, large_data, neurons, training
+from benchmarks import accuracy, commands, gradients, large_data, neurons, recurrent, sequence_accuracy, training
 from spiketorch.jobs.results import versions
 from spiketorch.report.tables import as_markdown
 
@@ -23,10 +23,18 @@ SECTIONS = {
     "compiling": neurons.compiling,
     "neuron_defaults": neurons.defaults,
     "hidden_growth": commands.hidden_growth,
+    "recurrent": recurrent.recurrent,
+    "recurrent_growth": commands.recurrent_growth,
+    "large_recurrent": large_data.large_recurrent,
     "large": large_data.large_data,
     "exact": accuracy.exact,
     "accuracy": accuracy.accuracy,
     "decoding": accuracy.decoding,
+    "ecg": sequence_accuracy.ecg,
+    "resonators": sequence_accuracy.resonators,
+    "speakers": sequence_accuracy.speakers,
+    "memory": sequence_accuracy.memory,
+    "delays": sequence_accuracy.delays,
 }
 
 

@@ -19,7 +19,19 @@ from spiketorch.model.network import spacing_of
 _FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -shared -fPIC"
 
 
-def _address(array: np.ndarray) -> ctypes.c_void_p:
+def build(source: str, **sizes: int) -> ctypes.CDLL:
+    """Compile one of this folder's C files for some sizes, and load it."""
+    with tempfile.TemporaryDirectory() as folder:
+        defines, out = (f"-D{name}={size}" for name, size in sizes.items()), f"{folder}/built.so"
+        subprocess.run(
+            ["gcc", *_FLAGS.split(), *defines, Path(__file__).with_name(source), "-o", out, "-lm"], check=True
+        )
+        library = ctypes.CDLL(out)
+    torch.set_flush_denormal(False)  # loading a library built with -ffast-math turns that on for all that follows
+    return library
+
+
+def address(array: np.ndarray) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
 
 
@@ -28,11 +40,7 @@ class Yardstick:
         self._problem, network, adam, membrane = problem, problem.network, problem.adam, problem.membrane
         sizes = dict(zip("NHO", network.sizes, strict=True), T=problem.task.targets.shape[2], TIMED=0)
         sizes |= {"D": network.weights[0].shape[3], "SPACING": spacing_of(network)}
-        with tempfile.TemporaryDirectory() as folder:
-            source, defines = Path(__file__).with_suffix(".c"), (f"-D{name}={size}" for name, size in sizes.items())
-            subprocess.run(["gcc", *_FLAGS.split(), *defines, source, "-o", f"{folder}/y.so", "-lm"], check=True)
-            self._train = ctypes.CDLL(f"{folder}/y.so").train
-        torch.set_flush_denormal(False)  # loading a library built with -ffast-math turns that on for all that follows
+        self._train = build("yardstick.c", **sizes).train
         learning = problem.surrogate.slope, network.readout_gain, adam.learning_rate, adam.beta2, 0
         self._settings = np.array([membrane.decay, *membrane[2:], *learning], np.float32)
 
@@ -48,7 +56,7 @@ class Yardstick:
         (hidden, output), tested = self._problem.network.weights, self._problem.task.held_out[0].numpy()
         weights = torch.cat([hidden.mT, output.permute(0, 2, 3, 1)], 1).float().contiguous().numpy()
         data, scores = [self._data(chosen) for chosen in (~tested, tested)], np.zeros(len(weights), np.float32)
-        inputs, outputs = map(_address, (self._settings, data[0][0], data[1][0])), map(_address, (weights, scores))
+        inputs, outputs = map(address, (self._settings, data[0][0], data[1][0])), map(address, (weights, scores))
         inputs, outputs, began = list(inputs), list(outputs), time.perf_counter()
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             list(pool.map(lambda run: self._train(*inputs, run, epochs, batch, *outputs), range(len(weights))))

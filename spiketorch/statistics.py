@@ -51,6 +51,11 @@ def measures(curves: Arrays) -> dict[str, np.ndarray]:
     return first | {name: curves[name] for name in names if name != BEST_EPOCH}
 
 
+def measure_names(curves: Arrays) -> np.ndarray:
+    """Return the array `measures`, which tells these curves from the arrays that are stored beside them."""
+    return np.array([name for name in measures(curves) if name in curves])
+
+
 def curve_shape(curves: Arrays) -> tuple[int, ...]:
     """Return the numbers of epochs and of runs."""
     return curves[error_name(curves)].shape

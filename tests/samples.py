@@ -27,3 +27,11 @@ def write_features(path, per_class=15, seed=0):
     lines = [f"{a:.2f},{b:.2f},{1000 * c:.1f},{CLASSES[row // per_class]}\n" for row, (a, b, c) in enumerate(values)]
     path.write_text("width,height,mass,label\n" + "".join(lines), encoding="utf-8")
     return path
+
+
+def sequences(trials=40, steps=20, seed=0):
+    """Spikes `[trials, steps, 3]`, and for each step the input that fired last, or -1 before the first spike."""
+    rng = np.random.default_rng(seed)
+    fired = np.where(rng.random((trials, steps)) < 0.3, rng.integers(3, size=(trials, steps)), -1)
+    last = np.maximum.accumulate(np.where(fired >= 0, np.arange(steps), 0), 1)
+    return (fired[..., None] == np.arange(3)).astype(np.float32), np.take_along_axis(fired, last, 1)

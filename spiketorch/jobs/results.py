@@ -23,7 +23,7 @@ from spiketorch.statistics import (
     final_scores,
     first_runs,
     main_measure,
-    measures,
+    measure_names,
     sweep_cells,
 )
 from spiketorch.store.networks import as_arrays
@@ -63,7 +63,7 @@ def write_results(
     log, checkpoints, progress = listeners
     progress.bar.close()
     (shared, by_run), curves = gathered, checkpoints.history.curves
-    shared |= {"measures": np.array([name for name in measures(curves) if name in curves])}
+    shared |= {"measures": measure_names(curves)}
     own, runs = trainer.task._analysis(curves | shared | dict(by_run)), plan.real_runs
     controls = runs < curve_shape(curves)[1]
     arrays = (
@@ -108,7 +108,6 @@ def _training_summary(arrays: Arrays, seconds: float) -> Analysis:
         scores=final_scores(arrays),
         summary=summary,
         figures=(
-            "spikes",
             *["learning_curves"][:epochs],
             *["recorded"][: epochs * len(arrays["record"])],
             *["delays"] * delays,

@@ -78,6 +78,14 @@ class Events:
             sizes = np.concatenate([np.ones(len(p.codes), np.float32) if p.sizes is None else p.sizes for p in parts])
         return cls(shape, counts.cumsum(), np.concatenate([part.codes for part in parts]), parts[0].counted, sizes)
 
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Events"]) -> "Events":
+        """Put the patterns of the parts one after another, within each of their sets."""
+        if (sets := parts[0].shape[0]) == 1:
+            return cls.joined(parts)
+        own = [each.select(np.arange(each.shape[1])[None], np.array([run])) for run in range(sets) for each in parts]
+        return cls.joined(own, sets)
+
     def select(self, patterns: np.ndarray, runs: np.ndarray | None = None) -> "Events":
         """Return a set for each row of `patterns`. Row i takes its trials from run i, or from run `runs[i]`.
 

@@ -201,7 +201,7 @@ class LabelledSpec(ReadOptions, TaskSpec):
             **self._encoder_options,
         )  # fmt: skip
         each = [encoder.encode(part) for part in parts]
-        events = each[0] if len(each) == 1 else Events.joined(each)
+        events = each[0] if len(each) == 1 else Events.side_by_side(each)
         del each
         totals = encoder.spike_totals(events)[: len(parts[0].trial_names)]
         require(

@@ -98,6 +98,8 @@ class LabelledTask(Task):
             name: np.broadcast_to(shared.pop(name), (runs, self.encoder.low.shape[1]))
             for name in ("encoder_low", "encoder_high")
         }
+        if self.validation is not None:
+            by_run["validation"] = self.validation.numpy()
         return shared, by_run | {
             "held_out": held_out,
             "confusion": confusion,

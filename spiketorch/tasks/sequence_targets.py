@@ -71,6 +71,11 @@ def interpret(data: SequenceArrays, kind: TargetKind | None, unlabelled: int | N
     require(fits or kind != "labels", f"task.targets=labels needs whole numbers or one-hot rows, but {name} has others")
     if kind == "values" or not fits or (kind is None and has_columns and is_real and y.shape[-1] == 1):
         require(unlabelled is None, f"task.unlabelled_class needs labels, but {name} holds real values")
+        require(
+            kind or by_step or y.shape[1] == 1,
+            f"{name} has {y.shape[1]} columns, but x {list(data.x.shape)} is read as [trials, time, inputs] and has "
+            f"{steps} steps. Swap the axes of x, or for so many real targets of each trial, set task.targets=values",
+        )
         return SequenceTargets("values", y if by_step else _at_last_step(y, data))
     return _labels(name, y, data.within() if by_step else None, unlabelled, is_stated=kind is not None)
 

@@ -18,7 +18,7 @@ from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.network import Network, engine_for
 from spiketorch.per_run import PerRun
-from spiketorch.statistics import Estimate, estimate_columns, final_scores, first_runs
+from spiketorch.statistics import Estimate, estimate_columns, final_scores, first_runs, measure_names
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Evaluation, Task, count_real_runs
 from spiketorch.training import costs, health
@@ -44,7 +44,7 @@ class Result:
         assert self._summary_inputs is not None
         task, curves, distances = self._summary_inputs
         shared, by_run = task._arrays(Evaluation(range(len(distances)), distances, None))
-        found = task._analysis(curves | shared | by_run)
+        found = task._analysis(curves | shared | by_run | {"measures": measure_names(curves)})
         if self._costs:
             found |= costs.analysis({name: each[: self.network.runs] for name, each in self._costs().items()})
         scores = final_scores(self.curves) | found.scores

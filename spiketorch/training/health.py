@@ -13,6 +13,7 @@ from spiketorch.training.trainer import Trainer
 
 _SILENT = 0.1  # spikes a trial, of a whole layer
 _SATURATED = 0.5  # spikes a step, of a layer's average neuron
+_SKIPPED = 0.05  # of the updates
 _AT_LIMIT = 0.2  # of a layer's weights at their limit
 
 
@@ -32,6 +33,9 @@ def check(trainer: Trainer) -> dict[str, np.ndarray]:
         "moments", ()
     ):  # the gradient has overflowed, perhaps after the best epoch
         diverged |= ~moments.isfinite().flatten(1).all(1).cpu().numpy()
+    if (skipped := trainer.learner.skipped) is not None:
+        updates = np.ceil(task._trained().sum(1) / (method.shared_optimizer.batch or np.inf)).clip(1)
+        diverged |= skipped.cpu().numpy() > _SKIPPED * trainer.epoch * updates
     limited = zip(weights, trainer.limits.T[..., None, None, None], strict=True)
     for layer, limit in limited if method.changes_hidden_by(Surrogate) else ():  # the paper's learning relies on it
         at_limit = (layer.abs() >= (limit * (1 - 1e-6)).to(layer)).sum((1, 2, 3)).cpu().numpy()

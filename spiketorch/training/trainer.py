@@ -93,7 +93,8 @@ class Trainer:
     def advance(self, epochs: int) -> Curves:
         """Train a block of epochs, and return their curves. The host waits for the device only at the block's end."""
         counts = self._sampler.counts(self.epoch, epochs)
-        errors, recorded, best = self._run_epochs(counts)
+        best = self.learner.errors.new_empty(counts.shape[:2], dtype=torch.int32)
+        errors, recorded = self._run_epochs(counts, best)
         curves = self._measures(errors)
         if self.learner.best:
             curves = {BEST_EPOCH: best.cpu().numpy()} | curves
@@ -101,11 +102,11 @@ class Trainer:
             curves["presentations"] = counts.astype(np.int16)
         return curves | {"output_spikes": self.learner.unpack_spikes(recorded.cpu()).numpy()}
 
-    def _run_epochs(self, host_counts: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    def _run_epochs(self, host_counts: np.ndarray, best: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the errors and the recorded spikes after each epoch. `best` receives each run's best epoch so far."""
         learner, epochs = self.learner, len(host_counts)
         counts = torch.from_numpy(host_counts).to(self.engine.device, non_blocking=True).unbind()
         errors, recorded = (each.new_empty(epochs, *each.shape) for each in (learner.errors, learner.recorded()))
-        best = errors.new_empty(epochs, len(learner.errors), dtype=torch.int32)
         for row, row_errors in enumerate(errors.unbind()):
             learner.learn(self.epoch, host_counts[row], counts[row])
             self.epoch += 1
@@ -113,9 +114,9 @@ class Trainer:
             row_errors.copy_(learner.errors)
             if self._recording:
                 recorded[row] = learner.recorded()
-            if learner.best:
+            if learner.best and best is not None:
                 best[row] = learner.best.epoch
-        return errors, recorded, best
+        return errors, recorded
 
     def measures(self, noise_index: int = 0) -> Curves:
         """Test all patterns, and return each measure `[runs]`. Each `noise_index` has test noise of its own."""

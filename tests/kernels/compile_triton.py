@@ -46,6 +46,9 @@ def launched(dtype):
     for neuron in NEURONS:
         network = st.Architecture(hidden=(3,), bias=True, readout_gain=1).draw(task, neuron)
         Trainer(network, task, engine, dataclasses.replace(method, rule=None), epochs=2).advance(1)
+    for size in (36, 256):
+        network = st.Architecture(hidden=(size,), bias=True, recurrent=2, readout_mode="max").draw(task, NEURONS[3])
+        Trainer(network, task, engine, dataclasses.replace(method, rule=None), epochs=2).advance(1)
     return found
 
 

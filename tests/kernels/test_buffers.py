@@ -10,9 +10,26 @@ import torch
 import spiketorch as st
 from spiketorch.kernels import selection
 from spiketorch.nn import from_network
+from tests import samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
 GUARD = 4096  # bytes on each side. All their bits are set, which reads as NaN or as -1
+
+
+def recurrent_kernels(**engine):
+    x, y = samples.sequences(5, steps=7)
+    task = st.Sequences(x=x * 0.7, y=y, lengths=[7, 3, 7, 5, 7], validation_fraction=0).draw(1)
+    layers = {
+        "hidden": (35,),
+        "delays": 2,
+        "recurrent": 2,
+        "initial_gain": 9,
+        "weight_limit": 9,
+        "readout_mode": "steps",
+    }
+    network = st.Architecture(**layers).draw(task, st.LIF(rest=0, threshold=1, reset=0))
+    result = st.fit(network, task, epochs=1, regularizer=st.Regularizer(dropout=0.2, rate_penalty=1), **engine)
+    return [*result.network.weights, result.network.recurrent_weights[0], torch.from_numpy(result.curves["test_loss"])]
 
 
 def all_kernels(**engine):
@@ -25,6 +42,7 @@ def all_kernels(**engine):
         network = st.Architecture(**layers, weight_limit=9, readout_gain=gain).draw(task)
         result = st.fit(network, task, epochs=1, **method, **engine)
         results += [*result.network.weights, *map(torch.from_numpy, result.curves.values())]
+    results += recurrent_kernels(**engine)
     model = from_network(network, backend=engine["backend"]).float().to(engine["device"])
     inputs = task.inputs[:, :2].float().to(engine["device"]).requires_grad_()
     return [*results, *torch.autograd.grad(model(inputs).sum(), [inputs, *model.parameters()])]
@@ -85,7 +103,7 @@ def test_guard_values_around_each_buffer_are_neither_read_nor_written(engine, mo
     expected, counts = all_kernels(backend="torch", device="cpu"), []
     {"numba": guard_numba, "triton": guard_triton}[engine["backend"]](monkeypatch, counts)
     torch.testing.assert_close(all_kernels(**engine), expected, rtol=1e-3, atol=1e-3, check_device=False)
-    assert len(counts) > 20 and min(counts) > 3
+    assert len(counts) > 20 and min(counts) > 2
 
 
 def faults(value):

@@ -12,6 +12,7 @@ import spiketorch as st
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.method import Method
 from spiketorch.training.trainer import Trainer
+from tests import samples
 
 
 class Watch(TorchDispatchMode):
@@ -93,3 +94,25 @@ def test_the_launches_of_an_update_do_not_grow_with_runs_trials_or_steps(monkeyp
         counts.add(len(kernels) + len(watch.launches))
         assert watch.mixed == []
     assert len(counts) == 1
+
+
+def test_a_recurrent_network_takes_as_many_triton_launches_for_a_long_trial_as_for_a_short_one(monkeypatch):
+    pytest.importorskip("triton")
+    from spiketorch.kernels.triton import jit
+
+    kernels, counts = [], []
+    monkeypatch.setattr(jit.Launches, "__call__", lambda self: kernels.extend(self.launches))
+    optimizer, regularizer = st.Adam(batch=None, clip_norm=1), st.Regularizer(dropout=0.1, rate_penalty=1)
+    method = Method(rule=None, hidden=st.Surrogate(), optimizer=optimizer, regularizer=regularizer)
+    for steps in (10, 100):
+        x, y = samples.sequences(12, steps)
+        task = st.Sequences(x=x, y=y).draw(2)
+        network = st.Architecture(recurrent=True, learn_delays=True, readout_mode="steps").draw(task)
+        with Lenient():
+            trainer = Trainer(network, task, Engine("triton", torch.device("meta"), torch.float32), method, epochs=2)
+        kernels.clear()
+        with Watch() as watch:
+            trainer._run_epochs(task._trained()[None].astype(np.int32))
+        counts.append((len(kernels), len(watch.launches)))
+        assert watch.mixed == []
+    assert counts[0] == counts[1]

@@ -15,8 +15,9 @@ def test_each_launch_compiles_to_a_cubin_without_spills_atomics_or_tf32(capabili
     command = [sys.executable, "-m", "tests.kernels.compile_triton", str(capability)]
     kernels = json.loads(subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2]))
 
-    assert len({(each["kernel"], each["dtype"]) for each in kernels}) == 11 * 2
-    assert sum(each["kernel"] == "neurons_backward" for each in kernels) == 7 * 2
+    assert len({(each["kernel"], each["dtype"]) for each in kernels}) == 13 * 2
+    assert sum(each["kernel"] == "neurons_backward" for each in kernels) == 8 * 2
+    assert sum(each["kernel"] == "recurrent_neurons_backward" for each in kernels) == 2 * 2
     assert [each for each in kernels if each["spilled"] or each["forbidden"]] == []
     if Version(triton.__version__) >= Version("3.7"):  # earlier ones take all the registers that they may
         assert [each for each in kernels if each["registers"] > 160] == []

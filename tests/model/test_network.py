@@ -86,7 +86,7 @@ def test_a_step_leaves_the_given_state_alone():
         (lambda: one_synapse(math.inf), "NaN or infinity"),
         (lambda: one_synapse(1, delay_step=1.5), "multiple of dt"),
         (lambda: one_synapse(1).simulate(torch.zeros(1, 1, 5, 2)), "1 input neurons"),
-        (lambda: one_synapse(1).simulate(one_spike() * 2), "0 or 1"),
+        (lambda: one_synapse(1).simulate(one_spike() * torch.nan), "NaN"),
         (lambda: st.Architecture(initial_min=0, initial_max=0), "can never fire"),
     ],
 )

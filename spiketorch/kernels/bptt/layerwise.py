@@ -229,8 +229,11 @@ def optimizer_step(stack: LayerStack, step: protocol.OptimizerStep) -> Callable[
     def kernel(update: int) -> None:
         mean, decay, rate, beta2, correction, max_norm = step.hyperparameters[update, ..., None].unbind(1)
         change = -mean * scale * grad
-        if step.clips:
-            change = change * (max_norm / change.double().norm(dim=1, keepdim=True)).clamp(max=1).to(change)
+        if step.skipped is not None:
+            norm = change.double().norm(dim=1, keepdim=True)
+            overflows = ~norm.isfinite() & max_norm.isfinite()
+            step.skipped.add_(overflows[:, 0])
+            change, mean = change * (max_norm / norm).clamp(max=1).to(change), mean * ~overflows
         change = change - decay * penalised * parameters / scale
         if step.moments is not None:
             first, second = old = step.moments[..., trained]

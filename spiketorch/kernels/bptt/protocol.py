@@ -188,7 +188,8 @@ class OptimizerStep:
     scale: Annotated[Tensor, "runs|1, size"]
     moments: Annotated[Tensor | None, "2, runs, size"]  # Adam's first and second
     hyperparameters: Annotated[Tensor, "updates, runs, 6"]  # mean, decay, rate, beta2, correction, max_norm
-    clips: bool  # whether any run has a finite `max_norm`
+    skipped: Annotated[Tensor | None, "runs", torch.float64]
+    """Given if any run has a finite `max_norm`. Such a run skips an update whose gradient overflows, and counts it."""
     low: Annotated[Tensor, "runs|1, size"]  # each parameter is then clipped to [low, high]. NaN becomes `high`
     high: Annotated[Tensor, "runs|1, size"]
     penalised: Annotated[Tensor, "1, size"]  # 1 for a weight, and otherwise 0
