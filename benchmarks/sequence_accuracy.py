@@ -105,6 +105,6 @@ def delays(options: Namespace) -> Iterator[Row]:
     """The fixed delays get the best of three learning rates."""
     fixed = "delays optimizer.delay_rate=0 optimizer.learning_rate={}"
     yield from (
-        rows := [accuracy_row(options, fixed.format(rate), "test_accuracy", None) for rate in (0.005, 0.02, 0.08)]
+        rows := [accuracy_row(options, fixed.format(rate), "test_accuracy", None) for rate in (0.003, 0.01, 0.03)]
     )
     yield accuracy_row(options, "delays", "test_accuracy", round(max(each.value for each in rows)) + 15)

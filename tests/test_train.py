@@ -41,9 +41,12 @@ def test_the_command_trains_on_each_backend(command, engine):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
 def test_each_experiment_runs(command, tmp_path, name):
+    np.savez(tmp_path / "f.npz", **dict(zip("xy", samples.sequences(), strict=True)))
     shorter = {
+        **dict.fromkeys(("ecg", "sequence"), ("task.path=f.npz",)),
+        "delays": ["task.examples=9"],
         **dict.fromkeys(
-            ("classify", "classify_deep", "classify_trains", "speech"),
+            ("classify", "classify_deep", "classify_trains", "speech", "speech_adaptive"),
             (f"task.path={samples.write_events(tmp_path / 'f.csv')}",),
         ),
         "yinyang": ["task.points=99", "task.test_points=30"],

@@ -16,8 +16,8 @@ network:
   output_delays: 1
   bias: true
   initial_gain: [1, 1]
-  readout_gain: 50
+  readout_gain: 200
   reference_lif:
     tau: 2
 optimizer:
-  learning_rate: 0.02
+  learning_rate: 0.01

@@ -69,8 +69,8 @@ def write_results(
     arrays = (
         first_runs(curves, runs) | shared | {name: each[: runs if controls else None] for name, each in by_run.items()}
     )
-    found = _training_summary(arrays, checkpoints.seconds) | _best_epochs(arrays, plan.run.epochs) | own
-    found |= Analysis(figures=() if "trial" in own.figures else ("spikes",))
+    found = Analysis(figures=() if "trial" in own.figures else ("spikes",))  # the first shows the spikes too
+    found |= _training_summary(arrays, checkpoints.seconds) | _best_epochs(arrays, plan.run.epochs) | own
     found |= costs.analysis(arrays) | _robustness(arrays) | _sweep(arrays)
     found |= health.analysis(arrays, trainer.method, trainer.network)
     estimates = estimate_columns({name: Estimate.of(each) for name, each in found.scores.items()})

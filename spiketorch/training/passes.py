@@ -34,7 +34,7 @@ class Pass:
         self.slots = TrialSlots(
             inputs=setup.events,
             patterns=zeros(runs, slots, dtype=torch.int32),
-            lengths=zeros(runs, slots, dtype=torch.int32).fill_(stack.steps),
+            lengths=zeros(runs, slots, dtype=torch.int64).fill_(stack.steps),
             targets=trials.targets,
             step_targets=setup.loss.step_targets(zeros(runs, slots, dtype=torch.int32), setup.engine.dtype),
             errors=zeros(runs, groups, 3, dtype=torch.float64),

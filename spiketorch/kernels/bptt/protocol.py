@@ -155,7 +155,7 @@ class TrialSlots:
 
     inputs: Events
     patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
-    lengths: Annotated[Tensor, "runs, patterns", torch.int32]  # its steps. Only a simulated readout takes fewer
+    lengths: Annotated[Tensor, "runs, patterns", torch.int64]  # its steps. Only a simulated readout takes fewer
     targets: Targets  # with a label for each slot
     step_targets: StepTargets | None  # in their place, for `readout_mode="steps"`
     errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added

@@ -8,7 +8,6 @@ and `readouts` has the kinds of output.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from spiketorch.kernels.bptt.numba import readouts, regularizers, scan_steps, scans, spike_lists, trial
@@ -243,7 +242,7 @@ def _forward_backward(arguments: Pointer, worker: int, workers: int) -> None:
             _transpose_weights(a, run, worker)
         for index in range(a.first + group, a.first + a.slots, a.groups):
             if row(a.patterns, run)[index] >= 0:
-                _add_trial(a, _Slot(run, index, worker, np.int64(row(a.lengths, run)[index])), group, grad)
+                _add_trial(a, _Slot(run, index, worker, row(a.lengths, run)[index]), group, grad)
         if learns and group and not partial:
             add_row(shift(row(a.grad, run), a.start), shift(grad, a.start), 1.0, size)
 
