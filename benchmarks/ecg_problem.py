@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+import spiketorch as st
 from benchmarks.problems import Problem, problem
 from spiketorch.presets import preset
 
@@ -29,6 +31,9 @@ class Ecg:
         task, neuron = self.problem.task, self.problem.network.neuron
         self.x, self.y = task.inputs[0].float(), torch.from_numpy(task._targets.array).long()
         self.low, self.high = torch.tensor([getattr(neuron, name).bounds for name in FIELDS]).T[..., None]
+        # At first the second layer is silent, so gradients are compared after an epoch.
+        options = {"optimizer": self.problem.adam, "hidden_rule": self.problem.surrogate, "device": "cpu"}
+        self._checked = replace(self.problem, network=st.fit(self.problem.network, task, epochs=1, **options).network)
 
     def batches(self, count: int) -> tuple[Tensor, Tensor]:
         """Inputs `[count, time, batch, 4]`, and their labels."""
@@ -44,12 +49,15 @@ class Ecg:
         """Of each hidden layer the weights, the recurrent ones, the bias and the `FIELDS`. Then the readout's two."""
         return _for_peers(self.problem.modules(run), lambda each: each.detach())
 
+    def checked_parameters(self) -> list[Tensor]:
+        return _for_peers(self._checked.modules(), lambda each: each.detach())
+
     def require_gradients(self, theirs: Sequence[np.ndarray | Tensor]) -> None:
-        """A peer's gradients on the `checked_batch`, for the first run and without dropout, must be ours."""
-        model, (x, y) = self.problem.modules(), self.checked_batch()
+        """A peer's gradients on the `checked_batch`, at the `checked_parameters` and without dropout, must be ours."""
+        model, (x, y) = self._checked.modules(), self.checked_batch()
         cross_entropy(model(x).flatten(0, 2), y.flatten()).backward()
         for own, other in zip(_for_peers(model, lambda each: each.grad), theirs, strict=True):
-            assert (own - torch.tensor(np.array(other))).norm() < 0.01 * own.norm(), "a peer must compute what we do"
+            assert (own - torch.tensor(other.tolist())).norm() < 0.01 * own.norm(), "a peer must compute what we do"
 
 
 def _for_peers(model: torch.nn.Sequential, value: Callable[[Tensor], Tensor]) -> list[Tensor]:

@@ -49,7 +49,7 @@ def trainer(ecg: Ecg, runs: int, updates: int) -> Callable[[], None]:
     def run(parameters: list[jax.Array], key: jax.Array, x: jax.Array, y: jax.Array) -> Any:
         return jax.lax.scan(update, (parameters, optimizer.init(parameters)), (x, y, jax.random.split(key, len(x))))[0]
 
-    initial, key = [jnp.asarray(each.numpy()) for each in ecg.parameters(0)], jax.random.key(0)
+    initial, key = [jnp.asarray(each.numpy()) for each in ecg.checked_parameters()], jax.random.key(0)
     checked = (jnp.asarray(each.transpose(0, 1).numpy()) for each in ecg.checked_batch())
     ecg.require_gradients(jax.grad(loss)(initial, *checked, key, 0.0))
     arguments = [jnp.stack([each] * runs) for each in initial], jax.random.split(key, runs)

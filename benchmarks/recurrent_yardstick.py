@@ -59,5 +59,6 @@ class RecurrentYardstick:
     @classmethod
     def check(cls, ecg: Ecg) -> None:
         short = cls(ecg, CHECKED_STEPS)
+        short._initial = [ecg.checked_parameters()]
         _, grad = short._train(0, [short._data(*ecg.checked_batch())] * 3, 1, 0.0)
         ecg.require_gradients([grad[places] for places in short._parts])

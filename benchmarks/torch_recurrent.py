@@ -14,7 +14,7 @@ from benchmarks.ecg_problem import DROPOUT, READOUT_TAU, Ecg
 def trainer(ecg: Ecg, updates: int) -> Callable[[], None]:
     """A call makes so many updates of one run."""
     adam, surrogate = ecg.problem.adam, ecg.problem.surrogate
-    parameters = [each.clone().requires_grad_() for each in ecg.parameters(0)]
+    parameters = [each.clone().requires_grad_() for each in ecg.checked_parameters()]
     optimizer, batches = torch.optim.Adam(parameters, adam.learning_rate), ecg.batches(updates)
 
     class Spike(torch.autograd.Function):
