@@ -82,6 +82,10 @@ class Program:
 
         def add(index: int, grad: Value | None) -> None:
             if grad is not None and learns[index]:
+                if sums is not None and not values[index].varies and nodes[index][0] == "sub":
+                    minuend, subtrahend = arguments(nodes[index])
+                    if not learns[minuend]:  # so that `1 - decay` shares the sum of `decay`
+                        return add(subtrahend, -grad)
                 if sums is not None and not values[index].varies and index not in sums:
                     grads[index] = sums[index] = self._builder.leaf("sum", len(sums))
                 grads[index] = grads[index] + grad if index in grads else grad

@@ -1,8 +1,9 @@
-"""Adds a short row of numbers for each spike in a list.
+"""The loops of `trial` for short rows of weights.
 
 In a loop over a few vectors, the loop itself takes most of the time. So each length has its own unrolled code.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from numba import types
@@ -13,6 +14,18 @@ from spiketorch.kernels.numba.simd import NATIVE
 from spiketorch.kernels.numba.vector_code import INT, VectorCode
 
 SHORT = 64  # numbers in a row, at most
+
+
+def _for_each_length(code: VectorCode, numbers: Any) -> Iterator[int]:
+    """Emit a switch over the vectors that so many `numbers` take. Yields their count, for the code of that case."""
+    b = code.builder
+    switch = b.switch(b.udiv(code.index(numbers, NATIVE - 1), INT(NATIVE)), end := b.append_basic_block("rows_done"))
+    for vectors in range(1, SHORT // NATIVE + 1):
+        switch.add_case(vectors, block := b.append_basic_block("rows"))
+        b.position_at_end(block)
+        yield vectors
+        b.branch(end)
+    b.position_at_end(end)
 
 
 @intrinsic(prefer_literal=True)
@@ -26,11 +39,8 @@ def add_short_rows(_: Any, spikes: Any, weights: Any, drive: Any, offsets: Any, 
         code, (codes, sized, count) = VectorCode(b, drive.dtype.bitwidth, NATIVE), cgutils.unpack_tuple(b, arguments[0])
         (sizes, stride), (bits, length, used) = (cgutils.unpack_tuple(b, each) for each in (sized, arguments[4]))
         sizes, of_input, of_step, table = (b.ptrtoint(each, INT) for each in (sizes, *arguments[1:4]))
-        end, mask = b.append_basic_block("rows_added"), b.sub(b.shl(INT(1), bits), INT(1))
-        switch = b.switch(b.udiv(code.index(used, NATIVE - 1), INT(NATIVE)), end)
-        for vectors in range(1, SHORT // NATIVE + 1):
-            switch.add_case(vectors, block := b.append_basic_block("add_rows"))
-            b.position_at_end(block)
+        mask = b.sub(b.shl(INT(1), bits), INT(1))
+        for vectors in _for_each_length(code, used):
             with code.loop(count) as i:
                 spike, size = b.sext(b.load(b.gep(codes, [i])), INT), code.broadcast(sizes, (i, stride))
                 rows = (
@@ -39,10 +49,37 @@ def add_short_rows(_: Any, spikes: Any, weights: Any, drive: Any, offsets: Any, 
                 )
                 source, target = rows if forward.literal_value else reversed(rows)
                 for lane in range(0, vectors * NATIVE, NATIVE):
-                    code.store(
-                        code.apply("fma", size, code.load(*source, lane), code.load(*target, lane)), *target, lane
-                    )
-            b.branch(end)
-        b.position_at_end(end)
+                    total = code.apply("fma", size, code.load(*source, lane), code.load(*target, lane))
+                    code.store(total, *target, lane)
 
     return types.void(spikes, weights, drive, offsets, layout, forward), emit
+
+
+@intrinsic
+def short_input_grad(_: Any, grad_drive: Any, offsets: Any, terms: Any, transposed: Any, out: Any, layout: Any) -> Any:
+    """Compute `trial.input_grad`. `layout` holds the steps, the number of terms, the inputs, and their width."""
+
+    def emit(context: Any, b: Any, _: Any, arguments: Any) -> None:
+        code, (steps, count, pre, width) = (
+            VectorCode(b, out.dtype.bitwidth, NATIVE),
+            cgutils.unpack_tuple(b, arguments[5]),
+        )
+        (grads, table, places, weights, results), last = (
+            (b.ptrtoint(each, INT) for each in arguments[:5]),
+            code.index(steps, -1),
+        )
+        for vectors in _for_each_length(code, pre):
+            together, starts = min(4, 12 // vectors), range(0, vectors * NATIVE, NATIVE)  # the sums fill the registers
+            with code.loop(b.udiv(code.index(steps, together - 1), INT(together))) as block:
+                times = [code.index((block, together), i) for i in range(together)]
+                times = [b.select(b.icmp_signed("<", t, last), t, last) for t in times]
+                rows = [(code.load_integer(table, t), code.variables([code.zero] * vectors)) for t in times]
+                with code.loop(count) as k:
+                    for offset, totals in rows:
+                        factor = code.broadcast(grads, offset, code.load_integer(places, k))
+                        code.add_rows(totals, factor, weights, (k, width), starts)
+                for t, (_, totals) in zip(times, rows, strict=True):
+                    for lane, total in zip(starts, code.read(totals), strict=True):
+                        code.store(total, results, (t, width), lane)
+
+    return types.void(grad_drive, offsets, terms, transposed, out, layout), emit

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spiketorch.kernels.bptt.numba.short_rows import SHORT, add_short_rows
+from spiketorch.kernels.bptt.numba.short_rows import SHORT, add_short_rows, short_input_grad
 from spiketorch.kernels.bptt.protocol import LayerShape
 from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba import simd
@@ -154,6 +154,9 @@ def input_grad(grad_drive: Pointer, offsets: Pointer, terms: Pointer, transposed
     Four steps share each load of the weights. Past the last step, that one is computed again.
     """
     offsets = shift(offsets, n.first_delay)
+    if n.pre <= SHORT - LANES:
+        short_input_grad(grad_drive, offsets, terms, transposed, out, (n.steps, n.delays * n.post, n.pre, n.pre_width))
+        return
     for a in range(0, n.steps, 4):
         b, c, d = min(a + 1, n.steps - 1), min(a + 2, n.steps - 1), min(a + 3, n.steps - 1)
         of_a, of_b = shift(grad_drive, offsets[a]), shift(grad_drive, offsets[b])
