@@ -6,6 +6,7 @@ In a loop over a few vectors, the loop itself takes most of the time. So each le
 from collections.abc import Iterator
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -28,11 +29,20 @@ def _for_each_length(code: VectorCode, numbers: Any) -> Iterator[int]:
     b.position_at_end(end)
 
 
+def _masked(code: VectorCode, variable: Any, mask: Any) -> Any:
+    """Read a variable, and keep only the bits of `mask` in each lane."""
+    b, kind = code.builder, ir.VectorType(mask.type, code.lanes)
+    first, places = b.insert_element(kind(None), mask, INT(0)), ir.VectorType(ir.IntType(32), code.lanes)(None)
+    return b.bitcast(b.and_(b.bitcast(*code.read([variable]), kind), b.shuffle_vector(first, first, places)), code.type)
+
+
 @intrinsic(prefer_literal=True)
 def add_short_rows(_: Any, spikes: Any, weights: Any, drive: Any, offsets: Any, layout: Any, forward: Any) -> Any:
-    """For each spike, add its input's row of `weights` to the `drive` at its step, or the reverse if not `forward`.
+    """For each spike, add the gradient of the `drive` at its step to its input's row of `weights`, or the reverse.
 
     `layout` holds the bits of an input's number in a code, the stride of the weights' rows, and the numbers to add.
+    Going `forward`, the drive must be 0 and have one delay. A step's sum then stays in registers, and is written after
+    each spike. Reading it back would wait for that write, and a branch at the step's end would be mispredicted.
     """
 
     def emit(context: Any, b: Any, _: Any, arguments: Any) -> None:
@@ -41,16 +51,20 @@ def add_short_rows(_: Any, spikes: Any, weights: Any, drive: Any, offsets: Any, 
         sizes, of_input, of_step, table = (b.ptrtoint(each, INT) for each in (sizes, *arguments[1:4]))
         mask = b.sub(b.shl(INT(1), bits), INT(1))
         for vectors in _for_each_length(code, used):
+            totals, step = code.variables([code.zero] * vectors), cgutils.alloca_once_value(b, INT(-1))
             with code.loop(count) as i:
                 spike, size = b.sext(b.load(b.gep(codes, [i])), INT), code.broadcast(sizes, (i, stride))
-                rows = (
-                    (of_input, (b.and_(spike, mask), length)),
-                    (of_step, code.load_integer(table, b.lshr(spike, bits))),
-                )
-                source, target = rows if forward.literal_value else reversed(rows)
-                for lane in range(0, vectors * NATIVE, NATIVE):
-                    total = code.apply("fma", size, code.load(*source, lane), code.load(*target, lane))
-                    code.store(total, *target, lane)
+                own = of_input, (b.and_(spike, mask), length)
+                now = of_step, code.load_integer(table, t := b.lshr(spike, bits))
+                same = b.sext(b.icmp_signed("==", t, b.load(step)), ir.IntType(code.bits))
+                b.store(t, step)
+                for lane, total in zip(range(0, vectors * NATIVE, NATIVE), totals, strict=True):
+                    if forward.literal_value:
+                        before = _masked(code, total, same)
+                        code.write([total], [code.apply("fma", size, code.load(*own, lane), before)])
+                        code.store(*code.read([total]), *now, lane)
+                    else:
+                        code.store(code.apply("fma", size, code.load(*now, lane), code.load(*own, lane)), *own, lane)
 
     return types.void(spikes, weights, drive, offsets, layout, forward), emit
 

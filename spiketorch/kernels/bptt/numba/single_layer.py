@@ -180,7 +180,8 @@ def _layer_forward(arguments: Pointer, worker: int, workers: int) -> None:
         run, index = item // layer.trials, item % layer.trials
         fill(drive, n.span, 0.0)
         _add_steps(drive, offsets, row(a.pending, item), longest * is_given(a.pending), n)
-        trial.add_drive(_list_inputs(layer, run, index, worker), row(layer.weights, run), drive, offsets, n)
+        spikes = _list_inputs(layer, run, index, worker)
+        trial.add_drive(spikes, row(layer.weights, run), drive, offsets, n, not is_given(a.pending))
         _copy_steps(drive, shift(offsets, n.steps), row(a.new_pending, item), longest * is_given(a.new_pending), n)
         others = scan_steps.Forward(
             row(a.masks, worker), row(a.outputs, item), row(a.state, item), row(a.new_state, item), row(a.traces, item)

@@ -91,10 +91,10 @@ def _row_layout(n: Sizes) -> tuple[int, int, int]:
 
 
 @helper
-def add_drive(spikes: Any, weights: Pointer, drive: Pointer, offsets: Pointer, n: Sizes) -> None:
+def add_drive(spikes: Any, weights: Pointer, drive: Pointer, offsets: Pointer, n: Sizes, is_clear: bool) -> None:
     """Add to the drive. The spikes of one step reach the same part of it, so their weights are summed in registers."""
     (codes, _, count), first = spikes, 0
-    if n.length <= SHORT:
+    if is_clear and n.delays == 1 and n.length <= SHORT:
         add_short_rows(spikes, weights, drive, shift(offsets, n.first_delay), _row_layout(n), True)
         return
     while first < count:

@@ -142,7 +142,7 @@ def _layer_forward(a: _Arguments, slot: _Slot, layer: int, inputs: Any, counts: 
     outputs = simd.null_like(buffers) if at.outputs < 0 else shift(buffers, at.outputs)
     neurons = _neurons(a, n, at, slot, shift(parameters, at.recurrent))
     fill(neurons.drive, n.span, 0.0)
-    trial.add_drive(inputs, shift(parameters, at.weights), neurons.drive, neurons.offsets, n)
+    trial.add_drive(inputs, shift(parameters, at.weights), neurons.drive, neurons.offsets, n, True)
     scans.call_scan(
         at.forward, neurons, scan_steps.Forward(shift(row(a.masks, worker), 4 * at.masks), outputs, 0, 0, 0)
     )
