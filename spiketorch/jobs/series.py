@@ -121,7 +121,9 @@ def _begin(folder: RunFolder, settings: Settings) -> None:
 def _compare(folder: RunFolder, name: str, values: list[Any], plans: list[Plan], summaries: list[Settings]) -> Settings:
     parts = [RunFolder(Path(plan.run.out)) for plan in plans]  # read one at a time, since each may be large
     each = [final_scores(part.read_results()) for part in parts]
-    scores = {measure: np.array([part[measure] for part in each]) for measure in each[0]}
+    scores = {
+        measure: np.array([part[measure] for part in each]) for measure in each[0] if all(measure in x for x in each)
+    }
     found = Analysis(scores=scores, figures=("series",) if scores else ())
     found |= plans[0].task._compare(name, map(RunFolder.read_results, parts))
     if jitters := plans[0].noise.probe_jitter:

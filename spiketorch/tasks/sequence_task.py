@@ -78,4 +78,9 @@ class SequenceTask(Task):
         lines = [f"{word}: {', '.join(means)}; chance {chance:.3f}"]
         if not final[f"test_{measure}"].mean() > chance + margin:
             lines.append(f"This is no better than chance: up to {chance + margin:.3f} could be luck.")
+            if not final[f"train_{measure}"].mean() > chance + margin:
+                lines.append(
+                    "The training trials were not learned either. Lower network.recurrent_gain or "
+                    "optimizer.learning_rate, or raise epochs."
+                )
         return found | Analysis(lines=tuple(lines))

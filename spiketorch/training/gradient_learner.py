@@ -43,7 +43,7 @@ class GradientLearner:
         self.state = {"weights": own.weights, "per_neuron": own.per_neuron, "moments": [], "extra": extra}
         self._rounded = self._tested = _copy(own.stack) if own.learns_delays else own.stack
         self.best: BestEpoch | None = None
-        self.skipped: Tensor | None = None
+        self.exploded: Tensor | None = None
         self._unchanged: Tensor | None = None  # the runs whose last test still holds
         if setup.epochs and sampler.validated is not None:
             self.best, self._tested = BestEpoch(network.runs, setup.method.patience, engine.device), _copy(own.stack)
@@ -89,12 +89,12 @@ class GradientLearner:
         kinds = zip(*map(own.views, () if moments is None else moments), strict=True)
         self.state["moments"] = [view for both in kinds for views in both for view in views if view.numel()]
         if np.isfinite(self._per_run[:, 3]).any():
-            self.skipped = parameters.new_zeros(runs, dtype=torch.float64)
-            self.state["extra"].append(self.skipped)
+            self.exploded = parameters.new_zeros(runs, dtype=torch.float64)
+            self.state["extra"].append(self.exploded)
         step = own.optimizer_step(
             self._backward, input_scales=torch.from_numpy(setup.task._input_scales()), moments=moments,
             delay_rates=tabulate("optimizer", method.optimizer, runs, lambda each: each.delay_rate),
-            hyperparameters=self._hyperparameters, skipped=self.skipped,
+            hyperparameters=self._hyperparameters, exploded=self.exploded,
         )  # fmt: skip
         self._step = setup.engine.bptt.optimizer_step(own.stack, step)
         self._limits, self._bounds = limits_of(self._network).T[..., None, None, None].to(parameters), None

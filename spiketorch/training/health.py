@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spiketorch.kernels.bptt.protocol import EXPLODED
 from spiketorch.learning.method import Method
 from spiketorch.learning.optimizers import Adam
 from spiketorch.learning.scaling import Scaling
@@ -13,7 +14,7 @@ from spiketorch.training.trainer import Trainer
 
 _SILENT = 0.1  # spikes a trial, of a whole layer
 _SATURATED = 0.5  # spikes a step, of a layer's average neuron
-_SKIPPED = 0.05  # of the updates
+_EXPLODED = 0.05  # of the updates
 _AT_LIMIT = 0.2  # of a layer's weights at their limit
 
 
@@ -29,13 +30,11 @@ def check(trainer: Trainer) -> dict[str, np.ndarray]:
     for rates, fires in zip(hidden, trainer.learner.fires, strict=False):
         silent |= rates.sum(1) < _SILENT
         diverged |= fires & (rates.mean(1) > _SATURATED * steps)
-    for moments in trainer.learner.state.get(
-        "moments", ()
-    ):  # the gradient has overflowed, perhaps after the best epoch
-        diverged |= ~moments.isfinite().flatten(1).all(1).cpu().numpy()
-    if (skipped := trainer.learner.skipped) is not None:
+    for moments in trainer.learner.state.get("moments", ()):  # also after the best epoch
+        diverged |= ~(moments.abs() < EXPLODED**2).flatten(1).all(1).cpu().numpy()
+    if (exploded := trainer.learner.exploded) is not None:
         updates = np.ceil(task._trained().sum(1) / (method.shared_optimizer.batch or np.inf)).clip(1)
-        diverged |= skipped.cpu().numpy() > _SKIPPED * trainer.epoch * updates
+        diverged |= exploded.cpu().numpy() > _EXPLODED * trainer.epoch * updates
     limited = zip(weights, trainer.limits.T[..., None, None, None], strict=True)
     for layer, limit in limited if method.changes_hidden_by(Surrogate) else ():  # the paper's learning relies on it
         at_limit = (layer.abs() >= (limit * (1 - 1e-6)).to(layer)).sum((1, 2, 3)).cpu().numpy()

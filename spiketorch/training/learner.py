@@ -69,7 +69,7 @@ class Learner(Protocol):
     fires: list[bool]  # whether a layer's outputs are spikes, and not other numbers
     errors: Tensor  # [runs, sides, parts, 3]: summed over the parts, those of `Scores.errors` for each of `SIDES`
     best: BestEpoch | None  # with a validation set
-    skipped: Tensor | None  # [runs]: with `clip_norm`, the updates that were left out since their gradient overflowed
+    exploded: Tensor | None  # [runs]: with `clip_norm`, the number of updates whose gradient exploded
 
     def network(self) -> Network:
         """Return a copy of the networks that are tested, on the CPU."""

@@ -25,7 +25,7 @@ class LocalLearner:
     """A `Learner` on the kernels of `kernels/local/`."""
 
     best: BestEpoch | None = None
-    skipped: Tensor | None = None
+    exploded: Tensor | None = None
 
     def __init__(self, network: Network, setup: Setup) -> None:
         self._network, self._setup, device = network, setup, setup.engine.device

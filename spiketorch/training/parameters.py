@@ -99,7 +99,7 @@ class Parameters:
 
     def optimizer_step(
         self, backward: Backward, *, input_scales: Tensor, delay_rates: Tensor, moments: Tensor | None,
-        hyperparameters: Tensor, skipped: Tensor | None,
+        hyperparameters: Tensor, exploded: Tensor | None,
     ) -> OptimizerStep:  # fmt: skip
         """Describe the update. Weights and biases move in units of their layer's scale, and the rest in their range."""
         network, new = self._network, self.stack.parameters.new_full
@@ -117,7 +117,7 @@ class Parameters:
             view.fill_(1)
         return OptimizerStep(
             backward=backward, scale=scales, low=lows, high=highs, penalised=penalised, moments=moments,
-            hyperparameters=hyperparameters, skipped=skipped,
+            hyperparameters=hyperparameters, exploded=exploded,
         )  # fmt: skip
 
     def _ranges(

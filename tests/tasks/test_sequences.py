@@ -217,3 +217,9 @@ def test_the_classes_of_lags_differ_in_nothing_else():
     assert (task.inputs.sum(2) == 1).all()
     times = task.inputs[0].float().argmax(1)
     assert len((times - times[:, :1]).unique(dim=0)) == 10 < len(times.unique(dim=0))
+
+
+def test_a_network_that_drowns_its_inputs_is_told_which_setting_to_lower(command):
+    np.savez("all.npz", x=X, y=Y)
+    printed = command("train", *SMALL, "task.path=all.npz", "network.recurrent_gain=900", "epochs=3", "out=run")
+    assert "Lower network.recurrent_gain" in printed

@@ -152,3 +152,12 @@ def test_a_gradient_that_overflows_is_reported_and_with_clipping_changes_no_weig
         options = {"hidden_rule": st.Surrogate(slope=0.01), "optimizer": st.Adam(clip_norm=clip_norm)}
         result = st.fit(network, task, epochs=1, backend=backend, **options)
     assert torch.equal(result.network.weights[0], network.weights[0].float()) == bool(clip_norm)
+
+
+@pytest.mark.parametrize("clip_norm", [None, 1])
+def test_a_gradient_that_explodes_without_overflow_is_reported(clip_norm):
+    x, y = samples.sequences(10, steps=12)
+    task = st.Sequences(x=x, y=y).draw(1)
+    network = dataclasses.replace(LAYERS, recurrent_gain=20).draw(task, NEURON)
+    with pytest.warns(st.InputWarning, match=r"diverged.* network\.recurrent_gain"):
+        st.fit(network, task, epochs=1, hidden_rule=st.Surrogate(slope=0.01), optimizer=st.Adam(clip_norm=clip_norm))

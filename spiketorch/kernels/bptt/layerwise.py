@@ -19,6 +19,7 @@ from spiketorch.kernels.bptt.losses import cross_entropy, step_loss
 from spiketorch.kernels.bptt.protocol import (
     BETA1,
     EPSILON,
+    EXPLODED,
     DenseLayer,
     InputGrads,
     LayerResult,
@@ -229,10 +230,10 @@ def optimizer_step(stack: LayerStack, step: protocol.OptimizerStep) -> Callable[
     def kernel(update: int) -> None:
         mean, decay, rate, beta2, correction, max_norm = step.hyperparameters[update, ..., None].unbind(1)
         change = -mean * scale * grad
-        if step.skipped is not None:
+        if step.exploded is not None:
             norm = change.double().norm(dim=1, keepdim=True)
             overflows = ~norm.isfinite() & max_norm.isfinite()
-            step.skipped.add_(overflows[:, 0])
+            step.exploded.add_((~(norm < EXPLODED) & max_norm.isfinite())[:, 0])
             change, mean = change * (max_norm / norm).clamp(max=1).to(change), mean * ~overflows
         change = change - decay * penalised * parameters / scale
         if step.moments is not None:

@@ -15,6 +15,7 @@ from spiketorch.tracing.eager import EagerStep
 from spiketorch.tracing.program import Program
 
 BETA1, EPSILON = 0.9, 1e-8  # of Adam
+EXPLODED = 1e6  # a gradient of this size has exploded
 
 
 class LayerShape(NamedTuple):
@@ -188,8 +189,8 @@ class OptimizerStep:
     scale: Annotated[Tensor, "runs|1, size"]
     moments: Annotated[Tensor | None, "2, runs, size"]  # Adam's first and second
     hyperparameters: Annotated[Tensor, "updates, runs, 6"]  # mean, decay, rate, beta2, correction, max_norm
-    skipped: Annotated[Tensor | None, "runs", torch.float64]
-    """Given if any run has a finite `max_norm`. Such a run skips an update whose gradient overflows, and counts it."""
+    exploded: Annotated[Tensor | None, "runs", torch.float64]
+    """Given if any run has a finite `max_norm`. Such a run counts each norm above `EXPLODED`, and skips an overflow."""
     low: Annotated[Tensor, "runs|1, size"]  # each parameter is then clipped to [low, high]. NaN becomes `high`
     high: Annotated[Tensor, "runs|1, size"]
     penalised: Annotated[Tensor, "1, size"]  # 1 for a weight, and otherwise 0

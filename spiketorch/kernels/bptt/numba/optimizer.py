@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from spiketorch.kernels.bptt.protocol import BETA1, EPSILON, LayerStack, OptimizerStep
+from spiketorch.kernels.bptt.protocol import BETA1, EPSILON, EXPLODED, LayerStack, OptimizerStep
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, helper, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, load, row, shift, splat, store
@@ -19,7 +19,7 @@ class _Arguments(NamedTuple):
     start: int  # of the parameters that learn
     size: int
     clips: int
-    skipped: Rows
+    exploded: Rows
     hyperparameters: Rows
     parameters: Rows
     grad: Rows
@@ -38,8 +38,8 @@ def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], No
         update=0, runs=len(stack.parameters), start=stack.layout.layers[step.backward.first_trained].weights,
         size=stack.layout.size, hyperparameters=step.hyperparameters, parameters=stack.parameters, first=first,
         second=second, grad=step.backward.grad, scale=step.scale, low=low, high=high, penalised=penalised,
-        clips=int(step.skipped is not None),
-        skipped=torch.zeros(1, dtype=torch.float64) if step.skipped is None else step.skipped,
+        clips=int(step.exploded is not None),
+        exploded=torch.zeros(1, dtype=torch.float64) if step.exploded is None else step.exploded,
     )  # fmt: skip
     return Launch(_optimizer_step, arguments, stack.parameters.dtype)
 
@@ -63,10 +63,11 @@ def _optimizer_step(arguments: Pointer, worker: int, workers: int) -> None:
         low, high, penalised = row(a.low, run), row(a.high, run), row(a.penalised, 0)
         first, second, h = row(a.first, run), row(a.second, run), shift(row(a.hyperparameters, a.update), 6 * run)
         norm = h[0] * _norm(grad, scales, a.start, a.size) if a.clips else 0.0
-        if h[5] < math.inf and not norm < math.inf:
+        if h[5] < math.inf and not norm < EXPLODED:
             if begin <= run * vectors:  # one worker counts
-                row(a.skipped, run)[0] += 1
-            continue
+                row(a.exploded, run)[0] += 1
+            if not norm < math.inf:
+                continue
         factor = 1.0 if norm <= h[5] else h[5] / norm
         minus_mean, decay, rate = splat(h, -h[0] * factor), splat(h, h[1]), splat(h, h[2])
         beta2, correction = splat(h, h[3]), splat(h, h[4])
