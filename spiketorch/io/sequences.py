@@ -54,14 +54,14 @@ def read_sequences(path: str | os.PathLike[str], x_name: str, y_name: str, needs
 
 def as_sequences(source: str, x: Any, y: Any, lengths: Any) -> SequenceArrays:
     """Check arrays, tensors or lists of trials. Steps at a trial's end in which all inputs are NaN are padding."""
-    x, ends = _padded(f"x in {source}", x)
+    x, ends = _padded(f"x in {source}", x, is_target=False)
     require(
         x.ndim == 3 and x.size and x.dtype.kind in "buif",
         f"x in {source} must hold real numbers [trials, time, inputs], not {x.dtype} {list(x.shape)}"
         + ". For one input, use x[..., None]" * (x.ndim == 2),
     )
     if y is not None:
-        y, y_ends = _padded(f"y in {source}", y)
+        y, y_ends = _padded(f"y in {source}", y, is_target=True)
         require(
             y_ends is None or (ends is not None and np.array_equal(y_ends, ends)),
             f"y in {source} is a list of trials, so each must have the steps of its trial in x",
@@ -78,7 +78,7 @@ def as_sequences(source: str, x: Any, y: Any, lengths: Any) -> SequenceArrays:
     for part in found.chunks() if x.dtype.kind == "f" else ():
         padding = np.logical_and.accumulate((np.isnan(x[part]).all(2) | ~found.within(part))[:, ::-1], 1)
         found.lengths[part] = x.shape[1] - padding.sum(1)
-        if len(bad := np.argwhere(~(np.abs(x[part]) < 1e30) & found.within(part)[..., None])):
+        if len(bad := np.argwhere(~(np.abs(x[part]) < np.float32(1e30)) & found.within(part)[..., None])):
             trial, step, column = bad[0] + (part.start, 0, 0)
             raise InputError(
                 f"x[{trial}, {step}, {column}] in {source} is {x[trial, step, column]}. Inputs must be finite: fill in "
@@ -97,15 +97,18 @@ def _array(name: str, values: Any) -> np.ndarray:
         raise InputError(f"{name} is no array: {error}") from error
 
 
-def _padded(name: str, values: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def _padded(name: str, values: Any, is_target: bool) -> tuple[np.ndarray, np.ndarray | None]:
     """Return an array. If it is made from trials that differ in length, pad it with NaN and return the lengths too."""
     if not isinstance(values, list | tuple) and (values := _array(name, values)).dtype != object:
         return values, None
     trials = [_array(name, each) for each in (values.ravel() if isinstance(values, np.ndarray) else values)]
+    are_cells = isinstance(values, np.ndarray)  # MATLAB's, whose vectors are rows or columns
+    if are_cells and all(each.ndim == 2 and len(each) == 1 for each in trials):
+        trials = [each.T for each in trials]
+    if is_target and all(x.shape[1:] == (1,) and (are_cells or x.dtype.kind != "f") for x in trials):
+        trials = [each[:, 0] for each in trials]  # so that padding does not turn labels into real targets
     if len({each.shape for each in trials}) <= 1:
         return _array(name, trials), None
-    if all(each.ndim == 2 and len(each) == 1 for each in trials):  # MATLAB's row vectors
-        trials = [each.T for each in trials]
     require(
         len({each.shape[1:] for each in trials}) == 1
         and all(each.ndim and each.dtype.kind in "buif" for each in trials),
@@ -113,7 +116,9 @@ def _padded(name: str, values: Any) -> tuple[np.ndarray, np.ndarray | None]:
     )
     lengths = np.array([len(each) for each in trials])
     result = np.full(
-        (len(trials), lengths.max(), *trials[0].shape[1:]), np.nan, np.result_type(np.float32, *trials[:9])
+        (len(trials), lengths.max(), *trials[0].shape[1:]),
+        np.nan,
+        np.result_type(np.float32, *{each.dtype for each in trials}),
     )
     for row, each in zip(result, trials, strict=True):
         row[: len(each)] = each

@@ -56,6 +56,11 @@ def interpret(data: SequenceArrays, kind: TargetKind | None, unlabelled: int | N
         require(names[0], f"trial {index.argmin()} has an empty label in {name}. Leave it out")
         return SequenceTargets("labels", index.astype(np.int32), tuple(names.tolist()))
     require(y.dtype.kind in "buif", f"{name} must hold real numbers, not {y.dtype}")
+    if by_step and kind is None and y.dtype.kind == "u" and y.max() == np.iinfo(y.dtype).max:
+        raise InputError(
+            f"{name} holds {y.max()}, which is what -1 becomes in {y.dtype}. If it means no label, save y as signed "
+            "integers. Otherwise set task.targets=labels or task.targets=values"
+        )
     has_columns, is_real = y.ndim == 2 + by_step, y.dtype.kind == "f"
     y = (y if has_columns else y[..., None]).astype(np.result_type(y.dtype, np.float32))
     if by_step:

@@ -66,6 +66,7 @@ def test_real_targets_are_recognised_and_can_be_stated():
         ({"y": Y[:-1]}, "has the shape"),
         ({"y": 0 * Y}, "only one class"),
         ({"y": 0 * Y - 1}, "no label"),
+        ({"y": Y.astype(np.uint8)}, "what -1 becomes in uint8"),
         ({"y": Y - 5}, "classes or measurements"),
         ({"y": np.arange(800).reshape(40, 20)}, "classes or measurements"),
         ({"y": VALUES * np.inf}, "finite"),
@@ -120,6 +121,18 @@ def test_numpy_matlab_and_hdf5_files_read_alike(tmp_path):
         st.InputError, match=r"no array named u\. Set task\.x_name to one of y \(40 x 20\)|x \(40 x 20\)"
     ):
         st.Sequences(path=tmp_path / "a.npz", x_name="u").draw(1)
+
+
+@pytest.mark.parametrize("lengths", [LENGTHS, 0 * LENGTHS + 20])
+def test_matlab_cells_of_row_vectors_are_labels(tmp_path, lengths):
+    cells = {
+        name: np.fromiter((each[:length] for each, length in zip(array, lengths, strict=True)), object)
+        for name, array in (("x", X), ("y", Y.astype(float)))
+    }
+    scipy.io.savemat(tmp_path / "cells.mat", cells)
+    assert (
+        st.Sequences(path=tmp_path / "cells.mat").draw(1)._targets.array == targets_of(Y, lengths=lengths).array
+    ).all()
 
 
 def test_a_test_file_may_be_longer_and_lack_a_class(tmp_path):
