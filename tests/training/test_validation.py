@@ -156,7 +156,7 @@ def test_a_gradient_that_overflows_is_reported_and_with_clipping_changes_no_weig
 
 @pytest.mark.parametrize("clip_norm", [None, 1])
 def test_a_gradient_that_explodes_without_overflow_is_reported(clip_norm):
-    x, y = samples.sequences(10, steps=12)
+    x, y = samples.sequences(10, steps=16)
     task = st.Sequences(x=x, y=y).draw(1)
     network = dataclasses.replace(LAYERS, recurrent_gain=20).draw(task, NEURON)
     with pytest.warns(st.InputWarning, match=r"diverged.* network\.recurrent_gain"):
