@@ -78,7 +78,7 @@ def _write_speakers(files: list[str], speaker: int, folder: str) -> list[str]:
 def speakers(options: Namespace) -> Iterator[Row]:
     if not (files := data_settings("speech", options)):
         return
-    yield accuracy_row(options, "speech_adaptive", "test_accuracy", 99.2, *files)
+    yield accuracy_row(options, "speech_adaptive runs=40", "test_accuracy", 99.2, *files)
     with tempfile.TemporaryDirectory() as folder:
         each = [
             accuracy_row(options, "speech_adaptive", "test_accuracy", None, *_write_speakers(files, speaker, folder))
