@@ -150,7 +150,7 @@ def test_each_loss_agrees_with_autograd_with_all_options_at_once(engine, slow, l
     if slow and loss in ("values", "mean"):
         pytest.skip("the losses run in torch on this backend")
     result = check(
-        engine, loss=loss, neuron="adlif", hidden=(5,) if slow else (69, 20), steps=4 if slow else 9, outputs=3,
+        engine, loss=loss, neuron="adlif", hidden=(9,) if slow else (69, 20), steps=9, outputs=3,
         delays=3, first_delay=0, delay_step=2, recurrent=2, learn_delays=True, clip=0.5, seed=1,
         regularizer=st.Regularizer(dropout=0.2, rate_penalty=5, max_rate=0.05),
     )  # fmt: skip

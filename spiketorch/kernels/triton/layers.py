@@ -73,13 +73,14 @@ def sum_over_inputs(
     run, group, inside = item // groups, item % groups, lane < pre * delays * post
     sender = (lane // post // delays)[None, :]
     arrival = ((first_delay + lane // post % delays * spacing) * post + lane % post)[None, :]
-    inputs += run * inputs_stride
-    by_arrival += run * trials * arrivals * post
+    inputs += run * inputs_stride + group * steps * pre
+    by_arrival += (run * trials + group) * arrivals * post
     total = tl.zeros((terms, LANES), by_arrival.dtype.element_ty)
-    for trial in range(group, trials, groups):
+    for _ in range(group.to(tl.int32), trials, groups):
         for first in range(0, steps, terms):
             t = first + tl.arange(0, terms)[:, None]
-            exists = (t < steps) & inside[None, :]
-            size = tl.load(inputs + trial * steps * pre + (t * pre + sender), exists, 0).to(total.dtype)
-            total += size * tl.load(by_arrival + trial * arrivals * post + (t * post + arrival), size != 0, 0)
+            size = tl.load(inputs + (t * pre + sender), (t < steps) & inside[None, :], 0).to(total.dtype)
+            total += size * tl.load(by_arrival + (t * post + arrival), size != 0, 0)
+        inputs += tl.cast(groups, tl.int64) * (steps * pre)
+        by_arrival += tl.cast(groups, tl.int64) * (arrivals * post)
     return run, item * pre * delays * post + lane, inside, tl.sum(total, 0)
