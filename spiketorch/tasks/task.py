@@ -147,6 +147,10 @@ class Task:
             trained &= True if mask is None else ~mask.numpy()
         return trained
 
+    def _tested(self) -> np.ndarray:
+        """Return the mask of the patterns that are tested: the held-out ones, or all if none are."""
+        return self._trained() if self.held_out is None else self.held_out.numpy()
+
     def _trial_lengths(self) -> np.ndarray | None:
         """Return the steps of each pattern, if the task states them."""
         return None

@@ -13,7 +13,7 @@ from spiketorch.tasks.task import Task
 
 def on_test_trials(network: Network, task: Task, spikes: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     """Return each of `COSTS` as `[runs]`, given each layer's mean `spikes` in a test trial. Input noise is left out."""
-    tested = task._trained() if task.held_out is None else task.held_out.numpy()
+    tested = task._tested()
     if task._events:
         inputs = task._events.active_steps(tested)
     else:

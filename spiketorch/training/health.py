@@ -25,7 +25,7 @@ def check(trainer: Trainer) -> dict[str, np.ndarray]:
     if not trainer.epoch:
         return {"silent": silent, "diverged": diverged}
     hidden = () if method.changes_hidden_by(Scaling) else trainer.spikes_per_trial()[:-1]  # scaling wakes them
-    tested, lengths = task._trained() if task.held_out is None else task.held_out.numpy(), task._trial_lengths()
+    tested, lengths = task._tested(), task._trial_lengths()
     steps = task.targets.shape[2] if lengths is None else (tested * lengths).sum(1) / tested.sum(1)
     for rates, fires in zip(hidden, trainer.learner.fires, strict=False):
         silent |= rates.sum(1) < _SILENT

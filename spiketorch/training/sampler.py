@@ -17,7 +17,7 @@ class Sampler:
         self._rng = rng_of(task).fork("presentations")
         self.trained, self.validated = task._trained(), None if task.validation is None else task.validation.numpy()
         self._pool = np.argsort(~self.trained, 1, kind="stable")  # the trained patterns come first
-        self.tested = self.trained if task.held_out is None else task.held_out.numpy()
+        self.tested = task._tested()
         self.max_trials = int(self.trials_by_run.max())
 
     @cached_property
