@@ -20,6 +20,7 @@ class Surrogate:
     - `exponential`: exp(-s)
     - `triangle`: 1 - s, where s < 1
     - `boxcar`: 1, where s < 0.5
+    - `logistic`: 4 * sigmoid(s) * sigmoid(-s)
     """
 
     slope: NonNegative = DEFAULT_SURROGATE.slope

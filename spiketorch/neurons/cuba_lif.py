@@ -1,12 +1,20 @@
 """The current-based LIF neuron of the Neuromorphic Intermediate Representation, NIR (Pedersen et al. 2024)."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from spiketorch.neurons.fields import Number, PositiveNumber, State, require_below, validate_fields
+from spiketorch.neurons.fields import (
+    Number,
+    PositiveNumber,
+    ResetMode,
+    State,
+    after_spike,
+    require_below,
+    validate_fields,
+)
 from spiketorch.tracing.neuron import Neuron, spike
 
 
@@ -17,8 +25,8 @@ class CubaLIF(Neuron):
         current += dt / tau_synapse * (input_gain * drive - current)
         v += dt / tau * (rest - v + resistance * current)
 
-    If then `v > threshold`, the neuron spikes and `v = reset`. With `reset_mode="subtract"`, v falls by
-    `threshold - reset` instead. A time constant below `dt` acts as `dt`, where Euler's method would overshoot.
+    If then `v > threshold`, the neuron spikes and `v = reset`. `reset_mode` chooses another reset, as for `LIF`.
+    A time constant below `dt` acts as `dt`, where Euler's method would overshoot.
     """
 
     tau: PositiveNumber = 20.0  # ms
@@ -28,7 +36,7 @@ class CubaLIF(Neuron):
     reset: Number = 0.0
     resistance: Number = 1.0
     input_gain: Number = 1.0
-    reset_mode: Literal["value", "subtract"] = "value"
+    reset_mode: ResetMode = "value"
 
     def __post_init__(self) -> None:
         validate_fields(self)
@@ -39,8 +47,10 @@ class CubaLIF(Neuron):
 
     def step(self, drive: Tensor, dt: float, v: Tensor, current: Tensor) -> tuple[Tensor, State]:
         current = current + (dt / self.tau_synapse).clamp(max=1) * (self.input_gain * drive - current)
-        v = v + (dt / self.tau).clamp(max=1) * (self.rest - v + self.resistance * current)
+        new = v + (dt / self.tau).clamp(max=1) * (self.rest - v + self.resistance * current)
         height = self.threshold - self.reset
-        fired = spike((v - self.threshold) / height)
-        v = torch.where(v > self.threshold, self.reset if self.reset_mode == "value" else v - height, v)
-        return fired, {"v": v, "current": current}
+        if self.reset_mode == "delayed_subtract":
+            new = torch.where(v > self.threshold, new - height, new)
+        fired = spike((new - self.threshold) / height)
+        new = after_spike(self.reset_mode, new, new > self.threshold, self.reset, height)
+        return fired, {"v": new, "current": current}

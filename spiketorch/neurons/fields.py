@@ -1,9 +1,10 @@
-"""The types of the built-in neurons' fields, and their checks."""
+"""The types of the built-in neurons' fields, their checks, and the kinds of reset."""
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
+import torch
 from torch import Tensor
 
 from spiketorch.checks import NonNegative, Positive, annotations, checked, require
@@ -16,6 +17,7 @@ if TYPE_CHECKING:  # within a step, each field is a tensor
 else:
     Number, PositiveNumber, NonNegativeNumber = (each | PerNeuron for each in (float, Positive, NonNegative))
 State: TypeAlias = dict[str, Tensor]
+ResetMode = Literal["value", "subtract", "delayed_subtract", "none"]
 
 
 def validate_fields(neuron: Any, may_be_infinite: str = "") -> None:
@@ -38,3 +40,10 @@ def bounds(field: Any) -> tuple[float, float]:
 def require_below(neuron: Any, lower: str, upper: str) -> None:
     highest, lowest = bounds(getattr(neuron, lower))[1], bounds(getattr(neuron, upper))[0]
     require(highest < lowest, f"neuron.{lower}={highest:g} must be below neuron.{upper}={lowest:g}")
+
+
+def after_spike(mode: ResetMode, v: Tensor, above: Tensor, reset: Tensor, height: Tensor) -> Tensor:
+    """Return the voltage at the end of a step. `height` is the threshold above the `reset` voltage."""
+    if mode in ("value", "subtract"):
+        return torch.where(above, reset if mode == "value" else v - height, v)
+    return v

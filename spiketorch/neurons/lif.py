@@ -1,7 +1,6 @@
 """The leaky integrate-and-fire neuron."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -11,7 +10,9 @@ from spiketorch.neurons.fields import (
     NonNegativeNumber,
     Number,
     PositiveNumber,
+    ResetMode,
     State,
+    after_spike,
     bounds,
     require_below,
     validate_fields,
@@ -31,8 +32,9 @@ class LIF(Neuron):
     after its arrival.
 
     If then `V > threshold`, the neuron spikes at this step and `V = reset`. With `reset_mode="subtract"`, V falls by
-    `threshold - reset` instead. V then stays as it is until `refractory` ms after the spike, while `wait` counts the
-    steps down. No gradient passes through the reset.
+    `threshold - reset` instead. With "delayed_subtract" it falls in the next step, after the leak, and with "none" it
+    does not fall. V stays as it is until `refractory` ms after the spike, while `wait` counts the steps down. No
+    gradient passes through the reset.
     """
 
     rest: Number = -60.0  # V_r, mV
@@ -41,7 +43,7 @@ class LIF(Neuron):
     tau: PositiveNumber = 10.0  # membrane time constant, ms. With inf, the neuron does not leak
     tau_synapse: NonNegativeNumber = 0.0  # ms
     refractory: NonNegativeNumber = 0.0  # ms
-    reset_mode: Literal["value", "subtract"] = "value"
+    reset_mode: ResetMode = "value"
 
     def __post_init__(self) -> None:
         validate_fields(self, may_be_infinite="tau")
@@ -70,8 +72,10 @@ class LIF(Neuron):
             others["current"] = others["current"] * current_decay + drive
         else:
             new = v * (1 - dt / self.tau) + drive
+        if self.reset_mode == "delayed_subtract":
+            new = torch.where(v > threshold, new - (threshold - reset), new)
         fired, above = spike((new - threshold) / threshold), new > threshold
-        new = torch.where(above, reset if self.reset_mode == "value" else new - (threshold - reset), new)
+        new = after_spike(self.reset_mode, new, above, reset, threshold - reset)
         if "wait" in others:
             active = others["wait"] < 1.999  # a part of a step does not count, and rounding must not decide that
             fired, new = fired * active, torch.where(active, new, v)

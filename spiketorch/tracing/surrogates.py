@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-ShapeName = Literal["fast_sigmoid", "atan", "exponential", "triangle", "boxcar"]
+ShapeName = Literal["fast_sigmoid", "atan", "exponential", "triangle", "boxcar", "logistic"]
 
 SHAPES: dict[str, Callable[[Any, Any], Any]] = {
     "fast_sigmoid": lambda grad, s: grad / ((s + 1) * (s + 1)),
@@ -16,6 +16,7 @@ SHAPES: dict[str, Callable[[Any, Any], Any]] = {
     "exponential": lambda grad, s: grad * (-s).exp(),
     "triangle": lambda grad, s: (grad * (1 - s)).where(s < 1, 0.0),
     "boxcar": lambda grad, s: grad.where(s < 0.5, 0.0),
+    "logistic": lambda grad, s: grad * 4 * (-s).exp() / (((-s).exp() + 1) * ((-s).exp() + 1)),
 }
 """Each multiplies `grad` by its shape at s = slope * |x|, which is 1 at 0. They take tensors, and a graph's values."""
 

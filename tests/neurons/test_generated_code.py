@@ -16,6 +16,7 @@ NEURONS = {
     "lif": st.LIF(),
     "leakless": st.LIF(tau=math.inf, reset_mode="subtract", refractory=3, threshold=P(-57, -54)),
     "current": st.LIF(tau=P(8, 20), tau_synapse=P(2, 6), reset=P(values=-62, learn=False), refractory=2),
+    "delayed": st.LIF(tau=P(4, 9), reset_mode="delayed_subtract", threshold=P(-57, -54)),
     "cuba_lif": st.CubaLIF(tau=P(4, 9), tau_synapse=3, rest=P(-0.2, 0.2), reset_mode="subtract"),
     "adlif": st.AdLIF(tau=P(5, 25), tau_w=P(60, 300), a=P(0, 60), b=P(0, 20)),
     "alif": st.ALIF(tau=5, jump=P(0, 1)),
@@ -119,7 +120,7 @@ def test_generated_steps_with_every_operation_equal_autograd(engine, slow):
     @given(
         order=draw.permutations(range(len(OPERATIONS))),
         places=draw.lists(draw.tuples(place, place), min_size=len(OPERATIONS), max_size=len(OPERATIONS)),
-        shape=draw.sampled_from(["fast_sigmoid", "atan", "exponential", "triangle", "boxcar"]),
+        shape=draw.sampled_from(["fast_sigmoid", "atan", "exponential", "triangle", "boxcar", "logistic"]),
     )
     def check(order, places, shape):
         torch.manual_seed(0)
@@ -133,7 +134,14 @@ def test_generated_steps_with_every_operation_equal_autograd(engine, slow):
 
 @pytest.mark.parametrize(
     ("shape", "expected"),
-    {"fast_sigmoid": 1 / 1.4**2, "atan": 1 / 1.16, "exponential": math.exp(-0.4), "triangle": 0.6, "boxcar": 1}.items(),
+    {
+        "fast_sigmoid": 1 / 1.4**2,
+        "atan": 1 / 1.16,
+        "exponential": math.exp(-0.4),
+        "triangle": 0.6,
+        "boxcar": 1,
+        "logistic": 1 / math.cosh(0.2) ** 2,
+    }.items(),
 )
 def test_each_surrogate_has_its_stated_shape(shape, expected):
     surrogate = st.Surrogate(shape=shape, slope=2, height=3)
