@@ -1,4 +1,5 @@
-# 13.0 covers Turing (sm_75) to Blackwell. For older cards: docker build --build-arg CUDA=12.6
+# 13.0 covers Turing (sm_75) to Blackwell, and needs the driver 580 or later.
+# For older cards or drivers: docker build --build-arg CUDA=12.6
 ARG CUDA=13.0
 FROM pytorch/pytorch:2.13.0-cuda${CUDA}-cudnn9-runtime
 

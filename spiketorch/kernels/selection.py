@@ -5,14 +5,17 @@ import os
 import sys
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from types import SimpleNamespace
+from typing import Any, Literal
 
 import torch
 
 from spiketorch.checks import InputError, checked, note, require
 from spiketorch.kernels import threads  # noqa: F401  (it watches for a fork, whichever backend runs)
 from spiketorch.kernels.bptt import protocol as bptt_protocol
+from spiketorch.kernels.gpu_advice import missing_gpu, why_gpu_fails
 from spiketorch.kernels.local import protocol as local_protocol
+from spiketorch.kernels.precision import in_full_precision
 from spiketorch.kernels.self_test import self_test
 from spiketorch.kernels.tensor_checks import with_checks
 
@@ -30,17 +33,23 @@ class Engine:
 
     @cached_property
     def local(self) -> local_protocol.Backend:
-        return with_checks(importlib.import_module(f"spiketorch.kernels.local.{self.backend}"), local_protocol.Backend)
+        return self._load("local", local_protocol.Backend)
 
     @cached_property
     def bptt(self) -> bptt_protocol.Backend:
-        return with_checks(importlib.import_module(f"spiketorch.kernels.bptt.{self.backend}"), bptt_protocol.Backend)
+        return self._load("bptt", bptt_protocol.Backend)
+
+    def _load(self, folder: str, protocol: type) -> Any:
+        backend = with_checks(importlib.import_module(f"spiketorch.kernels.{folder}.{self.backend}"), protocol)
+        if self.backend == "numba":  # it takes no matrix product from torch
+            return backend
+        return SimpleNamespace(**{name: in_full_precision(each, self.device) for name, each in vars(backend).items()})
 
 
-def select_engine(backend: str = "auto", device: str = "auto", dtype: str = "float32") -> Engine:
+def select_engine(backend: str = "auto", device: str = "auto", dtype: str | torch.dtype = "float32") -> Engine:
     """Choose the backend and the device. If `auto` has to pass over Triton, it says so."""
     checked("backend", backend, BackendName)
-    precision = getattr(torch, checked("dtype", dtype, DtypeName))
+    precision = getattr(torch, checked("dtype", str(dtype).removeprefix("torch."), DtypeName))
     place = select_device(device, backend)
     if backend == "numba" or (backend == "auto" and place.type == "cpu"):
         return Engine("numba", place, precision)
@@ -63,10 +72,14 @@ def select_device(device: str, backend: str, rank: int | None = None) -> torch.d
         (kind in ("auto", "cpu", "cuda") and not colon) or (kind == "cuda" and index.isdecimal()),
         f"device={device} must be auto, cpu, cuda or cuda:N",
     )
-    if kind == "cpu" or (kind == "auto" and (backend == "numba" or not torch.cuda.is_available())):
+    if kind == "cpu" or (kind == "auto" and backend == "numba"):
         return torch.device("cpu")
     require(backend != "numba", f"backend=numba runs on the CPU only, not on device={device}")
-    require(torch.cuda.is_available(), f"device={device}, but torch finds no CUDA GPU. Use device=cpu")
+    if (missing := missing_gpu()) is not None:
+        require(kind == "auto", f"device={device}, but {missing.reason}")
+        if missing.has_driver:
+            note(f"Using the CPU, since {missing.reason}")
+        return torch.device("cpu")
     count, gpu = torch.cuda.device_count(), torch.device("cuda", 0)
     require(not index or int(index) < count, f"device={device}, but there are only {count} GPUs")
     try:
@@ -75,26 +88,10 @@ def select_device(device: str, backend: str, rank: int | None = None) -> torch.d
         )
         torch.ones(2, device=gpu).mul(2).sum().item()  # torch calls a GPU available even if it has no code for it
     except (RuntimeError, AssertionError) as error:
-        require(kind == "auto", f"device={device} cannot be used: {_diagnosis(gpu, error)}, or use device=cpu")
-        note(f"Using the CPU, since {_diagnosis(gpu, error)}")
+        require(kind == "auto", f"device={device} cannot be used: {why_gpu_fails(gpu, error)}, or use device=cpu")
+        note(f"Using the CPU, since {why_gpu_fails(gpu, error)}")
         return torch.device("cpu")
     return gpu
-
-
-def _diagnosis(gpu: torch.device, error: Exception) -> str:
-    cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-    try:
-        name, (major, minor) = torch.cuda.get_device_name(gpu), torch.cuda.get_device_capability(gpu)
-    except (RuntimeError, AssertionError):
-        return f"torch cannot reach the GPU ({cause}). Check its driver"
-    failure = f"torch {torch.__version__} cannot run on the {name}, sm_{major}{minor} ({cause})"
-    if "kernel image" not in cause and "not compatible" not in cause:
-        return f"{failure}. Free the card or check its driver"
-    build = "12.6" if (major, minor) < (7, 5) else "13.0"
-    return (
-        f"{failure}. Install a CUDA {build} build, with pip install --force-reinstall torch --index-url "
-        f"https://download.pytorch.org/whl/cu{build.replace('.', '')} or docker build --build-arg CUDA={build}"
-    )
 
 
 def _require_triton(device: torch.device, dtype: torch.dtype) -> None:

@@ -41,7 +41,7 @@ def as_operator(function: Callable[..., Any], shapes: Callable[..., Any]) -> Cal
 def _backend(name: str, device: torch.device, dtype: torch.dtype) -> Backend:
     if device.type not in ("cpu", "cuda") and name in ("auto", "torch"):
         return select_engine("torch", "cpu").bptt
-    return select_engine(name, str(device), str(dtype).removeprefix("torch.")).bptt
+    return select_engine(name, str(device), dtype).bptt
 
 
 def _contiguous(tensors: Sequence[Tensor | None]) -> list[Any]:

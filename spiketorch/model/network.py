@@ -386,4 +386,4 @@ def _checked_inputs(network: Network, values: Tensor, dimensions: str) -> Tensor
 
 def engine_for(network: Network, backend: str, device: str) -> Engine:
     """Select an engine with the dtype of the network's weights."""
-    return select_engine(backend, device, str(network.weights[0].dtype).removeprefix("torch."))
+    return select_engine(backend, device, network.weights[0].dtype)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 from spiketorch.checks import Index, checked, note, require
@@ -67,7 +68,7 @@ def fit(
     record: Sequence[int] = (),
     backend: str = "auto",
     device: str = "auto",
-    dtype: str = "float32",
+    dtype: str | torch.dtype = "float32",
 ) -> Result:
     """Train a copy of `network` on `task`.
 

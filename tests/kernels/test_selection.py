@@ -1,10 +1,12 @@
 import sys
+import warnings
 
 import pytest
 import torch
 
 import spiketorch as st
-from spiketorch.kernels import selection
+from spiketorch.kernels import gpu_advice, selection
+from spiketorch.kernels.precision import full_precision
 
 
 def test_auto_picks_numba_on_a_cpu():
@@ -65,3 +67,60 @@ def test_a_gpu_that_torch_has_no_code_for_is_passed_over_aloud_or_refused(monkey
         assert selection.select_engine().backend == "numba"
     with pytest.raises(st.InputError, match=f"device=cuda cannot be used.*Card 9.*{build}"):
         selection.select_engine(device="cuda")
+
+
+@pytest.mark.parametrize("evidence", ["file", "warning"])
+def test_a_driver_that_is_too_old_for_cuda_13_is_named_with_its_mend(monkeypatch, tmp_path, evidence):
+    def is_available():
+        if evidence == "warning":
+            warnings.warn("CUDA initialization: The NVIDIA driver on your system is too old", stacklevel=1)
+        return False
+
+    monkeypatch.setattr(torch.cuda, "is_available", is_available)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(gpu_advice, "DRIVER_FILE", tmp_path / "file")
+    (tmp_path / evidence).write_text("NVRM version: NVIDIA UNIX x86_64 Kernel Module  550.54.15  Tue Mar  5 2024")
+    words = "too old.*driver 580 or later.*--build-arg CUDA=12.6"
+    with pytest.warns(st.InputWarning, match=f"Using the CPU.*{words}"):
+        assert selection.select_engine().backend == "numba"
+    with pytest.raises(st.InputError, match=f"device=cuda.*{words}"):
+        selection.select_engine(device="cuda")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_machine_without_a_driver_trains_on_the_cpu_without_a_warning(monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(gpu_advice, "DRIVER_FILE", tmp_path / "file")
+    assert selection.select_engine(dtype=torch.float64) == selection.Engine("numba", torch.device("cpu"), torch.float64)
+
+
+def test_the_start_up_check_and_the_torch_backend_ignore_autocast(on_gpu):
+    with torch.autocast("cuda" if torch.cuda.is_available() else "cpu"):
+        assert selection.select_engine().backend == "triton"
+
+
+def test_autocast_changes_no_training_on_the_torch_backend():
+    task, options = st.Logic().draw(2), {"epochs": 3, "backend": "torch", "device": "cpu"}
+    network = st.Architecture(initial_max=0.3).draw(task)
+    for method in ({}, {"hidden_rule": st.Surrogate(), "optimizer": st.Adam()}):
+        expected = st.fit(network, task, **options, **method).network.weights
+        with torch.autocast("cpu"):
+            found = st.fit(network, task, **options, **method).network.weights
+        torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("interface", ["older", "newer"])
+def test_tf32_is_off_within_a_kernel_and_on_again_after_it(interface):
+    matmul = torch.backends.cuda.matmul
+    try:
+        if interface == "older":
+            torch.set_float32_matmul_precision("high")
+        else:
+            matmul.fp32_precision = "tf32"
+        with full_precision(torch.device("cpu")):
+            assert matmul.fp32_precision == "ieee" and not matmul.allow_tf32
+        assert matmul.fp32_precision == "tf32"
+        assert interface == "newer" or torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -1,0 +1,37 @@
+"""Keeps torch's settings for low precision away from the kernels. A rounded drive would move spikes."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Within the block, autocast is off, and matrix products in float32 use neither TF32 nor bfloat16."""
+    with contextlib.ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        libraries = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+        if any(each.fp32_precision not in ("ieee", "none") for each in libraries):
+            for each in libraries:
+                stack.callback(setattr, each, "fp32_precision", each.fp32_precision)
+            # torch has two interfaces for this setting, and cannot report the older one if the newer one was used.
+            with contextlib.suppress(RuntimeError):
+                stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        yield
+
+
+def in_full_precision(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
+    """Wrap a function of a backend in `full_precision`, and also the kernel that it returns, if it binds one."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        with full_precision(device):
+            result = function(*arguments, **keywords)
+        return in_full_precision(result, device) if callable(result) else result
+
+    return wrapped
