@@ -48,6 +48,9 @@ class Delays(NamedTuple):
         return Delays(self.recurrent, 1, self.spacing)
 
 
+NO_DELAY = Delays(number=1, first=0, spacing=1)
+
+
 class Membrane(NamedTuple):
     """The coefficients of one LIF step, with voltages in mV above rest.
 

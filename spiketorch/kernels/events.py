@@ -19,7 +19,7 @@ def neuron_bits(neurons: int) -> int:
     return (neurons - 1).bit_length()
 
 
-def _require_codes(steps: int, neurons: int) -> None:
+def require_codes(steps: int, neurons: int) -> None:
     require(steps << neuron_bits(neurons) < 2**31, f"trials of {steps:,} steps and {neurons:,} neurons are too large")
 
 
@@ -42,7 +42,7 @@ class Events:
     ) -> "Events":
         """Make events from spikes in any order. Spikes that coincide merge, unless they are `counted`."""
         sets, patterns, steps, neurons = shape
-        _require_codes(steps, neurons)
+        require_codes(steps, neurons)
         keys = trial.astype(np.int64)
         keys <<= 32
         keys |= step.astype(np.int32, copy=False) << neuron_bits(neurons) | neuron.astype(np.int32, copy=False)
@@ -62,7 +62,7 @@ class Events:
     def from_values(cls, values: np.ndarray) -> "Events":
         """Make one set of events from real numbers `[patterns, time, neurons]`. Ones and zeros need no sizes."""
         patterns, steps, neurons = values.shape
-        _require_codes(steps, neurons)
+        require_codes(steps, neurons)
         trial, place = np.divmod(where := np.flatnonzero(values), steps * neurons)
         codes, sizes = place // neurons << neuron_bits(neurons) | place % neurons, values.ravel()[where]
         starts = np.searchsorted(trial, np.arange(len(values) + 1))

@@ -81,7 +81,7 @@ def self_test(
     looped = replace(dense, recurrent=draw(runs, post, post, 2) - 0.5, delays=dense.delays._replace(recurrent=2))
     spikes, looped_saved, *_ = by_gradient.layer_forward(looped)
     grad_recurrent = by_gradient.layer_backward(looped, replace(grads, saved=looped_saved, spikes=spikes)).recurrent
-    assert grad_input is not None and grad_recurrent is not None
+    assert grad_weights is not None and grad_input is not None and grad_recurrent is not None
     return {
         "spikes": backend.load_spikes(layer.spikes, steps, post),
         "spike counts": layer.spike_counts,

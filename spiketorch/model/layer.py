@@ -70,19 +70,24 @@ class LayerOutput:
 
 
 def run_layer(
-    neurons: LayerNeurons, inputs: Tensor, *, weights: Tensor, per_neuron: Tensor, delays: Delays, backend: str,
-    state: LayerState | None = None, record: Sequence[str] = (), needs_state: bool = True,
+    neurons: LayerNeurons, inputs: Tensor, *, weights: Tensor | None, per_neuron: Tensor, delays: Delays,
+    backend: str, state: LayerState | None = None, record: Sequence[str] = (), needs_state: bool = True,
     recurrent: Tensor | None = None,
 ) -> LayerOutput:  # fmt: skip
-    """Simulate a layer on inputs `[runs|1, trials, time, pre]`. Without `needs_state`, the result's state is empty."""
+    """Simulate a layer on inputs `[runs|1, trials, time, pre]`. Without `needs_state`, the result's state is empty.
+
+    Without `weights`, each input is the drive of one neuron.
+    """
     program, names = neurons.program, neurons.state_names
     if unknown := [name for name in record if name not in names]:
         raise InputError(f"record={unknown[0]!r} is no state variable of this neuron. Choose from {', '.join(names)}")
-    start = (None, None) if state is None else _as_tensors(state, names, weights, inputs.shape[1], delays)
+    start = (None, None) if state is None else _as_tensors(state, names, per_neuron, inputs.shape[1], delays)
     eager = isinstance(program, EagerStep)
     text = program if isinstance(program, EagerStep) else program.text
-    options = Options(text, backend, delays.first, delays.spacing, program.has_bias, needs_state, len(record) > 0)
-    scalars = neurons.scalars.to(weights, non_blocking=True)
+    options = Options(
+        text, backend, delays.first, delays.spacing, program.has_bias, needs_state, len(record) > 0, neurons.dt
+    )
+    scalars = neurons.scalars.to(per_neuron, non_blocking=True)
     apply = _apply_uncompiled if eager else LayerFunction.apply
     outputs, drive, final, buffer, traces = apply(weights, per_neuron, inputs, *start, recurrent, scalars, options)
     if recurrent is not None and needs_state:
@@ -105,10 +110,10 @@ def _apply_uncompiled(*arguments: object) -> tuple[Tensor, ...]:
 
 
 def _as_tensors(
-    state: LayerState, names: Sequence[str], weights: Tensor, trials: int, delays: Delays
+    state: LayerState, names: Sequence[str], per_neuron: Tensor, trials: int, delays: Delays
 ) -> tuple[Tensor, Tensor]:
     """Check that a state fits the layer and its inputs, and return it as the kernels take it."""
-    runs, _, post, _ = weights.shape
+    runs, _, post = per_neuron.shape
     if set(state.variables) != set(names):
         raise InputError(f"the state has the variables {list(state.variables)}, but this neuron has {list(names)}")
     shapes = {(runs, trials, post)}, (runs, trials, delays.longest, post)
@@ -117,5 +122,7 @@ def _as_tensors(
             f"the state does not fit {trials} trials of {post} neurons with delays of up to {delays.longest} steps. "
             "Give a layer its own state, with the same number of trials, or None for a new trial"
         )
-    variables = [state.variables[name].to(weights) for name in names]
-    return torch.stack(variables, 2) if names else weights.new_zeros(runs, trials, 0, post), state.buffer.to(weights)
+    variables = [state.variables[name].to(per_neuron) for name in names]
+    return torch.stack(variables, 2) if names else per_neuron.new_zeros(runs, trials, 0, post), state.buffer.to(
+        per_neuron
+    )

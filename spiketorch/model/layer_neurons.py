@@ -73,7 +73,7 @@ class LayerNeurons:
         self, fields: Fields, dt: float, *, has_bias: bool, backend: str,
         surrogates: Sequence[SurrogateSettings] = (DEFAULT_SURROGATE,),
     ) -> None:  # fmt: skip
-        self.fields, self._dt, self._has_bias, runs = fields, dt, has_bias, len(fields.index)
+        self.fields, self.dt, self._has_bias, runs = fields, dt, has_bias, len(fields.index)
         require(
             len(surrogates) in (1, runs),
             f"surrogate has {len(surrogates)} entries: give one, or one for each of {runs} runs",
@@ -99,7 +99,7 @@ class LayerNeurons:
         self.scalars = torch.tensor(table, dtype=torch.float64)[[kinds[each] for each in by_run]]
 
     def _trace(self, own: int, values: Mapping[str, Tensor]) -> Trace:
-        return trace_any(self.fields.neurons[own], self._dt, self.fields.size, values)
+        return trace_any(self.fields.neurons[own], self.dt, self.fields.size, values)
 
     def _combine(self, kinds: Sequence[tuple[int, SurrogateSettings]]) -> list[list[float]]:
         """Make the layer's program. Returns the scalars for each pair of a neuron and a surrogate."""
@@ -129,12 +129,17 @@ class LayerNeurons:
     def per_neuron(self, bias: Tensor | None, fields: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """Return the kernels' rows `[runs, rows, size]`, from a bias and from fields that are each `[runs, size]`.
 
-        They are for the layer with the weights `like`.
+        They get the dtype and the device of `like`.
         """
-        rows = [each.to(like)[:, None] for each in (bias, *map(fields.get, self.fields.learns)) if each is not None]
-        if self.derived_rows:
-            rows.append(self.derived(fields).to(like))
-        return torch.cat(rows, 1) if rows else like.new_zeros(len(like), 0, like.shape[2])
+        own = [fields[name].to(like) for name in self.fields.learns]
+        return self.with_field_rows(bias, torch.stack(own, 1) if own else None, like)
+
+    def with_field_rows(self, bias: Tensor | None, fields: Tensor | None, like: Tensor) -> Tensor:
+        """Return `per_neuron`, from fields that are already stacked to `[runs, fields, size]`."""
+        rows = [each for each in (None if bias is None else bias.to(like)[:, None], fields) if each is not None]
+        if self.derived_rows and fields is not None:
+            rows.append(self.derived(dict(zip(self.fields.learns, fields.unbind(1), strict=True))).to(like))
+        return torch.cat(rows, 1) if rows else like.new_zeros(len(self.scalars), 0, self.fields.size)
 
     @torch.compiler.disable
     def derived(self, fields: Mapping[str, Tensor]) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import note
-from spiketorch.kernels.bptt.protocol import Backward, DenseLayer, LayerStack, NeuronStep, Regularization
+from spiketorch.kernels.bptt.protocol import GROUPS, Backward, DenseLayer, LayerStack, NeuronStep, Regularization
 from spiketorch.kernels.equations import scaled, scaling_factors
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.learning.optimizers import Adam, hyperparameters, per_run_settings
@@ -19,7 +19,7 @@ from spiketorch.tasks.task import rng_of
 from spiketorch.training.best_epoch import BestEpoch
 from spiketorch.training.learner import SIDES, Setup
 from spiketorch.training.parameters import Parameters
-from spiketorch.training.passes import GROUPS, Pass
+from spiketorch.training.passes import Pass
 from spiketorch.training.trial_sets import TestSet, TrainSet
 
 _SHORT_TRIAL = 400  # steps. Showing a few such trials is not worth compiling a kernel for

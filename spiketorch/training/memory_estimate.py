@@ -8,13 +8,14 @@ from typing import Any
 import torch
 
 from spiketorch.kernels.arguments import BATCH_NUMBERS
+from spiketorch.kernels.bptt.protocol import GROUPS
 from spiketorch.learning.method import Method
 from spiketorch.memory import require_memory
 from spiketorch.model.layer_neurons import LayerNeurons
 from spiketorch.model.network import Network, delays_of, fields_of, is_plain
 from spiketorch.tasks.task import TRIAL_SETTINGS, TaskShape
 from spiketorch.tracing.program import Program
-from spiketorch.training.passes import GROUPS, NOISY_TRIALS
+from spiketorch.training.passes import NOISY_TRIALS
 
 WEIGHT_SETTINGS = "runs or network.hidden"
 _SAVED_BY_AUTOGRAD = 30  # a guess, for a step that cannot be traced

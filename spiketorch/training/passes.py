@@ -8,13 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.bptt.protocol import Backward, LayerStack, TrialSlots
+from spiketorch.kernels.bptt.protocol import Backward, LayerStack, TrialSlots, trial_groups
 from spiketorch.learning.scaling import Scaling
 from spiketorch.training.learner import Setup
 from spiketorch.training.trial_sets import TrialSet
 
-GROUPS = 16  # a run's trials fall into at most this many groups, so one run can use this many threads
-_GROUP_SIZE = 4  # trials, at least. Summing a group costs about a tenth of a trial
 NOISY_TRIALS = 64  # a test draws noise for this many trials of each run at a time
 
 
@@ -29,7 +27,7 @@ class Pass:
     ) -> None:
         self._stack, self._backend, self.trials = stack, setup.engine.bptt, trials
         self._sizes, self._lengths = [at.shape.post for at in stack.layout.layers], setup.task._trial_lengths()
-        (runs, slots), groups = trials.patterns.shape, min(GROUPS, -(-batch // _GROUP_SIZE))
+        (runs, slots), groups = trials.patterns.shape, trial_groups(batch)
         zeros = functools.partial(torch.zeros, device=setup.engine.device)
         self.slots = TrialSlots(
             inputs=setup.events,

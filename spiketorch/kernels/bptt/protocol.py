@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.arguments import Delays, ReadoutMode, Targets, Window
+from spiketorch.kernels.arguments import NO_DELAY, Delays, Kernel, ReadoutMode, Targets, Window
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.tensor_checks import STRIDED, Checker
 from spiketorch.tracing.eager import EagerStep
@@ -16,6 +16,13 @@ from spiketorch.tracing.program import Program
 
 BETA1, EPSILON = 0.9, 1e-8  # of Adam
 EXPLODED = 1e6  # a gradient of this size has exploded
+GROUPS = 16  # a run's trials fall into at most this many groups, so one run can use this many threads
+_GROUP_SIZE = 4  # trials, at least. Summing a group costs about a tenth of a trial
+
+
+def trial_groups(batch: int) -> int:
+    """Return the number of groups in `TrialSlots`, if a call usually takes so many trials."""
+    return min(GROUPS, -(-batch // _GROUP_SIZE))
 
 
 class LayerShape(NamedTuple):
@@ -109,7 +116,11 @@ class LayerStack:
         rows = [each.rows for each in (shapes if self.curve is None else hidden)]
         checker.equal("rows of coefficients", rows, [each.program.sizes["rows"] for each in self.neurons])
         sizes = {"size": self.layout.size, "time": self.steps, "arrivals": self.steps + last.delays.longest}
-        sizes |= {"pre": shapes[0].pre, "neurons": sum(each.post for each in shapes)}
+        sizes |= {
+            "pre": shapes[0].pre,
+            "neurons": sum(each.post for each in shapes),
+            "has_curve": self.curve is not None,
+        }
         checker.sizes(**sizes, **{"classes" if self.has_readout else "post": last.post})
         for each in self.neurons:
             each.check(checker)
@@ -201,9 +212,10 @@ class DenseLayer:
     """One layer of neurons on a dense tensor of real inputs. Without `state` and `pending`, the trials begin here.
 
     The `recurrent` weights act within these steps only. What they deliver later is not in the result's `pending`.
+    Without `weights`, each input is the drive of one neuron, and the delays are `NO_DELAY`.
     """
 
-    weights: Annotated[Tensor, "runs, pre, post, delay", STRIDED]
+    weights: Annotated[Tensor | None, "runs, pre, post, delay", STRIDED]
     inputs: Annotated[Tensor, "runs|1, trials, time, pre"]
     per_neuron: Annotated[Tensor, "runs, rows, post", STRIDED]
     neurons: NeuronStep
@@ -214,8 +226,15 @@ class DenseLayer:
     needs_state: bool = False
     needs_traces: bool = False
 
+    @property
+    def shape(self) -> LayerShape:
+        return LayerShape(self.inputs.shape[3], self.per_neuron.shape[2], self.delays, self.per_neuron.shape[1])
+
     def check(self, checker: Checker) -> None:
-        longest = self.delays.longest
+        longest, shape = self.delays.longest, self.shape
+        if self.weights is None:
+            checker.equal("inputs and delays without weights", (shape.pre, self.delays), (shape.post, NO_DELAY))
+        checker.sizes(width=checker.backend.layout([shape], False).layers[0].width)
         checker.sizes(delay=self.delays.number, longest=longest, arrivals=self.inputs.shape[2] + longest)
         checker.sizes(**self.neurons.program.sizes)
         checker.equal("recurrent delays", checker.known.get("recurrent", 0), self.delays.recurrent)
@@ -226,7 +245,7 @@ class LayerResult(NamedTuple):
     """The results of a `DenseLayer`'s forward pass. The last three are None unless the layer asks for them."""
 
     outputs: Tensor  # [runs, trials, time, post]
-    saved: Tensor  # for the backward pass
+    saved: Tensor  # for the backward pass. Its rows have the `width` of the backend's layout
     state: Tensor | None
     pending: Tensor | None
     traces: Tensor | None  # [runs, trials, variables, time, post]: the state after each step
@@ -236,7 +255,7 @@ class LayerResult(NamedTuple):
 class OutputGrads:
     """What the backward pass of a `DenseLayer` starts from. `outputs` or `drive` is given, or both."""
 
-    saved: Annotated[Tensor, "runs, trials, slots, time, post"]  # from the forward pass
+    saved: Annotated[Tensor, "runs, trials, slots, time, width"]  # from the forward pass
     needs_input_grad: bool
     spikes: Annotated[Tensor | None, "runs, trials, time, post"] = None  # likewise, the outputs of a recurrent layer
     outputs: Annotated[Tensor | None, "runs, trials, time, post"] = None
@@ -246,14 +265,37 @@ class OutputGrads:
 
 
 class InputGrads(NamedTuple):
-    """The gradients of a `DenseLayer`'s tensors. The last four are None if not needed, or if the layer has none."""
+    """The gradients of a `DenseLayer`'s tensors. Each is None if it is not needed, or if the layer has none."""
 
-    weights: Tensor
+    weights: Tensor | None
     per_neuron: Tensor
     inputs: Tensor | None  # [runs, trials, time, pre]
     state: Tensor | None = None
     pending: Tensor | None = None
     recurrent: Tensor | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseTrials:
+    """Dense trials for a `LayerStack` that ends in a readout, whose loss the caller computes."""
+
+    inputs: Annotated[Tensor, "runs|1, trials, time, pre"]  # only their shape counts when the kernels are bound
+    outputs: Annotated[Tensor, "runs, trials, reported, classes"]  # of each step, or with a curve one row of logits
+    backward: Backward
+
+    def check(self, checker: Checker) -> None:
+        checker.sizes(reported=1 if checker.known["has_curve"] else checker.known["time"])
+
+
+class FusedKernels(NamedTuple):
+    """The kernels of `DenseTrials`.
+
+    `backward` is told whether it comes straight after `forward`. If not, or for a large batch, it repeats that pass.
+    """
+
+    take_inputs: Callable[[Tensor], bool]  # lists the inputs' spikes for the two passes. Returns whether all are finite
+    forward: Kernel  # writes `outputs`
+    backward: Callable[[bool], None]  # reads the gradient of the outputs from `outputs`
 
 
 class Backend(Protocol):
@@ -273,3 +315,6 @@ class Backend(Protocol):
 
     def layer_backward(self, layer: DenseLayer, grads: OutputGrads) -> InputGrads:
         """Backpropagate through one layer."""
+
+    def fuse(self, stack: LayerStack, trials: DenseTrials) -> FusedKernels:
+        """Bind kernels that take each trial through all layers at once. Only numba has this function."""

@@ -22,7 +22,10 @@ _Results = tuple[Tensor, Tensor, Tensor | None]
 def layer_forward(layer: DenseLayer) -> LayerResult:
     steps, program = layer.inputs.shape[2], layer.neurons.program
     pending = None if layer.pending is None else layer.pending.permute(0, 3, 1, 2)
-    drive = delayed_drive(layer.inputs, layer.weights, layer.delays, pending).permute(0, 2, 3, 1)
+    if layer.weights is None:
+        drive = layer.inputs.expand(len(layer.per_neuron), -1, -1, -1)
+    else:
+        drive = delayed_drive(layer.inputs, layer.weights, layer.delays, pending).permute(0, 2, 3, 1)
     if isinstance(program, EagerStep):
         saved = torch.stack([now := drive[:, :, :steps], torch.full_like(now, int(torch.randint(2**24, ())))], 2)
         outputs, traces = _eager_scan(program, layer, saved, layer.per_neuron, layer.state)
@@ -42,6 +45,8 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
         own = pad(own, (0, 0, 0, longest))
         grad_drive = own if grad_drive is None else own + grad_drive
     assert grad_drive is not None
+    if layer.weights is None:
+        return InputGrads(None, grad_per_neuron, grad_drive if grads.needs_input_grad else None, grad_state)
     delayed, grad_input, grad_recurrent = _by_arrival(grad_drive, steps, layer.delays), None, None
     grad_weights = (layer.inputs.flatten(1, 2).mT @ delayed).view(layer.weights.shape)
     if grads.needs_input_grad:
@@ -62,9 +67,9 @@ def _evaluator(program: Program, layer: DenseLayer) -> Evaluator[Tensor]:
     """Its values are `[runs, trials, post]`, or can be broadcast to that."""
     rows = *layer.per_neuron[:, :, None].unbind(1), *layer.neurons.scalars[..., None, None].unbind(1)
     functions = TORCH_OPERATIONS | {
-        "constant": lambda value: layer.weights.new_full((), value),
+        "constant": lambda value: layer.inputs.new_full((), value),
         "coefficient": rows.__getitem__,
-        "real": lambda flags: flags.to(layer.weights.dtype),
+        "real": lambda flags: flags.to(layer.inputs.dtype),
     }
     return Evaluator(program, lambda name, *values: functions[name](*values))
 

@@ -33,7 +33,7 @@ def store_weights(weights: Tensor) -> Tensor:
 
 
 def forward(layer: Layer) -> Kernel:
-    n, drive = layer_sizes(layer.weights, layer.inputs, layer.delays), layer.weights.new_zeros(layer.spikes.shape)
+    n, drive = layer_sizes(layer.weights.shape, layer.inputs, layer.delays), layer.weights.new_zeros(layer.spikes.shape)
     first = drive_launch(n, drive, inputs=layer.inputs, weights=layer.weights, changed=layer.changed)
     second = launch(
         _lif_forward, n, items=1, lanes=layer.spike_counts.numel(), drive=drive, membrane=layer.membrane,
@@ -48,13 +48,13 @@ def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
 
 def _launch_update(kernel: Any, layer: Layer, update: Update, **tensors: Tensor) -> Launch:
     """Prepare a kernel that has a lane for each weight, and overwrites it."""
-    n, weights = layer_sizes(layer.weights, layer.inputs, layer.delays), layer.weights
+    n, weights = layer_sizes(layer.weights.shape, layer.inputs, layer.delays), layer.weights
     tensors |= {"weights": weights, "changed": update.changed, "limit": weights.new_full((1,), update.limit)}
     return launch(kernel, n, items=len(weights), lanes=weights[0].numel(), **tensors)
 
 
 def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Kernel:
-    n = layer_sizes(layer.weights, layer.inputs, layer.delays)
+    n = layer_sizes(layer.weights.shape, layer.inputs, layer.delays)
     by_arrival = layer.weights.new_zeros(n["runs"], n["trials"], n["arrivals"], n["post"])
     correlate = launch(
         _correlate, n, items=n["runs"] * n["trials"], lanes=n["arrivals"] * n["post"], by_arrival=by_arrival,

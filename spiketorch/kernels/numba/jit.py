@@ -41,7 +41,7 @@ helper = numba.njit(**HELPER_OPTIONS)
 _FILES = (path for name in ("kernels", "tracing") for path in (Path(__file__).parents[2] / name).rglob("*.py"))
 _SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
 _DIGEST = hashlib.sha256(_SOURCES + bytes([NATIVE])).hexdigest()[:12]
-_GAP = 2**17  # bytes
+_GAP, _LARGE = 2**17, 2**23  # bytes
 _SERIAL_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
 _POOL_LOCK = threading.Lock()  # numba's workqueue layer aborts the process if two threads enter it
 
@@ -119,18 +119,30 @@ def workers() -> int:
     return count
 
 
-def worker_buffers(dtype: torch.dtype, size: int) -> Tensor:
-    """Allocate a buffer for each worker.
+def worker_buffers(dtype: torch.dtype, size: int, rows: int | None = None) -> Tensor:
+    """Allocate a buffer for each worker, or so many `rows`.
 
     They lie far apart, or one core's prefetcher would take the next one's lines.
     """
-    return torch.empty_strided((workers(), size), (round_up(size, LANES) + _GAP // dtype.itemsize, 1), dtype=dtype)
+    strides = round_up(size, LANES) + _GAP // dtype.itemsize, 1
+    return torch.empty_strided((rows or workers(), size), strides, dtype=dtype, device="cpu")
 
 
-def scratch(dtype: torch.dtype, *shape: int) -> Tensor:
-    """Allocate an aligned buffer of zeros for each worker. Its last dimension is rounded up to whole vectors."""
+def scratch(dtype: torch.dtype, *shape: int, rows: int | None = None) -> Tensor:
+    """Allocate aligned `worker_buffers` of zeros. Their last dimension is rounded up to whole vectors."""
     shape = *shape[:-1], round_up(shape[-1], LANES)
-    return worker_buffers(dtype, math.prod(shape)).zero_().unflatten(1, shape)
+    return worker_buffers(dtype, math.prod(shape), rows).zero_().unflatten(1, shape)
+
+
+def new_result(dtype: torch.dtype, *shape: int) -> Tensor:
+    """Allocate a tensor that a kernel will fill.
+
+    A large one gets fresh pages, and faulting those in takes longer than most kernels. numpy asks for huge pages.
+    """
+    if (size := math.prod(shape) * dtype.itemsize) < _LARGE:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    memory = np.empty(size + 64, np.uint8)
+    return torch.from_numpy(memory[-memory.ctypes.data % 64 :][:size].view(f"f{dtype.itemsize}").reshape(shape))
 
 
 def round_up(size: int, unit: int) -> int:

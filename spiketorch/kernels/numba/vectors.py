@@ -3,7 +3,7 @@
 from typing import Any
 
 from spiketorch.kernels.numba.jit import helper
-from spiketorch.kernels.numba.simd import LANES, Pointer, fma, greater, load, splat, store, where
+from spiketorch.kernels.numba.simd import LANES, Pointer, fma, greater, load, shift, splat, store, where
 
 
 @helper
@@ -17,6 +17,23 @@ def add_row(target: Pointer, source: Pointer, factor: float, size: int) -> None:
     """Add `factor` times `source` to `target`."""
     for i in range(0, size, LANES):
         store(target, i, fma(splat(target, factor), load(source, i), load(target, i)))
+
+
+@helper
+def copy_rows(source: Pointer, source_width: int, target: Pointer, target_width: int, rows: int) -> None:
+    """Copy rows to rows of another width, where the wider is the narrower with padding.
+
+    Whole vectors are copied, so a narrow row spills into the next ones. Only near the end are single numbers copied.
+    """
+    size = min(source_width, target_width)
+    for index in range(rows):
+        old, new = shift(source, index * source_width), shift(target, index * target_width)
+        if (rows - index) * size >= size + LANES:
+            for i in range(0, size, LANES):
+                store(new, i, load(old, i))
+        else:
+            for i in range(size):
+                new[i] = old[i]
 
 
 @helper

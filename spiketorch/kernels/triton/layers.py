@@ -1,5 +1,6 @@
 """A layer's drive on the GPU, and summing over its input spikes for each weight."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import triton
@@ -11,9 +12,12 @@ from spiketorch.kernels.arguments import Delays
 from spiketorch.kernels.triton.jit import LANES, TERMS, Int, Launch, Pointer, has_changed, launch, program, tile
 
 
-def layer_sizes(weights: Tensor, inputs: Tensor, delays: Delays) -> dict[str, int]:
-    """Return the sizes that the kernels of a layer take, by name. They must be small enough for 32-bit offsets."""
-    (runs, pre, post, _), (_, trials, steps, _) = weights.shape, inputs.shape
+def layer_sizes(weights: Sequence[int], inputs: Tensor, delays: Delays) -> dict[str, int]:
+    """Return the sizes that the kernels of a layer take, by name. `weights` is the shape of those.
+
+    The sizes must be small enough for 32-bit offsets.
+    """
+    (runs, pre, post, _), (_, trials, steps, _) = weights, inputs.shape
     sizes = {"runs": runs, "trials": trials, "steps": steps, "pre": pre, "post": post, "delays": delays.number}
     require(
         max(pre * delays.number * post, post * delays.recurrent * post, (steps + delays.longest) * max(pre, post))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from numba.extending import overload
+from torch import Tensor
 from torch.nn.functional import pad
 
 from spiketorch.kernels.bptt.numba import losses
@@ -18,9 +19,9 @@ from spiketorch.kernels.bptt.protocol import LayerStack, TrialSlots
 from spiketorch.kernels.equations import by_delay
 from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba import simd, spike_trains
-from spiketorch.kernels.numba.jit import HELPER_OPTIONS, round_up, scratch
+from spiketorch.kernels.numba.jit import HELPER_OPTIONS, helper, round_up, scratch
 from spiketorch.kernels.numba.simd import HALF, LANES, Pointer, Rows, load, load_half, row, shift, store
-from spiketorch.kernels.numba.vectors import add_row, fill
+from spiketorch.kernels.numba.vectors import add_row, copy_rows, fill
 
 
 class _CurveReadout(NamedTuple):
@@ -36,6 +37,7 @@ class _CurveReadout(NamedTuple):
     curves: Rows  # [runs, time, padded]
     features: Rows  # scratch from here on
     grad_spikes: Rows  # like `features`, and then the same as [delay, pre]
+    grad_logits: Rows
 
 
 class _TrainReadout(NamedTuple):
@@ -64,6 +66,19 @@ class _StepValues(NamedTuple):
     values: Rows
 
 
+class _GivenSteps(NamedTuple):
+    """The caller computes the loss. A forward pass writes `values`, and a backward pass reads their gradient."""
+
+    values: Rows  # [runs, slots, time, classes]
+
+
+class _GivenLogits(NamedTuple):
+    """The same for a readout with a curve."""
+
+    values: Rows  # [runs, slots, classes]
+    curve: _CurveReadout
+
+
 class Trial(NamedTuple):
     """One trial after its forward pass, as `loss_and_grad` takes it."""
 
@@ -86,27 +101,37 @@ class Trial(NamedTuple):
 
 def readout(stack: LayerStack, trials: TrialSlots) -> Any:
     """Return the first argument of `loss_and_grad`."""
-    place, dtype, steps = stack.layout.layers[-1], stack.parameters.dtype, stack.steps
-    (pre, post, (delays, *_), rows, _), (padded, block, _) = shape, _ = place.shape, place.strides
-    offset, per_neuron = place.weights, place.per_neuron
+    place, steps = stack.layout.layers[-1], stack.steps
     if own := trials.step_targets:
         return _StepValues(own.rows, own.values) if own.labels is None else _StepLabels(own.rows, own.labels)
     if stack.readout_mode:
-        return _TrialReadout(int(stack.readout_mode == "max"), scratch(torch.int64, post))
+        return _TrialReadout(int(stack.readout_mode == "max"), scratch(torch.int64, place.shape.post))
     if stack.curve is not None:
-        curves = pad(by_delay(stack.curve, steps, shape.delays).mT, (0, padded - delays)).contiguous()
-        return _CurveReadout(
-            pre=pre, classes=post, delays=delays, bits=neuron_bits(pre), padded=padded, block=block, offset=offset,
-            features=scratch(dtype, block), grad_spikes=scratch(dtype, block + delays * round_up(pre, LANES)),
-            curves=curves, bias=per_neuron if rows else -1, bias_gain=stack.curve[:, :steps].sum(1),
-        )  # fmt: skip
-    n, offsets, _ = sizes_of(shape, steps)
+        return _curve_readout(stack, stack.curve)
+    n, offsets, _ = sizes_of(place.shape, steps)
     given, targets = trials.backward and trials.backward.window, spike_trains.target_lists(trials.targets)
     window = spike_trains.reversed_window(given, n.arrivals) if given else spike_trains.ReversedWindow()
-    bias = per_neuron if stack.neurons[-1].program.has_bias else -1
+    bias = place.per_neuron if stack.neurons[-1].program.has_bias else -1
     return _TrainReadout(
         trials.targets.trains.shape[1], bias, offsets, targets, window, lists=scratch(torch.int64, steps)
     )
+
+
+def given_grad(stack: LayerStack, values: Tensor) -> Any:
+    """Return the first argument of `loss_and_grad` for `DenseTrials`, whose `outputs` are the `values`."""
+    return _GivenSteps(values) if stack.curve is None else _GivenLogits(values, _curve_readout(stack, stack.curve))
+
+
+def _curve_readout(stack: LayerStack, curve: Tensor) -> _CurveReadout:
+    place, dtype, steps = stack.layout.layers[-1], stack.parameters.dtype, stack.steps
+    (pre, post, delays, rows, _), (padded, block, _) = place.shape, place.strides
+    return _CurveReadout(
+        pre=pre, classes=post, delays=delays.number, bits=neuron_bits(pre), padded=padded, block=block,
+        offset=place.weights, bias=place.per_neuron if rows else -1, bias_gain=curve[:, :steps].sum(1),
+        curves=pad(by_delay(curve, steps, delays).mT, (0, padded - delays.number)).contiguous(),
+        features=scratch(dtype, block), grad_spikes=scratch(dtype, block + delays.number * round_up(pre, LANES)),
+        grad_logits=scratch(torch.float64, post),
+    )  # fmt: skip
 
 
 def loss_and_grad(r: Any, trial: Trial) -> Any:
@@ -122,7 +147,24 @@ def loss_and_grad(r: Any, trial: Trial) -> Any:
 def _for_the_kind(r: Any, trial: Any) -> Any:
     kinds: dict[type, Any] = {_CurveReadout: _from_curve, _TrialReadout: _from_steps, _TrainReadout: _target_trains}
     kinds[_StepLabels], kinds[_StepValues] = _step_labels, _step_values
+    kinds[_GivenSteps], kinds[_GivenLogits] = _given_steps, _given_logits
     return kinds[r.instance_class]
+
+
+def _given_steps(r: _GivenSteps, trial: Trial) -> Any:
+    n, learns = trial.n, trial.trained_layers > 0
+    values = shift(row(r.values, trial.run), trial.slot * n.steps * n.post)
+    copy_rows(trial.outputs, n.width, values, n.post, n.steps * (not learns))
+    copy_rows(values, n.post, trial.outputs, n.width, n.steps * learns)
+    return learns, dense_grad(trial.outputs)
+
+
+def _given_logits(r: _GivenLogits, trial: Trial) -> Any:
+    values = shift(row(r.values, trial.run), trial.slot * r.curve.classes)
+    _sum_features(r.curve, trial)
+    for other in range(r.curve.classes * (trial.trained_layers == 0)):
+        values[other] = _logit(r.curve, trial, other)
+    return _curve_backward(r.curve, trial, values)
 
 
 def _step_labels(r: _StepLabels, trial: Trial) -> Any:
@@ -159,10 +201,24 @@ def _from_steps(r: _TrialReadout, trial: Trial) -> Any:
 
 
 def _from_curve(r: _CurveReadout, trial: Trial) -> Any:
-    (codes, (sizes, stride), count), distances, deep = trial.inputs, trial.distances, trial.trained_layers > 1
-    weights, grad_weights = shift(trial.parameters, r.offset), shift(trial.grad, r.offset)
-    curves, features = row(r.curves, trial.run), row(r.features, trial.worker)
-    grad_spikes = row(r.grad_spikes, trial.worker)
+    distances, grad_logits = trial.distances, row(r.grad_logits, trial.worker)
+    _sum_features(r, trial)
+    for other in range(r.classes):
+        distances[other] = _logit(r, trial, other)
+    losses.minus_log_softmax(distances, r.classes)
+    spike_trains.add_errors(distances, r.classes, trial.label, False, trial.errors)
+    for other in range(r.classes * (trial.trained_layers > 0)):
+        grad_logits[other] = math.exp(-distances[other]) - (other == trial.label)
+    return _curve_backward(r, trial, grad_logits)
+
+
+@helper
+def _sum_features(r: _CurveReadout, trial: Trial) -> None:
+    (codes, (sizes, stride), count), curves, features = (
+        trial.inputs,
+        row(r.curves, trial.run),
+        row(r.features, trial.worker),
+    )
     fill(features, r.block, 0.0)
     for k in range(0, r.padded, HALF):
         for i in range(count):
@@ -171,28 +227,39 @@ def _from_curve(r: _CurveReadout, trial: Trial) -> Any:
             if stride:
                 curve = curve * simd.splat(curve, sizes[i])
             store(features, place, load_half(features, place) + curve)
-    bias_gain = row(r.bias_gain, trial.run)[0]
-    for other in range(r.classes):
-        sums, logit = simd.splat(features, 0), 0.0 if r.bias < 0 else trial.parameters[r.bias + other] * bias_gain
-        for i in range(0, r.block, LANES):
-            sums = simd.fma(load(weights, other * r.block + i), load(features, i), sums)
-        for i in range(LANES):
-            logit += simd.lane(sums, i)
-        distances[other] = logit
-    losses.minus_log_softmax(distances, r.classes)
-    spike_trains.add_errors(distances, r.classes, trial.label, False, trial.errors)
+
+
+@helper
+def _logit(r: _CurveReadout, trial: Trial, other: int) -> float:
+    weights, features = shift(trial.parameters, r.offset + other * r.block), row(r.features, trial.worker)
+    sums = simd.splat(features, 0)
+    logit = 0.0 if r.bias < 0 else trial.parameters[r.bias + other] * row(r.bias_gain, trial.run)[0]
+    for i in range(0, r.block, LANES):
+        sums = simd.fma(load(weights, i), load(features, i), sums)
+    for i in range(LANES):
+        logit += simd.lane(sums, i)
+    return logit
+
+
+@helper
+def _curve_backward(r: _CurveReadout, trial: Trial, grad_logits: Pointer) -> Any:
+    weights, grad_weights, deep = (
+        shift(trial.parameters, r.offset),
+        shift(trial.grad, r.offset),
+        trial.trained_layers > 1,
+    )
+    features, grad_spikes = row(r.features, trial.worker), row(r.grad_spikes, trial.worker)
     fill(grad_spikes, r.block * deep, 0.0)
     for other in range(r.classes * (trial.trained_layers > 0)):
-        grad_logit = math.exp(-distances[other]) - (other == trial.label)
-        add_row(shift(grad_weights, other * r.block), features, grad_logit, r.block)
-        add_row(grad_spikes, shift(weights, other * r.block), grad_logit, r.block * deep)
+        add_row(shift(grad_weights, other * r.block), features, grad_logits[other], r.block)
+        add_row(grad_spikes, shift(weights, other * r.block), grad_logits[other], r.block * deep)
         if r.bias >= 0:
-            trial.grad[r.bias + other] += grad_logit * bias_gain
+            trial.grad[r.bias + other] += grad_logits[other] * row(r.bias_gain, trial.run)[0]
     transposed, width = shift(grad_spikes, r.block), (r.pre + LANES - 1) // LANES * LANES
     for k in range(r.delays * deep):
         for source in range(r.pre):
             transposed[k * width + source] = grad_spikes[source * r.padded + k]
-    return deep, GradSpikes(transposed, r.delays, curves, r.padded)
+    return deep, GradSpikes(transposed, r.delays, row(r.curves, trial.run), r.padded)
 
 
 def _target_trains(r: _TrainReadout, trial: Trial) -> Any:

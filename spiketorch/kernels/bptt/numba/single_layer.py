@@ -1,6 +1,7 @@
 """The forward and backward pass of one layer, on dense tensors. The `torch.nn` modules use these.
 
-Each trial's inputs are first listed as spikes with a size, which the functions of `trial` take.
+Each trial's inputs are first listed as spikes with a size, which the functions of `trial` take. The inputs, the outputs
+and their gradients have no padding. If the scans need some, a trial is copied through a buffer that is in the cache.
 """
 
 import functools
@@ -11,14 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels.bptt.numba import scan_steps, scans, trial
+from spiketorch.kernels.bptt.numba import scan_steps, scans, spike_lists, trial
 from spiketorch.kernels.bptt.numba.recurrent_scans import workspace_rows
 from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, LayerShape, OutputGrads
-from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba import simd
-from spiketorch.kernels.numba.jit import Launch, helper, round_up, worker_buffers, worker_range
-from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, is_given, load, row, shift, splat, store
-from spiketorch.kernels.numba.vectors import add_row, fill
+from spiketorch.kernels.numba.jit import Launch, helper, new_result, round_up, worker_buffers, worker_range
+from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, is_given, load, row, shift, store
+from spiketorch.kernels.numba.vectors import add_row, copy_rows, fill
 
 _GROUPS = 8  # of trials, at most. Each sums its gradient on its own, so the number of threads changes no bit
 
@@ -27,13 +27,13 @@ class _Layer(NamedTuple):
     n: trial.Sizes
     offsets: Rows
     terms: Rows
-    all_codes: Rows  # the code of each entry of a trial's inputs, and then of its outputs
     step_offsets: Rows  # of each step in a buffer [time, width]
     runs: int
     trials: int
     scan: int  # its address
     inputs: Rows
-    weights: Rows
+    weights: Rows  # None unless the kernel reads them
+    has_weights: int
     recurrent: Rows
     per_neuron: Rows
     scalars: Rows
@@ -41,15 +41,14 @@ class _Layer(NamedTuple):
     codes: Rows  # scratch from here on
     numbers: Rows  # a drive, and then the sizes of the spikes
     workspace: Rows
+    padded: Rows  # [time, width] or [time, pre_width]
 
 
 @functools.lru_cache(64)
-def _tables(shape: LayerShape, steps: int) -> tuple[trial.Sizes, Tensor, Tensor, Tensor, Tensor]:
-    """Return the first five fields of `_Layer`."""
+def _tables(shape: LayerShape, steps: int) -> tuple[trial.Sizes, Tensor, Tensor, Tensor]:
+    """Return the first four fields of `_Layer`."""
     n, offsets, terms = trial.sizes_of(shape, steps)
-    sizes = [n.pre, n.post] if n.recurrent else [n.pre]
-    codes = np.concatenate([np.arange(steps)[:, None] << neuron_bits(size) | np.arange(size) for size in sizes], None)
-    return n, *map(torch.from_numpy, (offsets, terms, codes, np.arange(steps) * n.width))  # type: ignore[return-value]
+    return n, *map(torch.from_numpy, (offsets, terms, np.arange(steps) * n.width))  # type: ignore[return-value]
 
 
 def _padded(tensor: Tensor | None) -> Tensor | None:
@@ -63,14 +62,18 @@ def _by_trial(tensor: Tensor | None) -> Tensor | None:
     return None if (padded := _padded(tensor)) is None else padded.flatten(0, 1)
 
 
+def _flat(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.flatten(0, 1)
+
+
 def _unpadded(tensor: Tensor | None, size: int) -> Any:
     return tensor if tensor is None or tensor.shape[-1] == size else tensor[..., :size].contiguous()
 
 
 def _layer(layer: DenseLayer, saved: Tensor | None, backward: bool, needs_weights: bool) -> _Layer:
     """Without `saved`, the layer has no scan."""
-    (runs, pre, post, _), (_, trials, steps, _), dtype = layer.weights.shape, layer.inputs.shape, layer.weights.dtype
-    tables, program = _tables(shape := LayerShape(pre, post, layer.delays, 0), steps), layer.neurons.program
+    (runs, _, post), (_, trials, steps, pre), dtype = layer.per_neuron.shape, layer.inputs.shape, layer.inputs.dtype
+    tables, program = _tables(shape := layer.shape, steps), layer.neurons.program
     n, recurrent, workspace = tables[0], None, None
     if layer.recurrent is not None:
         rows = (layer.recurrent.permute(0, 3, 2, 1) if backward else layer.recurrent.mT).flatten(1, 2)
@@ -80,36 +83,32 @@ def _layer(layer: DenseLayer, saved: Tensor | None, backward: bool, needs_weight
     scan = 0 if saved is None else scans.scan_address(program, shape, dtype, backward)
     return _Layer(
         *tables, runs=runs, trials=trials, scan=scan, inputs=layer.inputs, per_neuron=_padded(layer.per_neuron),
-        weights=_padded(layer.weights.mT if needs_weights else None), recurrent=recurrent, workspace=workspace,
-        scalars=layer.neurons.scalars, saved=_by_trial(saved), codes=worker_buffers(torch.int64, listed),
-        numbers=worker_buffers(dtype, n.span + listed),
+        weights=_padded(layer.weights.mT) if needs_weights and layer.weights is not None else None,
+        has_weights=int(layer.weights is not None), recurrent=recurrent, workspace=workspace,
+        scalars=layer.neurons.scalars, saved=_by_trial(saved), codes=worker_buffers(torch.int32, listed),
+        numbers=worker_buffers(dtype, n.span + listed), padded=worker_buffers(dtype, steps * max(n.width, n.pre_width)),
     )  # fmt: skip
 
 
 @helper
-def _list_inputs(a: _Layer, run: int, index: int, worker: int) -> Any:
-    size = a.n.steps * a.n.pre
-    return _list_nonzero(a, shift(row(a.inputs, run), index * size), size, row(a.all_codes, 0), worker)
+def _inputs(a: _Layer, item: int) -> Pointer:
+    return shift(row(a.inputs, item // a.trials), item % a.trials * a.n.steps * a.n.pre)
 
 
 @helper
-def _list_nonzero(a: _Layer, inputs: Pointer, size: int, table: Pointer, worker: int) -> Any:
-    """List the numbers of one trial that are not zero, as spikes. `table` has the code of each."""
-    codes, sizes, count = row(a.codes, worker), shift(row(a.numbers, worker), a.n.span), 0
-    for start in range(0, size, 64):
-        active = 0
-        if start + 64 <= size:
-            for i in range(0, 64, LANES):
-                active |= simd.not_equal(load(inputs, start + i), splat(inputs, 0)) << i
-        else:
-            for i in range(size - start):
-                active |= (inputs[start + i] != 0) << i
-        while active:
-            place = start + simd.lowest_bit(active)
-            active &= active - 1
-            codes[count], sizes[count] = table[place], inputs[place]
-            count += 1
-    return codes, (sizes, 1), count
+def _list_nonzero(a: _Layer, values: Pointer, neurons: int, worker: int) -> Any:
+    """List the numbers of one trial, `[time, neurons]`, that are not zero, as spikes."""
+    codes, sizes = row(a.codes, worker), shift(row(a.numbers, worker), a.n.span)
+    return codes, (sizes, 1), spike_lists.list_nonzero(values, a.n.steps, neurons, codes, sizes)
+
+
+@helper
+def _with_padding(values: Pointer, n: trial.Sizes, buffer: Pointer) -> Pointer:
+    """Return the rows `[time, post]` as `[time, width]`."""
+    if n.post == n.width:
+        return values
+    copy_rows(values, n.post, buffer, n.width, n.steps)
+    return buffer
 
 
 @helper
@@ -150,43 +149,47 @@ class _Forward(NamedTuple):
 
 
 def layer_forward(layer: DenseLayer) -> LayerResult:
-    (runs, _, post, _), (_, trials, steps, _), sizes = (
-        layer.weights.shape,
-        layer.inputs.shape,
-        layer.neurons.program.sizes,
-    )
+    (runs, _, post), (_, trials, steps, _) = layer.per_neuron.shape, layer.inputs.shape
+    sizes, dtype = layer.neurons.program.sizes, layer.inputs.dtype
 
     def empty(needed: bool, *shape: int) -> Any:
-        return layer.weights.new_empty(runs, trials, *shape, round_up(post, LANES)) if needed else None
+        return new_result(dtype, runs, trials, *shape, round_up(post, LANES)) if needed else None
 
-    result = LayerResult(
-        outputs=empty(True, steps), saved=empty(True, sizes["slots"], steps),
-        state=empty(layer.needs_state, sizes["variables"]), pending=empty(layer.needs_state, layer.delays.longest),
-        traces=empty(layer.needs_traces, sizes["variables"], steps),
+    outputs, saved = new_result(dtype, runs, trials, steps, post), empty(True, sizes["slots"], steps)
+    others = (
+        empty(layer.needs_state, sizes["variables"]), empty(layer.needs_state, layer.delays.longest),
+        empty(layer.needs_traces, sizes["variables"], steps),
     )  # fmt: skip
-    dtype, tensors = layer.weights.dtype, (result.outputs, layer.state, layer.pending, *result[2:])
-    own = _layer(layer, result.saved, backward=False, needs_weights=True)
+    own = _layer(layer, saved, backward=False, needs_weights=True)
     masks = worker_buffers(torch.int64, steps * -(-post // 64))
-    Launch(_layer_forward, _Forward(own, masks, *map(_by_trial, tensors)), dtype)()
-    return LayerResult(*(_unpadded(each, post) for each in result))
+    tensors = map(_by_trial, (layer.state, layer.pending, *others))
+    Launch(_layer_forward, _Forward(own, masks, _flat(outputs), *tensors), dtype)()
+    return LayerResult(outputs, saved, *(_unpadded(each, post) for each in others))
 
 
 def _layer_forward(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     mode, layer, n = simd.swap_float_mode(simd.NO_DENORMALS), a.layer, a.layer.n
-    drive, offsets, longest = row(layer.numbers, worker), row(layer.offsets, 0), n.arrivals - n.steps
+    offsets, longest = row(layer.offsets, 0), n.arrivals - n.steps
     begin, end = worker_range(layer.runs * layer.trials, worker, workers)
     for item in range(begin, end):
-        run, index = item // layer.trials, item % layer.trials
-        fill(drive, n.span, 0.0)
-        _add_steps(drive, offsets, row(a.pending, item), longest * is_given(a.pending), n)
-        spikes = _list_inputs(layer, run, index, worker)
-        trial.add_drive(spikes, row(layer.weights, run), drive, offsets, n, not is_given(a.pending))
-        _copy_steps(drive, shift(offsets, n.steps), row(a.new_pending, item), longest * is_given(a.new_pending), n)
+        drive = row(layer.numbers, worker)
+        if layer.has_weights:
+            fill(drive, n.span, 0.0)
+            _add_steps(drive, offsets, row(a.pending, item), longest * is_given(a.pending), n)
+            spikes = _list_nonzero(layer, _inputs(layer, item), n.pre, worker)
+            trial.add_drive(
+                spikes, row(layer.weights, item // layer.trials), drive, offsets, n, not is_given(a.pending)
+            )
+            _copy_steps(drive, shift(offsets, n.steps), row(a.new_pending, item), longest * is_given(a.new_pending), n)
+        else:
+            drive = _with_padding(_inputs(layer, item), n, drive)
+        outputs = row(a.outputs, item) if n.post == n.width else row(layer.padded, worker)
         others = scan_steps.Forward(
-            row(a.masks, worker), row(a.outputs, item), row(a.state, item), row(a.new_state, item), row(a.traces, item)
+            row(a.masks, worker), outputs, row(a.state, item), row(a.new_state, item), row(a.traces, item)
         )
         scans.call_scan(layer.scan, _neurons(layer, item, drive, worker), others)
+        copy_rows(outputs, n.width, row(a.outputs, item), n.post, n.steps * (n.post < n.width))
     simd.swap_float_mode(mode)
 
 
@@ -198,70 +201,84 @@ class _Backward(NamedTuple):
     transposed: Rows  # scratch. This and the following may be None
     spikes: Rows
     grad_outputs: Rows
+    grad_input: Rows  # a result, like the last two
     grad_final: Rows
     grad_traces: Rows
     grad_drive: Rows
-    grad_input: Rows  # results from here on
     grad_state: Rows
     grad_pending: Rows
 
 
 def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
-    empty, dtype, scanned = layer.weights.new_empty, layer.weights.dtype, grads.outputs is not None
+    empty, dtype, scanned = layer.inputs.new_empty, layer.inputs.dtype, grads.outputs is not None
     n = (own := _layer(layer, grads.saved if scanned else None, True, grads.needs_input_grad)).n
-    groups, rows = (
-        min(_GROUPS, -(-own.trials // 8)),
-        [n.pre * n.delays, n.post * n.recurrent, layer.per_neuron.shape[1]],
-    )
+    groups = min(_GROUPS, -(-own.trials // 8))
+    rows = [n.pre * n.delays * own.has_weights, n.post * n.recurrent, layer.per_neuron.shape[1]]
     by_group = empty(own.runs, groups, sum(rows), n.width)
-    grad_input = empty(own.runs, own.trials, n.steps, n.pre_width) if grads.needs_input_grad else None
+    grad_input = new_result(dtype, own.runs, own.trials, n.steps, n.pre) if grads.needs_input_grad else None
     started_from = layer.state if scanned else None, layer.pending
     grad_start = [None if each is None else empty(*each.shape[:3], n.width) for each in started_from]
-    transposed = None if grad_input is None else worker_buffers(dtype, n.delays * n.post * n.pre_width)
-    tensors = map(_by_trial, (grads.outputs, grads.state, grads.traces, grads.drive, grad_input, *grad_start))
-    spikes = None if grads.spikes is None else grads.spikes.flatten(0, 1)
-    arguments = _Backward(own, groups, by_group.stride(1), by_group.flatten(0, 1), transposed, spikes, *tensors)
+    transposed = None if own.weights is None else worker_buffers(dtype, n.delays * n.post * n.pre_width)
+    arguments = _Backward(
+        own, groups, sum(rows) * n.width, _flat(by_group), transposed,
+        *map(_flat, (grads.spikes, grads.outputs, grad_input)),
+        *map(_by_trial, (grads.state, grads.traces, grads.drive, *grad_start)),
+    )  # fmt: skip
     Launch(_layer_backward, arguments, dtype)()
     weights, recurrent, per_neuron = functools.reduce(Tensor.add_, by_group.unbind(1))[..., : n.post].split(rows, 1)
     grad_state, grad_pending = (_unpadded(each, n.post) for each in grad_start)
     return InputGrads(
-        weights.unflatten(1, (n.pre, -1)).mT, per_neuron, _unpadded(grad_input, n.pre), grad_state, grad_pending,
-        recurrent=recurrent.unflatten(1, (n.post, -1)).mT if n.recurrent else None,
+        weights.unflatten(1, (n.pre, -1)).mT if own.has_weights else None, per_neuron, grad_input, grad_state,
+        grad_pending, recurrent=recurrent.unflatten(1, (n.post, -1)).mT if n.recurrent else None,
     )  # fmt: skip
+
+
+@helper
+def _neurons_backward(a: _Backward, item: int, worker: int, grad_drive: Pointer, grad_per_neuron: Pointer) -> None:
+    """Write the gradient of one trial's drive."""
+    layer, n, offsets = a.layer, a.layer.n, row(a.layer.offsets, 0)
+    if is_given(a.grad_outputs):
+        others = scan_steps.Backward(
+            _with_padding(row(a.grad_outputs, item), n, row(layer.padded, worker)), 0, 0, 0, grad_per_neuron,
+            grad_final=row(a.grad_final, item), grad_traces=row(a.grad_traces, item),
+            grad_state=row(a.grad_state, item),
+        )  # fmt: skip
+        scans.call_scan(layer.scan, _neurons(layer, item, grad_drive, worker), others)
+        trial.clear_after_trial(grad_drive, offsets, n)
+    else:
+        fill(grad_drive, n.span if layer.has_weights else n.steps * n.width, 0.0)
+    _add_steps(grad_drive, offsets, row(a.grad_drive, item), n.arrivals * is_given(a.grad_drive), n)
+    _copy_steps(grad_drive, offsets, row(a.grad_pending, item), (n.arrivals - n.steps) * is_given(a.grad_pending), n)
 
 
 def _layer_backward(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     mode, layer, n = simd.swap_float_mode(simd.NO_DENORMALS), a.layer, a.layer.n
-    grad_drive, offsets, transposed = row(layer.numbers, worker), row(layer.offsets, 0), row(a.transposed, worker)
+    offsets, transposed = row(layer.offsets, 0), row(a.transposed, worker)
     (begin, end), own = worker_range(layer.runs * a.groups, worker, workers), trial.recurrent_sizes(n)
+    copies_grad_input = is_given(a.grad_input) and n.pre < n.pre_width
     for group in range(begin, end):
         run, grad = group // a.groups, row(a.grad, group)
-        grad_recurrent = shift(grad, n.pre * n.length)
+        grad_recurrent = shift(grad, n.pre * n.length * layer.has_weights)
         fill(grad, a.size, 0.0)
-        if is_given(a.grad_input) and (group == begin or group % a.groups == 0):
+        if is_given(a.transposed) and (group == begin or group % a.groups == 0):
             trial.transpose(row(layer.weights, run), n, transposed)
-        for index in range(group % a.groups, layer.trials, a.groups):
-            item = run * layer.trials + index
-            if is_given(a.grad_outputs):
-                others = scan_steps.Backward(
-                    row(a.grad_outputs, item), 0, 0, 0, grad_per_neuron=shift(grad_recurrent, n.post * own.length),
-                    grad_final=row(a.grad_final, item), grad_traces=row(a.grad_traces, item),
-                    grad_state=row(a.grad_state, item),
-                )  # fmt: skip
-                scans.call_scan(layer.scan, _neurons(layer, item, grad_drive, worker), others)
-                trial.clear_after_trial(grad_drive, offsets, n)
+        for item in range(run * layer.trials + group % a.groups, (run + 1) * layer.trials, a.groups):
+            in_place = is_given(a.grad_input) and not copies_grad_input
+            grad_input = row(a.grad_input, item) if in_place else row(layer.padded, worker)
+            grad_drive = grad_input if in_place and not layer.has_weights else row(layer.numbers, worker)
+            _neurons_backward(a, item, worker, grad_drive, shift(grad_recurrent, n.post * own.length))
+            if layer.has_weights:
+                trial.weight_grad(
+                    _list_nonzero(layer, _inputs(layer, item), n.pre, worker), grad, grad_drive, offsets, n
+                )
             else:
-                fill(grad_drive, n.span, 0.0)
-            _add_steps(grad_drive, offsets, row(a.grad_drive, item), n.arrivals * is_given(a.grad_drive), n)
-            longest = (n.arrivals - n.steps) * is_given(a.grad_pending)
-            _copy_steps(grad_drive, offsets, row(a.grad_pending, item), longest, n)
-            trial.weight_grad(_list_inputs(layer, run, index, worker), grad, grad_drive, offsets, n)
-            if is_given(a.grad_input):
-                trial.input_grad(grad_drive, offsets, row(layer.terms, 0), transposed, n, out=row(a.grad_input, item))
+                grad_input = grad_drive
+            if is_given(a.transposed):
+                trial.input_grad(grad_drive, offsets, row(layer.terms, 0), transposed, n, out=grad_input)
+            copy_rows(grad_input, n.pre_width, row(a.grad_input, item), n.pre, n.steps * copies_grad_input)
             if is_given(a.spikes):
-                table = shift(row(layer.all_codes, 0), n.steps * n.pre)
-                spikes = _list_nonzero(layer, row(a.spikes, item), n.steps * n.post, table, worker)
                 trial.clear_after_trial(grad_drive, offsets, n)
+                spikes = _list_nonzero(layer, row(a.spikes, item), n.post, worker)
                 trial.weight_grad(spikes, grad_recurrent, grad_drive, offsets, own)
     simd.swap_float_mode(mode)

@@ -1,4 +1,4 @@
-"""Turns a layer's outputs in one trial into the list of spikes that the functions of `trial` take."""
+"""Turns a layer's inputs or outputs in one trial into the list of spikes that the functions of `trial` take."""
 
 from typing import Any
 
@@ -55,6 +55,27 @@ def list_spikes(words: Pointer, n: Sizes, codes: Pointer) -> int:
                 place += _BURST
                 if not mask:
                     break
+    return count
+
+
+@helper
+def list_nonzero(values: Pointer, steps: int, neurons: int, codes: Pointer, sizes: Pointer) -> int:
+    """List the `values`, `[time, neurons]`, that are not zero. Returns their number."""
+    size, bits, count, inverse = steps * neurons, bits_of(neurons), 0, 1 / neurons
+    for start in range(0, size, 64):
+        active = 0
+        if start + 64 <= size:
+            for i in range(0, 64, simd.LANES):
+                active |= simd.not_equal(simd.load(values, start + i), simd.splat(values, 0)) << i
+        else:
+            for i in range(size - start):
+                active |= (values[start + i] != 0) << i
+        while active:
+            place = start + simd.lowest_bit(active)
+            active &= active - 1
+            t = int((place + 0.5) * inverse)  # a division of integers is slower
+            codes[count], sizes[count] = t << bits | place - t * neurons, values[place]
+            count += 1
     return count
 
 

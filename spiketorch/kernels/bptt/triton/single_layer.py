@@ -12,18 +12,25 @@ from spiketorch.kernels.triton.layers import drive_launch, layer_sizes, sum_over
 _PARTIAL_SUMS = 2**20  # of one run's weight gradient, at most. So many lanes fill a GPU
 
 
+def _sizes(layer: DenseLayer) -> dict[str, int]:
+    weights = (
+        len(layer.per_neuron),
+        layer.shape.pre * (layer.weights is not None),
+        layer.shape.post,
+        layer.delays.number,
+    )
+    return layer_sizes(weights, layer.inputs, layer.delays) | layer.neurons.program.sizes
+
+
 def layer_forward(layer: DenseLayer) -> LayerResult:
-    n, empty = (
-        layer_sizes(layer.weights, layer.inputs, layer.delays) | layer.neurons.program.sizes,
-        layer.weights.new_empty,
-    )
-    (runs, trials, steps, post), longest = (
-        (n[name] for name in ("runs", "trials", "steps", "post")),
-        layer.delays.longest,
-    )
-    drive = empty(runs, trials, n["arrivals"], post)
-    launches = [drive_launch(n, drive, inputs=layer.inputs, weights=layer.weights.mT.contiguous(), changed=None)]
-    if layer.pending is not None:
+    n, empty, longest, launches = _sizes(layer), layer.inputs.new_empty, layer.delays.longest, []
+    runs, trials, steps, post = (n[name] for name in ("runs", "trials", "steps", "post"))
+    if layer.weights is None:
+        drive = layer.inputs.expand(runs, -1, -1, -1).contiguous()
+    else:
+        drive, weights = empty(runs, trials, n["arrivals"], post), layer.weights.mT.contiguous()
+        launches.append(drive_launch(n, drive, inputs=layer.inputs, weights=weights, changed=None))
+    if layer.pending is not None and launches:
         Launches(drive.device, (launches.pop(),))()
         drive[:, :, :longest] += layer.pending
     outputs, saved = empty(runs, trials, steps, post), empty(runs, trials, n["slots"], steps, post)
@@ -50,10 +57,10 @@ def _scan_launch(layer: DenseLayer, which: str, n: dict[str, int], **tensors: Te
 
 
 def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
-    n, weights = layer_sizes(layer.weights, layer.inputs, layer.delays) | layer.neurons.program.sizes, layer.weights
+    n, weights, like = _sizes(layer), layer.weights, layer.inputs
     runs, trials, steps, pre, post = (n[name] for name in ("runs", "trials", "steps", "pre", "post"))
-    grad_drive, grad_input = weights.new_zeros(runs, trials, n["arrivals"], post), None
-    grad_rows, grad_recurrent = weights.new_zeros(runs, trials, n["rows"], post), None
+    grad_drive, grad_input = like.new_zeros(runs, trials, n["arrivals"], post), None
+    grad_rows, grad_recurrent = like.new_zeros(runs, trials, n["rows"], post), None
     grad_state = None if layer.state is None or grads.outputs is None else layer.state.new_empty(layer.state.shape)
     if grads.outputs is not None:
         scan = _scan_launch(
@@ -61,9 +68,11 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
             grad_final=grads.state, grad_traces=grads.traces, grad_rows=grad_rows, grad_state=grad_state,
             recurrent=None if layer.recurrent is None else layer.recurrent.permute(0, 2, 3, 1).contiguous(),
         )  # fmt: skip
-        Launches(weights.device, (scan,))()
+        Launches(like.device, (scan,))()
     if grads.drive is not None:
         grad_drive += grads.drive
+    if weights is None:
+        return InputGrads(None, grad_rows.sum(1), grad_drive if grads.needs_input_grad else None, grad_state)
     if grads.needs_input_grad:
         grad_input, transposed = weights.new_empty(runs, trials, steps, pre), weights.permute(0, 3, 2, 1).contiguous()
         tensors = {"grad_input": grad_input, "grad_drive": grad_drive, "transposed": transposed}
