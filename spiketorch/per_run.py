@@ -14,7 +14,7 @@ PerRun: TypeAlias = T | Sequence[T]
 
 def distinct(name: str, values: PerRun[T], runs: int) -> tuple[list[T], Tensor]:
     """Return the distinct objects among `values`, and for each run the index of its own object."""
-    if not isinstance(values, Sequence):
+    if not isinstance(values, Sequence) or isinstance(values, str):
         return [values], torch.zeros(runs, dtype=torch.int64)
     require(len(values) == runs, f"{name} has {len(values)} entries: give one, or one for each of {runs} runs")
     unique = {id(value): value for value in values}

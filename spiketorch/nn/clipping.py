@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import Positive, checked, require
-from spiketorch.nn.synapses import Synapses
+from spiketorch.nn.base import Layer
 
 
 @torch.no_grad()
@@ -13,7 +13,7 @@ def clip_grad_norm_(model: torch.nn.Module, max_norm: float) -> Tensor:
 
     torch's function of this name takes one norm over all parameters, so one run would slow the others down.
     """
-    limit, layers = checked("max_norm", max_norm, Positive), [x for x in model.modules() if isinstance(x, Synapses)]
+    limit, layers = checked("max_norm", max_norm, Positive), [x for x in model.modules() if isinstance(x, Layer)]
     runs, own = {each.runs or 1 for each in layers} or {1}, {id(x) for each in layers for x in each.parameters()}
     require(
         runs == {1} or (len(runs) == 1 and all(id(each) in own for each in model.parameters())),
@@ -21,7 +21,12 @@ def clip_grad_norm_(model: torch.nn.Module, max_norm: float) -> Tensor:
     )
     (count,), grads = runs, [each.grad for each in model.parameters() if each.grad is not None]
     require(grads, "the model has no gradient to clip. Call backward() first")
-    norms = torch.stack([each.reshape(count, -1).double().square().sum(1) for each in grads]).sum(0).sqrt()
-    for each in grads:
-        each.mul_((limit / norms).clamp(max=1).to(each).view([count, *[1] * (each.ndim - 1)][: each.ndim]))
+    norms = torch.linalg.vector_norm(
+        torch.cat([each.reshape(count, -1) for each in grads], 1), dim=1, dtype=torch.float64
+    )
+    factors = (limit / norms).clamp(max=1).to(grads[0])
+    if count == 1:
+        torch._foreach_mul_(grads, factors[0])
+    else:
+        torch._foreach_mul_(grads, [factors.view(-1, *[1] * (each.ndim - 1)) for each in grads])
     return norms

@@ -10,17 +10,16 @@ from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.network import Network, delay_positions, neuron_of
 from spiketorch.nn.layers import SpikingLayer
 from spiketorch.nn.readout import Readout
+from spiketorch.nn.stack import Stack
 from spiketorch.nn.synapses import Synapses
 from spiketorch.per_run import PerRun
 
 
-def from_network(
-    network: Network, *, backend: str = "auto", surrogate: PerRun[Surrogate] | None = None
-) -> torch.nn.Sequential:
-    """Return a `Sequential` with a module for each layer of `network`, each with `runs=network.runs`."""
+def from_network(network: Network, *, backend: str = "auto", surrogate: PerRun[Surrogate] | None = None) -> Stack:
+    """Return a `Stack` with a module for each layer of `network`, each with `runs=network.runs`."""
     with torch.random.fork_rng([]):  # the initial weights are dropped, and should use up no random numbers
         layers = (_module(network, index, backend, surrogate or Surrogate()) for index in range(len(network.weights)))
-        return torch.nn.Sequential(*layers)
+        return Stack(*layers)
 
 
 def _module(network: Network, index: int, backend: str, surrogate: PerRun[Surrogate]) -> Synapses:
@@ -39,8 +38,7 @@ def _module(network: Network, index: int, backend: str, surrogate: PerRun[Surrog
     else:
         count = 0 if recurrent is None else recurrent.shape[3]
         layer = spiking = SpikingLayer(pre, post, surrogate=surrogate, recurrent=count, **options).to(weights)
-        for name, values in network.fields[index].items():
-            spiking._set_field(name, values.cpu())
+        spiking._set_fields({name: values.cpu() for name, values in network.fields[index].items()})
     parameters = {"weight": weights, "bias": bias, "recurrent_weight": recurrent}
     if learned is not None:
         parameters["weight"] = weights.sum(3, keepdim=True)

@@ -1,4 +1,4 @@
-"""Layers of neurons with several delays for each connection."""
+"""The layer of spiking neurons with several delays for each connection."""
 
 import math
 from collections.abc import Sequence
@@ -7,20 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch.checks import Index, InputError, checked
-from spiketorch.learning.surrogate import Surrogate, settings_of
-from spiketorch.model.layer import LayerOutput, LayerState, run_layer
-from spiketorch.model.layer_neurons import LayerNeurons
+from spiketorch.checks import Index, InputError
+from spiketorch.learning.surrogate import Surrogate
+from spiketorch.model.layer import LayerOutput, LayerState
 from spiketorch.model.neuron import LIF
 from spiketorch.nn.readout import Readout
 from spiketorch.nn.synapses import Synapses
-from spiketorch.per_run import PerRun, distinct
+from spiketorch.per_run import PerRun
 from spiketorch.tracing.neuron import Neuron
 
 __all__ = ["Readout", "SpikingLayer"]  # pickles of earlier releases look for both here
 
 _NEURON, _SURROGATE = LIF(), Surrogate()
 RECURRENT_GAIN = 0.1  # of the orthogonal initial recurrent weights, in thresholds
+_IF_SILENT = (
+    "The weights may be too weak for the threshold, or the inputs may come too late for the delays. A LIF has rest=-60 "
+    "unless you set it"
+)
 
 
 class SpikingLayer(Synapses):
@@ -35,49 +38,52 @@ class SpikingLayer(Synapses):
     one delay within the range of the `delays`, which is learned as `delay_fraction` and rounded by `eval()`.
 
     With `runs=N` there are N independent layers. The parameters and the output then have the runs as a first dimension,
-    and the inputs may have it too. `neuron` and `surrogate` may be lists with an entry for each run.
+    and the inputs may have it too. `neuron` and `surrogate` may be lists with an entry for each run. With
+    `batch_first=False`, time comes before the batch in the inputs, the outputs and the traces.
     """
 
-    _initial_scale = 2.5
-    recurrent = 0  # also for pickles of earlier releases
+    recurrent: int = 0
 
     def __init__(
         self, inputs: int, outputs: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[Neuron] = _NEURON,
         dt: float = 1.0, runs: int | None = None, backend: str = "auto", surrogate: PerRun[Surrogate] = _SURROGATE,
         bias: bool = False, first_delay: float | None = None, recurrent: int = 0, learn_delays: bool = False,
+        batch_first: bool = True,
     ) -> None:  # fmt: skip
         super().__init__(
-            inputs, outputs, delays=delays, delay_step=delay_step, neuron=neuron, dt=dt, runs=runs, backend=backend,
-            bias=bias, first_delay=first_delay, learn_delays=learn_delays,
+            inputs=inputs, outputs=outputs, delays=delays, delay_step=delay_step, neuron=neuron, dt=dt, runs=runs,
+            backend=backend, surrogate=surrogate, bias=bias, first_delay=first_delay, recurrent=recurrent,
+            learn_delays=learn_delays, batch_first=batch_first,
         )  # fmt: skip
-        self.recurrent = checked("recurrent", int(recurrent) if isinstance(recurrent, bool) else recurrent, Index)
-        weight = torch.nn.Parameter(torch.empty(*self.weight.shape[:-3], outputs, outputs, self.recurrent))
+        weight = torch.nn.Parameter(torch.empty(*self.weight.shape[:-3], self.outputs, self.outputs, self.recurrent))
         self.recurrent_weight = weight if self.recurrent else None
-        distinct("surrogate", surrogate, runs or 1)
-        self.surrogate = surrogate
-        self._trace()
-        for name, learns in self._fields.learns.items():
-            fraction = torch.empty(*self.weight.shape[:-3], outputs)
-            if learns:
-                self.register_parameter(f"{name}_fraction", torch.nn.Parameter(fraction))
-            else:
-                self.register_buffer(f"{name}_fraction", fraction)
+        self._add_fields()
         self.reset_parameters()
 
-    def _trace(self) -> None:
-        surrogates, has_bias = settings_of(self.surrogate), self.bias is not None
-        self._neurons = LayerNeurons(
-            self._fields, self.dt, has_bias=has_bias, backend=self.backend, surrogates=surrogates
-        )
-        # These are no buffers, which .float() would round for good.
-        self._bounds = {name: self._fields.bounds(name) for name in self._fields.learns}
-        self._roundings: dict[str, Tensor] = {}  # what a given value loses as a fraction
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_neurons" not in state:
-            self.recurrent_weight = None
-            self._trace()
+        super().__setstate__(state if "recurrent" in state else state | {"recurrent_weight": None})
+
+    def _derive(self) -> None:
+        super()._derive()
+        if isinstance(self.recurrent, bool):
+            vars(self)["recurrent"] = int(self.recurrent)
+        self._check(recurrent=Index)
+        self._trace(self._fields, self._has_bias)
+
+    def _sizes(self) -> dict[str, Any]:
+        return super()._sizes() | {"recurrent": 0 if self.recurrent_weight is None else self.recurrent_weight.shape[-1]}
+
+    def _own_options(self) -> list[str]:
+        return ["recurrent"] * (self.recurrent > 0)
+
+    def _initial_weights(self, normal: Tensor) -> Tensor:
+        """A sparse spike needs large weights, but a dense rate sums them up to a voltage far from the threshold.
+
+        A rate acts through a connection's mean over its delays, so that mean is made smaller than the rest. With one
+        delay there is no rest. Then the weights are as small as those of a `Linear`, which learns from both.
+        """
+        mean = normal.mean(3, keepdim=True)
+        return 2.5 * (normal - mean) + (1.5 if self.delays > 1 else 3**-0.5) * mean
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -87,28 +93,7 @@ class SpikingLayer(Synapses):
             weights, size = self._by_run(self.recurrent_weight), RECURRENT_GAIN / math.sqrt(self.recurrent)
             normal = torch.randn(len(weights), self.recurrent, self.outputs, self.outputs, device="cpu").double()
             weights.copy_(torch.linalg.qr(normal)[0].permute(0, 2, 3, 1) * self._units() * size)
-        for name in self._bounds:
-            uniform = torch.rand(self.runs or 1, self.outputs, dtype=torch.float32, device="cpu")
-            self._set_field(name, self._fields.initial(name, uniform))
-
-    @torch.no_grad()
-    def _set_field(self, name: str, values: Tensor) -> None:
-        (low, high), fraction = self._bounds[name], getattr(self, f"{name}_fraction")
-        exact = ((values.double().cpu() - low) / (high - low)).nan_to_num(0).clamp(0, 1)
-        fraction.copy_(exact.view(fraction.shape))
-        given = self._fields.initial(name, torch.nan)
-        self._roundings[name] = (given - low - (high - low) * exact.to(fraction.dtype)).where(given == values, 0)
-
-    def _field_values(self) -> dict[str, Tensor]:
-        """Return each field as `[runs, outputs]`. An update may have left the range, so first clamp the parameter."""
-        values = {}
-        for name, bounds in self._bounds.items():
-            fraction = getattr(self, f"{name}_fraction")
-            fraction.data.clamp_(0, 1)
-            low, high, rounding = (each.to(fraction) for each in (*bounds, self._roundings[name]))
-            value = low + (high - low) * fraction
-            values[name] = value + ((value + rounding).clamp(low, high) - value).detach()
-        return values
+        self._reset_fields()
 
     @property
     def fields(self) -> dict[str, Tensor]:
@@ -127,27 +112,13 @@ class SpikingLayer(Synapses):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """Return the spikes of whole trials."""
-        return self._run(inputs, None, (), needs_state=False).outputs
+        result = self._simulate(source := self._checked(inputs))
+        self._warn_if_silent(source, result.outputs, self._first, _IF_SILENT)
+        return self._spikes(result)
 
     def run(self, inputs: Tensor, state: LayerState | None = None, record: Sequence[str] = ()) -> LayerOutput:
         """Take the steps of `inputs` from `state`, or from the start of a trial.
 
         The result has the `outputs`, the new `state`, and the `traces` of the state variables that `record` names.
         """
-        result = self._run(inputs, self._with_runs(state), [record] if isinstance(record, str) else record, True)
-        return self._as_returned(result, self._fields.rest(self._field_values()))
-
-    def _run(self, inputs: Tensor, state: LayerState | None, record: Sequence[str], needs_state: bool) -> LayerOutput:
-        source, weights, bias = self._checked(inputs), self._weights(), self._bias()
-        if (bias is not None) != self._neurons.program.has_bias:
-            raise InputError("a SpikingLayer cannot gain or lose its bias. Create it with bias=True or bias=False")
-        recurrent = self._recurrent_weights()
-        delays = self._delays()._replace(recurrent=0 if recurrent is None else recurrent.shape[3])
-        result = run_layer(
-            self._neurons, source, weights=weights, delays=delays, backend=self.backend, state=state,
-            per_neuron=self._neurons.per_neuron(bias, self._field_values(), weights), record=record,
-            needs_state=needs_state, recurrent=recurrent,
-        )  # fmt: skip
-        spikes = result.outputs if self.runs else result.outputs.squeeze(0)
-        spikes._spiketorch_drive, spikes._spiketorch_dt = result._drive, self.dt  # type: ignore[attr-defined]
-        return LayerOutput(spikes, result.state, result.traces, result._drive)
+        return self._continue(self._checked(inputs), state, record)

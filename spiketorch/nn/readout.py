@@ -1,23 +1,27 @@
 """The layer that turns spikes into logits or other real outputs."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from spiketorch.checks import Positive, checked, require, whole_steps
+from spiketorch.checks import Positive, require, whole_steps
 from spiketorch.kernels.arguments import ReadoutMode
 from spiketorch.kernels.equations import by_delay, readout_forward, step_shares
-from spiketorch.model.layer import LayerOutput, LayerState, run_layer
-from spiketorch.model.layer_neurons import Fields, LayerNeurons
+from spiketorch.kernels.precision import full_precision
+from spiketorch.model.layer import LayerOutput, LayerState
+from spiketorch.model.layer_neurons import Fields
 from spiketorch.model.neuron import LIF, discretize, is_plain_lif
 from spiketorch.model.readout import Integrator
 from spiketorch.nn.functions import curve
 from spiketorch.nn.synapses import Synapses
 from spiketorch.per_run import PerRun, map_runs, tabulate
 
+Lengths = Tensor | Sequence[int] | None
 _NEURON = LIF()
+_IF_SILENT = "The inputs come too late for the delays. Use longer trials, or a shorter first delay"
 
 
 class Readout(Synapses):
@@ -28,83 +32,112 @@ class Readout(Synapses):
     each step, `[batch, time, classes]`. The other options are those of `SpikingLayer`, and its neuron is a plain `LIF`.
     """
 
-    _initial_scale = 0.3
+    gain: float
+    time: float | None
+    mode: str = "mean"
+    _assignable = (*Synapses._assignable, "gain", "time", "mode")
+    _stored = (*Synapses._stored, "gain", "time", "mode")
+    _derived = (*Synapses._derived, "_membrane", "_bindings")
 
     def __init__(
         self, inputs: int, classes: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
         dt: float = 1.0, runs: int | None = None, backend: str = "auto", gain: float = 10.0, time: float | None = None,
         bias: bool = False, first_delay: float | None = None, mode: str = "mean", learn_delays: bool = False,
+        batch_first: bool = True,
     ) -> None:  # fmt: skip
         super().__init__(
-            inputs, classes, delays=delays, delay_step=delay_step, neuron=neuron, dt=dt, runs=runs, backend=backend,
-            bias=bias, first_delay=first_delay, learn_delays=learn_delays,
+            inputs=inputs, outputs=classes, delays=delays, delay_step=delay_step, neuron=neuron, dt=dt, runs=runs,
+            backend=backend, gain=gain, time=time, bias=bias, first_delay=first_delay, mode=mode,
+            learn_delays=learn_delays, batch_first=batch_first,
         )  # fmt: skip
+        self.reset_parameters()
+
+    def _derive(self) -> None:
+        super()._derive()
+        self._check(gain=Positive, time=Positive | None, mode=ReadoutMode)
         require(
             all(map(is_plain_lif, self._fields.neurons)),
             "the neuron of a Readout never fires, and must be a LIF without refractory, reset_mode or PerNeuron fields",
         )
-        # No buffer, which .float() would round for good.
-        self._membrane = tabulate("neuron", neuron, runs or 1, lambda each: discretize(each, dt))
-        self.reset_parameters()
-        self.gain, self.time = checked("gain", gain, Positive), checked("time", time, Positive | None)
-        self._at = None if time is None else whole_steps("time", time, dt)
-        self.mode = checked("mode", mode, ReadoutMode)
-        require(time is None or mode == "mean", f"a Readout takes the value at one time, or mode={mode}, and not both")
-        self._trace()
+        require(self.time is None or self.mode == "mean", f"a Readout takes one time or mode={self.mode}, and not both")
+        self._at = None if self.time is None else whole_steps("time", self.time, self.dt)
+        # This is no buffer, which .float() would round for good.
+        self._membrane = tabulate(
+            "neuron", self.neuron, self.runs or 1, lambda each: discretize(cast(LIF, each), self.dt)
+        )
+        self._bindings: dict[Any, Any] = {}  # the kernels that `Stack` has bound for the layers up to this one
+        neuron = map_runs(self.neuron, lambda each: Integrator.of(cast(LIF, each), self.gain, self.dt))
+        self._trace(Fields(neuron, self.runs or 1, self.outputs, self.dt), self._has_bias)
 
-    def _trace(self) -> None:
-        """Trace the neurons for the modes that need each step. Their gain is 1, since `gain` may be changed later."""
-        neuron = map_runs(self.neuron, lambda each: Integrator.of(cast(LIF, each), 1.0, self.dt))
-        fields = Fields(neuron, self.runs or 1, self.outputs, self.dt)
-        self._neurons = LayerNeurons(fields, self.dt, has_bias=self.bias is not None, backend=self.backend)
+    def _initial_weights(self, normal: Tensor) -> Tensor:
+        return 0.3 * normal
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_neurons" not in state:
-            self.mode = "mean"
-            self._trace()
+    def _own_options(self) -> list[str]:
+        return ["gain", "mode" if self.time is None else "time"]
 
-    def forward(self, inputs: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+    def forward(self, inputs: Tensor, lengths: Lengths = None) -> Tensor:
         """`lengths` is the number of steps of each trial. The padding after them changes nothing, and gives 0."""
-        if self.mode == "mean" and lengths is None:
-            return self._from_curve(inputs)
-        require(self.time is None, "a Readout at one time takes no lengths")
-        outputs = self._run(inputs, None, needs_state=False).outputs
-        trials, steps = outputs.shape[-3:-1]
-        own = torch.full((trials,), steps) if lengths is None else _checked_lengths(lengths, trials, steps)
-        if self.mode == "steps":
-            return outputs if lengths is None else outputs * (torch.arange(steps) < own[:, None]).to(outputs)[..., None]
-        return (outputs * step_shares(outputs.detach(), self.mode, own.to(outputs.device))).sum(-2)
+        source = self._checked(inputs)
+        if (within := self._within(lengths, source)) is not None:
+            source = source.where(within, 0)
+        if self._has_curve(lengths):
+            outputs = self._from_curve(source, within)
+            self._warn_if_too_short(source, outputs)
+            return outputs if self.runs else outputs.squeeze(0)
+        self._warn_if_too_short(source, outputs := self._simulate(source).outputs)
+        return self._report(outputs, within)
 
     def run(self, inputs: Tensor, state: LayerState | None = None) -> LayerOutput:
         """Take the steps of `inputs` from `state`. In any `mode`, the result has the `outputs` of each step."""
-        return self._as_returned(self._run(inputs, self._with_runs(state), needs_state=True), self._fields.rest({}))
+        return self._continue(self._checked(inputs), state)
 
-    def _run(self, inputs: Tensor, state: LayerState | None, needs_state: bool) -> LayerOutput:
-        source, weights = self._checked(inputs), self._weights()
-        result = run_layer(
-            self._neurons, source, weights=weights, delays=self._delays(), backend=self.backend, state=state,
-            per_neuron=self._neurons.per_neuron(self._bias(), {}, weights), needs_state=needs_state,
-        )  # fmt: skip
-        outputs = self.gain * (result.outputs if self.runs else result.outputs.squeeze(0))
-        return LayerOutput(outputs, result.state, result.traces, result._drive)
+    def _has_curve(self, lengths: Lengths) -> bool:
+        """Whether all trials' logits are the same linear function of their inputs."""
+        return self.mode == "mean" and (lengths is None or self.time is not None)
 
-    def _from_curve(self, inputs: Tensor) -> Tensor:
-        """The mean and the value at one time are linear in the inputs, so they take two matrix products."""
-        source, weights = self._checked(inputs), self._weights()
-        steps, delays = source.shape[2], self._delays()
-        own = curve(self._membrane, self.gain, self._at, steps, steps + delays.longest).to(weights, non_blocking=True)
-        logits, _ = readout_forward(source, weights, by_delay(own, steps, delays).contiguous())
-        if (bias := self._bias()) is not None:
-            logits = logits + bias[:, None] * own[:, None, :steps].sum(2, keepdim=True)
+    def _curve(self, steps: int, arrivals: int) -> Tensor:
+        return curve(self._membrane, self.gain, self._at, steps, arrivals)
+
+    def _from_curve(self, source: Tensor, within: Tensor | None) -> Tensor:
+        weights, bias, _, delays = self._tensors(source)
+        assert weights is not None
+        steps = source.shape[2]
+        own = self._curve(steps, steps + delays.longest).to(weights, non_blocking=True)
+        with contextlib.nullcontext() if torch.compiler.is_compiling() else full_precision(source.device):
+            logits, _ = readout_forward(source, weights, by_delay(own, steps, delays).contiguous())
+        if self._observer is not None:
+            self._observer(self, source, None)
+        if not self._has_bias:
+            return logits
+        shares = own[:, None, :steps, None]
+        return logits + bias * (shares if within is None else shares * within).sum(2)
+
+    def _report(self, outputs: Tensor, within: Tensor | None) -> Tensor:
+        """Turn the outputs of each step, `[runs, batch, time, classes]`, into what the `mode` asks for."""
+        if self.mode == "steps":
+            return self._as_given(outputs if within is None else outputs.where(within, 0))
+        lengths = outputs.new_full((), outputs.shape[2], dtype=torch.int64) if within is None else within.sum((1, 2))
+        logits = (outputs * step_shares(outputs.detach(), self.mode, lengths)).sum(2)
         return logits if self.runs else logits.squeeze(0)
+
+    def _warn_if_too_short(self, source: Tensor, outputs: Tensor) -> None:
+        if not self._is_checked(source):
+            delay = self._first if self._at is None else 0  # a later time sees what arrives after the trial
+            self._warn_if_silent(source, outputs, delay, _IF_SILENT if self.weight.any() else None)
+
+    def _within(self, lengths: Lengths, source: Tensor) -> Tensor | None:
+        """Return whether each step lies within its trial, `[batch, time, 1]`."""
+        if lengths is None:
+            return None
+        own, steps = _checked_lengths(lengths, *source.shape[1:3]), source.shape[2]
+        return (torch.arange(steps, device=source.device) < own.to(source.device)[:, None])[..., None]
 
 
 @torch.compiler.disable
 def _checked_lengths(lengths: Tensor | Sequence[int], trials: int, steps: int) -> Tensor:
-    own = torch.as_tensor(lengths).cpu()
+    own = torch.as_tensor(lengths, device="cpu")
     require(
-        own.shape == (trials,) and not own.is_floating_point() and ((own >= 1) & (own <= steps)).all(),
+        own.shape == (trials,) and not (trials and own.is_floating_point()) and ((own >= 1) & (own <= steps)).all(),
         f"lengths must be {trials} whole numbers from 1 to {steps}, one for each trial",
     )
     return own

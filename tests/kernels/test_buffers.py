@@ -9,7 +9,7 @@ import torch
 
 import spiketorch as st
 from spiketorch.kernels import selection
-from spiketorch.nn import from_network
+from spiketorch.nn import Neurons, Readout, SpikingLayer, Stack, from_network
 from tests import samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
@@ -45,7 +45,18 @@ def all_kernels(**engine):
     results += recurrent_kernels(**engine)
     model = from_network(network, backend=engine["backend"]).float().to(engine["device"])
     inputs = task.inputs[:, :2].float().to(engine["device"]).requires_grad_()
-    return [*results, *torch.autograd.grad(model(inputs).sum(), [inputs, *model.parameters()])]
+    results += torch.autograd.grad(model(inputs).sum(), [inputs, *model.parameters()])
+    return results + other_modules(inputs[0], engine["backend"])
+
+
+def other_modules(inputs, backend):
+    torch.manual_seed(0)
+    results, size = [], inputs.shape[2]
+    for mode in ("mean", "steps"):
+        layers = SpikingLayer(size, 19, delays=2, backend=backend), Readout(19, 3, delays=2, mode=mode, backend=backend)
+        stack = Stack(*layers).to(inputs.device)
+        results += torch.autograd.grad(stack(inputs.detach()).sum(), list(stack.parameters()))
+    return [*results, *torch.autograd.grad(Neurons(size, backend=backend)(4 * inputs).sum(), inputs)]
 
 
 class Guarded:

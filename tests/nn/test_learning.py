@@ -76,13 +76,6 @@ def test_the_gradient_of_the_loss_is_minus_the_papers_update():
     torch.testing.assert_close(-model[0].weight.grad, update, rtol=0, atol=1e-12)
 
 
-def test_the_loss_says_so_if_it_cannot_reach_the_layer():
-    layer, spikes = SpikingLayer(3, 2), torch.ones(1, 9, 3)
-    with pytest.warns(st.InputWarning, match="through the surrogate"):
-        SpikeTimeLoss()(layer(spikes)[..., :1], spikes[..., :1]).backward()
-    assert layer.weight.grad[:, 0].any() and not layer.weight.grad[:, 1].any()
-
-
 def test_the_defaults_train_with_a_data_loader():
     inputs = [samples.timed_trials(seed=seed).to_tensor(duration=110) for seed in (0, 1)]
     labels = torch.arange(3).repeat_interleave(10)
@@ -105,3 +98,31 @@ def test_a_network_and_its_modules_fire_the_same_spikes():
     assert to_network(model).simulate(task.inputs)[-1].equal(output)
     with pytest.raises(st.InputError, match="share one delay_step"):
         to_network([SpikingLayer(2, 3), Readout(3, 2, delay_step=2)])
+
+
+def accuracy_after_training(logits, parameters, inputs, labels, *, learning_rate, epochs):
+    optimizer, (test, training) = (
+        torch.optim.Adam(parameters, learning_rate),
+        torch.randperm(len(labels)).tensor_split([360]),
+    )
+    for _ in range(epochs):
+        for batch in training[torch.randperm(len(training))].split(32):
+            optimizer.zero_grad()
+            cross_entropy(logits(inputs[batch]), labels[batch]).backward()
+            optimizer.step()
+    return (logits(inputs[test]).argmax(1) == labels[test]).float().mean()
+
+
+@pytest.mark.parametrize("code", ["dense", "sparse"])
+def test_the_initial_weights_of_a_port_suit_dense_and_sparse_spikes(code):
+    """The dense case is snnTorch's fifth tutorial, on smaller digits."""
+    if code == "dense":
+        pixels, labels = map(torch.tensor, pytest.importorskip("sklearn.datasets").load_digits(return_X_y=True))
+        inputs = torch.rand(len(labels), 25, 64) < pixels[:, None] / 16
+    else:
+        labels = torch.arange(1000) % 10
+        inputs = torch.rand(1000, 100, 64) < 0.04 * torch.rand(10, 1, 64)[labels]
+    port = {"delays": 1, "first_delay": 0, "bias": True, "neuron": st.LIF(rest=0, threshold=1, reset=0, tau=20)}
+    model = torch.nn.Sequential(SpikingLayer(64, 128, **port), SpikingLayer(128, 10, **port))
+    settings = {"learning_rate": 5e-4, "epochs": 8}
+    assert accuracy_after_training(lambda x: model(x).sum(1), model.parameters(), inputs, labels, **settings) > 0.93

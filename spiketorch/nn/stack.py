@@ -1,0 +1,103 @@
+"""A `Sequential` that takes each trial through all of its layers in one kernel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spiketorch.checks import require
+from spiketorch.kernels.threads import thread_count
+from spiketorch.model.functions import engine_of
+from spiketorch.nn.base import LayerTensors, on_host
+from spiketorch.nn.fused import Binding, StackFunction, flattened
+from spiketorch.nn.layers import SpikingLayer
+from spiketorch.nn.readout import Lengths, Readout
+
+_KEPT_BINDINGS = 4  # for the usual batch, the last one of an epoch, and those of a test
+
+
+class Stack(torch.nn.Sequential):
+    """A `torch.nn.Sequential` that is faster on the CPU, if it holds `SpikingLayer`s and then a `Readout`.
+
+    Each hidden layer may be followed by a `torch.nn.Dropout` with the same probability. The spikes between the layers
+    then stay sparse. In any other case the modules are called one by one: with other modules or with hooks, on another
+    backend than numba, in `torch.compile`, or if the inputs need a gradient.
+    """
+
+    def forward(self, inputs: Tensor, lengths: Lengths = None) -> Tensor:
+        """`lengths` goes to the last module, which must then be a `Readout`."""
+        if not torch.compiler.is_compiling() and (found := self._fusable(inputs)):
+            layers, dropout = found
+            source = layers[0]._checked(inputs).contiguous()
+            if not all(each._is_checked(source) for each in layers):
+                with torch.no_grad(), torch.random.fork_rng([]):  # this pass only lets silent layers warn
+                    self._one_by_one(inputs, lengths)
+            if (outputs := _fused(layers, source, lengths, dropout)) is not None:
+                return outputs
+        return self._one_by_one(inputs, lengths)
+
+    def _one_by_one(self, inputs: Tensor, lengths: Lengths) -> Tensor:
+        if lengths is None:
+            return super().forward(inputs)
+        require(len(self) and isinstance(self[-1], Readout), "a Stack takes lengths only if it ends in a Readout")
+        return self[-1](self[:-1](inputs), lengths)
+
+    def _fusable(self, inputs: Tensor) -> tuple[list[Any], float] | None:
+        """Return the layers and the probability of their dropout, or None if the fused kernels cannot stand in."""
+        if not (isinstance(inputs, Tensor) and inputs.is_cpu and inputs.numel()):
+            return None
+        layers, dropouts = list[Any](), list[float]()
+        for place, each in enumerate(self, 1 - len(self)):  # the last module has the place 0
+            if each._forward_hooks or each._forward_pre_hooks or each._backward_hooks or each._backward_pre_hooks:
+                return None
+            if type(each).forward is (SpikingLayer if place else Readout).forward:
+                layers.append(each)
+                dropouts.append(0.0)
+            elif type(each) is torch.nn.Dropout and place and layers and not dropouts[-1] and each.p < 1:
+                dropouts[-1] = each.p * each.training
+            else:
+                return None
+        alike = len({(each.runs, each.batch_first) for each in layers}) == 1 and len(set(dropouts[:-1])) == 1
+        plain = all(each.backend in ("auto", "numba") and each._observer is None for each in layers)
+        return (
+            (layers, dropouts[0])
+            if alike and plain and not (inputs.requires_grad and torch.is_grad_enabled())
+            else None
+        )
+
+
+def _fused(layers: Sequence[Any], source: Tensor, lengths: Lengths, dropout: float) -> Tensor | None:
+    """Return the readout's result. It is None if only the layers themselves can give it, or name the mistake."""
+    readout, tensors, pre = layers[-1], [], source.shape[3]
+    for each in layers:
+        each._check_weight(source.device)
+        if each.inputs != pre or each.weight.dtype != source.dtype:
+            return None
+        tensors.append(each._tensors(source))
+        pre = each.weight.shape[-2]
+    within, has_curve = readout._within(lengths, source), readout._has_curve(lengths)
+    if has_curve and within is not None:
+        return None
+    flat = flattened(tensors)
+    key = source.shape, source.dtype, has_curve, dropout, thread_count(), *(each._neurons for each in layers)
+    key += tuple(each.shape for each in flat)
+    if (binding := readout._bindings.pop(key, None)) is None:
+        binding = _bind(layers, tensors, source, has_curve, dropout)
+    readout._bindings[key] = binding  # the one that was used last comes last
+    for old in list(readout._bindings)[:-_KEPT_BINDINGS]:
+        readout._bindings.pop(old, None)
+    keys = torch.randint(2**32, (readout.runs or 1,), device="cpu") if dropout else None
+    if (outputs := StackFunction.apply(binding, keys, source, *flat)) is None:
+        return None
+    return outputs.squeeze(2 if readout.runs else (0, 2)) if has_curve else readout._report(outputs, within)
+
+
+def _bind(
+    layers: Sequence[Any], tensors: list[LayerTensors], source: Tensor, has_curve: bool, dropout: float
+) -> Binding:
+    steps, engine = source.shape[2], engine_of("numba", source.device, source.dtype)
+    with on_host(), torch.inference_mode(False), torch.no_grad():
+        curve = layers[-1]._curve(steps, steps + tensors[-1].delays.longest) if has_curve else None
+        neurons = [each._neurons for each in layers[: len(layers) - has_curve]]
+        return Binding(engine, source.detach(), tensors, neurons=neurons, curve=curve, dropout=dropout)
