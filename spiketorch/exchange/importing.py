@@ -1,0 +1,182 @@
+"""Builds a model from a NIR graph."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from spiketorch.checks import InputError, Positive, checked, note, require
+from spiketorch.exchange.modules import Branches, DelayedSum, TrialOutput
+from spiketorch.exchange.neuron import NODE_FIELDS
+from spiketorch.exchange.nodes import (
+    STATELESS,
+    FlatGraph,
+    flattened,
+    kind_of,
+    naming,
+    neuron_of,
+    numbers,
+    read_graph,
+    stateless_module,
+)
+from spiketorch.exchange.package import MS
+from spiketorch.exchange.signals import Signal, Term
+from spiketorch.nn.base import on_host
+from spiketorch.nn.layers import SpikingLayer
+from spiketorch.nn.neurons import Neurons
+from spiketorch.nn.time_distributed import TimeDistributed
+
+_LINEAR = "Linear", "Affine", "Scale", "Delay", "Input", "Output", "Identity"
+
+
+def from_nir(graph: Any, dt: float, *, backend: str = "auto") -> torch.nn.Module:
+    """Return a model that simulates a NIR graph in steps of `dt` ms. `graph` is a `nir.NIRGraph`, or a file's path.
+
+    The model maps `[batch, time, *input shape]` to the output of each step, and can be trained. The graph's times are
+    in seconds. It is stepped by forward Euler: an input acts in its own step, and a cycle takes one step.
+    """
+    dt, graph = checked("dt", dt, Positive), read_graph(graph)
+    if not math.isclose(written := graph.metadata.get("spiketorch_dt", dt / MS) * MS, dt, rel_tol=1e-6):
+        note(f"the graph was exported for dt={written:g} ms, and will give other spikes with dt={dt:g}")
+    with on_host(), torch.random.fork_rng([]):  # the initial weights are dropped, and should use up no random numbers
+        return _Builder(flattened(graph), dt, backend).model()
+
+
+class _Builder:
+    """Works back from the output. Each node that is not linear becomes a module, with the linear ones before it."""
+
+    def __init__(self, graph: FlatGraph, dt: float, backend: str) -> None:
+        self._graph, self._dt, self._backend = graph, dt, backend
+        for name, node in graph.nodes.items():
+            require(
+                kind_of(node) in (*_LINEAR, *STATELESS, *NODE_FIELDS),
+                f"the NIR node {name} is a {kind_of(node)}, which from_nir does not take",
+            )
+        weights = (numbers(each, "weight") for each in graph.nodes.values() if hasattr(each, "weight"))
+        self._dtype = torch.float64 if any(each.dtype == np.float64 for each in weights) else torch.float32
+        self._modules, self._sources = list[torch.nn.Module](), list[list[int]]()
+        self._results = {graph.input: 0}  # the place of each node's output, as `Branches` counts them
+        with naming(graph.input, node := graph.nodes[graph.input]):
+            self._shapes = [tuple(np.atleast_1d(node.input_type["input"]).astype(int).tolist())]
+
+    def model(self) -> torch.nn.Module:
+        output = self._graph.output
+        signal = self._incoming(output, ())
+        for each in signal.terms:
+            self._build(each.source, ())
+        with naming(output, self._graph.nodes[output]):
+            self._computed(signal)
+        if all(each == [place] for place, each in enumerate(self._sources)):
+            return torch.nn.Sequential(*self._modules)
+        return Branches(self._modules, self._sources)
+
+    def _incoming(self, name: str, path: tuple[str, ...]) -> Signal:
+        """Return the sum of a node's inputs. `path` has the linear nodes that wait for it."""
+        require(self._graph.sources[name], f"no edge leads to the NIR node {name}")
+        return Signal.sum([self._signal(each, path) for each in self._graph.sources[name]])
+
+    def _signal(self, name: str, path: tuple[str, ...]) -> Signal:
+        node = self._graph.nodes[name]
+        if name == self._graph.input or (kind := kind_of(node)) not in _LINEAR:
+            return Signal.of(name)
+        require(name not in path, f"the NIR nodes {', '.join(path)} form a cycle without a neuron")
+        signal = self._incoming(name, (*path, name))
+        with naming(name, node):
+            if kind in ("Linear", "Affine"):
+                weight, bias = numbers(node, "weight"), numbers(node, "bias") if kind == "Affine" else None
+                require(weight.ndim == 2, f"its weight must be [post, pre], not {list(weight.shape)}")
+                return signal.affine(weight, None if bias is None else np.broadcast_to(bias, len(weight)))
+            if kind == "Delay":
+                steps = numbers(node, "delay").astype(float) * MS / self._dt
+                whole = np.allclose(steps, steps.round(), rtol=1e-6, atol=1e-4) and (steps > -0.5).all()
+                require(whole, f"its delays must be multiples of dt={self._dt:g} ms, and 0 or more")
+                return signal.delayed(steps.round())
+            return signal.scaled(numbers(node, "scale")) if kind == "Scale" else signal
+
+    def _build(self, name: str, path: tuple[str, ...]) -> None:
+        """Add the modules of a node, after those of its sources. `path` has the nodes that wait for it."""
+        if name in self._results:
+            return
+        node, signal = self._graph.nodes[name], self._incoming(name, ())
+        loop = [each for each in signal.terms if each.source == name]
+        if name in path or (loop and kind_of(node) in STATELESS):
+            raise InputError(
+                f"the NIR nodes {', '.join(path[path.index(name) :] if name in path else [name])} form a cycle. "
+                "from_nir takes only cycles from one neuron node to itself, through Linear, Affine, Scale and Delay"
+            )
+        signal = signal._replace(terms=tuple(each for each in signal.terms if each.source != name))
+        require(signal.terms, f"the input does not reach the NIR node {name}")
+        for each in signal.terms:
+            self._build(each.source, (*path, name))
+        with naming(name, node):
+            if kind_of(node) in STATELESS:
+                module = TimeDistributed(stateless_module(node)).to(self._dtype)
+                self._results[name] = self._add(module, [self._computed(signal)])
+            else:
+                self._results[name] = self._add_neurons(node, signal, loop)
+
+    def _add(self, module: torch.nn.Module, sources: list[int], shape: tuple[int, ...] | None = None) -> int:
+        """Append a module, and return the place of its result. Without a `shape`, a call shows that of a step."""
+        self._shapes.append(shape or self._shape_after(module, sources))
+        self._modules.append(module)
+        self._sources.append(sources)
+        return len(self._modules)
+
+    def _shape_after(self, module: torch.nn.Module, sources: Sequence[int]) -> tuple[int, ...]:
+        return tuple(module(*(torch.zeros(1, 1, *self._shapes[each], dtype=self._dtype) for each in sources)).shape[2:])
+
+    def _as_sum(self, signal: Signal) -> tuple[DelayedSum, list[int]]:
+        module = DelayedSum(signal, self._dtype)
+        return module, [self._results[each] for each in module.sources]
+
+    def _computed(self, signal: Signal) -> int:
+        """Return the place of a signal's value. That may take a module."""
+        return self._add(*self._as_sum(signal)) if signal.plain_source is None else self._results[signal.plain_source]
+
+    def _add_neurons(self, node: Any, signal: Signal, loop: Sequence[Term]) -> int:
+        summed, sources = self._as_sum(signal)
+        shape = self._shape_after(summed, sources)
+        options: dict[str, Any] = {"neuron": neuron_of(node, shape), "dt": self._dt, "backend": self._backend}
+        has_weights = (
+            len(sources) == len(shape) == len(self._shapes[sources[0]]) == 1
+            and all(each.is_matrix for each in signal.terms)
+            and not any(each.delay for each in signal.biases)
+        )
+        if not has_weights:
+            sources = [self._computed(signal)]
+        layer: Any
+        if has_weights or loop:
+            require(len(shape) == 1, f"it is recurrent, so it must have one dimension, not the shape {list(shape)}")
+            layer = _spiking_layer(signal if has_weights else Signal.of(""), loop, shape[0], self._dtype, options)
+            layer.weight.requires_grad_(has_weights)
+        else:
+            layer = Neurons(shape, **options).to(self._dtype)
+        if (report := node.metadata.get("spiketorch_report")) is not None:
+            layer = TrialOutput(layer, report if report in ("mean", "max") else int(report), bool(signal.biases))
+        return self._add(layer, sources, shape)
+
+
+def _spiking_layer(signal: Signal, loop: Sequence[Term], size: int, dtype: torch.dtype, options: Any) -> SpikingLayer:
+    """Put the terms of one source, and those of the `loop`, into the banks of delays of a layer."""
+    first = min(each.delay for each in signal.terms)
+    spacing = math.gcd(*(each.delay - first for each in signal.terms), *(each.delay for each in loop)) or 1
+
+    def bank(terms: Sequence[Term], shortest: int) -> torch.Tensor:
+        places = [(each.delay - shortest) // spacing for each in terms]
+        weights = torch.zeros(terms[0].matrix(size).shape[1], size, max(places) + 1, dtype=dtype)
+        for place, each in zip(places, terms, strict=True):
+            weights[:, :, place] += torch.tensor(each.matrix(size).T)
+        return weights
+
+    weight, recurrent, dt = bank(signal.terms, first), bank(loop, 0) if loop else None, options["dt"]
+    layer = SpikingLayer(
+        len(weight), size, delays=weight.shape[2], first_delay=first * dt, delay_step=spacing * dt,
+        bias=bool(signal.biases), recurrent=0 if recurrent is None else recurrent.shape[2], **options,
+    ).to(dtype)  # fmt: skip
+    bias = torch.tensor(sum(each.values.astype(float) for each in signal.biases))
+    for name, values in (("weight", weight), ("recurrent_weight", recurrent), ("bias", bias)):
+        if (parameter := getattr(layer, name)) is not None:
+            parameter.data.copy_(values)
+    return layer

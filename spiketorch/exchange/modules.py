@@ -1,0 +1,70 @@
+"""The modules that an imported graph needs beside the layers. Each takes whole trials, `[batch, time, ...]`."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from spiketorch.checks import require
+from spiketorch.exchange.signals import Signal
+from spiketorch.kernels.equations import as_float
+
+
+class DelayedSum(torch.nn.Module):
+    """Computes a `Signal` from the outputs of its `sources`."""
+
+    def __init__(self, signal: Signal, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.sources = list(dict.fromkeys(each.source for each in signal.terms))
+        self._terms = [(self.sources.index(each.source), each.delay, each.is_matrix) for each in signal.terms]
+        self._bias_delays = [each.delay for each in signal.biases]
+        self.weights = torch.nn.ParameterList(
+            torch.nn.Parameter(torch.tensor(each.weight, dtype=dtype), each.is_matrix) for each in signal.terms
+        )
+        self.biases = torch.nn.ParameterList(torch.tensor(each.values, dtype=dtype) for each in signal.biases)
+
+    def forward(self, *sources: Tensor) -> Tensor:
+        parts = []
+        for (source, delay, is_matrix), weight in zip(self._terms, self.weights, strict=True):
+            inputs = as_float(sources[source], weight)
+            parts.append(_delayed(inputs @ weight.T if is_matrix else inputs * weight, delay))
+        pairs = zip(self.biases, self._bias_delays, strict=True)
+        parts += [_delayed(bias.expand_as(parts[0]), delay) for bias, delay in pairs]
+        return sum(parts[1:], parts[0])
+
+
+def _delayed(values: Tensor, steps: int) -> Tensor:
+    return pad(values, (0, 0) * (values.ndim - 2) + (steps, 0))[:, : values.shape[1]] if steps else values
+
+
+class TrialOutput(torch.nn.Module):
+    """Reduces the outputs of `layer` to their "mean", their "max" or their value in one step, as a `Readout` does."""
+
+    def __init__(self, layer: torch.nn.Module, report: str | int, has_bias: bool) -> None:
+        super().__init__()
+        self.layer, self.report, self._has_bias = layer, report, has_bias
+
+    def extra_repr(self) -> str:
+        return f"report={self.report!r}"
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if isinstance(self.report, str):
+            return self.layer(inputs).mean(1) if self.report == "mean" else self.layer(inputs).amax(1)
+        missing = max(0, self.report + 1 - inputs.shape[1])
+        require(not (missing and self._has_bias), f"this readout has a bias, and needs {self.report + 1} steps or more")
+        return self.layer(pad(inputs, (0, 0, 0, missing)))[:, self.report]
+
+
+class Branches(torch.nn.Module):
+    """Calls modules in order. Each takes the results at its `sources`, where 0 is the input and i + 1 is module i."""
+
+    def __init__(self, modules: Sequence[torch.nn.Module], sources: Sequence[Sequence[int]]) -> None:
+        super().__init__()
+        self.layers, self.sources = torch.nn.ModuleList(modules), sources
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        results = [inputs]
+        for module, sources in zip(self.layers, self.sources, strict=True):
+            results.append(module(*(results[each] for each in sources)))
+        return results[-1]
