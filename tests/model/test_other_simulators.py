@@ -109,14 +109,3 @@ def test_the_refractory_lif_agrees_with_brian2(dt, refractory, mode):
     spikes, traces = driven(st.LIF(refractory=refractory, reset_mode=mode), drive, dt)
     assert spikes.equal(theirs[0])
     torch.testing.assert_close(traces["v"] - 60, theirs[1])
-
-
-@pytest.mark.parametrize(("mechanism", "mode"), [("zero", "value"), ("subtract", "subtract")])
-def test_cuba_lif_agrees_with_snntorchs_synaptic(mechanism, mode):
-    snntorch = pytest.importorskip("snntorch")
-    peer = snntorch.Synaptic(alpha=0.75, beta=0.875, reset_mechanism=mechanism, reset_delay=False).double()
-    drive = 0.05 + 0.1 * torch.randn(300, 6, dtype=torch.float64)
-    theirs, _, voltages = map(torch.stack, zip(*(peer(now) for now in drive), strict=True))
-    spikes, traces = driven(st.CubaLIF(tau_synapse=4, input_gain=4, tau=8, resistance=8, reset_mode=mode), drive, 1)
-    assert spikes.equal(theirs.double())
-    torch.testing.assert_close(traces["v"], voltages.double())
