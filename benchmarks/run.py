@@ -5,7 +5,18 @@ import platform
 
 import torch
 
-from benchmarks import accuracy, commands, gradients, large_data, neurons, recurrent, sequence_accuracy, training
+from benchmarks import (
+    accuracy,
+    commands,
+    gradients,
+    large_data,
+    modules,
+    neurons,
+    ports,
+    recurrent,
+    sequence_accuracy,
+    training,
+)
 from spiketorch.jobs.results import versions
 from spiketorch.report.tables import as_markdown
 
@@ -17,7 +28,8 @@ SECTIONS = {
     "sweep": training.sweep,
     "growth": commands.paper_growth,
     "hidden": gradients.hidden,
-    "modules": gradients.modules,
+    "modules": modules.modules,
+    "ports": ports.ports,
     "checkout": neurons.checkout,
     "adaptive": neurons.adaptive,
     "compiling": neurons.compiling,
