@@ -1,10 +1,10 @@
 """All layers of a `Stack` as one differentiable function, on kernels that are bound once for each shape of input."""
 
-import math
 import threading
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,6 +52,7 @@ class Binding:
             ]
             for rows in (self._parameters, grad)
         )
+        self._numbers = self._parameters.numpy()
         self._lock = threading.Lock()
         self._loaded: object = None  # the call whose forward pass the buffers hold
 
@@ -62,7 +63,7 @@ class Binding:
             place.copy_(tensor)
         if keys is not None:
             self._keys.copy_(keys)
-        return self._kernels.take_inputs(inputs) and math.isfinite(self._parameters.sum().item())
+        return self._kernels.take_inputs(inputs) and bool(np.isfinite(self._numbers).all())
 
     def forward(self, call: object, arguments: Sequence[Any]) -> Tensor | None:
         """Return the outputs `[runs, trials, time|1, classes]`, or None if an argument is not finite."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from spiketorch.checks import Index, InputError
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.layer import LayerOutput, LayerState
-from spiketorch.model.neuron import LIF
+from spiketorch.model.neuron import LIF, is_lif
 from spiketorch.nn.readout import Readout
 from spiketorch.nn.synapses import Synapses
 from spiketorch.per_run import PerRun
@@ -19,7 +19,8 @@ from spiketorch.tracing.neuron import Neuron
 __all__ = ["Readout", "SpikingLayer"]  # pickles of earlier releases look for both here
 
 _NEURON, _SURROGATE = LIF(), Surrogate()
-RECURRENT_GAIN = 0.1  # of the orthogonal initial recurrent weights, in thresholds
+# Of the orthogonal initial recurrent weights, in thresholds. The second is for a LIF with one delay, as in a port.
+_RECURRENT_GAIN, _PORT_GAIN = 0.1, 0.5
 _IF_SILENT = (
     "The weights may be too weak for the threshold, or the inputs may come too late for the delays. A LIF has rest=-60 "
     "unless you set it"
@@ -90,7 +91,8 @@ class SpikingLayer(Synapses):
         """Draw the weights, and the values of any `PerNeuron` fields."""
         super().reset_parameters()
         if self.recurrent_weight is not None:
-            weights, size = self._by_run(self.recurrent_weight), RECURRENT_GAIN / math.sqrt(self.recurrent)
+            gain = _PORT_GAIN if self.delays == 1 and all(map(is_lif, self._fields.neurons)) else _RECURRENT_GAIN
+            weights, size = self._by_run(self.recurrent_weight), gain / math.sqrt(self.recurrent)
             normal = torch.randn(len(weights), self.recurrent, self.outputs, self.outputs, device="cpu").double()
             weights.copy_(torch.linalg.qr(normal)[0].permute(0, 2, 3, 1) * self._units() * size)
         self._reset_fields()

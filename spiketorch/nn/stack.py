@@ -70,8 +70,9 @@ class Stack(torch.nn.Sequential):
 def _fused(layers: Sequence[Any], source: Tensor, lengths: Lengths, dropout: float) -> Tensor | None:
     """Return the readout's result. It is None if only the layers themselves can give it, or name the mistake."""
     readout, tensors, pre = layers[-1], [], source.shape[3]
-    for each in layers:
+    for each in layers[1:]:
         each._check_weight(source.device)
+    for each in layers:
         if each.inputs != pre or each.weight.dtype != source.dtype:
             return None
         tensors.append(each._tensors(source))

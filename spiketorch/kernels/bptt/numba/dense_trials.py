@@ -64,7 +64,9 @@ def fuse(stack: LayerStack, trials: DenseTrials) -> FusedKernels:
 def _slots(stack: LayerStack, trials: DenseTrials, events: Events) -> TrialSlots:
     """Put each trial into a slot. There are no targets, and the errors and counts stay unused."""
     (runs, count, _, classes), zeros = trials.outputs.shape, trials.outputs.new_zeros
-    groups, neurons = trial_groups(count), sum(at.shape.post for at in stack.layout.layers)
+    neurons = sum(at.shape.post for at in stack.layout.layers)
+    # With many weights and short trials, summing the groups' gradients takes much of the time.
+    groups = trial_groups(-(-count // 2) if stack.layout.size > stack.steps * neurons else count)
     return TrialSlots(
         inputs=events, patterns=torch.from_numpy(np.tile(np.arange(0, 2 * count, 2, dtype=np.int32), (runs, 1))),
         lengths=zeros(runs, count, dtype=torch.int64) + stack.steps, step_targets=None, needs_counts=False,
