@@ -14,13 +14,13 @@ from typing import Any, Literal
 from spiketorch.checks import Positive, require
 from spiketorch.cli.arguments import parse_arguments
 from spiketorch.cli.exits import enable_gc, run_command
-from spiketorch.io.options import ReadOptions
+from spiketorch.io.options import Paths, ReadOptions
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Settings(ReadOptions):
     run: str | None = None
-    data: str | None = None
+    data: Paths = None
     neuron: str | None = None
     neuron_fields: Any = None
     drive: tuple[float, ...] = ()  # none: a pulse that makes the neuron fire
@@ -66,6 +66,7 @@ def _main() -> None:
         "drive, dt and the fields of a neuron need neuron=...",
     )
     from spiketorch.io.description import describe
+    from spiketorch.io.opening import short_name
     from spiketorch.io.reading import read_for_preview
     from spiketorch.paper.figures import reproduction_figures
     from spiketorch.report.preview import preview
@@ -78,7 +79,7 @@ def _main() -> None:
     elif settings.data is not None:
         trials = read_for_preview(settings.data, settings)
         print(*describe(trials), sep="\n")
-        figures, default = preview(trials), Path("figures", Path(settings.data).resolve().stem)
+        figures, default = preview(trials), Path("figures", short_name(settings.data))
     else:
         arrays = (folder := RunFolder(Path(str(settings.run)).expanduser())).read_results()
         figures = (reproduction_figures if arrays["kind"] == "reproduction" else run_figures)(arrays)

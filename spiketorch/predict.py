@@ -13,20 +13,20 @@ from typing import Any
 from spiketorch.checks import require
 from spiketorch.cli.arguments import parse_arguments
 from spiketorch.cli.exits import enable_gc, run_command
-from spiketorch.io.options import ReadOptions
+from spiketorch.io.options import Paths, ReadOptions
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Settings(ReadOptions):
     model: str
-    data: str
+    data: Paths
     out: str | None = None
     spikes: bool = False
     backend: str = "auto"
     device: str = "auto"
 
 
-def _answer_sequences(run: Any, data: Path, out: Path, options: dict[str, Any]) -> None:
+def _answer_sequences(run: Any, data: Paths, out: Path, options: dict[str, Any]) -> None:
     from spiketorch.report.tables import as_csv, sequence_rows
     from spiketorch.store.run_folder import write
 
@@ -44,13 +44,14 @@ def _answer_sequences(run: Any, data: Path, out: Path, options: dict[str, Any]) 
 
 def _main() -> None:
     options = dataclasses.asdict(parse_arguments(_Settings, __doc__))
+    from spiketorch.io.opening import short_name
     from spiketorch.report.tables import as_csv
     from spiketorch.store.loading import load_run
     from spiketorch.store.run_folder import write
 
     enable_gc()
-    run, data, given = load_run(options.pop("model")), Path(options.pop("data")), options.pop("out")
-    defaults = (run.folder / "predictions" / f"{data.stem}{f'_{n}' * (n > 1)}.csv" for n in itertools.count(1))
+    run, data, given = load_run(options.pop("model")), options.pop("data"), options.pop("out")
+    defaults = (run.folder / "predictions" / f"{short_name(data)}{f'_{n}' * (n > 1)}.csv" for n in itertools.count(1))
     out = Path(given).expanduser() if given else next(path for path in defaults if not path.exists())
     out = out if out.suffix and not out.is_dir() else out / "predictions.csv"
     spike_file = out.with_name(f"{out.stem}_spikes.csv")

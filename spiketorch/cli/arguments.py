@@ -1,6 +1,7 @@
 """`name=value` arguments, for the commands that have too few settings to need Hydra."""
 
 import dataclasses
+import os
 import re
 import sys
 from typing import Any, TypeVar, get_args, get_origin
@@ -39,8 +40,16 @@ def parse_arguments(settings: type[T], usage: str | None, first: str | None = No
     return build(settings, "", values)
 
 
+def listed_files(text: str) -> list[str]:
+    """Return the files of a list such as `[a.mat,b.mat]`, or none if the text is one path."""
+    is_list = text.startswith("[") and text.endswith("]") and not os.path.exists(text)
+    return [each.strip().strip("'\"") for each in text[1:-1].split(",")] if is_list else []
+
+
 def _value(name: str, text: str, kind: Any) -> Any:
-    if kind is str or get_args(kind) == (str, type(None)):
+    if name == "data" and (files := listed_files(text)):
+        return files
+    if name == "data" or kind is str or get_args(kind) == (str, type(None)):
         return text[1:-1] if len(text) > 1 and text[0] == text[-1] in "'\"" else text
     if (
         get_origin(kind) is tuple and get_args(kind)[0] is str
@@ -48,7 +57,7 @@ def _value(name: str, text: str, kind: Any) -> Any:
         text = text if text.startswith("[") else f"[{text}]"
         loader: Any = yaml.BaseLoader
     else:
-        loader = yaml.SafeLoader
+        loader = yaml.BaseLoader if name.startswith("keep_") else yaml.SafeLoader
     try:
         value = yaml.load(text, loader)
         # YAML takes 1e-3 and inf for text.

@@ -19,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from spiketorch.checks import InputError
+from spiketorch.cli.arguments import listed_files
 from spiketorch.cli.exits import enable_gc, multirun_job, report_errors
 from spiketorch.cli.explicit_overrides import assignments, explicit_overrides, presets
 from spiketorch.cli.legacy_arguments import translate_legacy_arguments
@@ -87,16 +88,21 @@ def _options_last(arguments: list[str]) -> list[str]:
     return [argument for _, argument in pairs]
 
 
+def _quoted(text: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), os.path.expanduser(text))
+    return f"'{escaped}'"
+
+
 def _quote_texts(arguments: list[str]) -> list[str]:
     """Put quotes around the settings that are text, so that Hydra does not read them as anything else."""
     several = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     result = []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
-        if match := _TEXT.fullmatch(argument):
+        if (match := _TEXT.fullmatch(argument)) and match[1].endswith("path") and (files := listed_files(match[2])):
+            argument = f"{match[1]}=[{','.join(map(_quoted, files))}]"
+        elif match:
             parts = match[2].split(",") if several and match[1] != "out" else [match[2]]
-            parts = [os.path.expanduser(part) for part in parts]
-            quoted = (re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), part) for part in parts)
-            argument = f"{match[1]}=" + ",".join(f"'{part}'" for part in quoted)
+            argument = f"{match[1]}=" + ",".join(map(_quoted, parts))
         elif previous in ("--config-path", "-cp"):  # Hydra would look for it beside this module
             argument = os.path.abspath(argument)
         result.append(argument)

@@ -2,14 +2,17 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
 from spiketorch.io.opening import require_count
-from spiketorch.io.options import ReadOptions
+from spiketorch.io.options import Request
+from spiketorch.io.plausibility import require_trials_within
 from spiketorch.io.recording import Recording, numbers
+from spiketorch.io.selection import kept_rows
 from spiketorch.io.spikes import Spikes
 from spiketorch.io.table import Column, Table
 
@@ -17,7 +20,7 @@ _CHUNK = 2**20  # spikes
 _DIGITS = 6  # of a time in ms from its onset: the rest is the rounding of a subtraction, which differs between units
 
 
-def make_trials(found: Recording, table: Table | None, options: ReadOptions, need_ends: bool) -> Spikes:
+def make_trials(found: Recording, table: Table | None, options: Request, need_ends: bool) -> Spikes:
     """Return a recording as trials. `table` is the table of trials from the file `options.trials`, if that is set.
 
     If `need_ends`, it is an error if nothing says when a trial ends. Otherwise such a trial lasts until the next.
@@ -25,6 +28,12 @@ def make_trials(found: Recording, table: Table | None, options: ReadOptions, nee
     if table is not None and found.trial is not None:
         table = _matched(table, found)
     table = found.trials if table is None else table
+    if options.keep_trials:
+        kept = kept_rows(table, "trials", found.source, options)
+        assert table is not None
+        if found.trial is not None:
+            found = dataclasses.replace(found, trials=table).select("trial", kept)
+            table = found.trials
     if table is None or options.trials == "none":
         roles = [role for role in ("onset", "label", "group") if names.given_columns(role, options)]
         asked = [options._setting(f"{role}_column") for role in roles]
@@ -35,7 +44,7 @@ def make_trials(found: Recording, table: Table | None, options: ReadOptions, nee
         )
         return _spikes(found, None)
     if found.trial is None:
-        return _spikes(*_cut(found, table, options, need_ends))
+        return _spikes(*_cut(found, table, options, need_ends, kept if options.keep_trials else np.True_))
     if options.onset_column:
         onsets = _onsets(table, options)
         missing = np.isnan(onsets)
@@ -88,37 +97,52 @@ def _matched(table: Table, found: Recording) -> Table:
     return table
 
 
-def _milliseconds(table: Table, column: Column, options: ReadOptions) -> np.ndarray:
+def _milliseconds(table: Table, column: Column, options: Request) -> np.ndarray:
     (values,), unit = table.numbers([column]), column.unit or names.stated_unit(column.header)
-    if "sample" in names.header_key(column.header)[-7:] and options.sample_rate and not unit:
-        return values * (1000 / options.sample_rate)
-    if unit := unit or options.time_unit:
+    in_samples = "sample" in names.header_key(column.header)[-7:] and options.sample_rate and not unit
+    if not in_samples and (unit := unit or options.time_unit or table.usual_unit):
+        if unit == options.time_unit:
+            options.use("time_unit")
         return values * names.MILLISECONDS[unit]
     require(
-        options.sample_rate and not np.nansum(values % 1),
+        in_samples or (options.sample_rate and not np.nansum(values % 1)),
         f"{table.source} does not state the time unit of {column.header!r}. Set {options._setting('time_unit')} to s, "
         f"ms or us, or {options._setting('sample_rate')} for whole numbers of samples",
     )
-    return values * (1000 / (options.sample_rate or 1))
+    return values * (1000 / options.use("sample_rate"))
 
 
-def _onsets(table: Table, options: ReadOptions) -> np.ndarray:
+def _onsets(table: Table, options: Request) -> np.ndarray:
+    """Beside a `start_time`, an onset must lie near its own trial: as it is, or else counted from that start."""
     column = table.column("onset") or (table.columns[0] if len(table.columns) == 1 and options.trials else None)
     setting = options._setting("onset_column")
     require(column, f"{table.source}: set {setting} to the trials' onsets. It has {table.listing}")
     assert column
     onsets = _milliseconds(table, column, options)
-    for start in (table.columns[i] for i in names.find_named("start_time", table.headers)):
-        starts = _milliseconds(table, start, options)
-        if np.mean(onsets < starts - 60_000) > 0.5 or (
-            len(starts) > 9 and np.nanmax(np.abs(onsets)) < np.nanmedian(starts) / 2
-        ):
-            note(f"{table.source}: {column.header} lies far before {start.header}, and is taken to count from it")
-            return starts + onsets
+    if len(found := table.named(["start_time"])) != 1 or found[0] is column or np.isnan(onsets).all():
+        return onsets
+    starts, known = _milliseconds(table, found[0], options), ~np.isnan(onsets)
+    stops = [_milliseconds(table, each, options) - starts for each in table.named(["stop_time"])]
+    spacing = np.diff(np.unique(starts[~np.isnan(starts)]))
+    lengths = np.fmax.reduce([*stops, np.full(len(starts), np.median(spacing) if len(spacing) else np.inf)])
+    for shift in (0, starts):
+        offsets = (onsets + shift - starts)[known]
+        if np.mean((offsets > -lengths[known]) & (offsets < 3 * lengths[known])) >= 0.8:
+            if shift is starts:
+                note(
+                    f"{table.source}: {column.header} lies far before {found[0].header}, and is taken to count from it"
+                )
+            return onsets + shift
+    require(
+        not options.guards or (not stops and np.mean(onsets[known] >= starts[known]) >= 0.8),
+        f"{table.source}: {column.header} does not lie within its trials, neither as it is nor counted from "
+        f"{found[0].header}. Set {options._setting('time_unit')} to its unit, or "
+        f"{options._setting('guards')}=false to take it as it is",
+    )
     return onsets
 
 
-def _ends(table: Table, onsets: np.ndarray, options: ReadOptions, need_ends: bool) -> np.ndarray:
+def _ends(table: Table, onsets: np.ndarray, options: Request, need_ends: bool) -> np.ndarray:
     """Return the time from each trial's onset to its end, in ms."""
     if options.duration is not None:
         return np.full(len(onsets), (options.start or 0) + options.duration)
@@ -138,32 +162,16 @@ def _ends(table: Table, onsets: np.ndarray, options: ReadOptions, need_ends: boo
     return ends.round(_DIGITS)
 
 
-def _cut(found: Recording, table: Table, options: ReadOptions, need_ends: bool) -> tuple[Recording, Table]:
-    """Cut a continuous recording into trials. Returns them with the rows of the table that have an onset."""
+def _cut(found: Recording, table: Table, options: Request, need_ends: bool, kept: Any) -> tuple[Recording, Table]:
+    """Cut a continuous recording into the trials of a mask. Returns them with their rows of the table."""
     require(len(found.times), f"{found.source} holds no spikes")
     onsets = _onsets(table, options)
     start, ends = options.start or 0.0, _ends(table, onsets, options, need_ends)
-    first, last = found.times.min(), found.times.max()
-    outside = (onsets + ends <= first) | (onsets + start > last)
-    hint = f"Check the units of both, and {options._setting('onset_column')}"
-    earliest, latest = np.nanmin(onsets, initial=np.inf) / 1000, np.nanmax(onsets, initial=-np.inf) / 1000
-    spans = f"the spikes lie from {first / 1000:g} to {last / 1000:g} s, the onsets from {earliest:g} to {latest:g} s"
-    require(
-        outside.mean() <= 0.5 and not np.isnan(onsets).all(),
-        f"{table.source}: most trials lie outside the recording: {spans}. {hint}",
-    )
-    if options.guards and len(onsets) > 9:
-        spread = np.nanmax(onsets) - np.nanmin(onsets)
-        require(
-            spread > min(np.nanmedian(ends) - start, (last - first) / 500),
-            f"{table.source}: all trials overlap: {spans}. {hint}",
-        )
-    if np.isnan(onsets).any():
-        note(
-            f"{table.source}: {np.isnan(onsets).sum()} trials have no onset, and are left out (first: "
-            f"{table.place(int(np.isnan(onsets).argmax()))})"
-        )
-    if outside.any():
+    if (lacking := np.isnan(onsets) & kept).any():
+        first = table.place(int(lacking.argmax()))
+        note(f"{table.source}: {lacking.sum()} trials have no onset, and are left out (first: {first})")
+    onsets = np.where(kept, onsets, np.nan)
+    if (outside := require_trials_within(found, onsets, ends, table.source, options)).any():
         note(f"{table.source}: {outside.sum()} trials lie before the first spike or after the last, and are empty")
     rows = np.flatnonzero(~np.isnan(onsets))
     trial_names = numbers(len(onsets))

@@ -9,7 +9,7 @@ from spiketorch.io.names import comma_list, number_names
 from spiketorch.io.spikes import Spikes
 
 if TYPE_CHECKING:
-    from spiketorch.io.features import Features
+    from spiketorch.io.layouts.features import Features
 
 
 def _count(number: int, what: str) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from spiketorch.checks import require
-from spiketorch.io.options import FileFormat
+from spiketorch.io.options import Request
 
 MILLISECONDS = {"s": 1000.0, "ms": 1.0, "us": 0.001}
 
@@ -22,12 +22,15 @@ _ROLES = {
     "label": ("labels?", "(class|target|category|species|condition|stimulus|stim)(id|name|label)?|y"),
     "neuron": (
         f"neurons?{_ID}",
-        f"(unit|cell|channel|cluster|senders?){_ID}|gid|i",
+        f"(unit|cell|channel|cluster|senders?|node){_ID}|gids?|i",
         f"(spike)?(units?|clusters?|clu){_ID}",
     ),
     "time": (f"{_TIME}(in)?({'|'.join(_UNITS.values())})", _TIME, f"{_TIME}(in)?samples?|spikestimes?{_ANY_UNIT}"),
     "onset": (f"{_EVENT}(onsets?|starts?|on)(times?)?{_ANY_UNIT}", f"{_EVENT}(t|times?|timestamps?){_ANY_UNIT}"),
-    "end": (f"{_EVENT}(offsets?|stops?|ends?|off)(times?)?{_ANY_UNIT}",),
+    "end": (
+        "stoptime",
+        f"{_EVENT}(offsets?|stops?|ends?|off)(times?)?{_ANY_UNIT}",
+    ),
     "row name": (f"trials?{_ID}", f"(sample|row|record){_ID}|id|index|idx|no|name|unnamed0|"),
 }
 
@@ -56,13 +59,13 @@ def find_named(name: str, headers: Sequence[str]) -> list[int]:
     return next(filter(None, ([i for i, header in enumerate(headers) if test(header)] for test in tests)), [])
 
 
-def given_columns(role: str, options: FileFormat) -> tuple[str, ...]:
+def given_columns(role: str, options: Request) -> tuple[str, ...]:
     """Return the columns that the settings name for a role, such as `time_column` for the role "time"."""
     value = getattr(options, f"{role}_column", None) or ()
     return (value,) if isinstance(value, str) else value
 
 
-def find_role(role: str, headers: Sequence[str], options: FileFormat, paths: bool = False) -> list[int]:
+def find_role(role: str, headers: Sequence[str], options: Request, paths: bool = False) -> list[int]:
     """Return the indices of the columns that have a role: those that the settings name, or else the best matches.
 
     If the headers are `paths`, only their last parts count.
@@ -104,7 +107,7 @@ def stated_unit(header: str) -> str | None:
 
 
 def milliseconds_per_unit(
-    header: str, options: FileFormat, source: str, hint: str = "", stated: str | None = None
+    header: str, options: Request, source: str, hint: str = "", stated: str | None = None
 ) -> float:
     """Return the factor that converts a column of spike times to ms.
 
@@ -112,19 +115,18 @@ def milliseconds_per_unit(
     """
     stated, setting = stated or stated_unit(header), options._setting("time_unit")
     if options.sample_rate and not stated:
-        return 1000 / options.sample_rate
+        return 1000 / options.use("sample_rate")
     unit = stated or options.time_unit
     require(
         unit,
         f"{source} does not state its time unit. Set {setting} to s, ms or us{hint}, "
         f"or {options._setting('sample_rate')} for times in samples",
     )
-    if not getattr(options, "trials", None):
+    if options.time_unit == unit:
+        options.use("time_unit")
+    if not options.trials:
         require(
             options.time_unit in (None, unit), f"{source} has {header!r} in {unit}, but {setting}={options.time_unit}"
-        )
-        require(
-            not options.sample_rate, f"{source} has {header!r} in {unit}, but {options._setting('sample_rate')} is set"
         )
     return MILLISECONDS[str(unit)]
 
@@ -132,7 +134,15 @@ def milliseconds_per_unit(
 def canonical(name: object) -> str:
     """Return the one spelling that a name is compared by: `3.0` becomes `3`, and an accented letter one character."""
     text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+    if re.fullmatch(r"\s*[-+]?\d\.\d+[eE][-+]\d\d\s*", text):  # as numpy.savetxt writes all numbers
+        text = repr(float(text))
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", unicodedata.normalize("NFC", text.strip()))
+
+
+def value_key(text: str) -> str:
+    """Return what is the same in all spellings of a value: a number to 12 digits, or a text with single spaces."""
+    text = " ".join(unicodedata.normalize("NFC", text).split())
+    return f"{float(text):.12g}" if re.fullmatch(r"-?\d+\.\d{12,}(e-\d+)?", text) else text
 
 
 def _natural(name: str) -> tuple[float, list[str], str]:

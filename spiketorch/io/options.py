@@ -1,11 +1,21 @@
 """The settings that say what a file leaves open."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, ClassVar, Literal, TypeAlias
 
-from spiketorch.checks import Positive, require, validate
+from spiketorch.checks import Positive, checked, require, validate
 
-LIST_SETTINGS = ("ignore_columns", "neuron_column", "trial_column", "axes", "missing")
+Paths: TypeAlias = Any  # a file, a folder, a pattern such as unit*.mat, or a list of files
+Wanted: TypeAlias = Literal["spikes", "trials", "anything"]
+PATH_SETTINGS = "path", "test_path", "validation_path", "data"
+LIST_SETTINGS = "ignore_columns", "neuron_column", "trial_column", "axes", "missing"
+
+
+def _texts(values: Any) -> tuple[str, ...]:
+    return tuple(map(str, values if hasattr(values, "__iter__") and not isinstance(values, str) else [values]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,24 +28,32 @@ class FileFormat:
 
     time_unit: Literal["s", "ms", "us"] | None = None
     sample_rate: Positive | None = None  # Hz, for times in samples and for the bins of a raster
-    layout: Literal["events", "features", "raster", "nest", "lines", "neo", "column"] | None = None
+    layout: Literal["events", "features", "raster", "nest", "lines", "neo", "column", "transposed"] | None = None
     time_column: str | None = None
     neuron_column: tuple[str, ...] = ()  # several, if an id is unique only within another column
     trial_column: tuple[str, ...] = ()
     label_column: str | None = None
     ignore_columns: tuple[str, ...] = ()
-    axes: tuple[Literal["trial", "neuron", "time"], ...] = ()  # of a raster or a cell array
+    axes: tuple[Literal["trial", "label", "neuron", "time"], ...] = ()  # of a raster or a cell array
     missing: tuple[str, ...] | None = None  # further spellings of a missing value. If given, NA is otherwise a name
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
-    guards: bool = True  # false: do not look for ids that restart, rasters in disguise or outliers
+    keep_trials: Any = None  # {column: [values]}: only the trials that have one of the values in each column
+    keep_units: Any = None  # likewise
+    guards: bool = True  # false: do not check that the result is plausible, nor that each setting applies
 
     _section: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():  # a header may look like a number
             if name in LIST_SETTINGS and value is not None:
-                object.__setattr__(self, name, tuple(map(str, value if isinstance(value, list | tuple) else [value])))
+                object.__setattr__(self, name, _texts(value))
+            elif name in PATH_SETTINGS and value is not None and not isinstance(value, tuple):
+                kind = tuple[str, ...] if isinstance(value, list) else str
+                object.__setattr__(self, name, checked(self._setting(name), value, kind))
+            elif name.startswith("keep_") and value is not None:
+                require(isinstance(value, Mapping), f"{self._setting(name)}={value} must be like {{column: [values]}}")
+                object.__setattr__(self, name, {str(column): _texts(each) for column, each in value.items()} or None)
             elif name.endswith("_column") and isinstance(value, int):
                 object.__setattr__(self, name, str(value))
         validate(self, self._section)
@@ -54,3 +72,38 @@ class ReadOptions(FileFormat):
     group_column: str | None = None  # blocks, days or speakers, which are held out whole
     start: float | None = None  # of a trial's window, from its onset. None: 0, or an earlier spike of trials as given
     duration: Positive | None = None  # of that window. None: to the trial's end, or to the last spike
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(ReadOptions):
+    """The settings of one reading, and what that reading has done with them."""
+
+    wanted: Wanted = "spikes"
+    one_unit: bool = False  # whether the file is one of several, each with one unit
+    prefix: str = ""  # of the settings in messages
+    applied: set[str] = field(default_factory=set, compare=False)  # the settings that have had an effect
+    files: contextlib.ExitStack = field(default_factory=contextlib.ExitStack, compare=False)  # closes what is opened
+
+    @classmethod
+    def of(cls, options: FileFormat, wanted: Wanted) -> "Request":
+        given = {each.name: getattr(options, each.name, each.default) for each in fields(ReadOptions)}
+        return cls(**given, wanted=wanted, prefix=options._setting(""))  # type: ignore[arg-type]
+
+    def _setting(self, name: str) -> str:
+        return self.prefix + name
+
+    def use(self, name: str) -> Any:
+        """Return a setting, and record that it has an effect."""
+        self.applied.add(name)
+        return getattr(self, name)
+
+    def allows(self, *layouts: str) -> bool:
+        """Whether the setting `layout` leaves one of these layouts open."""
+        return self.layout is None or self.layout in layouts
+
+    @property
+    def trial_file(self) -> str | None:
+        """The setting `trials`, if it names a file."""
+        return (
+            self.trials if self.trials and self.trials != "none" and Path(self.trials).expanduser().exists() else None
+        )

@@ -1,6 +1,7 @@
 """The common result of all formats: spikes, the names of their units, and perhaps a table of trials."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -19,9 +20,27 @@ class Recording:
     trial: np.ndarray | None = None  # [spikes]: an index into `trial_names`, or None for a continuous recording
     trial_names: tuple[str, ...] = ("0",)
     trials: Table | None = None  # a row for each of those trials, or for each event of a continuous recording
+    units: Table | None = None  # a row for each unit
     lines: np.ndarray | None = None  # of each spike, in a text
+    curated: bool = False  # whether the format has a convention for marking units as noise
+    lists_all_trials: bool = True  # if not, a trial without spikes may be missing
     numbered: bool = False  # whether the units have no names but their places
     choices: tuple[str, ...] = ()  # what else the file holds, for a message that asks for a choice
+
+    def __str__(self) -> str:
+        trials = f" in {len(self.trial_names)} trials" * (self.trial is not None)
+        return f"{len(self.times)} spikes of {len(self.neuron_names)} neurons{trials}"
+
+    def select(self, kind: str, kept: np.ndarray) -> "Recording":
+        """Keep the neurons or the trials of a mask. `kind` is "neuron" or "trial"."""
+        own, table = kept[getattr(self, kind)], "units" if kind == "neuron" else "trials"
+        changes = {
+            name: x[own] for name in ("times", "neuron", "trial", "lines") if (x := getattr(self, name)) is not None
+        }
+        changes[kind] = (np.cumsum(kept, dtype=np.int32) - 1)[changes[kind]]
+        changes[f"{kind}_names"] = tuple(compress(getattr(self, f"{kind}_names"), kept))
+        changes[table] = getattr(self, table) and getattr(self, table).select_rows(np.flatnonzero(kept))
+        return replace(self, **changes)
 
 
 def numbers(count: int) -> tuple[str, ...]:

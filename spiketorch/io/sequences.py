@@ -8,6 +8,7 @@ import numpy as np
 
 from spiketorch.checks import InputError, require
 from spiketorch.io.names import comma_list
+from spiketorch.io.options import Request
 
 _CHUNK = 2**23  # numbers that are checked or converted at a time
 
@@ -33,9 +34,8 @@ class SequenceArrays:
 
 def read_sequences(path: str | os.PathLike[str], x_name: str, y_name: str, needs_y: bool = True) -> SequenceArrays:
     """Read a NumPy, MATLAB or HDF5 file. An array `lengths` may give the steps of each trial."""
-    from spiketorch.io.reading import read_variables
-
-    file, is_matlab = read_variables(path)
+    from spiketorch.io.reading import opened
+    from spiketorch.io.variables import Variables
 
     def find(name: str, setting: str | None) -> Any:
         found = [each for each in file.all if each.path == name.strip("/").replace("/", ".")]
@@ -46,10 +46,13 @@ def read_sequences(path: str | os.PathLike[str], x_name: str, y_name: str, needs
         ))  # fmt: skip
         return found[0].load() if found else None
 
-    x, y = find(x_name, "task.x_name"), find(y_name, "task.y_name" if needs_y else None)
-    if is_matlab and x.ndim == 2 and x.dtype != object:  # MATLAB drops a last dimension of size 1
+    with opened(path, Request(wanted="anything")) as file:
+        require(isinstance(file, Variables), f"{path} must be a .npz, .mat or HDF5 file of named arrays")
+        x, y = find(x_name, "task.x_name"), find(y_name, "task.y_name" if needs_y else None)
+        lengths = find("lengths", None)
+    if file.is_matlab and x.ndim == 2 and x.dtype != object:  # MATLAB drops a last dimension of size 1
         x = x[..., None]
-    return as_sequences(str(path), x, y, find("lengths", None))
+    return as_sequences(str(path), x, y, lengths)
 
 
 def as_sequences(source: str, x: Any, y: Any, lengths: Any) -> SequenceArrays:

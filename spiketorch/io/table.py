@@ -1,16 +1,16 @@
 """Columns of equal length, from any format, as numbers or as names."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from spiketorch.checks import InputError, require
+from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
-from spiketorch.io.options import FileFormat
+from spiketorch.io.options import Request
 from spiketorch.io.text import SPREADSHEET_ERRORS, decimal_mark, is_number, to_numbers
 
 # As R, MATLAB, pandas, Excel and others write it. `None` or `-` could well name a class, but no number.
@@ -69,11 +69,12 @@ class Table:
 
     source: str
     columns: Sequence[Column]
-    options: FileFormat
+    options: Request
     lines: np.ndarray | None = None  # [rows]: where each is in a text, from 1
     delimiter: str = ","
     paths: bool = False  # whether the headers are paths in a MATLAB or HDF5 file
     headed: bool = True  # or else the headers are 1, 2, ...
+    usual_unit: str | None = None  # of the times in this format, where neither a header nor a setting gives another
 
     @property
     def headers(self) -> list[str]:
@@ -87,6 +88,9 @@ class Table:
     def __len__(self) -> int:
         content = self.columns[0].content
         return len(content[0] if isinstance(content, tuple) else content)
+
+    def __str__(self) -> str:
+        return f"{len(self)} trials of features"
 
     def where(self, row: int) -> str:
         """Name the file and the place of a row, for a message."""
@@ -102,6 +106,7 @@ class Table:
     def all_for(self, role: str) -> list[Column]:
         """Return the columns that have a role. Several are an error, unless the settings list them."""
         setting, given = self.options._setting(f"{role}_column"), names.given_columns(role, self.options)
+        self.options.applied.add(f"{role}_column")
         for name in given:
             exists = names.find_named(name, self.headers)
             require(exists, f"{self.source} has no {name!r} for {setting}. It has {self.listing}")
@@ -120,9 +125,12 @@ class Table:
     def has(self, role: str) -> bool:
         return bool(names.find_role(role, self.headers, self.options, self.paths))
 
+    def named(self, headers: Iterable[str] | None) -> list[Column]:
+        """Return the columns that a setting names."""
+        return [self.columns[i] for name in headers or () for i in names.find_named(name, self.headers)]
+
     def ignores(self, column: Column) -> bool:
-        ignored = (i for name in self.options.ignore_columns for i in names.find_named(name, self.headers))
-        return any(self.columns[i] is column for i in ignored)
+        return column in self.named(self.options.ignore_columns)
 
     def is_numeric(self, column: Column) -> bool:
         """Whether most of a column's cells are numbers, not counting the missing ones."""
@@ -193,4 +201,8 @@ class Table:
                 f"name or mean that it is missing. Set {setting}=[] for the first, or {setting}=[NA] to leave such "
                 "trials out"
             )
-        return tuple(np.array([*known, ""], object)[index])
+        first: dict[str, str] = {}
+        for name in sorted(known, key=len):
+            if (other := first.setdefault(names.value_key(name), name)) != name:
+                note(f"{self.source}: {other!r} and {name!r} differ only in spaces or rounding, and count as one")
+        return tuple(np.array([*(first[names.value_key(name)] for name in known), ""], object)[index])

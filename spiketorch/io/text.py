@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
-from spiketorch.io.options import FileFormat
+from spiketorch.io.options import Request
 
 _BINARY = "is binary, and of no format that can be read: NWB, MATLAB, HDF5, NumPy, Phy, .xlsx or text"
 
@@ -23,7 +23,7 @@ _MARKS = (
 )
 
 
-def decoded_lines(path: Path, data: bytes, options: FileFormat) -> list[str]:
+def decoded_lines(path: Path, data: bytes, options: Request) -> list[str]:
     try:
         text = _decode(path, data, options)
     except (UnicodeError, LookupError) as error:
@@ -34,8 +34,9 @@ def decoded_lines(path: Path, data: bytes, options: FileFormat) -> list[str]:
     return text.rstrip("\x1a").removesuffix("\n").split("\n")
 
 
-def _decode(path: Path, data: bytes, options: FileFormat) -> str:
-    if encoding := options.encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None):
+def _decode(path: Path, data: bytes, options: Request) -> str:
+    options.use("decimal")
+    if encoding := options.use("encoding") or next((name for mark, name in _MARKS if data.startswith(mark)), None):
         return data.decode(encoding)
     head = data[:200]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
@@ -57,7 +58,7 @@ def is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?", cell))
 
 
-def decimal_mark(cells: Sequence[str], delimiter: str, options: FileFormat, where: Callable[[int], str]) -> str:
+def decimal_mark(cells: Sequence[str], delimiter: str, options: Request, where: Callable[[int], str]) -> str:
     """Return the decimal mark of `cells`. A cell such as `1,234` does not decide it, since it may also mean 1234."""
     if options.decimal:
         return "." if options.decimal == "point" else ","

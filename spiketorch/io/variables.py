@@ -11,7 +11,7 @@ import numpy as np
 
 from spiketorch.checks import require
 from spiketorch.io import names
-from spiketorch.io.options import FileFormat
+from spiketorch.io.options import Request
 from spiketorch.io.table import Column, Table
 
 _NUMBER = re.compile(r"(\d+)([a-zA-Z](?![a-zA-Z]))?")
@@ -36,6 +36,11 @@ class Variable:
     def __str__(self) -> str:
         return f"{self.path} ({' x '.join(map(str, self.shape))}{' cells' * self.cells})"
 
+    @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return re.split(r"[./]", self.path)[-1]
+
     def as_column(self) -> np.ndarray:
         if not self.cells:
             return self.values
@@ -56,26 +61,24 @@ class Variables:
 
     source: str
     all: Sequence[Variable]
-    options: FileFormat
+    options: Request
     events: Table | None = None  # the table of trials, if another file holds it
+    is_matlab: bool = False
 
     @cached_property
     def vectors(self) -> list[Variable]:
         """The arrays with one dimension, and the columns of narrow matrices."""
-        matrices = (
-            each for each in self.all if len(each.shape) == 2 and each.shape[1] <= _FEW_COLUMNS and not each.cells
-        )
         parts = (
-            Variable(
-                f"{each.path}.{i + 1}",
-                each.shape[:1],
-                partial(lambda each, i: each.values[:, i], each, i),
-                unit=each.unit,
-            )
-            for each in matrices
+            Variable(f"{each.path}.{i + 1}", each.shape[:1], partial(_column_of, each, i), unit=each.unit)
+            for each in self.all
+            if len(each.shape) == 2 and each.shape[1] <= _FEW_COLUMNS and not each.cells
             for i in range(each.shape[1])
         )
         return [*(each for each in self.all if len(each.shape) == 1), *parts]
+
+    @property
+    def headers(self) -> list[str]:
+        return [each.path for each in dict.fromkeys([*self.all, *self.vectors])]
 
     @property
     def listing(self) -> tuple[str, ...]:
@@ -87,6 +90,11 @@ class Variables:
         """The variables that are not a member of a numbered group."""
         members = {member for each in self.all for member in each.members}
         return [each for each in self.all if each not in members]
+
+    def companions(self, spikes: Variable, role: str) -> list[Variable]:
+        """Return the variables that have this role, and the same shape as the spikes."""
+        alike = [x for x in dict.fromkeys((*self.all, *self.vectors)) if x.shape == spikes.shape and x is not spikes]
+        return [alike[i] for i in names.find_role(role, [each.path for each in alike], self.options, paths=True)]
 
     def find(self, role: str, among: Sequence[Variable] | None = None) -> list[Variable]:
         """Return the variables that have a role, such as "label"."""
@@ -128,6 +136,10 @@ def group_numbered(file: Variables) -> Variables:
             own = tuple(members[numbers] for numbers in sorted(members))
             gathered.append(Variable(path, shape, partial(_values_of, own), cells=True, unit=own[0].unit, members=own))
     return dataclasses.replace(file, all=[*file.all, *gathered])
+
+
+def _column_of(matrix: Variable, index: int) -> np.ndarray:
+    return matrix.values[:, index]
 
 
 def _values_of(members: Sequence[Variable]) -> np.ndarray:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from spiketorch.checks import Settings, checked, require
-from spiketorch.io.options import LIST_SETTINGS
+from spiketorch.io.options import LIST_SETTINGS, PATH_SETTINGS
 from spiketorch.jobs.batch import run_batch
 from spiketorch.jobs.memory import require_memory
 from spiketorch.jobs.neuron_settings import require_named, without_unused_reference
@@ -73,7 +73,11 @@ def _series_setting(settings: Settings) -> tuple[str, list[Any]]:
     lists = {
         f"{g}.{name}": value for g, group in groups.items() for name, value in group.items() if isinstance(value, list)
     }
-    lists = {name: values for name, values in lists.items() if name.removeprefix("task.") not in LIST_SETTINGS}
+    lists = {
+        name: values
+        for name, values in lists.items()
+        if name.removeprefix("task.") not in LIST_SETTINGS + PATH_SETTINGS
+    }
     require(len(lists) <= 1, f"{' and '.join(lists)} cannot both be lists. Use --multirun for one")
     name, values = next(iter(lists.items()), ("", [0]))
     require(

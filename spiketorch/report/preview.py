@@ -12,7 +12,7 @@ from spiketorch.io.spikes import Spikes
 from spiketorch.report.style import COLOURS, panels
 
 if TYPE_CHECKING:
-    from spiketorch.io.features import Features
+    from spiketorch.io.layouts.features import Features
 
 _PANELS = 6  # neurons or features that are drawn
 _DOTS = 60_000  # at most, in a raster

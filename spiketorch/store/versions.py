@@ -96,6 +96,8 @@ def _settings_2_to_3(settings: Settings) -> Settings:
         settings = {"patience": None, "regularizer": {"dropout": 0.0, "rate_penalty": 0.0, "max_rate": 0.0}} | settings
         if task.get("name") in ("classification", "decoding", "yinyang"):
             added["task"] = {"validation_path": None, "validation_fraction": 0.0}
+        if task.get("name") in ("classification", "decoding", "yinyang", "mapping"):
+            added["task"] = added.get("task", {}) | {"keep_trials": None, "keep_units": None}
     return settings | {name: new | old for name, new in added.items() if isinstance(old := settings.get(name), dict)}
 
 

@@ -1,16 +1,17 @@
 """Checks that the trials of a file can be trained and tested on."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io.names import comma_list, number_names
+from spiketorch.io.opening import resolve_paths
+from spiketorch.io.options import Paths
 from spiketorch.io.spikes import Spikes
 
 if TYPE_CHECKING:
-    from spiketorch.io.features import Features
+    from spiketorch.io.layouts.features import Features
 
 TrialData: TypeAlias = "Spikes | Features"
 
@@ -75,12 +76,13 @@ def require_classes(data: TrialData, splitting: bool) -> None:
     )
 
 
-def require_distinct_files(path: str | None, test_path: str | None, validation_path: str | None) -> None:
+def require_distinct_files(path: Paths, test_path: Paths, validation_path: Paths) -> None:
     """Point out a test on the training file, and refuse to choose the best epoch on the test file."""
 
-    def same(*names: str | None) -> bool:
-        first, second = (Path(name).expanduser() if name else None for name in names)
-        return bool(first and second and first.exists() and second.exists() and first.samefile(second))
+    def same(first: Paths, second: Paths) -> bool:
+        if not (first and second):
+            return False
+        return any(one.samefile(other) for one in resolve_paths(first) for other in resolve_paths(second))
 
     if same(path, test_path):
         note("task.test_path is the training file, so the test accuracy is no test")

@@ -7,12 +7,12 @@ import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io.grid import on_grid
-from spiketorch.io.names import comma_list
+from spiketorch.io.names import canonical, comma_list
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 
 if TYPE_CHECKING:
-    from spiketorch.io.features import Features
+    from spiketorch.io.layouts.features import Features
 
 _MIN_ACTIVITY = 0.1  # a receptive field that is less active stays silent
 
@@ -71,8 +71,8 @@ class Encoder:
         )
 
     def _input_indices(self, data: Spikes) -> np.ndarray:
-        known = {name: index for index, name in enumerate(self.input_names)}
-        places = np.array([known.get(name, -1) for name in data.neuron_names], np.int32)
+        known = {canonical(name): index for index, name in enumerate(self.input_names)}
+        places = np.array([known.get(canonical(name), -1) for name in data.neuron_names], np.int32)
         if (places < 0).any() and data._numbered and len(places) == len(known):
             note(f"{data._source} does not name its neurons, so they are taken in the order of the model's")
             return np.arange(len(known), dtype=np.int32)
@@ -133,8 +133,8 @@ class Encoder:
             )
             if totals.sum() >= 20 and data.times.max() - self.start < self.steps * self.dt / 50:
                 note(f"{source}: all spikes lie at the very start of the model's window. Check their time unit")
-            present = set(data.neuron_names)
-            if absent := [name for name in self.input_names if name not in present] * (not data._numbered):
+            present = set(map(canonical, data.neuron_names))
+            if absent := [name for name in self.input_names if canonical(name) not in present] * (not data._numbered):
                 silent = comma_list(absent, 10)
                 note(f"{source} lacks {len(absent)} of the model's neurons, which count as silent: {silent}")
         else:

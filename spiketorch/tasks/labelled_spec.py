@@ -12,7 +12,7 @@ import torch
 from spiketorch.checks import Count, Fraction, Index, checked, note, require
 from spiketorch.io.description import describe
 from spiketorch.io.names import comma_list, number_names
-from spiketorch.io.options import ReadOptions
+from spiketorch.io.options import Paths, ReadOptions
 from spiketorch.io.reading import read_trials
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
@@ -41,11 +41,11 @@ class LabelledSpec(ReadOptions, TaskSpec):
     trial once.
     """
 
-    path: str | None = None  # spikes or a table of features
+    path: Paths = None  # spikes or a table of features. Several files with one unit each are joined
     spikes: Spikes | None = None  # labelled trials, in place of a file
-    test_path: str | None = None  # the test trials, read with the same settings
+    test_path: Paths = None  # the test trials, read with the same settings
     test_fraction: Fraction = 0.2  # without `test_path`, this share of each class is held out
-    validation_path: str | None = None  # the validation trials, by which each run chooses its best epoch
+    validation_path: Paths = None  # the validation trials, by which each run chooses its best epoch
     validation_fraction: splits.ValidationFraction = 0.0  # without that file, this share of the training trials
     shuffles: Index = 0  # permutations of the labels, which are trained as further runs and give a p-value
     shuffle_runs: Count = 5  # the splits on which each is scored, and the real labels for the p-value
@@ -96,7 +96,7 @@ class LabelledSpec(ReadOptions, TaskSpec):
     @cached_property
     def _datasets(self) -> list[TrialData]:
         """The trials of `path`, then any of `test_path`, and then any of `validation_path`."""
-        return self._with_others(self.spikes or read_trials(str(self.path), self, None, self.text_features))
+        return self._with_others(self.spikes or read_trials(self.path, self, None, self.text_features))
 
     def _with_others(self, data: TrialData, test: "TrialData | None" = None) -> list[TrialData]:
         """`test` stands in for a missing `test_path`."""
@@ -163,9 +163,9 @@ class LabelledSpec(ReadOptions, TaskSpec):
             np.arange(1, self.shuffles + 1)[:, None] << CONTROL_SHIFT | np.arange(min(runs, self.shuffle_runs))
         ).ravel()
 
-    def _files(self) -> list[str]:
-        names = self.path, self.test_path, self.trials, self.validation_path
-        return [name for name in names if name and Path(name).expanduser().exists()]
+    def _files(self) -> list[Paths]:
+        trials = self.trials if self.trials and Path(self.trials).expanduser().exists() else None
+        return [name for name in (self.path, self.test_path, trials, self.validation_path) if name]
 
     def _description(self) -> list[str]:
         grid = self._time_grid

@@ -10,7 +10,7 @@ import torch
 
 from spiketorch.checks import Count, NonNegative, Positive, require, whole_steps
 from spiketorch.io.grid import on_grid
-from spiketorch.io.options import FileFormat
+from spiketorch.io.options import FileFormat, Paths
 from spiketorch.io.reading import read_spike_file
 from spiketorch.io.spikes import Spikes
 from spiketorch.rng import Rng, Runs
@@ -46,7 +46,7 @@ class Mapping(FileFormat, TaskSpec):
     target_onset: NonNegative = 40.0  # no target spike is earlier
     min_interval: Positive = 10.0  # between the spikes of a target train
     separate_classes: bool = False  # whether `min_interval` also holds between classes
-    path: str | None = None  # a file of target trains, in place of `classes` random ones
+    path: Paths = None  # a file of target trains, in place of `classes` random ones
     tolerance: NonNegative = 1.0  # a pattern is matched if each spike is this near to its target
     scale_rate: bool = False  # divide the learning rate by inputs x target spikes x patterns
     tau_c: Positive = TAU_C  # of the van Rossum distance

@@ -17,7 +17,7 @@ from spiketorch.tasks.labelled_task import LabelledTask, decisions
 from spiketorch.tasks.task import Evaluation
 
 if TYPE_CHECKING:
-    from spiketorch.io.features import Features
+    from spiketorch.io.layouts.features import Features
 
 _CLASSES = ("dot", "yang", "yin")
 _PIXELS = 121  # a side of the picture of the decisions
@@ -32,7 +32,7 @@ def classes_of(points: np.ndarray) -> np.ndarray:
 
 def _generated(count: int, rng: Rng, name: str) -> "Features":
     """Draw `count` labelled points. The classes take turns, and each is uniform over its region."""
-    from spiketorch.io.features import Features
+    from spiketorch.io.layouts.features import Features
 
     points = rng.uniform(8 * count + 1000, 2)[0]  # 6% of the square are the dots
     points = points[np.hypot(*(points - 0.5).T) < 0.5]

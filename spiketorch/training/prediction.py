@@ -12,7 +12,7 @@ from torch import Tensor
 
 from spiketorch.checks import InputError, build, note, require
 from spiketorch.io.names import comma_list
-from spiketorch.io.options import ReadOptions
+from spiketorch.io.options import ReadOptions, Request
 from spiketorch.io.reading import read_spike_file, read_trials
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network, engine_for
@@ -103,16 +103,18 @@ def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> TrialData:
     read_options = build(ReadOptions, "", window | {name: each for name, each in options.items() if each is not None})
     if isinstance(data, Spikes):
         return data
-    if isinstance(data, str | os.PathLike):
+    if isinstance(data, str | os.PathLike | list | tuple):
         if encoder.fields:
             return read_trials(data, read_options, encoder.input_names)
         return read_spike_file(data, read_options)
-    from spiketorch.io.features import read_features
+    from spiketorch.io.layouts.features import read_features
     from spiketorch.io.table import Table, column_of
 
     if encoder.fields and hasattr(data, "columns"):
         columns = [column_of(str(name), np.asarray(data[name])) for name in data.columns]
-        return read_features(Table("the DataFrame", columns, read_options), encoder.input_names, False)
+        return read_features(
+            Table("the DataFrame", columns, Request.of(read_options, "anything")), encoder.input_names, False
+        )
     # Columns are stored in the order of their names, which need not be the order in the caller's array.
     frame = f"a DataFrame with the columns {comma_list(encoder.input_names)}"
     spikes = "Spikes, as from Spikes.from_tensor"

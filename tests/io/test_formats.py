@@ -15,7 +15,6 @@ import scipy.sparse
 from hypothesis import given, strategies as some
 
 import spiketorch as st
-from spiketorch.io.formats import text_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
 RANDOM, RATE, IDS = np.random.default_rng(0), 30_000, [3, 7, 12]
@@ -37,6 +36,13 @@ def cells(items, *shape):
     array = np.empty(len(items), object)
     array[:] = [np.array(item, float) for item in items]
     return array.reshape(shape or -1)
+
+
+def save_matlab(path, content, version):
+    if version == "5":
+        return scipy.io.savemat(path, content)
+    path.unlink(missing_ok=True)
+    return pytest.importorskip("hdf5storage").savemat(str(path), content, appendmat=False, store_python_metadata=False)
 
 
 def with_events(path):
@@ -224,13 +230,6 @@ def test_a_phy_folder_names_the_noise_that_it_leaves_out(tmp_path):
         assert st.read_spikes(tmp_path / "phy").neuron_names == ("3", "7", "12")
 
 
-def test_a_long_text_is_read_in_parts_alike(tmp_path, monkeypatch):
-    ROWS.to_csv(tmp_path / "a.csv", index=False)
-    monkeypatch.setattr(text_files, "_LONG", 100)
-    spikes = st.read_spikes(tmp_path / "a.csv")
-    assert spikes._lines is None and trains(spikes) == TRIALS and list(spikes.labels) == LABELS
-
-
 @given(some.lists(some.integers(900, 2200), min_size=1, max_size=9), some.integers(-80, 50), some.integers(90, 400))
 def test_any_windows_hold_just_their_spikes(tmp_path, onsets, start, duration):
     CONTINUOUS.to_csv(tmp_path / "a.csv", index=False)
@@ -259,7 +258,7 @@ def test_a_choice_is_asked_for_with_what_the_file_holds(tmp_path, name, options,
 
 UNSUPPORTED = {
     "plexon": (b"PLEX" + bytes(99), "Plexon.*PlexonIO"),
-    "neuralynx": (b"######## Neuralynx Data File Header" + bytes(99), "Neuralynx.*NeuralynxIO"),
+    "neuralynx": (b"######## Neuralynx Data File Header" + bytes(99), "Neuralynx.*NeuralynxIO.folder"),
     "blackrock": (b"NEURALEV" + bytes(99), "Blackrock.*BlackrockIO"),
     "gzipped R": (gzip.compress(b"RDX3\nX\n" + bytes(99), mtime=0), "an R file"),
     **{f"pickle {protocol}": (pickle.dumps({"a": [1.5]}, protocol), "a pickle") for protocol in (0, 2, 5)},

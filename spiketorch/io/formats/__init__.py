@@ -1,1 +1,1 @@
-"""One file for each format. Its `read` only reads, and returns a `Recording`, a `Table` or `Variables`."""
+"""Each format reads a file into tables, arrays or lines of numbers, unless its standard says what they mean."""

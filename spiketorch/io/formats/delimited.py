@@ -13,7 +13,7 @@ import pandas as pd
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
-from spiketorch.io.options import FileFormat
+from spiketorch.io.options import Request
 from spiketorch.io.table import NO_NUMBER, Table, column_of
 from spiketorch.io.text import is_comment, is_number
 
@@ -34,7 +34,7 @@ def _sample(lines: list[str]) -> dict[int, str]:
     return {index: lines[index] for index, _ in zip(filled, range(_SAMPLE), strict=False)}
 
 
-def event_header(lines: list[str], options: FileFormat) -> tuple[int, str] | None:
+def event_header(lines: list[str], options: Request) -> tuple[int, str] | None:
     """Find a line that names a neuron column and a time column. Returns its index and its delimiter."""
     sample = _sample(lines)
     # A comment may describe the columns, so it is the header only if nothing else is, and if numbers follow it.
@@ -48,12 +48,13 @@ def event_header(lines: list[str], options: FileFormat) -> tuple[int, str] | Non
                 if commented:
                     row = split(below.expandtabs(1) if delimiter == " " else below, delimiter)
                     times = [i for i in times if len(row) >= len(cells) and (is_number(row[i]) or not row[i])]
-                if times and names.find_role("neuron", cells, options):
+                roles = ("neuron", "trial", "row name") if commented and all(cells) else ("neuron",)
+                if times and any(names.find_role(role, cells, options) for role in roles):
                     return index, delimiter
     return None
 
 
-def any_header(lines: list[str], options: FileFormat) -> tuple[int | None, str]:
+def any_header(lines: list[str], options: Request) -> tuple[int | None, str]:
     """Find the header of any other table. Returns its index, or None if there is no header, and the delimiter."""
     sample = _sample(lines)
     body = [line for line in sample.values() if not is_comment(line)] or [""]
@@ -87,13 +88,30 @@ def any_header(lines: list[str], options: FileFormat) -> tuple[int | None, str]:
     return header, delimiter
 
 
-def parse(path: Path, lines: list[str], header: int | None, delimiter: str, options: FileFormat) -> Table:
-    """Parse the lines below the header, whose index is `header`, into a table of texts."""
-    first = 0 if header is None else header + 1
-    body = _without_comments(path, lines[first:], first, delimiter)
+def headers_of(line: str, body: list[str], delimiter: str) -> list[str]:
+    """Split a header. R gives none to its first column, which names the rows, so that one is added."""
+    headers, lines = split(line.lstrip("# "), delimiter), list(_sample(body).values())
+    rows = [split(each, delimiter) for each in lines]
+    is_longer = all(len(each) == len(headers) + 1 and each[-1] for each in rows)
+    are_names = delimiter != "," or all(each.startswith('"') for each in lines)  # and no unquoted decimal commas
+    return [""] * (is_longer and are_names and len({each[0] for each in rows}) == len(rows) > 1) + headers
+
+
+def unquoted(cell: str) -> str:
+    """Strip a cell, and the single quotes that MATLAB and Python put around a text."""
+    cell = cell.strip()
+    return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == "'" and "'" not in cell[1:-1] else cell
+
+
+def parse(
+    path: Path, lines: list[str], header: int | None, delimiter: str, options: Request, skipped: int = 0
+) -> Table:
+    """Parse the lines below the `header`, which is an index, into a table. `skipped` lines of the file come first."""
+    below = 0 if header is None else header + 1
+    body = _without_comments(path, lines[below:], first := below + skipped, delimiter)
     if delimiter == " ":
         body = [line.expandtabs(1).strip() for line in body]
-    headers = [] if header is None else split(lines[header].lstrip("# "), delimiter)
+    headers = [] if header is None else headers_of(lines[header], body, delimiter)
     width = max([len(headers), *(line.count(delimiter) + 1 for line in body)])
     require(width * len(body) <= _MAX_CELLS, f"{path} has over {_MAX_CELLS:,} cells, the limit")
     try:
@@ -109,7 +127,7 @@ def parse(path: Path, lines: list[str], header: int | None, delimiter: str, opti
     texts = [cell if isinstance(cell, str) else "" for cell in distinct]
     codes = codes.reshape(-1, width)
     heights = 1 + np.array([text.count("\n") for text in texts], int)[codes].sum(1)  # a quoted cell may hold lines
-    stripped = np.array([text.strip() for text in texts], object)
+    stripped = np.array(list(map(unquoted, texts)), object)
     filled = (stripped != "")[codes]
     rows = filled.any(1)
     require(rows.any(), f"{path} has no rows of data")
@@ -146,7 +164,7 @@ def _without_units(table: Table) -> Table:
     return dataclasses.replace(table, columns=columns).select_rows(np.arange(1, len(table)))
 
 
-def scikit_learn_table(path: Path, lines: list[str], options: FileFormat) -> Table | None:
+def scikit_learn_table(path: Path, lines: list[str], options: Request) -> Table | None:
     """Read a file of scikit-learn's, whose first line has the numbers of rows and features and the class names."""
     # The first line with a number in its first cell, below any titles.
     first = next((index for index, line in enumerate(lines) if re.match(r'[\s"]*[-+.\d]+["\s]*[,;\t].*\w', line)), 0)
@@ -154,7 +172,7 @@ def scikit_learn_table(path: Path, lines: list[str], options: FileFormat) -> Tab
     classes = [name.strip(' "') for name in start[4].split(start[2]) if name.strip(' "')] if start else []
     if not start or len(classes) < 2 or any(map(is_number, classes)) or first + 1 == len(lines):
         return None
-    table = parse(path, [""] * (first + 1) + lines[first + 1 :], None, start[2], options)
+    table = parse(path, lines[first + 1 :], None, start[2], options, skipped=first + 1)
     (codes, distinct), by_index = table.columns[-1].coded, {str(index): name for index, name in enumerate(classes)}
     indices = list(map(names.canonical, distinct))
     if len(table.columns) != int(start[3]) + 1 or not by_index.keys() >= set(indices):

@@ -24,23 +24,18 @@ def variables(path: Path, group: h5py.Group) -> list[Variable]:
             for field in node.dtype.names or [None]:
                 shape = node.shape + (node.dtype[field].shape if field else ())
                 label = name.replace("/", ".") + (f".{field}" if field else "")
-                found.append(variable(label, shape, partial(_load, path, node.name, field), cells, unit))
+                found.append(variable(label, shape, partial(load, path, node, field), cells, unit))
 
     group.visititems(add)
     return found
 
 
-def checked_dataset(path: Path, dataset: h5py.Dataset) -> h5py.Dataset:
-    """Return the dataset, unless it is too large or its data lies in another file."""
-    require(
-        not dataset.is_virtual and not dataset.external,
-        f"{path}: {dataset.name} lies in another file, which is not followed",
-    )
-    require_size(f"{path}: {dataset.name}", dataset.size * dataset.dtype.itemsize)
-    return dataset
-
-
-def _load(path: Path, name: str, field: str | None) -> np.ndarray:
-    with read_errors(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
-        values = np.asarray(checked_dataset(path, file[name])[()])
+def load(path: Path, dataset: h5py.Dataset, field: str | None = None) -> np.ndarray:
+    """Read a dataset, unless it is too large or its data lies in another file."""
+    with read_errors(path, "HDF5"):
+        require(
+            not dataset.is_virtual and not dataset.external, f"{path} has data in another file, which is not followed"
+        )
+        require_size(f"{path}: an array", dataset.size * dataset.dtype.itemsize)
+        values = np.asarray(dataset[()])
     return values[field] if field else values

@@ -5,10 +5,10 @@ from pathlib import Path
 from spiketorch.checks import InputError
 
 
-def _neo_advice(reader: str) -> str:
+def _neo_advice(reader: str, place: str = "path") -> str:
     return (
-        f"Read it with Neo (pip install neo), as neo.io.{reader}(path).read_segment().spiketrains, and pass those to "
-        "spiketorch.Spikes.from_neo. Or export it as NWB, MATLAB or CSV"
+        f"Read it with Neo (pip install neo), as neo.io.{reader}({place}).read_segment().spiketrains, and pass those "
+        "to spiketorch.Spikes.from_neo. Or export it as NWB, MATLAB or CSV"
     )
 
 
@@ -18,7 +18,12 @@ _TO_CSV = "Unpack it, or save it as CSV"
 _FORMATS = (
     ("a Plexon file", (b"PLEX",), (".plx",), _neo_advice("PlexonIO")),
     ("a Plexon PL2 file", (), (".pl2",), _neo_advice("Plexon2IO")),
-    ("a Neuralynx file", (b"######## Neuralynx",), (".ntt", ".nse", ".nst", ".ncs"), _neo_advice("NeuralynxIO")),
+    (
+        "a Neuralynx file",
+        (b"######## Neuralynx",),
+        (".ntt", ".nse", ".nst", ".ncs"),
+        _neo_advice("NeuralynxIO", "folder"),
+    ),
     (
         "a Blackrock file",
         (b"NEURALEV", b"NEURALCD", b"NEURALSG", b"BREVENTS", b"BRSMPGRP"),
@@ -27,7 +32,7 @@ _FORMATS = (
     ),
     ("a NeuroExplorer file", (b"NEX1", b"NEX5"), (".nex", ".nex5"), _neo_advice("NeuroExplorerIO")),
     ("a Spike2 file", (), (".smr", ".smrx"), _neo_advice("Spike2IO")),
-    ("a TDT file", (), (".tsq", ".tev"), _neo_advice("TdtIO")),
+    ("a TDT file", (), (".tsq", ".tev"), _neo_advice("TdtIO", "folder")),
     (
         "an Axon file, which holds traces",
         (b"ABF2\0", b"ABF \0"),

@@ -1,4 +1,4 @@
-"""Tables with a row for each spike or for each train of a raster, or with a column for each train."""
+"""Finds the trial and the neuron of each row of a table, and refuses ids that may mean several."""
 
 import dataclasses
 import re
@@ -8,7 +8,6 @@ import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
-from spiketorch.io.opening import require_count
 from spiketorch.io.recording import Recording
 from spiketorch.io.table import NO_NAME, Column, Table, column_of
 
@@ -17,47 +16,6 @@ _PLACES = re.compile(
     r"(tetrode|tt|shank|probe|electrode|array|channel|area|region|site|session|day|date|block|run|recording|rec|file"
     r"|animal|subject|mouse|rat|monkey|experiment)s?(id|no|nr|num|number|index|idx|name)?"
 )
-
-
-def holds_spikes(table: Table) -> bool:
-    """Whether each row of the table is a spike. Without a neuron column, a time may also be one feature of many."""
-    options = table.options
-    if (
-        options.layout in ("features", "raster")
-        or not table.has("time")
-        or table.has("neuron")
-        or options.layout
-        or options.time_column
-    ):
-        return options.layout not in ("features", "raster") and (table.has("time") or bool(options.time_column))
-    time, trial = (names.find_role(role, table.headers, options) for role in ("time", "trial"))
-    repeats = bool(trial) and len(table.columns[trial[0]].coded[1]) < len(table)
-    return repeats or len(table.columns) == 1 or "spike" in names.header_key(table.headers[time[0]])
-
-
-def from_rows(table: Table) -> Recording:
-    """Read a table with a row for each spike.
-
-    A row without a time stands for a silent neuron. If it has no neuron either, it stands for a trial without spikes.
-    """
-    time = table.column("time")
-    setting = table.options._setting("time_column")
-    require(time, f"{table.source} has no column of times. Set {setting} to one of {table.listing}")
-    assert time
-    hint = " (a Brian2 monitor's t is in s)" * (time.header == "t")
-    scale = names.milliseconds_per_unit(time.header, table.options, table.source, hint, time.unit)
-    require_count(table.source, len(table))
-    (times,) = table.numbers([time])
-    fired = ~np.isnan(times)
-    found = index_rows(table, fired, [time])
-    if not fired.all():
-        _refuse_lost_times(table, time, found, fired)
-        note(
-            f"{table.source}: {len(fired) - fired.sum()} rows have no time, and stand for silent neurons or empty "
-            f"trials (first: {table.place(int(fired.argmin()))})"
-        )
-    rows = slice(None) if fired.all() else fired
-    return with_spikes(found, table, rows, times[rows] * scale)
 
 
 def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row: bool = False) -> Recording:
@@ -75,21 +33,20 @@ def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row
     trial_names, trial = _ids(table, trials, np.True_)
     first = np.empty(len(trial_names), int)
     first[trial[::-1]] = np.arange(len(trial) - 1, -1, -1)
-    own_labels = trials or not getattr(table.options, "trials", None)  # or else the table of trials has them
+    own_labels = trials or not table.options.trials  # or else the table of trials has them
     own = [column for role in ("label", "group") if own_labels and table.has(role) and (column := table.column(role))]
-    chosen = [*used, *neurons, *trials, *own]
-    unused = [each for each in table.columns if not any(each is c for c in chosen) and not table.ignores(each)]
-    if onset := getattr(table.options, "onset_column", None):
-        unused = [each for each in unused if not names.find_named(onset, [each.header])]
+    own += table.named(table.options.keep_trials) if trials else ()
+    of_units = table.named(table.options.keep_units)
+    onset = table.named(names.given_columns("onset", table.options))
+    chosen = [*used, *neurons, *trials, *own, *of_units, *onset]
+    unused = [each for each in table.columns if each not in chosen and not table.ignores(each)]
     for column in unused if table.options.guards else ():
         _refuse_shared_ids(table, column, (trials, trial), (neurons, neuron))
     for column in own:
         _require_constant(table, column, trials, trial_names, trial=trial, first=first)
-    if unused:
+    if unused := [each for each in unused if each.header]:
         note(f"{table.source}: these columns are left out: {names.comma_list([repr(each.header) for each in unused])}")
-    described = dataclasses.replace(
-        table, columns=[each for each in table.columns if not any(each is c for c in (*used, *neurons))]
-    )
+    described = dataclasses.replace(table, columns=[x for x in table.columns if x not in (*used, *neurons)])
     return Recording(
         source=table.source,
         times=np.empty(0),
@@ -98,9 +55,21 @@ def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row
         trial=trial if trials or own else None,
         trial_names=trial_names,
         trials=described.select_rows(first) if (trials or own) and described.columns else None,
+        units=_unit_table(dataclasses.replace(table, columns=of_units), neuron) if of_units else None,
         numbered=not neurons,
         choices=tuple(described.headers),
     )
+
+
+def _unit_table(table: Table, neuron: np.ndarray) -> Table:
+    """Return the first row of each neuron, whose other rows must be the same."""
+    rows = np.flatnonzero(neuron >= 0)
+    first = rows[np.unique(neuron[rows], return_index=True)[1]]
+    for column in table.columns:
+        index = table.names([column])[1]
+        differs = index[rows] != index[first][neuron[rows]]
+        require(not differs.any(), f"{table.where(int(rows[differs.argmax()]))}: {column.header} changes within a unit")
+    return table.select_rows(first)
 
 
 def with_spikes(trains: Recording, table: Table, rows: np.ndarray | slice, times: np.ndarray) -> Recording:
@@ -121,19 +90,6 @@ def _ids(table: Table, columns: Sequence[Column], needed: np.ndarray | np.bool_)
         column = next((each for each in columns if each.cell(row) in absent), columns[0])
         raise InputError(f"{table.where(row)}: {column.header} is missing ({column.cell(row)!r})")
     return known, index
-
-
-def _refuse_lost_times(table: Table, time: Column, trains: Recording, fired: np.ndarray) -> None:
-    """Refuse a missing time in a train that has other times, unless the setting `missing` calls it padding."""
-    keys = trains.neuron + (
-        0 if trains.trial is None else trains.trial.astype(np.int64) * (len(trains.neuron_names) + 1)
-    )
-    for row in np.flatnonzero(~fired & np.isin(keys, keys[fired]) & (trains.neuron >= 0)).tolist():
-        if (cell := time.cell(row)) not in (table.options.missing or ()):
-            raise InputError(
-                f"{table.where(row)}, column {time.header}: {cell!r} is not a finite number, and this train has other "
-                f"spikes. If it is padding, set {table.options._setting('missing')}=[{cell!r}]"
-            )
 
 
 def _distinct(*indices: np.ndarray) -> int:
@@ -163,7 +119,10 @@ def _refuse_shared_ids(
     trains, split = _distinct(trials[1], neurons[1]), _distinct(trials[1], neurons[1], codes)
     is_place = _PLACES.fullmatch(names.header_key(column.header).removeprefix("siteinfo"))
     # A counter or a measurement differs for nearly each spike.
-    if split == trains or not (is_place or (split < 0.8 * min(_SAMPLE, len(codes)) and len(distinct) <= 200)):
+    is_id = len(distinct) <= 200 or (
+        not neurons[0] and (5 * split <= len(codes) or re.search("ids?$", column.header.lower()))
+    )
+    if split == trains or not (is_place or (split < 0.8 * min(_SAMPLE, len(codes)) and is_id)):
         return
     setting, header = table.options._setting, column.header
     trial, neuron = (",".join([header, *(each.header for each in own)]) for own, _ in (trials, neurons))
@@ -196,20 +155,3 @@ def _require_constant(
             f"{column.cell(other)!r} at {table.place(other)}. Each trial needs one. "
             f"If trial numbers restart for each, set {setting}=[{headers}]"
         )
-
-
-def from_columns(table: Table) -> Recording | None:
-    """Read a table in which each column is one unit's ascending times. Returns None for other tables."""
-    columns = [each for each in table.columns if each.header and not table.ignores(each)]
-    if not (table.headed and columns and all(map(table.is_numeric, columns))):
-        return None
-    trains = table.numbers(columns)
-    if any((np.diff(np.nan_to_num(train, nan=np.finfo(float).max)) < 0).any() for train in trains):
-        return None
-    note(f"{table.source}: each column is read as a neuron: {names.comma_list([each.header for each in columns], 10)}")
-    scales = [
-        names.milliseconds_per_unit(each.header, table.options, table.source, stated=each.unit) for each in columns
-    ]
-    neuron, row = np.nonzero(~np.isnan(trains))
-    times, known = np.array(trains)[neuron, row] * np.array(scales)[neuron], tuple(each.header for each in columns)
-    return Recording(source=table.source, times=times, neuron=neuron, neuron_names=known)

@@ -9,10 +9,10 @@ import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
+from spiketorch.io.layouts.row_ids import index_rows, with_spikes
 from spiketorch.io.opening import require_count
-from spiketorch.io.options import FileFormat
+from spiketorch.io.options import Request
 from spiketorch.io.recording import Recording, numbers
-from spiketorch.io.spike_rows import index_rows, with_spikes
 from spiketorch.io.table import Table
 
 MIN_BINS = 16  # for a table to be taken for a raster unasked
@@ -25,13 +25,29 @@ def are_counts(values: np.ndarray) -> bool:
     return values.dtype.kind in "bu" or bool(((values >= 0) & (values % 1 == 0)).all())
 
 
+def repeats_counts(values: np.ndarray) -> bool:
+    """Whether an array repeats a few small whole numbers, as no train of times does."""
+    values = np.nan_to_num(values)
+    return (
+        are_counts(values) and values.max() <= 50 and (values.max() <= 1 or 2 * len(np.unique(values)) <= values.size)
+    )
+
+
+def is_raster(values: np.ndarray) -> bool:
+    """Whether an array holds spike counts. The larger it is, the higher they may be."""
+    if values.dtype == bool or values.size < MIN_BINS:
+        return values.dtype == bool
+    sample = np.nan_to_num(values.reshape(len(values), -1)[: 1 + 2**20 * len(values) // values.size])
+    return are_counts(sample) and sample.max() <= (1 if values.ndim == 1 else max(1, min(50, sample.size // 50)))
+
+
 def is_even(times: np.ndarray) -> bool:
     """Whether the times ascend in equal steps."""
     steps = np.diff(times.astype(float))
     return len(steps) > 0 and steps[0] > 0 and bool(np.allclose(steps, steps[0], rtol=1e-2))
 
 
-def bin_width(options: FileFormat, source: str) -> float:
+def bin_width(options: Request, source: str) -> float:
     """Return the width of a bin in ms, from the settings, for a raster whose bins have no times."""
     require(
         options.sample_rate or options.time_unit == "ms",
@@ -39,7 +55,10 @@ def bin_width(options: FileFormat, source: str) -> float:
         f"their number per second, or {options._setting('time_unit')}=ms for bins of 1 ms. If its columns are no bins "
         f"of time, set {options._setting('layout')}=features",
     )
-    return 1000 / options.sample_rate if options.sample_rate else 1.0
+    width = 1000 / (options.use("sample_rate") or 1000)
+    if width == 1 and options.time_unit == "ms":
+        options.use("time_unit")
+    return width
 
 
 def spike_indices(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
@@ -56,19 +75,13 @@ def spike_indices(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
     return tuple(index.repeat(found.astype(int)) for index in places)
 
 
-def from_array(counts: np.ndarray, axes: Sequence[str], times: np.ndarray, source: str) -> Recording:
-    """Read an array of counts whose dimensions are `axes`. `times` are the times of its bins, in ms."""
-    places = dict(zip(axes, spike_indices(counts, source), strict=True))
-    sizes = dict(zip(axes, counts.shape, strict=True))
+def from_places(places: dict[str, np.ndarray], sizes: dict[str, int], times: np.ndarray, source: str) -> Recording:
+    """Make a recording from the time of each spike, and its index along any axes "trial" and "neuron"."""
     return Recording(
-        source=source,
-        times=times[places["time"]],
-        neuron=places.get("neuron", 0 * places["time"]),
-        neuron_names=numbers(sizes.get("neuron", 1)),
-        trial=places.get("trial"),
-        trial_names=numbers(sizes.get("trial", 1)),
-        numbered=True,
-    )
+        source=source, times=times.astype(float, copy=False), numbered=True, trial=places.get("trial"),
+        neuron=places["neuron"] if "neuron" in places else np.zeros(len(times), np.int32),
+        neuron_names=numbers(sizes.get("neuron", 1)), trial_names=numbers(sizes.get("trial", 1)),
+    )  # fmt: skip
 
 
 def bins_in(headers: Sequence[str]) -> tuple[dict[int, float], re.Match[str] | None]:
@@ -117,7 +130,7 @@ def from_wide(table: Table) -> Recording | None:
     return with_spikes(trains, table, row, times[step])
 
 
-def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, options: FileFormat, source: str) -> np.ndarray:
+def _times(numbered: np.ndarray, sample: re.Match[str], timed: bool, options: Request, source: str) -> np.ndarray:
     """Return the time of each bin in ms, from the numbers in the headers."""
     unit = (
         names.unit_named(sample["after"]) or names.unit_named(sample["before"]) or names.stated_unit(sample["before"])

@@ -79,10 +79,6 @@ def _key(header: str) -> str:
 
 def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> dict[str, tuple[Column, str | None]]:
     """Return each feature's column by name. For a column of text, also return the value that the feature stands for."""
-    unknown = [name for name in table.options.ignore_columns if not names.find_named(name, table.headers)]
-    require(
-        not unknown, f"{table.source} has no column {', '.join(unknown)} for {table.options._setting('ignore_columns')}"
-    )
     features, skipped, text_columns = {}, [], []
     for column in table.columns:
         if column in used or table.ignores(column) or not (column.header or any(column.coded[1])):
