@@ -53,6 +53,7 @@ class Evaluation(NamedTuple):
     runs: range  # their places in the job
     distances: np.ndarray  # of the last test: [runs, patterns, classes]
     distances_of: Callable[[Events], np.ndarray] | None  # the same for the first network and other inputs
+    outputs_of: Callable[[np.ndarray], np.ndarray]  # the readout at each step `[runs, time, outputs]` in one long trial
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -176,6 +177,9 @@ class Task:
         firsts = [labels.index(label) for label in dict.fromkeys(labels)]
         return sorted(list(dict.fromkeys([*firsts, *range(len(labels))]))[:4])
 
+    def _example_names(self, patterns: list[int]) -> list[str]:
+        return [f"Pattern {each}" for each in patterns]
+
     def _example_targets(self, run: int, patterns: list[int]) -> Tensor:
         """Return the targets `[patterns, time, outputs]` of some patterns, for a figure."""
         return self.targets[run % len(self.targets)][self.labels[patterns]]
@@ -190,6 +194,10 @@ class Task:
 
     def _labels_by_run(self) -> Tensor:
         return self.labels.expand(len(rng_of(self)), -1)
+
+    def _class_weights(self) -> np.ndarray:
+        """Return the weight of each class's trials in the gradient of a class readout, `[runs, classes]`."""
+        return np.ones((len(self._run_numbers), self.targets.shape[1]))
 
     def _input_scales(self) -> np.ndarray:
         """Return the scale of each input's weights, `[runs|1, inputs]`, for normal initial values and the optimiser."""

@@ -36,15 +36,15 @@ class Result:
     curves: Curves = field(repr=False)  # the measures of the loss and the task, each [epochs, runs, ...]
     backend: str
     device: str
-    _summary_inputs: tuple[Task, Curves, np.ndarray] | None = field(default=None, repr=False)  # with any controls
+    _summary_inputs: tuple[Task, Curves, Evaluation] | None = field(default=None, repr=False)  # with any controls
     _costs: Callable[[], Curves] | None = field(default=None, repr=False)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The final measures and the task's analysis, as in the command's `summary.json`."""
         assert self._summary_inputs is not None
-        task, curves, distances = self._summary_inputs
-        shared, by_run = task._arrays(Evaluation(range(len(distances)), distances, None))
+        task, curves, evaluation = self._summary_inputs
+        shared, by_run = task._arrays(evaluation)
         found = task._analysis(curves | shared | by_run | {"measures": measure_names(curves)})
         if self._costs:
             found |= costs.analysis({name: each[: self.network.runs] for name, each in self._costs().items()})
@@ -130,7 +130,7 @@ def _result(trainer: Trainer, curves: Curves) -> Result:
         curves=curves if runs == network.runs else first_runs(curves, runs),
         backend=engine.backend,
         device=str(engine.device),
-        _summary_inputs=(task, curves, trainer.learner.distances().cpu().numpy()),
+        _summary_inputs=(task, curves, trainer.evaluation(range(network.runs))._replace(distances_of=None)),
         _costs=partial(costs.on_test_trials, network, task, trainer.spikes_per_trial()),
     )
 

@@ -34,6 +34,7 @@ class Pass:
             patterns=zeros(runs, slots, dtype=torch.int32),
             lengths=zeros(runs, slots, dtype=torch.int64).fill_(stack.steps),
             targets=trials.targets,
+            class_weights=torch.from_numpy(setup.task._class_weights()).to(setup.engine.device),
             step_targets=setup.loss.step_targets(zeros(runs, slots, dtype=torch.int32), setup.engine.dtype),
             errors=zeros(runs, groups, 3, dtype=torch.float64),
             spike_counts=zeros(runs, groups, sum(self._sizes), dtype=torch.int64),

@@ -1,6 +1,7 @@
 """The epoch loop. It exists once, here, for every task, way of learning and backend."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -144,13 +145,21 @@ class Trainer:
             tester = make_unlabelled_tester(self.network.select([0]), inputs, task.targets[:1], task.tau_c, engine)
             return tester.learner.distances()[0].cpu().numpy()
 
-        return Evaluation(runs, self.learner.distances().cpu().numpy(), distances_of)
+        outputs_of = partial(_outputs, self.network, self.engine)
+        return Evaluation(runs, self.learner.distances().cpu().numpy(), distances_of, outputs_of)
 
     def rasters(self) -> list[np.ndarray]:
         """Return the inputs, each layer's spikes and any targets, for a few patterns of the first run."""
         patterns, inputs, targets = example_trials(self.task, 0)
         layers = self.learner.layer_spikes(0, patterns, inputs)
         return [each.numpy() for each in (*layers, targets)]
+
+
+def _outputs(network: Network, engine: Engine, inputs: np.ndarray) -> np.ndarray:
+    trial = torch.from_numpy(inputs)[None, None]
+    each = (network.select([run]) for run in range(network.runs))  # one at a time, since the trial may be long
+    options = {"backend": engine.backend, "device": str(engine.device)}
+    return np.array([one.simulate(trial, **options)[-1][0, 0].cpu().numpy() for one in each])
 
 
 def make_tester(

@@ -82,7 +82,8 @@ def _curve_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Rea
         logits, features = readout_forward(layer["inputs"], layer["weights"], curves)
         if (bias := layer["per_neuron"]).numel():
             logits = logits + bias * bias_gain
-        (errors, grad, distances), grad_input = cross_entropy(logits, trials.targets.labels[:, slots], used), None
+        labels, grad_input = trials.targets.labels[:, slots], None
+        errors, grad, distances = cross_entropy(logits, labels, used, trials.class_weights)
         if not trials.backward:
             return distances, errors, None
         if _is_deep(stack, trials):
@@ -144,7 +145,7 @@ class Layerwise:
                 errors, grad, distances = step_loss(outputs, trials.step_targets, slots, used)
             else:
                 shares, labels = step_shares(outputs, mode, trials.lengths[:, slots]), trials.targets.labels[:, slots]
-                errors, grad, distances = cross_entropy((outputs * shares).sum(2), labels, used)
+                errors, grad, distances = cross_entropy((outputs * shares).sum(2), labels, used, trials.class_weights)
                 grad = (grad[:, :, None] * shares).contiguous()
             given = OutputGrads(saved=saved, outputs=grad, needs_input_grad=_is_deep(stack, trials))
             return distances, errors, self.layer_backward(layer, given) if trials.backward else None

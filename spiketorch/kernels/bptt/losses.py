@@ -17,14 +17,15 @@ class Scored(NamedTuple):
     distances: Tensor | None = None  # [runs, trials, classes]
 
 
-def cross_entropy(logits: Tensor, labels: Tensor, used: Tensor) -> Scored:
+def cross_entropy(logits: Tensor, labels: Tensor, used: Tensor, class_weights: Tensor) -> Scored:
     """Score logits `[runs, trials, classes]`. The distance to a class is minus the log softmax of its logit."""
     distances = -logits.double().log_softmax(2)
     own = labels[..., None] == torch.arange(logits.shape[2], device=labels.device)
     loss = (distances * own).sum(2, keepdim=True)
     wrong = ((loss >= distances * (1 - TIE)) & ~own).any(2, keepdim=True)
     errors = (torch.cat([loss, wrong, wrong], 2) * used[..., None]).sum(1)
-    return Scored(errors, (((-distances).exp() - own.double()) * used[..., None]).to(logits.dtype), distances)
+    weights = class_weights.gather(1, labels.long()) * used
+    return Scored(errors, (((-distances).exp() - own.double()) * weights[..., None]).to(logits.dtype), distances)
 
 
 def step_loss(outputs: Tensor, targets: StepTargets, slots: slice, used: Tensor) -> Scored:

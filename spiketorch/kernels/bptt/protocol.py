@@ -169,7 +169,8 @@ class TrialSlots:
     patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
     lengths: Annotated[Tensor, "runs, patterns", torch.int64]  # its steps. Only a simulated readout takes fewer
     targets: Targets  # with a label for each slot
-    step_targets: StepTargets | None  # in their place, for `readout_mode="steps"`
+    class_weights: Annotated[Tensor, "runs, classes", torch.float64]  # multiply the gradient of a readout's logits
+    step_targets: StepTargets | None  # in place of those two, for `readout_mode="steps"`
     errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added
     spike_counts: Annotated[Tensor, "runs, groups, neurons", torch.int64]  # the spikes of all layers are added
     needs_counts: bool  # if not, a backend may leave those out

@@ -74,6 +74,7 @@ def _slots(stack: LayerStack, trials: DenseTrials, events: Events) -> TrialSlots
             trains=zeros(1, classes, 0, 0, dtype=torch.bool), labels=zeros(runs, count, dtype=torch.int32),
             trace_decay=0, tolerance=0,
         ),
+        class_weights=zeros(runs, classes, dtype=torch.float64),
         errors=zeros(runs, groups, 3, dtype=torch.float64), distances=None, backward=trials.backward,
         spike_counts=zeros(runs, groups, neurons, dtype=torch.int64),
     )  # fmt: skip

@@ -86,6 +86,7 @@ class Trial(NamedTuple):
     worker: int
     slot: int
     label: int
+    weight: float  # of its class
     trained_layers: int  # counted from the output: 0 needs no gradient, and 2 or more needs `grad_spikes` too
     inputs: Any  # the list of spikes that enter the output layer
     n: Sizes  # of the last simulated layer, like the next four
@@ -194,7 +195,7 @@ def _from_steps(r: _TrialReadout, trial: Trial) -> Any:
     fill(outputs, n.steps * n.width, 0.0)
     steps = 1 if r.takes_max else n.steps
     for other in range(n.post):
-        grad_output = (math.exp(-distances[other]) - (other == trial.label)) / steps
+        grad_output = trial.weight * (math.exp(-distances[other]) - (other == trial.label)) / steps
         for t in range(peaks[other], peaks[other] + steps):
             outputs[t * n.width + other] = grad_output
     return True, dense_grad(outputs)
@@ -208,7 +209,7 @@ def _from_curve(r: _CurveReadout, trial: Trial) -> Any:
     losses.minus_log_softmax(distances, r.classes)
     spike_trains.add_errors(distances, r.classes, trial.label, False, trial.errors)
     for other in range(r.classes * (trial.trained_layers > 0)):
-        grad_logits[other] = math.exp(-distances[other]) - (other == trial.label)
+        grad_logits[other] = trial.weight * (math.exp(-distances[other]) - (other == trial.label))
     return _curve_backward(r, trial, grad_logits)
 
 

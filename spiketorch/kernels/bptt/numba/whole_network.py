@@ -45,6 +45,7 @@ class _Arguments(NamedTuple):
     patterns: Rows
     lengths: Rows
     labels: Rows
+    class_weights: Rows
     parameters: Rows
     scalars: Rows
     grad: Rows
@@ -115,7 +116,7 @@ def bind(stack: LayerStack, trials: TrialSlots, readout: Any, memory: int = 0) -
         scalars=scalars, grad=backward and backward.grad, regularizes=int(regularization is not None),
         regularization=regularization.settings if regularization else torch.zeros(1, 3, dtype=torch.float64),
         keys=regularization.keys if regularization else torch.zeros(1, dtype=torch.int64),
-        readout=readout, errors=trials.errors, counts=trials.spike_counts,
+        class_weights=trials.class_weights, readout=readout, errors=trials.errors, counts=trials.spike_counts,
         counts_spikes=int(trials.needs_counts),
         distances=scratch(torch.float64, classes) if trials.distances is None else trials.distances,
         keep_distances=int(trials.distances is not None), buffers=by_trial(dtype, own.numbers), widest=widest,
@@ -223,9 +224,10 @@ def _add_trial(a: _Arguments, slot: _Slot, group: int, grad: Pointer) -> None:
 
     n, at = unpack_layer(row(a.plan, max(0, a.layers - 1)), slot.steps)
     distances = shift(row(a.distances, run), slot.number * a.classes) if a.keep_distances else row(a.distances, worker)
+    label = row(a.labels, run)[slot.number]
     result = readouts.Trial(
-        run, worker, slot.number, row(a.labels, run)[slot.number], a.hidden + 1 - a.first_trained, inputs=spikes, n=n,
-        words=shift(row(a.words, slot.row), at.masks), outputs=shift(buffers, at.outputs),
+        run, worker, slot.number, label, row(a.class_weights, run)[label], a.hidden + 1 - a.first_trained,
+        inputs=spikes, n=n, words=shift(row(a.words, slot.row), at.masks), outputs=shift(buffers, at.outputs),
         grad_drive=shift(buffers, at.drive), counts=shift(counts, at.counts), parameters=row(a.parameters, run),
         grad=grad, distances=distances, errors=shift(row(a.errors, run), 3 * group),
     )  # fmt: skip
