@@ -23,6 +23,7 @@ from .tasks.lags import Lags as Lags
 from .tasks.logic import Logic as Logic
 from .tasks.mapping import Mapping as Mapping
 from .tasks.noise import Noise as Noise
+from .tasks.regression import Regression as Regression
 from .tasks.sequences import Sequences as Sequences
 from .tasks.task import Task as Task
 from .tasks.yinyang import YinYang as YinYang

@@ -2,7 +2,8 @@
 
 The labels go to the CSV file `out`, by default RUN_FOLDER/predictions/FILE.csv. `spikes=true` writes
 the output spikes beside it. The other settings settle what FILE leaves open. For networks that were trained on
-sequences, FILE holds an array x, and the answers have a row for each step if the targets had one.
+sequences, FILE holds an array x, and the answers have a row for each step if the targets had one. For those of
++experiment=regress, FILE is a recording, and the answer is the decoded signal.
 """
 
 import dataclasses
@@ -42,6 +43,22 @@ def _answer_sequences(run: Any, data: Paths, out: Path, options: dict[str, Any])
         print(f"Their joint {measure} is {found.score:.4f}. For trials that were trained on, that is no test.")
 
 
+def _decode_signal(run: Any, data: Paths, out: Path, options: dict[str, Any]) -> None:
+    from spiketorch.report.tables import as_csv
+    from spiketorch.store.run_folder import write
+
+    require(not options.pop("spikes"), "spikes=true does not apply to a decoded signal, whose readout never fires")
+    require(options.pop("device") in ("auto", "cpu"), "a signal is decoded on the CPU. Leave out device")
+    decoder = run.signal_decoder(backend=options.pop("backend"))
+    times, signal = decoder.decode(data, **options)
+    rows = (
+        (round(time / 1000, 6), *(float(f"{x:.6g}") for x in row))
+        for time, row in zip(times.tolist(), signal, strict=True)
+    )
+    write(out, as_csv(itertools.chain([("time_s", *decoder.names)], rows)))
+    print(f"Decoded {len(times):,} steps of {decoder.dt:g} ms by the mean of {run.network.runs} networks: {out}")
+
+
 def _main() -> None:
     options = dataclasses.asdict(parse_arguments(_Settings, __doc__))
     from spiketorch.io.opening import short_name
@@ -51,6 +68,8 @@ def _main() -> None:
 
     enable_gc()
     run, data, given = load_run(options.pop("model")), options.pop("data"), options.pop("out")
+    kinds = {"sequence_x_name", "signal_names", "encoder_clock"}
+    require(kinds & set(run.arrays), f"{run.folder} holds no classifier. Train one with +experiment=classify")
     defaults = (run.folder / "predictions" / f"{short_name(data)}{f'_{n}' * (n > 1)}.csv" for n in itertools.count(1))
     out = Path(given).expanduser() if given else next(path for path in defaults if not path.exists())
     out = out if out.suffix and not out.is_dir() else out / "predictions.csv"
@@ -60,6 +79,8 @@ def _main() -> None:
 
     if "sequence_x_name" in run.arrays:
         return _answer_sequences(run, data, out, options)
+    if "signal_names" in run.arrays:
+        return _decode_signal(run, data, out, options)
     found = run.classify(data, **options)
     table = {"trial": found.trial_names, "predicted": found.labels, "agreement": found.agreement.round(6).tolist()}
     table |= {"true_label": found.true_labels} if found.true_labels else {}

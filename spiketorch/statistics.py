@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spiketorch.checks import T
+
 Arrays = Mapping[str, np.ndarray]
 LAST_EPOCHS = 100  # the last epochs, over which errors are averaged
 AVERAGED = {"ste": "STE", "le": "LE", "solved": "solved", "matched": "matched"}  # over them, as in the paper
@@ -71,6 +73,22 @@ def final_scores(curves: Arrays) -> dict[str, np.ndarray]:
     if BEST_EPOCH in curves:
         return {name: np.take_along_axis(each, curves[BEST_EPOCH][-1:], 0)[0] for name, each in shown if len(each)}
     return {name: each[-LAST_EPOCHS:].mean(0) if name in AVERAGED else each[-1] for name, each in shown if len(each)}
+
+
+def by_side(scores: Arrays, measure: str, runs: int | None = None) -> list[str]:
+    """Describe a measure of the first `runs` runs on the test, validation and training sets that have it."""
+    sides = {"test": "test", "validation": "validation", "train": "training"}
+    return [
+        f"{word} {Estimate.of(scores[key][:runs])}"
+        for side, word in sides.items()
+        if (key := f"{side}_{measure}") in scores
+    ]
+
+
+def for_display(record: Mapping[str, T]) -> dict[str, T]:
+    """Leave out the paper's LE where an accuracy says the same. Files keep both."""
+    hidden = ("le", "le_se", "solved", "solved_se") if "test_accuracy" in record else ()
+    return {name: each for name, each in record.items() if name not in hidden}
 
 
 def error_name(curves: Container[str]) -> str:

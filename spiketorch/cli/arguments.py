@@ -57,7 +57,7 @@ def _value(name: str, text: str, kind: Any) -> Any:
         text = text if text.startswith("[") else f"[{text}]"
         loader: Any = yaml.BaseLoader
     else:
-        loader = yaml.BaseLoader if name.startswith("keep_") else yaml.SafeLoader
+        loader = yaml.BaseLoader if name in ("keep_trials", "keep_units") else yaml.SafeLoader
     try:
         value = yaml.load(text, loader)
         # YAML takes 1e-3 and inf for text.

@@ -50,8 +50,19 @@ def make_trials(found: Recording, table: Table | None, options: Request, need_en
         missing = np.isnan(onsets)
         require(not missing.any(), f"{table.where(int(missing.argmax()))}: {options.onset_column} is missing")
         found = dataclasses.replace(found, times=(found.times - onsets[found.trial]).round(_DIGITS))
+        found = dataclasses.replace(found, windows=_windows_of_trials(found, onsets, options))
     bare = options.trials and not options.onset_column and len(table.columns) == 1  # a file of nothing but the labels
     return _spikes(found, table, table.columns[0] if bare else None)
+
+
+def _windows_of_trials(found: Recording, onsets: np.ndarray, options: Request) -> np.ndarray | None:
+    """Return the windows of trials that came already cut, if their onsets are times on one clock."""
+    assert found.trial is not None
+    start, ends = options.start or 0, np.zeros(len(onsets))
+    np.maximum.at(ends, found.trial, found.times)
+    if not len(found.times) or np.ptp(onsets) < 4 * np.ptp(found.times):
+        return None
+    return onsets[:, None] + np.stack([0 * ends + start, ends.clip(start, start + (options.duration or np.inf))], 1)
 
 
 def _spikes(found: Recording, table: Table | None, label: Column | None = None) -> Spikes:
@@ -69,6 +80,8 @@ def _spikes(found: Recording, table: Table | None, label: Column | None = None) 
         _source=found.source,
         _lines=found.lines,
         _trial_lines=table.lines if table is not None and table.source == found.source else None,
+        _windows=found.windows,
+        _coverage=found.coverage,
         _numbered=found.numbered,
         _choices=found.choices if table is None else tuple(table.headers),
     )
@@ -171,9 +184,13 @@ def _cut(found: Recording, table: Table, options: Request, need_ends: bool, kept
         first = table.place(int(lacking.argmax()))
         note(f"{table.source}: {lacking.sum()} trials have no onset, and are left out (first: {first})")
     onsets = np.where(kept, onsets, np.nan)
-    if (outside := require_trials_within(found, onsets, ends, table.source, options)).any():
-        note(f"{table.source}: {outside.sum()} trials lie before the first spike or after the last, and are empty")
-    rows = np.flatnonzero(~np.isnan(onsets))
+    outside, rows = require_trials_within(found, onsets, ends, table.source, options), np.flatnonzero(~np.isnan(onsets))
+    windows = np.stack([onsets + start, onsets + ends], 1)
+    if not options.keep_invalid:
+        valid, units = found.coverage.usable(windows[rows], found.times, found.neuron_names, found.source)
+        found, rows = found if units.all() else found.select("neuron", units), rows[valid]
+    if empty := outside[rows].sum():
+        note(f"{table.source}: {empty} trials lie before the first spike or after the last, and are empty")
     trial_names = numbers(len(onsets))
     if columns := names.find_role("row name", table.headers, options, table.paths):
         given = tuple(names.canonical(table.columns[columns[0]].cell(row)) for row in range(len(onsets)))
@@ -186,7 +203,7 @@ def _cut(found: Recording, table: Table, options: Request, need_ends: bool, kept
         times[part], trial[part], neuron[part] = time, own, found.neuron[spike]
     table = table.select_rows(rows)
     cut = {"times": times, "trial": trial, "neuron": neuron, "trial_names": tuple(trial_names[row] for row in rows)}
-    return dataclasses.replace(found, lines=None, **cut), table  # type: ignore[arg-type]
+    return dataclasses.replace(found, lines=None, windows=windows[rows], **cut), table  # type: ignore[arg-type]
 
 
 def _within(found: Recording, onsets: np.ndarray, start: float, ends: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:

@@ -16,9 +16,13 @@ class NamedTrials:
     _source: str = "spikes"  # the file, for messages
     _trial_lines: np.ndarray | None = field(default=None, repr=False)  # the line of each trial in that file
     _choices: tuple[str, ...] = ()  # what else the file holds
+    _windows: np.ndarray | None = field(default=None, repr=False)  # [trials, 2]: ms on the recording's clock, if known
+    _design: Any = field(default=None, repr=False)  # a task's `Design` of these trials
 
     def _select_names(self, rows: np.ndarray, **data: Any) -> Self:
         """Return a copy that has only the trials in `rows`, and `data` in place of the fields of the same names."""
         for name in ("trial_names", "labels", "groups"):
             data[name] = (texts := getattr(self, name)) and tuple(np.array(texts, object)[rows])
-        return replace(self, _trial_lines=None if self._trial_lines is None else self._trial_lines[rows], **data)
+        for name in ("_trial_lines", "_windows"):
+            data[name] = None if (values := getattr(self, name)) is None else values[rows]
+        return replace(self, **data)

@@ -31,6 +31,7 @@ _ROLES = {
         "stoptime",
         f"{_EVENT}(offsets?|stops?|ends?|off)(times?)?{_ANY_UNIT}",
     ),
+    "block": (f"(block|session|day|run|recording|subject|participant|animal|mouse|speaker){_ID}",),
     "row name": (f"trials?{_ID}", f"(sample|row|record){_ID}|id|index|idx|no|name|unnamed0|"),
 }
 

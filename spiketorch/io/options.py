@@ -11,7 +11,7 @@ from spiketorch.checks import Positive, checked, require, validate
 Paths: TypeAlias = Any  # a file, a folder, a pattern such as unit*.mat, or a list of files
 Wanted: TypeAlias = Literal["spikes", "trials", "anything"]
 PATH_SETTINGS = "path", "test_path", "validation_path", "data"
-LIST_SETTINGS = "ignore_columns", "neuron_column", "trial_column", "axes", "missing"
+LIST_SETTINGS = "ignore_columns", "neuron_column", "trial_column", "axes", "missing", "signal_columns", "angles"
 
 
 def _texts(values: Any) -> tuple[str, ...]:
@@ -40,6 +40,7 @@ class FileFormat:
     encoding: str | None = None
     keep_trials: Any = None  # {column: [values]}: only the trials that have one of the values in each column
     keep_units: Any = None  # likewise
+    keep_invalid: bool = False  # true: keep NWB's noise units, and trials at invalid or unobserved times
     guards: bool = True  # false: do not check that the result is plausible, nor that each setting applies
 
     _section: ClassVar[str] = ""
@@ -51,7 +52,7 @@ class FileFormat:
             elif name in PATH_SETTINGS and value is not None and not isinstance(value, tuple):
                 kind = tuple[str, ...] if isinstance(value, list) else str
                 object.__setattr__(self, name, checked(self._setting(name), value, kind))
-            elif name.startswith("keep_") and value is not None:
+            elif name in ("keep_trials", "keep_units") and value is not None:
                 require(isinstance(value, Mapping), f"{self._setting(name)}={value} must be like {{column: [values]}}")
                 object.__setattr__(self, name, {str(column): _texts(each) for column, each in value.items()} or None)
             elif name.endswith("_column") and isinstance(value, int):

@@ -1,11 +1,12 @@
 """The common result of all formats: spikes, the names of their units, and perhaps a table of trials."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
 
 from spiketorch.checks import require
+from spiketorch.io.coverage import Coverage
 from spiketorch.io.table import Table
 
 
@@ -21,6 +22,8 @@ class Recording:
     trial_names: tuple[str, ...] = ("0",)
     trials: Table | None = None  # a row for each of those trials, or for each event of a continuous recording
     units: Table | None = None  # a row for each unit
+    coverage: Coverage = field(default_factory=Coverage)
+    windows: np.ndarray | None = None  # [trials, 2]: ms on the recording's clock, once it is cut
     lines: np.ndarray | None = None  # of each spike, in a text
     curated: bool = False  # whether the format has a convention for marking units as noise
     lists_all_trials: bool = True  # if not, a trial without spikes may be missing

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from spiketorch.checks import InputError, Positive, checked, note, require
+from spiketorch.io.coverage import Coverage
 from spiketorch.io.grid import SpikeArrays, on_grid, time_window
 from spiketorch.io.named_trials import NamedTrials
 from spiketorch.io.names import canonical
@@ -24,6 +25,7 @@ class Spikes(NamedTrials):
     neuron: np.ndarray = field(repr=False)  # [spikes]: an index into `neuron_names`
     neuron_names: tuple[str, ...] = field(repr=False)
     _lines: np.ndarray | None = field(default=None, repr=False)  # of each spike in the file
+    _coverage: Coverage = field(default_factory=Coverage, repr=False)  # of a continuous recording
     _numbered: bool = False  # whether the neurons have no names but their places
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from spiketorch.jobs.blocks import Block
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.resuming import data_checksum
 from spiketorch.report.board import Board
-from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, numbered_arrays
+from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, for_display, numbered_arrays
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, RunFolder, as_yaml
 from spiketorch.training.history import History
@@ -67,7 +67,7 @@ class Progress:
 
     def add(self, block: Block) -> None:
         shown = {name: each for name, each in block.curves.items() if each.ndim == 2 and name != BEST_EPOCH}
-        last = ((name, curve[-1, : self._runs]) for name, curve in shown.items() if len(curve))
+        last = ((name, curve[-1, : self._runs]) for name, curve in for_display(shown).items() if len(curve))
         self.bar.set_postfix_str(", ".join(f"{AVERAGED.get(name, name)} {row.mean():.3f}" for name, row in last), False)
         self.bar.update(curve_shape(block.curves)[0])
 

@@ -40,6 +40,7 @@ from spiketorch.tasks.lags import Lags
 from spiketorch.tasks.logic import Logic
 from spiketorch.tasks.mapping import Mapping
 from spiketorch.tasks.noise import Noise
+from spiketorch.tasks.regression import Regression
 from spiketorch.tasks.sequences import Sequences
 from spiketorch.tasks.task import TaskSpec
 from spiketorch.tasks.yinyang import YinYang
@@ -56,6 +57,7 @@ TASKS: dict[str, type[TaskSpec]] = {
     "yinyang": YinYang,
     "sequences": Sequences,
     "lags": Lags,
+    "regression": Regression,
 }
 LAYER_SIZES = ("bank_size", "outputs")  # fields of a task that are set under `network`; null is the task's default
 OPTIMIZERS: dict[str, type[Optimizer]] = {"sum": PlainSum, "adam": Adam}

@@ -29,7 +29,6 @@ from spiketorch.statistics import (
 from spiketorch.store.networks import as_arrays
 from spiketorch.store.run_folder import RunFolder, write_all
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.task import example_trials
 from spiketorch.training import costs, health
 from spiketorch.training.trainer import Trainer, make_tester
 
@@ -46,7 +45,8 @@ def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
     shared |= settings | {
         "kind": "run",
         "record": np.array(plan.run.record, int),
-        "raster_patterns": example_trials(trainer.task, 0)[0],
+        "raster_patterns": (patterns := trainer.task._example_patterns()),
+        "raster_names": trainer.task._example_names(patterns),
         **{f"raster_{index}": spikes for index, spikes in enumerate(trainer.rasters())},
     }
     if plan.swept:
@@ -69,7 +69,7 @@ def write_results(
     arrays = (
         first_runs(curves, runs) | shared | {name: each[: runs if controls else None] for name, each in by_run.items()}
     )
-    found = Analysis(figures=() if "trial" in own.figures else ("spikes",))  # the first shows the spikes too
+    found = Analysis(figures=() if trainer.task._shape().sequences else ("spikes",))  # those have figures of their own
     found |= _training_summary(arrays, checkpoints.seconds) | _best_epochs(arrays, plan.run.epochs) | own
     found |= costs.analysis(arrays) | _robustness(arrays) | _sweep(arrays)
     found |= health.analysis(arrays, trainer.method, trainer.network)

@@ -37,6 +37,18 @@ def measures_by_setting(name: str, x: np.ndarray, values: Mapping[str, np.ndarra
     return figure
 
 
+def accuracy_over_time(arrays: Arrays) -> Figure:
+    """Plot the balanced accuracy of each window of a series over `task.start`, at the window's middle."""
+    figure, axes = panels(1, 1, (7, 4))
+    each, lengths = axes[0, 0], arrays["window_lengths"]
+    _points(each, arrays["series_values"] + lengths / 2, arrays["balanced_accuracy"], label="mean of the runs")
+    each.axhline(arrays["chance"], color="0.4", linestyle=":", label="chance")
+    each.axhline(arrays["threshold"], color=VERMILION, linestyle="--", label=f"threshold for {len(lengths)} windows")
+    each.set(xscale="linear", xlabel="Middle of the window (ms)", ylabel="Balanced test accuracy", ylim=(0, 1.03))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
 def sweep(arrays: Arrays) -> Figure:
     """Plot a sweep.
 

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from spiketorch.checks import require
 from spiketorch.model.network import Network
 from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, clip_top, panels, plot_mean
-from spiketorch.statistics import BEST_EPOCH, Arrays, curve_shape, error_name, main_measure, measures
+from spiketorch.statistics import BEST_EPOCH, Arrays, curve_shape, error_name, for_display, main_measure, measures
 from spiketorch.tasks.task import Task, example_trials
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
@@ -18,7 +18,7 @@ _SHARED_LABELS = {"test_loss": "Loss", "test_accuracy": "Accuracy", "test_r2": "
 
 def plot_curves(curves: Arrays) -> Figure:
     """Plot the learning curves: STE or the loss, any LE, and the main measure, as means with standard errors."""
-    shown, last = measures(curves), main_measure(curves)
+    shown, last = for_display(measures(curves)), main_measure(curves)
     names = [name for name in (error_name(curves), "le", last) if name in shown]
     figure, axes = panels(1, len(names), (11, 3.4), layout=None)  # fixed margins halve the time to draw
     figure.subplots_adjust(left=0.075, right=0.98, bottom=0.15, top=0.85, wspace=0.3)
@@ -49,10 +49,10 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     patterns, inputs, targets = example_trials(task, run)
     layers = network.select([run]).simulate(inputs[None])
     spikes = [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)]
-    return raster(spikes, patterns, task.dt, readout=bool(network.readout_gain))
+    return raster(spikes, task._example_names(patterns), task.dt, readout=bool(network.readout_gain))
 
 
-def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float, readout: bool = False) -> Figure:
+def raster(layers: Sequence[np.ndarray], patterns: Sequence[str], dt: float, readout: bool = False) -> Figure:
     """Plot the spikes `[patterns, time, neurons]` of the inputs, each layer and the targets. A readout gets no row."""
     names = ["Input", *(f"Hidden {index + 1}" for index in range(len(layers) - 3)), "Output"]
     heights = [min(max(layer.shape[2], 5), 24) for layer in layers[: -1 - readout]]
@@ -72,7 +72,7 @@ def raster(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float, rea
         for top in tops[1:-1]:
             each.axhline(top - 1, color="0.8", linewidth=0.6)
         each.set(xlim=(-dt, layers[0].shape[1] * dt), ylim=(tops[-1] - 1, -1), xlabel="Time (ms)")
-        each.set_title(f"Pattern {patterns[column]}", fontsize=10, y=1)
+        each.set_title(patterns[column][:32], fontsize=10, y=1, parse_math=False)
         each.locator_params("x", nbins=4)
         each.tick_params(left=False)
     ticks = [

@@ -20,10 +20,13 @@ def _jitter(arrays: Arrays) -> Figure:
     )
 
 
+def _spikes(arrays: Arrays) -> Figure:
+    names = arrays.get("raster_names", [f"Pattern {each}" for each in arrays["raster_patterns"]])
+    return figures.raster(numbered_arrays(arrays, "raster"), list(names), float(arrays["dt"]), "readout_gain" in arrays)
+
+
 _FIGURES: dict[str, Callable[[Arrays], Figure]] = {
-    "spikes": lambda a: figures.raster(
-        numbered_arrays(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"]), "readout_gain" in a
-    ),
+    "spikes": _spikes,
     "outputs": lambda a: figures.outputs(numbered_arrays(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"])),
     "learning_curves": figures.plot_curves,
     "confusion": lambda a: comparisons.confusion(a["confusion"].sum(0), a["encoder_class_names"].tolist()),
@@ -34,12 +37,14 @@ _FIGURES: dict[str, Callable[[Arrays], Figure]] = {
         a["regions"], a["points"][a["held_out"][0]], a["labels"][a["held_out"][0]], a["encoder_class_names"].tolist()
     ),
     "trial": sequence_figures.trial,
+    "signal": sequence_figures.signal,
     "delays": sequence_figures.delays,
     "jitter": _jitter,
     "sweep": comparisons.sweep,
     "series": lambda a: comparisons.measures_by_setting(
         str(a["series_name"]), a["series_values"], {m: a[m] for m in (error_name(a), main_measure(a))}
     ),
+    "accuracy_over_time": comparisons.accuracy_over_time,
     "capacity": lambda a: comparisons.capacity(a["load"], a["matched_best"], a["matched"], float(a["criterion"])),
 }
 

@@ -1,4 +1,4 @@
-"""Figures of a network on sequences: one trial from its inputs to its outputs, and the delays that it learned."""
+"""Figures of a network on sequences: one trial from its inputs to its outputs, a decoded signal, and learned delays."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from spiketorch.report.style import BLUE, COLOURS, VERMILION, panels
 from spiketorch.statistics import Arrays, numbered_arrays
+from spiketorch.tasks.signal_coding import SignalCoding
 
 _LINES = 6  # at most, of inputs or outputs in one panel
 _NEURONS = 10  # at most, whose delays are shown
@@ -70,6 +71,28 @@ def _classes(axes: Axes, logits: np.ndarray, targets: np.ndarray, time: np.ndarr
     shown = range(0, len(names), -(-len(names) // 10))
     axes.set_yticks(shown, [names[i] for i in shown], parse_math=False)
     axes.set_ylabel("Output (blue)\nand target (red)")
+
+
+def signal(arrays: Arrays) -> Figure:
+    """Plot the true signal, and the mean of the runs that were tested at each step. A second column enlarges a part."""
+    coding, outputs = SignalCoding.from_arrays(arrays), arrays["signal_outputs"]
+    runs = arrays["tested_steps"].sum(0)[:, None]
+    true, decoded = (
+        coding.signal(arrays["signal_targets"]),
+        coding.signal(np.nansum(outputs, 0) / np.where(runs, runs, np.nan)),
+    )
+    time, names = (arrays["signal_start"] + coding.dt * np.arange(1, len(true) + 1)) / 1000, coding.names[:_LINES]
+    first = int(arrays["tested_steps"][0].argmax())
+    figure, axes = panels(len(names), 2, (12, 1 + 2.2 * len(names)), sharex="col", sharey="row", width_ratios=[2, 1])
+    for (column, side), each in np.ndenumerate(axes):
+        part = slice(first, first + 1000) if side else slice(None)
+        style: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 1} if coding.periods[column] else {}
+        for values, colour, label in ((true, "black", "true"), (decoded, VERMILION, "decoded, in the test stretches")):
+            each.plot(time[part], values[part, column], color=colour, linewidth=0.7, label=label, **style)
+        axes[column, 0].set_ylabel(names[column], parse_math=False)
+        axes[-1, side].set_xlabel("Time (s)")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    return figure
 
 
 def delays(arrays: Arrays) -> Figure:

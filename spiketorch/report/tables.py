@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spiketorch.statistics import Estimate
+from spiketorch.statistics import Estimate, for_display
 
 
 def _escape_formula(cell: Any) -> Any:
@@ -63,4 +63,5 @@ def with_errors(records: Sequence[Mapping[str, Any]]) -> str:
             str(Estimate(row[name], math.nan if error is None else error)) if f"{name}_se" in row else f"{row[name]:g}"
         )
 
-    return as_markdown([{name: cell(row, name) for name in row if not name.endswith("_se")} for row in records])
+    shown = [name for name in for_display(records[0]) if not name.endswith("_se")]
+    return as_markdown([{name: cell(row, name) for name in shown} for row in records])

@@ -14,8 +14,10 @@ from spiketorch.store.networks import from_arrays
 from spiketorch.store.run_folder import RunFolder
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.sequence_coding import SequenceCoding
+from spiketorch.tasks.signal_coding import SignalCoding
 from spiketorch.training.prediction import Prediction, vote
 from spiketorch.training.sequence_prediction import SequencePrediction, joint_answer
+from spiketorch.training.signal_decoder import SignalDecoder
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,6 +44,11 @@ class Run:
             "sequence_x_name" in self.arrays, f"{self.folder} was not trained on sequences, as +experiment=sequence is"
         )
         return joint_answer(self.network, SequenceCoding.from_arrays(self.arrays), x, y, **options)
+
+    def signal_decoder(self, *, backend: str = "auto") -> SignalDecoder:
+        """Return a decoder of the continuous signal that these networks were trained on. It runs on the CPU."""
+        require("signal_names" in self.arrays, f"{self.folder} was not trained on a signal, as +experiment=regress is")
+        return SignalDecoder(self.network, SignalCoding.from_arrays(self.arrays), backend)
 
 
 def load_run(path: str | Path) -> Run:

@@ -95,9 +95,11 @@ def _settings_2_to_3(settings: Settings) -> Settings:
     if isinstance(task := settings.get("task"), dict):
         settings = {"patience": None, "regularizer": {"dropout": 0.0, "rate_penalty": 0.0, "max_rate": 0.0}} | settings
         if task.get("name") in ("classification", "decoding", "yinyang"):
-            added["task"] = {"validation_path": None, "validation_fraction": 0.0}
+            added["task"] = {"validation_path": None, "validation_fraction": 0.0, "independent_trials": True}
+        if task.get("name") == "decoding":
+            added["task"]["balance_classes"] = False
         if task.get("name") in ("classification", "decoding", "yinyang", "mapping"):
-            added["task"] = added.get("task", {}) | {"keep_trials": None, "keep_units": None}
+            added["task"] = added.get("task", {}) | {"keep_trials": None, "keep_units": None, "keep_invalid": True}
     return settings | {name: new | old for name, new in added.items() if isinstance(old := settings.get(name), dict)}
 
 

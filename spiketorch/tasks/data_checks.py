@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
-from spiketorch.io.names import comma_list, number_names
+from spiketorch.io.names import comma_list, find_named, has_role, number_names
 from spiketorch.io.opening import resolve_paths
-from spiketorch.io.options import Paths
+from spiketorch.io.options import Paths, ReadOptions
 from spiketorch.io.spikes import Spikes
 
 if TYPE_CHECKING:
@@ -74,6 +74,20 @@ def require_classes(data: TrialData, splitting: bool) -> None:
         f"{_where(data, int(lone.argmax()))}: the class {class_names[labels[lone.argmax()]]!r} has only this "
         f"{'group' if data.groups else 'trial'}, and needs at least two: one to train on and one to test",
     )
+
+
+def mention_groups(data: TrialData, options: ReadOptions) -> None:
+    """Point out a column that looks like a block or a session, unless a setting uses it."""
+    used = options.label_column or "", *options.trial_column, *options.ignore_columns, *(options.keep_trials or ())
+    headers = [*data._choices, *(name.partition("=")[0] for name in getattr(data, "feature_names", ()))]
+    found = [
+        x for x in dict.fromkeys(headers) if has_role("block", x) and not any(find_named(y, [x]) for y in used if y)
+    ]
+    if found and not data.groups:
+        note(
+            f"{data._source}: {comma_list(found)} looks like a block or a session, and is not used for the splits. If "
+            f"its trials resemble each other, set task.group_column={found[0]}"
+        )
 
 
 def require_distinct_files(path: Paths, test_path: Paths, validation_path: Paths) -> None:

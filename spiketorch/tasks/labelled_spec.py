@@ -1,6 +1,7 @@
 """What all tasks on labelled trials share: reading them, checking them, and splitting them."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,8 +18,11 @@ from spiketorch.io.reading import read_trials
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Rng, Runs, run_numbers
-from spiketorch.tasks import splits
-from spiketorch.tasks.data_checks import TrialData, require_classes, require_distinct_files, with_labels
+from spiketorch.statistics import Arrays
+from spiketorch.tasks import evidence, splits
+from spiketorch.tasks.analysis import Analysis
+from spiketorch.tasks.data_checks import TrialData, mention_groups, require_classes, require_distinct_files, with_labels
+from spiketorch.tasks.design import Design, find_design, joined
 from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.labelled_task import LabelledTask
 from spiketorch.tasks.task import CONTROL_SHIFT, TaskShape, TaskSpec
@@ -49,6 +53,7 @@ class LabelledSpec(ReadOptions, TaskSpec):
     validation_fraction: splits.ValidationFraction = 0.0  # without that file, this share of the training trials
     shuffles: Index = 0  # permutations of the labels, which are trained as further runs and give a p-value
     shuffle_runs: Count = 5  # the splits on which each is scored, and the real labels for the p-value
+    independent_trials: bool = False  # true: ignore the trials' times, and trust that they neither overlap nor drift
     logistic: bool = True  # whether to fit that baseline
     text_features: bool = False  # whether a column with a few different texts is a feature
 
@@ -102,9 +107,18 @@ class LabelledSpec(ReadOptions, TaskSpec):
         """`test` stands in for a missing `test_path`."""
         first = with_labels(data, self.guards)
         require_classes(first, self.test_path is None)
+        mention_groups(first, self)
         require_distinct_files(self.path, self.test_path, self.validation_path)
         parts = first, self._read_like(first, "test_path") or test, self._read_like(first, "validation_path")
-        return [each for each in parts if each is not None]
+        return [self._with_design(each) for each in parts if each is not None]
+
+    def _with_design(self, data: TrialData) -> TrialData:
+        """Leave out the trials that would spoil a split, and note on the others which of them belong together."""
+        groups = number_names(data.groups)[1] if data.groups else None
+        windows = None if self.independent_trials else data._windows
+        design, rows = find_design(number_names(data.labels or ())[1], groups, windows, data._source)
+        data = data if len(rows) == len(data.trial_names) else data._select_trials(rows)
+        return dataclasses.replace(data, _design=design)
 
     def _read_like(self, first: TrialData, setting: str) -> "TrialData | None":
         if not (path := getattr(self, setting)):
@@ -163,6 +177,9 @@ class LabelledSpec(ReadOptions, TaskSpec):
             np.arange(1, self.shuffles + 1)[:, None] << CONTROL_SHIFT | np.arange(min(runs, self.shuffle_runs))
         ).ravel()
 
+    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
+        return evidence.over_time(parts) if setting == "task.start" else Analysis()
+
     def _files(self) -> list[Paths]:
         trials = self.trials if self.trials and Path(self.trials).expanduser().exists() else None
         return [name for name in (self.path, self.test_path, trials, self.validation_path) if name]
@@ -187,9 +204,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
         self._rng(runs, seed)
         parts, grid, numbers = self._datasets_for(seed), self._time_grid, run_numbers(runs)
         class_names, labels = number_names(label for part in parts for label in part.labels or ())
-        grouped = all(part.groups for part in parts)
-        groups = number_names(name for part in parts for name in part.groups or ())[1] if grouped else None
-        by_run, held_out, validation = self._splits(labels, groups, numbers, seed)
+        design = joined([part._design for part in parts], tested=int(len(parts) > 1 + bool(self.validation_path)))
+        by_run, held_out, validation = self._splits(labels, design, numbers, seed)
         tables = [part.values for part in parts if not isinstance(part, Spikes)]
         values = np.concatenate(tables) if tables else None
         low, high = np.nan_to_num(
@@ -218,12 +234,12 @@ class LabelledSpec(ReadOptions, TaskSpec):
         return self._task_class(
             labels=torch.from_numpy(labels), runs=runs, seed=seed, dt=grid.dt, held_out=torch.from_numpy(held_out),
             encoder=encoder, trial_names=tuple(name for part in parts for name in part.trial_names), _events=events,
-            _permuted=by_run, _values=values, _groups=groups, _logistic=self.logistic,
+            _permuted=by_run, _values=values, _design=design, _logistic=self.logistic,
             validation=torch.from_numpy(validation) if validation.any() else None, **fields,
         )  # fmt: skip
 
     def _splits(
-        self, labels: np.ndarray, groups: np.ndarray | None, numbers: np.ndarray, seed: int
+        self, labels: np.ndarray, design: Design, numbers: np.ndarray, seed: int
     ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
         """Return each run's labels, or None if none are permuted, its test trials and its validation trials.
 
@@ -236,16 +252,19 @@ class LabelledSpec(ReadOptions, TaskSpec):
             (np.tile(each, (len(numbers), 1)) for each in (~first & ~validates, validates)),
         )
         by_run, is_given = np.tile(labels, (len(numbers), 1)) if permutations.any() else None, held_out.any()
+        groups = design.groups if design.has_groups else None
         for number in np.unique(permutations):
             rows, own = permutations == number, labels
             if number and by_run is not None:
-                by_run[rows] = own = splits.permuted(labels, groups, files, Rng.of(seed, [number]).fork("labels"))
+                by_run[rows] = own = design.permuted(labels, Rng.of(seed, [number]).fork("labels"))[0]
             rng = Rng.of(seed, numbers[rows]).fork("split")
             if not is_given:
                 held_out[np.ix_(rows, first)] = (
                     splits.stratified(own[first], self.test_fraction, rng)
                     if groups is None
-                    else splits.by_group(own[first], groups[first], self.test_fraction, rng)
+                    else splits.by_group(
+                        own[first], np.unique(groups[first], return_inverse=True)[1], self.test_fraction, rng
+                    )
                 )
         if self.validation_fraction and not self.validation_path:
             each, rng = np.broadcast_to(labels if by_run is None else by_run, held_out.shape), Rng.of(seed, numbers)

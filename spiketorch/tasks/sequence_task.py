@@ -9,7 +9,7 @@ from torch import Tensor
 
 from spiketorch.checks import require
 from spiketorch.learning.losses import Loss, SquaredError, StepCrossEntropy
-from spiketorch.statistics import Arrays, Estimate, final_scores
+from spiketorch.statistics import Arrays, by_side, final_scores
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.sequence_coding import SequenceCoding
 from spiketorch.tasks.sequence_targets import SequenceTargets
@@ -73,9 +73,7 @@ class SequenceTask(Task):
         found = Analysis(summary={"chance": chance} | ({"classes": list(names)} if names else {}), figures=("trial",))
         if not final:
             return found
-        sides = {"test": "test", "validation": "validation", "train": "training"}
-        means = [f"{sides[side]} {Estimate.of(final[key])}" for side in sides if (key := f"{side}_{measure}") in final]
-        lines = [f"{word}: {', '.join(means)}; chance {chance:.3f}"]
+        lines = [f"{word}: {', '.join(by_side(final, measure))}; chance {chance:.3f}"]
         if not final[f"test_{measure}"].mean() > chance + margin:
             lines.append(f"This is no better than chance: up to {chance + margin:.3f} could be luck.")
             if not final[f"train_{measure}"].mean() > chance + margin:

@@ -1,4 +1,4 @@
-"""Chooses each run's test trials and validation trials, and permutes labels for a null distribution."""
+"""Chooses each run's test trials and validation trials."""
 
 from typing import Annotated
 
@@ -37,21 +37,6 @@ def by_group(labels: np.ndarray, groups: np.ndarray, fraction: float, rng: Rng) 
         chosen[np.arange(len(rng)), group] = taken = wanted & (held + own < total).all(1)
         held += own * taken[:, None]
     return chosen[:, groups]
-
-
-def permuted(labels: np.ndarray, groups: np.ndarray | None, parts: np.ndarray, rng: Rng) -> np.ndarray:
-    """Permute the labels among trials that have the same group, and the same entry in `parts`.
-
-    If each group has only one label, that would change nothing. Then whole groups trade labels instead.
-    """
-    if groups is not None:
-        _, first, index = np.unique(groups * (parts.max() + 2) + parts, return_index=True, return_inverse=True)
-        if (labels == labels[first][index]).all():
-            return permuted(labels[first], None, parts[first], rng)[index]
-        parts = index
-    result = np.empty_like(labels)
-    result[np.argsort(parts, kind="stable")] = labels[np.lexsort((rng.uniform(len(labels))[0], parts))]
-    return result
 
 
 def validation(

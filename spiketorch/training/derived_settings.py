@@ -15,6 +15,7 @@ from spiketorch.learning.surrogate import Surrogate
 from spiketorch.neurons.adlif import AdLIF
 from spiketorch.neurons.lif import LIF
 from spiketorch.presets import preset
+from spiketorch.tasks.regression_task import RegressionTask
 from spiketorch.tasks.task import Task, TaskShape
 from spiketorch.tracing.neuron import Neuron, PerNeuron
 from spiketorch.training.architecture import Architecture
@@ -31,7 +32,8 @@ def decode(task: Task, *, hidden: Sequence[int] = (), neuron: Neuron | None = No
     """Train a class readout for each run of a drawn `Decoding`, as `+experiment=classify` does.
 
     With `hidden` layers, such as `(64,)`, it is `+experiment=classify_deep`, and those layers may have any `neuron`.
-    For drawn `Sequences` it is `+experiment=sequence`. The other options are those of `fit`.
+    For drawn `Sequences` it is `+experiment=sequence`, and for a `Regression` `+experiment=regress`. The other options
+    are those of `fit`.
     """
     require(isinstance(task, Task), "decode needs a task, such as Decoding(path=...).draw(runs)")
     if task._shape().sequences:
@@ -47,7 +49,8 @@ def decode(task: Task, *, hidden: Sequence[int] = (), neuron: Neuron | None = No
 
 
 def _fit_sequences(task: Task, hidden: Sequence[int], neuron: Neuron | None, options: Settings) -> Result:
-    given, layers = preset("experiment", "sequence"), preset("network", "recurrent")["network"]
+    experiment = "regress" if isinstance(task, RegressionTask) else "sequence"
+    given, layers = preset("experiment", experiment), preset("network", "recurrent")["network"]
     given["network"] = layers | given["network"] | ({"hidden": hidden} if len(hidden) else {})
     given["neuron"] = {} if neuron else preset("neuron", "adaptive")
     settings = fill_auto_settings(given, task._shape, lambda: task.dt)

@@ -20,7 +20,8 @@ def sequence_settings(shape: TaskShape, dt: float, given: Settings) -> Settings:
     batch, lif = 16 if shape.patterns < 2000 else 32, {"tau": 15 * dt}
     delays = checked("network.delays", given.get("delays", min(_DELAYS, shape.steps)), Count)
     epochs = math.ceil(_UPDATES / math.ceil(0.72 * shape.patterns / batch))
-    network = {"delays": delays, "delay_step": max(1, min(_REACH, shape.steps) // delays) * dt, "readout_tau": 3 * dt}
+    spacing = max(1, min(_REACH, shape.steps) // delays) if delays > 1 else 1
+    network = {"delays": delays, "delay_step": spacing * dt, "readout_tau": 3 * dt}
     return {
         "epochs": min(max(epochs, _EPOCHS[0]), _EPOCHS[1]),
         "network": network | {"readout_mode": "steps" if shape.step_targets else "mean", "reference_lif": lif},

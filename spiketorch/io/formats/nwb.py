@@ -2,17 +2,19 @@
 
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import h5py
 import numpy as np
 
 from spiketorch.checks import note, require
 from spiketorch.io import names
+from spiketorch.io.coverage import Coverage
 from spiketorch.io.formats.hdf5_datasets import load, variables
 from spiketorch.io.opening import require_count
 from spiketorch.io.options import Request
 from spiketorch.io.recording import Recording, numbers
-from spiketorch.io.table import Column, Table
+from spiketorch.io.table import Column, Table, column_of
 from spiketorch.io.variables import Variable
 
 _IN_SECONDS = "start_time", "stop_time", "timestamp"  # the other columns are the lab's own
@@ -39,12 +41,23 @@ def read(path: Path, file: h5py.File, options: Request) -> Recording:
     if len(known) < len(ends):
         note(f"{path}: several units share an id, so they are named by their places from 0")
         known, index = numbers(len(ends)), np.arange(len(ends), dtype=np.int32)
-    if "obs_intervals" in group or "intervals/invalid_times" in file:
-        note(f"{path} marks when units were observed or times are invalid. That is not used")
     return Recording(
-        source=str(path), times=times, neuron=index.repeat(sizes), neuron_names=known, trials=trials, curated=True,
-        units=units.select_rows(index.argsort()), choices=tuple(events),
+        source=str(path), times=times, neuron=index.repeat(sizes), neuron_names=known, trials=trials,
+        curated=not options.keep_invalid, units=units.select_rows(index.argsort()), choices=tuple(events),
+        coverage=_coverage(path, events.get("intervals.invalid_times"), group, [known[each] for each in index]),
     )  # fmt: skip
+
+
+def _coverage(path: Path, invalid: h5py.Group | None, units: h5py.Group, unit_names: list[str]) -> Coverage:
+    """A unit without any `obs_intervals` is taken to have been observed throughout."""
+    found = Coverage()
+    if invalid is not None and "stop_time" in invalid:
+        found = Coverage(np.stack([load(path, invalid[name]) for name in ("start_time", "stop_time")], 1) * 1000.0)
+    if "obs_intervals" not in units or "obs_intervals_index" not in units:
+        return found
+    intervals = load(path, units["obs_intervals"]).reshape(-1, 2) * 1000.0
+    each = zip(unit_names, np.split(intervals, load(path, units["obs_intervals_index"]).astype(int)), strict=False)
+    return Coverage(found.invalid, {name: own for name, own in each if len(own)})
 
 
 def _tables(file: h5py.File) -> dict[str, h5py.Group]:
@@ -106,3 +119,39 @@ def _table(path: Path, group: h5py.Group, prefix: str, options: Request) -> Tabl
 def _joined(values: Variable, index: Variable) -> np.ndarray:
     parts = np.split(values.values, index.values[:-1].astype(int))
     return np.array(["+".join(map(names.canonical, part)) for part in parts], object)
+
+
+def series(path: Path, opened: IO[bytes], name: str, options: Request) -> Table | None:
+    """Return a `TimeSeries` as a table with the columns time, 1, 2 and so on. Returns None if the file is no HDF5."""
+    if b"\x89HDF" not in opened.read(2056):
+        return None
+    file, found = options.files.enter_context(h5py.File(opened, "r")), {}
+
+    def visit(key: str, node: h5py.HLObject) -> None:
+        if isinstance(node, h5py.Group) and "data" in node and ("timestamps" in node or "starting_time" in node):
+            found[key] = node
+
+    file.visititems(visit)
+    chosen = [key for key in found if f"/{key}".casefold().endswith(f"/{name.strip('/')}".casefold())]
+    chosen = chosen or [key for key in found if f"/{name.casefold()}/" in f"/{key.casefold()}"]
+    require(
+        len(chosen) == 1,
+        f"{options._setting('signal')}={name} must be a file, or one of the series in {path}: "
+        f"{names.comma_list(chosen or list(found)) or '(it has none)'}",
+    )
+    group, source = found[chosen[0]], f"{path}: {chosen[0]}"
+    for key in {"data", "timestamps"} & set(group):
+        require(not isinstance(group.get(key, getlink=True), h5py.ExternalLink), f"{source} lies in another file")
+    data = group["data"]
+    require(
+        data.ndim in (1, 2) and data.dtype.kind in "fiub", f"{source} must hold numbers, as [time] or [time, columns]"
+    )
+    values = load(path, data) * float(data.attrs.get("conversion", 1)) + float(data.attrs.get("offset", 0))
+    if "timestamps" in group:
+        times = load(path, group["timestamps"])
+    else:
+        times = group["starting_time"][()] + np.arange(len(values)) / float(group["starting_time"].attrs["rate"])
+    require(len(times) == len(values), f"{source} has {len(times)} timestamps for {len(values)} rows")
+    title, each = chosen[0].rpartition("/")[2], values.reshape(len(values), -1).T
+    columns = [column_of(title + f".{i}" * (len(each) > 1), own) for i, own in enumerate(each, 1)]
+    return Table(source, [column_of("timestamps", times, "s"), *columns], options)

@@ -1,0 +1,190 @@
+"""Decoding a continuous signal, such as a position, from a continuous recording."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+import torch
+
+from spiketorch.checks import Positive, note, require
+from spiketorch.io.names import comma_list, find_named
+from spiketorch.io.options import FileFormat, Paths, Request
+from spiketorch.io.reading import read_continuous
+from spiketorch.io.signals import Signal, read_signal
+from spiketorch.io.spikes import Spikes
+from spiketorch.kernels.events import Events
+from spiketorch.rng import Runs, run_numbers
+from spiketorch.tasks import stretches
+from spiketorch.tasks.regression_task import RegressionTask
+from spiketorch.tasks.sequence_targets import SequenceTargets
+from spiketorch.tasks.signal_coding import SignalCoding, binned, filtered_counts, unrolled
+from spiketorch.tasks.stretches import SCORED, WARM_UP
+from spiketorch.tasks.task import TaskShape, TaskSpec
+
+_STEPS = 3000, 40_000  # the fewest and the most that a derived time step gives
+_STEPS_OF_MEMORY = 40  # in the time over which the signal's autocorrelation falls to a half
+
+
+class _Series(NamedTuple):
+    """The recording and the signal on one grid of steps."""
+
+    coding: SignalCoding
+    start: float  # ms
+    inputs: np.ndarray  # [steps, inputs]
+    targets: np.ndarray  # [steps, outputs], at the end of each step. NaN for none
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression(FileFormat, TaskSpec):
+    """A continuous recording, and a signal to decode from it at each step. Times are in ms.
+
+    Run k is tested on the k-th fifth of the recording. Runs after the fifth draw the place of theirs.
+    """
+
+    path: Paths = None  # the recording
+    spikes: Spikes | None = None  # in place of that file
+    signal: str | None = None  # a table of times and values, or the name of a series in the NWB file `path`
+    signal_columns: tuple[str, ...] = ()  # those to decode. Empty: all that hold numbers
+    signal_time_column: str | None = None
+    signal_time_unit: Literal["s", "ms", "us"] | None = None  # if that column does not state it. None: `time_unit`
+    signal_offset: float = 0.0  # added to the signal's times, if its clock began at another moment
+    angles: tuple[str, ...] = ()  # the columns that are angles, in degrees or in radians
+    start: float | None = None  # of the part to use. None: where both the spikes and the signal have begun
+    duration: Positive | None = None
+    dt: Positive | None = None  # None: derived from how fast the signal changes
+
+    _section: ClassVar[str] = "task"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            (self.path is None) == isinstance(self.spikes, Spikes) and self.signal,
+            "task.path must name a recording (from Python: either path or spikes), and task.signal a table of times "
+            "and values, or a series in that NWB file",
+        )
+
+    def _read_signal(self) -> tuple[Signal, np.ndarray, np.ndarray]:
+        """Return the signal with its angles unrolled, and the `periods` and the `lowest` of a `SignalCoding`."""
+        unit = self.signal_time_unit or self.time_unit
+        options = Request(
+            prefix="task.", time_unit=unit, missing=self.missing, decimal=self.decimal, encoding=self.encoding
+        )
+        found = read_signal(str(self.signal), self.path, self.signal_columns, self.signal_time_column, options)
+        periods, reach = np.zeros(len(found.names)), np.nanmax(np.abs(found.values), 0)
+        for name in self.angles:
+            require(own := find_named(name, found.names), f"task.angles={name} is none of {comma_list(found.names)}")
+            periods[own] = np.where(reach[own] > 2.02 * np.pi, 360, 2 * np.pi)
+        lowest = -periods / 2 * (np.nanmin(found.values, 0) < 0)
+        return (
+            found._replace(times=found.times + self.signal_offset, values=unrolled(found.values, periods)),
+            periods,
+            lowest,
+        )
+
+    def _span(self, spikes: Spikes, signal: Signal) -> tuple[float, float]:
+        """Return the start and the end of the time that has both spikes and the signal."""
+        (a, b), (c, d) = ((each.times.min(), each.times.max()) for each in (spikes, signal))
+        start, end = max(a, c), min(b, d)
+        where = (
+            f"the spikes lie from {a / 1000:g} to {b / 1000:g} s, and {signal.source} from {c / 1000:g} to "
+            f"{d / 1000:g} s. Check their time units, and task.signal_offset"
+        )
+        require(end - start > max(b - a, d - c) / 200, f"too little of the recording has the signal: {where}")
+        if end - start < 0.8 * min(b - a, d - c):
+            note(f"only a part of the recording has the signal: {where}")
+        first = start if self.start is None else self.start
+        start, end = max(start, first), min(end, first + (self.duration or np.inf))
+        require(start < end, f"task.start and task.duration leave nothing: {where}")
+        return float(start), float(end)
+
+    @cached_property
+    def _series(self) -> _Series:
+        spikes, (signal, periods, lowest) = read_continuous(self.spikes or self.path, self), self._read_signal()
+        start, end = self._span(spikes, signal)
+        dt = self.dt or _time_step(signal, start, end)
+        counts, unit_names = binned(spikes, start, int((end - start) / dt), dt), np.array(spikes.neuron_names)
+        edges = start + dt * np.arange(len(counts) + 1)
+        targets = signal.at(edges[1:], 2 * dt)
+        stretches.require_steps(targets, dt)
+        if not self.keep_invalid:
+            every = 10  # steps that are kept or left out together
+            windows = np.stack([edges[:-1:every], np.minimum(edges[:-1:every] + every * dt, edges[-1])], 1)
+            valid, units = spikes._coverage.usable(
+                windows, spikes.times, spikes.neuron_names, spikes._source, "periods"
+            )
+            targets[~valid.repeat(every)[: len(targets)]], counts, unit_names = (
+                np.nan,
+                counts[:, units],
+                unit_names[units],
+            )
+            stretches.require_steps(targets, dt)
+        roots, deviations = np.sqrt(filtered := filtered_counts(counts)), np.nanstd(targets, 0)
+        require(deviations.all(), f"{signal.source} has a column that never changes during the recording")
+        columns = np.r_[: len(periods), np.flatnonzero(periods)]  # the cosine and the sine of an angle share a unit
+        coding = SignalCoding(
+            unit_names=tuple(unit_names.tolist()), names=signal.names, dt=dt, periods=periods, lowest=lowest,
+            input_offset=roots.mean(0), input_unit=roots.std(0) + 0.5 * roots.std(0).mean() + 1e-9,
+            target_offset=np.nanmean(targets, 0),
+            target_unit=np.sqrt(np.bincount(columns, deviations**2) / np.bincount(columns))[columns],
+        )  # fmt: skip
+        return _Series(coding, start, coding.inputs(filtered), (targets - coding.target_offset) / coding.target_unit)
+
+    def _dt(self) -> float:
+        return self._series.coding.dt
+
+    def _shape(self) -> TaskShape:
+        _, _, inputs, targets = self._series
+        trials, steps = len(stretches.window_starts(targets)), WARM_UP + SCORED
+        return TaskShape(
+            trials, steps, inputs.shape[1], targets.shape[1], outputs=1, shared_inputs=True, step_targets="values",
+            spikes=trials * steps * inputs.shape[1], sequences=True, validates=True,
+        )  # fmt: skip
+
+    def _files(self) -> list[Paths]:
+        return [self.path] * bool(self.path) + [self.signal] * Path(str(self.signal)).expanduser().is_file()
+
+    def _description(self) -> list[str]:
+        coding, start, _, targets = self._series
+        kinds = {0: "", 360: " (an angle in degrees)", 2 * np.pi: " (an angle in radians)"}
+        columns = comma_list([name + kinds[period] for name, period in zip(coding.names, coding.periods, strict=True)])
+        return [
+            f"Decoding {columns} from {len(coding.unit_names)} units, in {len(targets):,} steps of {coding.dt:g} ms "
+            f"from {start / 1000:g} s on. {np.isnan(targets).all(1).mean():.1%} of the steps have no signal."
+        ]
+
+    def draw(self, runs: Runs = 5, seed: int = 0) -> RegressionTask:
+        """Cut the recording into overlapping windows, and give each run those of its training, validation and test."""
+        rng, (coding, start, inputs, targets) = self._rng(runs, seed), self._series
+        starts, splits = stretches.window_starts(targets), stretches.split(targets, run_numbers(runs), rng)
+        trained, validation, held_out = (stretches.windows_in(starts, each) for each in splits)
+        require(
+            all(each.any(1).all() for each in (trained, validation, held_out)),
+            "the signal has too few steps between its gaps to train, validate and test. Lower task.dt",
+        )
+        steps = starts[:, None] + np.arange(-WARM_UP, SCORED)
+        y = np.where((steps >= starts[:, None])[..., None], targets[steps], np.nan).astype(np.float32)
+        x = (inputs[each] * (each >= 0)[..., None] for each in np.array_split(steps, 1 + len(steps) // 100))
+        absent: dict[str, Any] = {"inputs": None}
+        return RegressionTask(
+            targets=torch.zeros(1, y.shape[2], y.shape[1], 1, dtype=torch.bool), runs=runs, seed=seed, dt=coding.dt,
+            labels=torch.zeros(len(y), dtype=torch.int64),
+            held_out=torch.from_numpy(held_out), validation=torch.from_numpy(validation),
+            _events=Events.joined([Events.from_values(each) for each in x]), _coding=coding, _start=start,
+            _inputs=inputs, _signal=targets, _windows=SequenceTargets("values", y), _training=trained, _splits=splits,
+            **absent,
+        )  # fmt: skip
+
+
+def _time_step(signal: Signal, start: float, end: float) -> float:
+    """Return a round step that resolves the signal's fastest column, within the limits of `_STEPS`."""
+    coarsest, finest = (end - start) / np.array(_STEPS)
+    values = signal.at(np.arange(start, end, finest), 0)
+    stretches.require_steps(values, finest)
+    centred = np.nan_to_num(values - np.nanmean(values, 0))
+    correlation = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * len(centred), 0)) ** 2, axis=0)[: len(centred)]
+    memory = finest * (correlation <= correlation[0] / 2).argmax(0).min()
+    wanted = min(max(memory / _STEPS_OF_MEMORY, finest), coarsest)
+    rounded = np.array([1, 2, 5, 10]) * 10.0 ** np.floor(np.log10(wanted))
+    return float(rounded[np.abs(np.log(rounded / wanted)).argmin()])

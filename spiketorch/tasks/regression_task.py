@@ -1,0 +1,110 @@
+"""A drawn task of decoding a continuous signal, and the analysis of how well it was decoded."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spiketorch.checks import require
+from spiketorch.learning.losses import Loss, SquaredError
+from spiketorch.statistics import Arrays, Estimate
+from spiketorch.tasks.analysis import Analysis
+from spiketorch.tasks.baselines import ridge_regression
+from spiketorch.tasks.design import SIGNIFICANCE
+from spiketorch.tasks.sequence_targets import SequenceTargets
+from spiketorch.tasks.signal_coding import SignalCoding
+from spiketorch.tasks.stretches import Splits
+from spiketorch.tasks.task import Evaluation, Task, TaskShape
+
+_SHIFTS = 199
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RegressionTask(Task):
+    """The `Task` that `Regression` draws. Its patterns are windows, but the final test runs without a break."""
+
+    _coding: SignalCoding = field(repr=False)
+    _start: float  # ms
+    _inputs: np.ndarray = field(repr=False)  # [steps, inputs], of the whole recording
+    _signal: np.ndarray = field(repr=False)  # [steps, outputs], in the network's units
+    _windows: SequenceTargets = field(repr=False)
+    _training: np.ndarray = field(repr=False)  # [runs, patterns]. A window near a border is in no set
+    _splits: Splits = field(repr=False)
+
+    def _shape(self) -> TaskShape:
+        return super()._shape()._replace(step_targets="values", sequences=True)
+
+    def _has_trains(self) -> bool:
+        return False
+
+    def _trained(self) -> np.ndarray:
+        return self._training
+
+    def _loss(self, readout_mode: str | None) -> Loss:
+        require(readout_mode == "steps", "this task has a target for each step. Set network.readout_mode=steps")
+        return SquaredError(self._windows.array)
+
+    def _example_patterns(self) -> list[int]:
+        return np.flatnonzero(np.asarray(self.held_out)[0])[:1].tolist()
+
+    def _example_targets(self, run: int, patterns: list[int]) -> Tensor:
+        return torch.from_numpy(self._windows.array[patterns])
+
+    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        decoded, tests = evaluation.outputs_of(self._inputs), self._splits.test
+        fits = (
+            ridge_regression(self._inputs, self._signal, x) for x in self._splits.training | self._splits.validation
+        )
+        shared = {"dt": self.dt, "signal_start": self._start, "signal_targets": self._signal.astype(np.float32)}
+        return shared | self._coding.to_arrays(), {
+            "signal_outputs": np.where(tests[..., None], decoded, np.nan).astype(np.float32),
+            "tested_steps": tests,
+            "baseline_r2": np.array([_r2(x[test], self._signal[test]) for x, test in zip(fits, tests, strict=True)]),
+        }
+
+    def _analysis(self, arrays: Arrays) -> Analysis:
+        tests = [np.flatnonzero(each) for each in arrays["tested_steps"]]
+        outputs = [each[test].astype(float) for each, test in zip(arrays["signal_outputs"], tests, strict=True)]
+        scores = np.array([_r2(own, self._signal[test]) for own, test in zip(outputs, tests, strict=True)])
+        p_value = _shift_test(outputs, tests, self._signal)
+        lines = [
+            f"R2: test {Estimate.of(scores)}; ridge regression {Estimate.of(arrays['baseline_r2'])}",
+            f"p = {p_value:.3g}, against {_SHIFTS} shifts of the signal in time",
+        ]
+        if not (above := bool(p_value <= SIGNIFICANCE and scores.mean() > 0)):
+            lines.append(f"This is no better than chance: that needs p of {SIGNIFICANCE} or less, and an R2 above 0.")
+        return Analysis(
+            scores={"test_r2": scores, "baseline_r2": arrays["baseline_r2"]},
+            summary={"signal": list(self._coding.names), "dt": self.dt, "p_value": p_value, "above_chance": above},
+            figures=("signal",),
+            lines=tuple(lines),
+        )
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    """Subtract each column's mean. A missing value becomes 0."""
+    known = ~np.isnan(values)
+    return np.where(known, values - np.nansum(values, 0) / known.sum(0).clip(1), 0)
+
+
+def _r2(outputs: np.ndarray, targets: np.ndarray) -> float:
+    errors = np.where(np.isnan(targets), 0, outputs - targets)
+    return float(1 - np.square(errors).sum() / max(np.square(_centred(targets)).sum(), 1e-30))
+
+
+def _shift_test(outputs: list[np.ndarray], tests: list[np.ndarray], signal: np.ndarray) -> float:
+    """Return the share of circular shifts of the signal, with the real one, that correlate as well with the outputs."""
+    known = np.flatnonzero(~np.isnan(signal).all(1))
+    places = [np.flatnonzero(np.isin(known, test)) for test in tests]
+    centred = [_centred(own[np.isin(test, known)]) for own, test in zip(outputs, tests, strict=True)]
+
+    def correlation(shift: int) -> float:
+        targets = (_centred(signal[known[(each + shift) % len(known)]]) for each in places)
+        pairs = zip(centred, targets, strict=True)
+        return sum((a * b).sum() / np.sqrt(max(np.square(a).sum() * np.square(b).sum(), 1e-30)) for a, b in pairs)
+
+    shifts = [index * len(known) // (1 + _SHIFTS) for index in range(1 + _SHIFTS)]
+    found = np.array([correlation(shift) for shift in shifts])
+    return float((found >= found[0]).mean())
