@@ -1,6 +1,7 @@
 """Labelled data that the tests make for themselves."""
 
 import numpy as np
+import pandas as pd
 
 import spiketorch as st
 
@@ -35,3 +36,20 @@ def sequences(trials=40, steps=20, seed=0):
     fired = np.where(rng.random((trials, steps)) < 0.3, rng.integers(3, size=(trials, steps)), -1)
     last = np.maximum.accumulate(np.where(fired >= 0, np.arange(steps), 0), 1)
     return (fired[..., None] == np.arange(3)).astype(np.float32), np.take_along_axis(fired, last, 1)
+
+
+def heading(seed=0):
+    """Eight units follow a heading for 120 s. Returns the tables of the spikes and of the signal."""
+    rng, times = np.random.default_rng(seed), np.arange(0, 120, 0.02)
+    angle = np.convolve(rng.normal(0, 0.4, len(times)), np.ones(25) / 25, "same").cumsum()
+    step, unit = np.nonzero(
+        rng.random((len(times), 8)) < 0.1 * np.exp(2 * np.cos(angle[:, None] - np.arange(8) * np.pi / 4))
+    )
+    spikes = pd.DataFrame({"unit": unit, "time_s": times[step] + 0.01})
+    return spikes, pd.DataFrame({"time_s": times, "heading": np.degrees(angle) % 360, "x": 50 + 10 * np.cos(angle)})
+
+
+def write_signal(folder, spikes, signal):
+    spikes.to_csv(folder / "spikes.csv", index=False)
+    signal.to_csv(folder / "signal.csv", index=False)
+    return {"path": str(folder / "spikes.csv"), "signal": str(folder / "signal.csv")}

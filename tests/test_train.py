@@ -43,6 +43,7 @@ def test_the_command_trains_on_each_backend(command, engine):
 def test_each_experiment_runs(command, tmp_path, name):
     np.savez(tmp_path / "f.npz", **dict(zip("xy", samples.sequences(), strict=True)))
     shorter = {
+        "regress": [f"task.{key}={path}" for key, path in samples.write_signal(tmp_path, *samples.heading()).items()],
         **dict.fromkeys(("ecg", "sequence"), ("task.path=f.npz",)),
         "delays": ["task.examples=9"],
         **dict.fromkeys(

@@ -83,7 +83,8 @@ def test_a_result_at_chance_says_so_though_one_class_is_common(command):
         f"{i},{spikes.labels[i]},{n},{t}" for i, n, t in zip(spikes.trial, spikes.neuron, spikes.times, strict=True)
     )
     Path("f.csv").write_text("\n".join(["trial,label,neuron,time_ms", *rows]))
-    assert "no better than chance" in command("train", "+experiment=classify", "task.path=f.csv", "runs=9", "out=run")
+    options = "task.path=f.csv", "task.balance_classes=false", "runs=9", "out=run"
+    assert "no better than chance" in command("train", "+experiment=classify", *options)
     assert folders.summary("run")["test_accuracy"] > 0.7 > 0.6 > folders.summary("run")["balanced_accuracy"]
 
 
@@ -106,4 +107,6 @@ def test_the_logistic_regression_is_scikit_learns(features):
     values = np.random.default_rng(0).normal(size=(80, features)) + np.eye(3, features)[labels]
     scores = (values - values[~test].mean(0)) / values[~test].std(0)
     theirs = models.LogisticRegression(C=0.1, tol=1e-8).fit(scores[~test], labels[~test]).predict_proba(scores[test])
-    np.testing.assert_allclose(logistic_logits(values, labels, ~test, test, [0.1])[0].softmax(1), theirs, atol=0.01)
+    np.testing.assert_allclose(
+        logistic_logits(values, labels, ~test, test, [0.1], np.ones(len(labels)))[0].softmax(1), theirs, atol=0.01
+    )
