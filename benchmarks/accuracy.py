@@ -24,7 +24,8 @@ def accuracy_row(options: Namespace, settings: str, measure: str, least: float |
     summary = usage.summary
     measured = f"{summary['runs']} runs, +-{100 * summary[f'{measure}_se']:.2f}, {usage.seconds:.0f} s"
     for name in ("logistic", "baseline"):
-        measured += f", {name} {summary[f'{name}_accuracy']:.1%}" if f"{name}_accuracy" in summary else ""
+        key = measure.replace("test", name)
+        measured += f", {name} {summary[key]:.1%}" if key in summary and key != measure else ""
     what = " ".join([settings, *(Path(path).name for path in paths[:1])])
     return Row(what, measured, 100 * summary[measure], "%", at_least=least)
 

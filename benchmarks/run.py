@@ -7,6 +7,7 @@ import torch
 
 from benchmarks import (
     accuracy,
+    calibration,
     commands,
     gradients,
     large_data,
@@ -42,6 +43,8 @@ SECTIONS = {
     "exact": accuracy.exact,
     "accuracy": accuracy.accuracy,
     "decoding": accuracy.decoding,
+    "calibration": calibration.calibration,
+    "regression": calibration.regression,
     "ecg": sequence_accuracy.ecg,
     "resonators": sequence_accuracy.resonators,
     "speakers": sequence_accuracy.speakers,
