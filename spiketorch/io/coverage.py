@@ -8,7 +8,7 @@ import numpy as np
 from spiketorch.checks import note, require
 from spiketorch.io.names import comma_list
 
-_SILENCE = 10  # mean intervals between spikes, after which the recording is taken to have ended
+_PAUSE = 10  # mean intervals between spikes, for which any recording may be silent
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,13 @@ class Coverage:
 
 def _beyond(windows: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the windows that reach beyond the spikes, on each side where one reaches too far for a mere pause."""
-    first, last = times.min(), times.max()
-    pause, ends = _SILENCE * (last - first) / len(times), np.where(np.isfinite(windows[:, 1]), *windows.T[::-1])
-    sides = (first - windows[:, 0], ends - last) if len(times) > _SILENCE else ()
-    return np.any([(each > min(pause, 0.5 * (ends - windows[:, 0]).max())) & (each.max() > pause) for each in sides], 0)
+    ends, lost = np.where(np.isfinite(windows[:, 1]), windows[:, 1], windows[:, 0]), np.zeros(len(windows), bool)
+    for reach in (times.min() - windows[:, 0], ends - times.max()):
+        if reach.max() > _PAUSE * np.ptp(times) / len(times) and len(times) > _PAUSE:
+            gaps = np.sort(np.diff(np.sort(times)))[::-1]  # spikes may have been kept only around the trials
+            pause = 1.5 * gaps[min(len(windows), len(gaps)) // 10]
+            lost |= (reach.max() > pause) & (reach > np.minimum(pause, (ends - windows[:, 0]) / 2))
+    return lost
 
 
 def _shares(intervals: np.ndarray, windows: np.ndarray) -> np.ndarray:

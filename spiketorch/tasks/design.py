@@ -137,7 +137,7 @@ def _in_time(labels: np.ndarray, groups: np.ndarray | None, order: np.ndarray, s
         return plain
     runs = np.append(0, np.diff(labels[order]) != 0).cumsum()[order.argsort()]
     start = f"{source}: the labels are not in random order, but come in {runs.max() + 1} runs"
-    for design, level in _candidates(plain, runs, order.argsort()):
+    for design, level in _candidates(plain, runs):
         fits = _can_split(design.groups, labels) and _tail(design, labels, order) > level
         if fits and _with_least_p(design, labels).least_p <= SIGNIFICANCE:
             note(f"{start}. So whole runs are held out, and the null keeps their structure in time")
@@ -147,7 +147,7 @@ def _in_time(labels: np.ndarray, groups: np.ndarray | None, order: np.ndarray, s
     return replace(plain, groups=whole if _can_split(whole, labels) else plain.groups, least_p=1.0)
 
 
-def _candidates(plain: Design, runs: np.ndarray, place: np.ndarray) -> Iterator[tuple[Design, float]]:
+def _candidates(plain: Design, runs: np.ndarray) -> Iterator[tuple[Design, float]]:
     """Yield designs that hold out whole runs, and whose nulls keep more and more of the order, each with its level.
 
     First the runs trade labels with ever nearer runs. Then the trials do, within short blocks.
@@ -157,7 +157,7 @@ def _candidates(plain: Design, runs: np.ndarray, place: np.ndarray) -> Iterator[
     first_run = runs[np.unique(units, return_index=True)[1]][units]
     for size in (count, 16, 8, 4, 2):
         yield Design(groups, units, _numbered(plain.strata, first_run // size)), _OF_RUNS
-    starts = np.array([place[runs == run].min() for run in range(count)])[runs]
+    starts = np.searchsorted(np.sort(runs), runs)  # the number of trials before each trial's run
     for size in (10, 5, 20) if len(np.unique(plain.units)) == len(runs) else ():
         blocks = _numbered(plain.strata, starts // size)
         yield Design(_merged(groups, blocks), plain.units, blocks), _IN_BLOCKS

@@ -83,6 +83,13 @@ def test_trials_after_the_end_of_the_recording_are_left_out(tmp_path):
         assert len(st.read_spikes(FAULTS / "noise.csv", trials=tmp_path / "e.csv", duration=900).labels) == 81
 
 
+def test_no_trial_is_lost_if_units_fire_only_in_a_part_of_each(tmp_path):
+    times = (np.arange(20)[:, None] + np.linspace(0.1, 0.2, 500)).ravel()
+    (tmp_path / "a.csv").write_text("unit,time_s\n" + "".join(f"{i % 5},{t}\n" for i, t in enumerate(times)))
+    (tmp_path / "e.csv").write_text("onset_s,label\n" + "".join(f"{t},{t % 2}\n" for t in range(20)))
+    assert len(st.read_spikes(tmp_path / "a.csv", trials=tmp_path / "e.csv", start=-200, duration=900).labels) == 20
+
+
 def test_a_code_in_a_rare_class_is_found():
     found, unweighted = (summary("rare_class.nwb", 30, balance_classes=each) for each in (True, False))
     assert found["above_chance"] and found["balanced_accuracy"] > 0.77 and unweighted["balanced_accuracy"] < 0.6
