@@ -29,7 +29,8 @@ def verdicts(name: str, has_code: bool, seed: int) -> tuple[bool, bool, bool]:
             "shuffles": 19,
             "shuffle_runs": 3,
         }
-        found = st.decode(st.Decoding(**settings).draw(15, seed)).summary
+        short = {"epochs": 30} if name in designs.UNDECIDABLE else {}  # these are learned at once
+        found = st.decode(st.Decoding(**settings).draw(15, seed), **short).summary
     low, high = found["balanced_accuracy_interval"]
     return found["above_chance"], found["balanced_accuracy"] > found["chance_bound"], low <= 0.5 <= high
 
