@@ -49,10 +49,11 @@ class Coverage:
 
 
 def _beyond(windows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return the windows that reach beyond the spikes, on each side where one reaches too far for a mere pause."""
+    """Return the windows that reach beyond the spikes, on each side where a whole window lies too far for a pause."""
     ends, lost = np.where(np.isfinite(windows[:, 1]), windows[:, 1], windows[:, 0]), np.zeros(len(windows), bool)
     for reach in (times.min() - windows[:, 0], ends - times.max()):
-        if reach.max() > _PAUSE * np.ptp(times) / len(times) and len(times) > _PAUSE:
+        is_outside = (reach >= ends - windows[:, 0]).any()
+        if is_outside and reach.max() > _PAUSE * np.ptp(times) / len(times) and len(times) > _PAUSE:
             gaps = np.sort(np.diff(np.sort(times)))[::-1]  # spikes may have been kept only around the trials
             pause = 1.5 * gaps[min(len(windows), len(gaps)) // 10]
             lost |= (reach.max() > pause) & (reach > np.minimum(pause, (ends - windows[:, 0]) / 2))

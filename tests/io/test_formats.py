@@ -201,7 +201,7 @@ def test_each_format_gives_the_same_trials_and_the_same_networks(tmp_path, name)
     assert trains(spikes) == TRIALS and list(spikes.labels) == LABELS
 
     tasks = (
-        st.Decoding(path=tmp_path / name, **options | WINDOW),
+        st.Decoding(path=tmp_path / name, **options | WINDOW, independent_trials=True),
         st.Decoding(spikes=st.Spikes.from_trains(TRIALS, LABELS), **WINDOW),
     )
     ours, plain = (st.decode(task.draw(1), epochs=30).network for task in tasks)
