@@ -12,7 +12,6 @@ from spiketorch.io.options import Paths, ReadOptions
 from spiketorch.io.reading import read_continuous
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network
-from spiketorch.nn.conversion import from_network
 from spiketorch.tasks.signal_coding import SignalCoding, binned, filtered_counts
 
 _CHUNK = 5000  # steps
@@ -25,6 +24,8 @@ class SignalDecoder:
     """
 
     def __init__(self, network: Network, coding: SignalCoding, backend: str = "auto") -> None:
+        from spiketorch.nn.conversion import from_network  # other run folders open without the modules
+
         self.dt, self.unit_names, self.names = coding.dt, coding.unit_names, coding.names
         self._coding, self._dtype = coding, network.weights[0].dtype
         self._layers: list[Any] = list(from_network(network, backend=backend).eval())
