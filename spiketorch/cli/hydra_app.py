@@ -22,9 +22,10 @@ from spiketorch.checks import InputError
 from spiketorch.cli.arguments import listed_files
 from spiketorch.cli.exits import enable_gc, multirun_job, report_errors
 from spiketorch.cli.explicit_overrides import assignments, explicit_overrides, presets
+from spiketorch.cli.foreign_settings import are_foreign, checking_foreign_settings
 from spiketorch.cli.legacy_arguments import translate_legacy_arguments
 from spiketorch.jobs.defaults import default_groups, defaults
-from spiketorch.jobs.neuron_settings import targets
+from spiketorch.jobs.named_classes import named_classes
 from spiketorch.jobs.ranks import under_torchrun
 from spiketorch.jobs.series import run_experiment
 from spiketorch.presets import CONF
@@ -34,6 +35,7 @@ _TEXT = re.compile(
     r"(\+*(?:out|experiment|task\.(?:operation|(?:test_|validation_)?path|trials|(?:label|time|onset|group)_column)))=(?!['\"]|null$)(.*)",
     re.DOTALL,
 )
+_CLASS_NAME = re.compile(r"_target_\s*[=:]\s*['\"]?([\w.:]+)")
 _TAKES_A_VALUE = re.compile(r"-c[pnd]?|-p|--(cfg|package|config-(path|name|dir)|experimental-rerun)")
 
 
@@ -47,7 +49,8 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and they can be worded here
     sys.argv[1:] = _quote_texts(_options_last(_for_own_neuron(translate_legacy_arguments(sys.argv[1:]))))
     try:
-        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
+        with checking_foreign_settings():
+            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
         raise InputError(_error_message(error)) from error
     except OSError as error:  # Hydra makes the folder, and reads the settings files
@@ -147,9 +150,11 @@ def _job(config: DictConfig) -> None:
                 and "network.scale_to_neuron" not in assigned
             ):
                 settings["network"]["scale_to_neuron"] = False  # weights that the user states are meant as they are
-            # Settings from another --config-path may be a stranger's.
-            named = targets(settings) if folders[0] == CONF else re.findall(r"[\w.:]+", " ".join(assigned.values()))
-            run_experiment(settings, functools.partial(explicit_overrides, settings, overrides, folders), named)
+            if are_foreign(folders):
+                trusted = _CLASS_NAME.findall(" ".join(overrides))
+            else:
+                trusted = [target for _, target in named_classes(settings)]
+            run_experiment(settings, functools.partial(explicit_overrides, settings, overrides, folders), trusted)
         finally:
             if fresh and folder != Path.cwd():
                 with contextlib.suppress(OSError):

@@ -14,7 +14,7 @@ from spiketorch.tasks.noise import Noise
 from spiketorch.training.architecture import Architecture
 
 _ARRAYS = "spikes", "x", "y", "lengths"  # which only Python can give
-_RULES = {"resume": rules.ReSuMe, "inst": rules.INST, "filt": rules.FILT, "span": rules.SPAN}
+RULES = {"resume": rules.ReSuMe, "inst": rules.INST, "filt": rules.FILT, "span": rules.SPAN}
 
 
 def _defaults_of(cls: type, *without: str) -> Settings:
@@ -41,7 +41,7 @@ def defaults() -> Settings:
 
 def default_groups() -> dict[str, dict[str, Settings]]:
     """Return the settings of each task, neuron, optimiser and rule, by group and by name."""
-    built_in = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in _RULES.items()}
+    built_in = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in RULES.items()}
     neurons = {name: {"_target_": f"spiketorch.{cls.__name__}"} | _defaults_of(cls) for name, cls in BUILT_IN.items()}
     neurons["lif"] |= {name: f"${{network.reference_lif.{name}}}" for name in _REFERENCE}
     return {

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import pkgutil
-from collections.abc import Collection
 from typing import Any, cast
 
 from spiketorch.checks import InputError, Settings, build, require
@@ -44,7 +43,7 @@ def build_neuron(settings: Any, section: str = "neuron") -> Neuron:
         raise InputError(f"{section}._target_={target} cannot be built: {type(error).__name__}: {error}") from error
 
 
-def targets(settings: Settings) -> list[str]:
+def _neuron_targets(settings: Settings) -> list[str]:
     """Return the class of each neuron in a run's settings."""
     network = settings.get("network")
     of_layers = network.get("neurons") if isinstance(network, dict) else None
@@ -52,19 +51,9 @@ def targets(settings: Settings) -> list[str]:
     return [str(each.get("_target_", LIF_TARGET)) for each in groups if isinstance(each, dict)]
 
 
-def require_named(settings: Settings, named: Collection[str]) -> None:
-    """Refuse to import a class that only a stored file names, since that file may come from anyone."""
-    for target in targets(settings):
-        require(
-            target in BY_TARGET or target in named,
-            f"the stored settings name the neuron {target}, and importing it would run its code. If you trust it, "
-            f"add neuron._target_={target} to the command, or repeat the command that began the run",
-        )
-
-
 def without_unused_reference(settings: Settings) -> Settings:
     """In a network of LIFs, drop the settings that only concern other neurons."""
-    if set(targets(settings)) - {LIF_TARGET} or not isinstance(network := settings.get("network"), dict):
+    if set(_neuron_targets(settings)) - {LIF_TARGET} or not isinstance(network := settings.get("network"), dict):
         return settings
     return settings | {
         "network": {name: each for name, each in network.items() if name not in ("reference_lif", "scale_to_neuron")}

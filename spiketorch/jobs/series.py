@@ -20,7 +20,8 @@ from spiketorch.checks import Settings, checked, require
 from spiketorch.io.options import LIST_SETTINGS, PATH_SETTINGS
 from spiketorch.jobs.batch import run_batch
 from spiketorch.jobs.memory import require_memory
-from spiketorch.jobs.neuron_settings import require_named, without_unused_reference
+from spiketorch.jobs.named_classes import require_trusted
+from spiketorch.jobs.neuron_settings import without_unused_reference
 from spiketorch.jobs.plan import Plan, make_plan, section
 from spiketorch.jobs.ranks import Ranks, init_ranks
 from spiketorch.jobs.results import write_analysis
@@ -33,12 +34,12 @@ from spiketorch.tasks.analysis import Analysis
 
 
 def run_experiment(
-    settings: Settings, explicit: Callable[[Settings], Collection[str]], named: Collection[str] = ()
+    settings: Settings, explicit: Callable[[Settings], Collection[str]], trusted: Collection[str] = ()
 ) -> None:
     """Run the `train` command for one set of settings.
 
     A resume takes its settings from the folder, except for those that `explicit(stored settings)` names. Of a
-    user's neurons, only the classes that are `named` may be imported.
+    user's neurons and rules, only the classes in `trusted` may be imported.
     """
     ranks = init_ranks()
     out = Path(ranks.broadcast(lambda: settings["out"]))  # a default folder has the time of each rank's start
@@ -47,7 +48,7 @@ def run_experiment(
     settings = without_unused_reference(settings)
     if settings.get("resume") is True and (stored := ranks.broadcast(lambda: stored_settings(RunFolder(out)))):
         settings = merge_settings(stored, settings, {*explicit(stored), "resume"})
-    require_named(settings, named)
+    require_trusted(settings, trusted)
     settings |= {"out": str(out)}
     name, values = _series_setting(settings)
     plans = [make_plan(_part(settings, name, value)) for value in values] if name else [make_plan(settings)]

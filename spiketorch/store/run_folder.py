@@ -56,6 +56,10 @@ class RunFolder:
         """Return the names of the run's files and folders that exist."""
         return [name for name in _RUN_FILES if (self.path / name).exists()]
 
+    def holds_a_run(self) -> bool:
+        """Return whether the folder has any file that only a run writes."""
+        return bool({CHECKPOINT, RESULTS, SUMMARY} & set(self.contents()))
+
     def require_unused(self, advice: str = "") -> None:
         found = ", ".join(self.contents()[:3])
         require(not found, f"out={self.path} already holds a run ({found}). Choose another folder{advice}")
