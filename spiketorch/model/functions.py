@@ -6,7 +6,7 @@ takes a program as its text, and returns an empty tensor for each result that wa
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from spiketorch.checks import InputError
 from spiketorch.kernels.arguments import Delays
 from spiketorch.kernels.bptt.protocol import DenseLayer, LayerShape, NeuronStep, OutputGrads
 from spiketorch.kernels.selection import Engine, select_engine
+from spiketorch.model.compiling import as_operator
 from spiketorch.tracing.eager import EagerStep
 from spiketorch.tracing.program import program_of
 
@@ -31,13 +32,6 @@ class Options(NamedTuple):
     needs_state: bool
     needs_traces: bool
     dt: float  # only `SpikeTimeLoss` reads it
-
-
-def as_operator(function: Callable[..., Any], shapes: Callable[..., Any]) -> Callable[..., Any]:
-    """Register a function for `torch.compile`. `shapes` takes the same arguments, and returns empty results."""
-    operator = torch.library.custom_op(f"spiketorch::{function.__name__.lstrip('_')}", function, mutates_args=())
-    operator.register_fake(shapes)
-    return lambda *arguments: (operator if torch.compiler.is_compiling() else function)(*arguments)
 
 
 @functools.cache

@@ -11,6 +11,7 @@ from torch import Tensor
 from spiketorch.checks import InputError
 from spiketorch.kernels.arguments import Delays
 from spiketorch.kernels.equations import delayed_drive
+from spiketorch.model.compiling import never_compiled
 from spiketorch.model.functions import LayerFunction, Options
 from spiketorch.model.layer_neurons import LayerNeurons
 from spiketorch.tracing.eager import EagerStep
@@ -104,7 +105,7 @@ def _recurrent_pending(outputs: Tensor, recurrent: Tensor, delays: Delays) -> Te
     return torch.nn.functional.pad(later, (0, delays.longest - own.longest)).permute(0, 2, 3, 1)
 
 
-@torch.compiler.disable
+@never_compiled
 def _apply_uncompiled(*arguments: object) -> tuple[Tensor, ...]:
     return LayerFunction.apply(*arguments)
 

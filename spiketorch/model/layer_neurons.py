@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import require
+from spiketorch.model.compiling import never_compiled
 from spiketorch.model.neuron import is_lif
 from spiketorch.per_run import PerRun, distinct
 from spiketorch.tracing.eager import EagerStep, simulate
@@ -141,7 +142,7 @@ class LayerNeurons:
             rows.append(self.derived(dict(zip(self.fields.learns, fields.unbind(1), strict=True))).to(like))
         return torch.cat(rows, 1) if rows else like.new_zeros(len(self.scalars), 0, self.fields.size)
 
-    @torch.compiler.disable
+    @never_compiled
     def derived(self, fields: Mapping[str, Tensor]) -> Tensor:
         """Return the rows that torch must compute from the fields, because the kernels lack an operation."""
         rows, on_host = (

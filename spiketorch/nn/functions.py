@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from spiketorch.model.functions import as_operator
+from spiketorch.model.compiling import as_operator
 from spiketorch.model.readout import readout_curve
 
 

@@ -11,6 +11,7 @@ from spiketorch.kernels.precision import full_precision
 from spiketorch.kernels.spike_trains import trace, window_correlator
 from spiketorch.learning.rules import ReSuMe, Rule
 from spiketorch.learning.windows import tabulate_window
+from spiketorch.model.compiling import never_compiled
 from spiketorch.model.functions import refuse_second_derivatives
 from spiketorch.nn.base import on_host
 from spiketorch.nn.drive_search import find_drive
@@ -38,7 +39,7 @@ class SpikeTimeLoss(torch.nn.Module):
         self.rule, self.dt, self.tau_c = rule, checked("dt", dt, Positive), checked("tau_c", tau_c, Positive)
         self.batch_first = checked("batch_first", batch_first, bool)
 
-    @torch.compiler.disable  # a rule may be any Python code
+    @never_compiled  # a rule may be any Python code
     def forward(self, output: Tensor, target: Tensor) -> Tensor:
         if output.ndim not in (3, 4) or target.shape not in (output.shape, output.shape[-3:], (1, *output.shape[1:])):
             raise InputError(

@@ -11,6 +11,7 @@ from spiketorch.checks import Positive, require, whole_steps
 from spiketorch.kernels.arguments import ReadoutMode
 from spiketorch.kernels.equations import by_delay, readout_forward, step_shares
 from spiketorch.kernels.precision import full_precision
+from spiketorch.model.compiling import never_compiled
 from spiketorch.model.layer import LayerOutput, LayerState
 from spiketorch.model.layer_neurons import Fields
 from spiketorch.model.neuron import LIF, discretize, is_plain_lif
@@ -133,7 +134,7 @@ class Readout(Synapses):
         return (torch.arange(steps, device=source.device) < own.to(source.device)[:, None])[..., None]
 
 
-@torch.compiler.disable
+@never_compiled
 def _checked_lengths(lengths: Tensor | Sequence[int], trials: int, steps: int) -> Tensor:
     own = torch.as_tensor(lengths, device="cpu")
     require(

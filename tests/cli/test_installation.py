@@ -21,3 +21,9 @@ def test_a_wheel_brings_its_settings_along(tmp_path):
 def test_the_python_api_needs_no_hydra():
     script = "import sys, spiketorch as st; [getattr(st, name) for name in st.__all__]; print('hydra' in sys.modules)"
     assert folders.finished(sys.executable, "-c", script).split()[-1] == "False"
+
+
+def test_neither_a_command_nor_the_modules_load_torchs_compiler():
+    """It would double the time that each takes to start."""
+    script = "import sys, spiketorch.cli.hydra_app, spiketorch.nn; print('torch._dynamo' in sys.modules)"
+    assert folders.finished(sys.executable, "-c", script).split()[-1] == "False"
