@@ -8,7 +8,9 @@ PEERS ?= .venv-peers
 run: $(VENV)/.run
 	$(VENV)/bin/python -m spiketorch.train $(if $(findstring experiment=,$(ARGS)),,+experiment=xor) $(ARGS)
 
+# Many tests start a process, which would compile the package anew where Python may not write its bytecode.
 test: $(VENV)/.test
+	$(VENV)/bin/python -m compileall -q spiketorch
 	$(VENV)/bin/python -m pytest -n 2 $(ARGS)
 
 lint: $(VENV)/.test

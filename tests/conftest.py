@@ -1,4 +1,6 @@
+import gc
 import importlib
+import io
 import os
 import sys
 
@@ -9,8 +11,10 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
+from PIL import Image
 
 from spiketorch.cli.exits import report_errors
+from tests import triton_interpreter
 
 HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:
@@ -31,6 +35,12 @@ ENGINES = [
 ]
 
 
+def pytest_collection_finish():
+    """The libraries have made a million objects that all stay alive. The garbage collector need not scan them."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(autouse=True)
 def fresh_torch():
     """Each test starts with the same seed and number of threads, whichever tests ran before it."""
@@ -46,6 +56,8 @@ def engine(request):
     backend, device = request.param
     if backend == "triton":
         pytest.importorskip("triton")
+        if device == "cpu":
+            triton_interpreter.speed_up()
     return {"backend": backend, "device": device}
 
 
@@ -53,6 +65,14 @@ def engine(request):
 def slow(engine):
     """Whether the engine is Triton's interpreter, for which tests take fewer epochs and examples."""
     return engine == {"backend": "triton", "device": "cpu"}
+
+
+@pytest.fixture
+def unrendered_figures(monkeypatch):
+    """A command builds its figures but writes blank pictures, for the tests that only compare its numbers."""
+    blank = io.BytesIO()
+    Image.new("1", (1, 1)).save(blank, "PNG")
+    monkeypatch.setattr("spiketorch.report.run_figures.render", lambda *_: blank.getvalue())
 
 
 @pytest.fixture

@@ -38,9 +38,28 @@ runpy.run_module("spiketorch.train", run_name="__main__")
 """
 
 
+_IN_TURN = """
+import os, signal, sys
+import spiketorch.cli.hydra_app, spiketorch.jobs.series, spiketorch.kernels.local.numba
+
+script, first, last, *arguments = sys.argv[1:]
+for write in range(int(first), int(last) + 1):
+    if not os.fork():
+        sys.argv[1:] = int(signal.SIGKILL), write, *arguments
+        exec(script)
+        sys.exit("The job ended before it was killed.")
+    assert os.waitstatus_to_exitcode(os.wait()[1]) == -signal.SIGKILL
+"""
+
+
 def train_until(number, write):
     """A `train` command that sends itself a signal just before it opens or renames a file for the `write`-th time."""
     return sys.executable, "-c", _SIGNAL_AT_WRITE, int(number), write
+
+
+def train_until_killed_at_each(first, last):
+    """Repeats `train_until` with SIGKILL for each write from `first` to `last`. The jobs share their imports."""
+    return sys.executable, "-c", _IN_TURN, _SIGNAL_AT_WRITE, first, last
 
 
 @contextlib.contextmanager

@@ -34,6 +34,7 @@ def test_the_run_folder_holds_what_the_python_api_gives(command):
     assert "numba on cpu" in printed and "tensorboard --logdir run" in printed
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_the_command_trains_on_each_backend(command, engine):
     command("train", "runs=1", "epochs=1", "out=run", *(f"{name}={value}" for name, value in engine.items()))
     assert folders.summary("run")["backend"] == engine["backend"]
@@ -66,12 +67,14 @@ def test_zero_epochs_give_the_initial_state_in_a_default_folder(command):
     assert arrays["labels"].tolist() == [0, 0, 1, 0]
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_the_stored_settings_repeat_the_run(command):
     command("train", *SMALL, "seed=5", "scaling=low", "task.operation=true", "noise.train.drop=0.1")
     command("train", "--config-path", "run", "out=a copy (é)")
     folders.assert_same_run("run", "a copy (é)")
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_each_cell_of_a_sweep_equals_its_separate_run(command):
     axes = {"rule.tau": [2, 9], "neuron.threshold": [-56, -55], "scaling.factor": [0.05, 0.1]}
     command("train", *SMALL, *(f"{name}={values}" for name, values in axes.items()))
@@ -97,6 +100,7 @@ def test_a_users_rule_is_found_by_its_target(command):
     assert st.load_run("run").network.weights[1].equal(st.Architecture().draw(st.Logic().draw(3)).weights[1])
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_filt_holds_a_load_that_inst_does_not(command):
     for rule in ("inst", "filt"):
         command("train", "+experiment=capacity", f"rule={rule}", "runs=10", "task.patterns=[5,28]", f"out={rule}")
@@ -123,6 +127,7 @@ def test_yinyang_needs_its_hidden_layer_to_learn(command):
     )
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_each_cell_of_a_sweep_of_rate_and_slope_equals_its_separate_run(command):
     job = ("train", "+experiment=yinyang", "runs=2", "epochs=2", "task.points=99", "task.test_points=30", "device=cpu")
     command(*job, "surrogate.slope=[5,25]", "optimizer.learning_rate=[0.003,0.01]", "out=sweep")
@@ -132,6 +137,7 @@ def test_each_cell_of_a_sweep_of_rate_and_slope_equals_its_separate_run(command)
 
 
 @pytest.mark.parametrize(("name", "runs"), [("xor_reliable", 1000), ("parity", 30)])
+@pytest.mark.usefixtures("unrendered_figures")
 def test_the_reliable_experiments_solve_every_run(command, name, runs):
     command("train", f"+experiment={name}", f"runs={runs}", "seed=77", "out=run")
     assert folders.summary("run")["solved_at_end"] >= 0.999

@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from types import SimpleNamespace
 from typing import Any, Literal
 
@@ -98,6 +98,11 @@ def _require_triton(device: torch.device, dtype: torch.dtype) -> None:
     """Raise an error unless Triton's kernels compile, and give the results of torch on a small case."""
     if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
         raise RuntimeError("it needs a CUDA GPU, or TRITON_INTERPRET=1 on a CPU")
+    _compare_triton_with_torch(device, dtype)
+
+
+@cache  # only a success is remembered
+def _compare_triton_with_torch(device: torch.device, dtype: torch.dtype) -> None:
     engines = Engine("torch", device, dtype), Engine("triton", device, dtype)
     expected, found = (self_test(each.local, each.bptt, device, dtype) for each in engines)
     for name, value in found.items():

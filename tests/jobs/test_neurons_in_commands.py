@@ -53,6 +53,7 @@ def own(tmp_path, monkeypatch):
     sys.modules.pop("own", None)
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_a_users_neuron_resumes_to_the_bit_and_its_folder_needs_none_of_their_code(own, command, monkeypatch):
     command("train", *TRAIN, *CUSTOM, "out=whole")
     with monkeypatch.context() as patch:
@@ -120,6 +121,7 @@ def test_built_in_neurons_sweep_differ_by_layer_and_load_as_themselves(command):
     assert network.first_delay == (0, 0, 0) and network.fields[0]["a"].shape == (4, 6)
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_weights_are_scaled_to_the_neuron_unless_the_command_states_them(command):
     for out, given in (("scaled", []), ("stated", ["network.initial_min=0"])):
         printed = command("train", "neuron=resonator", "runs=1", "epochs=0", f"out={out}", *given)

@@ -8,6 +8,7 @@ import pytest
 
 from tests import folders, samples
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
 TORCHRUN = (sys.executable, "-m", "torch.distributed.run")
 
 

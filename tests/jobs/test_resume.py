@@ -9,6 +9,7 @@ import torch
 
 from tests import folders
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
 JOB = ("runs=20", "scaling=printed", "checkpoint_seconds=0", "record=[3]", "resume=true", "device=cpu")
 
 
@@ -53,9 +54,7 @@ def test_a_signal_saves_and_meanwhile_the_folder_is_locked(command, tmp_path, nu
 
 def test_kill_9_between_any_two_writes_loses_nothing(command, tmp_path):
     """A job repeats the same few writes for each block, so consecutive numbers reach each kind of them."""
-    for write in range(2, 13):
-        train = folders.train_until(signal.SIGKILL, write)
-        folders.finished(*train, *JOB, "epochs=500", f"out={tmp_path}/cut", status=-signal.SIGKILL)
+    folders.finished(*folders.train_until_killed_at_each(2, 12), *JOB, "epochs=500", f"out={tmp_path}/cut")
     assert 0 < folders.saved_epoch("cut") < 500
     for out in ("cut", "whole"):
         command("train", *JOB, "epochs=500", f"out={out}")

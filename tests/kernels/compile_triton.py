@@ -4,6 +4,7 @@ It is a program of its own, since Triton either interprets or compiles within on
 """
 
 import dataclasses
+import gc
 import json
 import re
 import subprocess
@@ -71,9 +72,12 @@ def resources(kernel, types, capability):
 
 
 if __name__ == "__main__":
-    rows = [
-        {"dtype": str(dtype)} | resources(kernel, types, int(sys.argv[1]))
-        for dtype in (torch.float32, torch.float64)
-        for kernel, types in launched(dtype)
-    ]
-    print(json.dumps(rows))
+    launches = [(dtype, *launch) for dtype in (torch.float32, torch.float64) for launch in launched(dtype)]
+    gc.freeze()
+    by_capability = {
+        capability: [
+            {"dtype": str(dtype)} | resources(kernel, types, int(capability)) for dtype, kernel, types in launches
+        ]
+        for capability in sys.argv[1:]
+    }
+    print(json.dumps(by_capability))

@@ -7,6 +7,7 @@ import pytest
 
 from tests import folders, samples
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
 TRAINS = "task.duration=30 task.train_duration=28 task.target_spikes=1 task.target_onset=8 network.initial_mean=[0.8]"
 SHORTER = {
     "xor_exact": f"{TRAINS} network.delays=3",

@@ -7,6 +7,7 @@ import torch
 import spiketorch as st
 from spiketorch.kernels import gpu_advice, selection
 from spiketorch.kernels.precision import full_precision
+from tests import triton_interpreter
 
 
 def test_auto_picks_numba_on_a_cpu():
@@ -17,7 +18,9 @@ def test_auto_picks_numba_on_a_cpu():
 def on_gpu(monkeypatch):
     """Selection sees a GPU, while the start-up check runs on the CPU in Triton's interpreter."""
     pytest.importorskip("triton")
+    selection._compare_triton_with_torch.cache_clear()
     if not torch.cuda.is_available():
+        triton_interpreter.speed_up()
         check = selection._require_triton
         monkeypatch.setattr(selection, "select_device", lambda *_: torch.device("cuda", 0))
         monkeypatch.setattr(selection, "_require_triton", lambda _, dtype: check(torch.device("cpu"), dtype))

@@ -7,17 +7,20 @@ from pathlib import Path
 import pytest
 from packaging.version import Version
 
+CAPABILITIES = ["75", "80", "90", "120"]
 
-@pytest.mark.parametrize("capability", [75, 80, 90, 120])
-def test_each_launch_compiles_to_a_cubin_without_spills_atomics_or_tf32(capability, tmp_path):
+
+def test_each_launch_compiles_to_a_cubin_without_spills_atomics_or_tf32(tmp_path):
     triton = pytest.importorskip("triton")
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "tests.kernels.compile_triton", str(capability)]
-    kernels = json.loads(subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2]))
+    command = [sys.executable, "-m", "tests.kernels.compile_triton", *CAPABILITIES]
+    by_capability = json.loads(subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[2]))
 
-    assert len({(each["kernel"], each["dtype"]) for each in kernels}) == 13 * 2
-    assert sum(each["kernel"] == "neurons_backward" for each in kernels) == 8 * 2
-    assert sum(each["kernel"] == "recurrent_neurons_backward" for each in kernels) == 2 * 2
-    assert [each for each in kernels if each["spilled"] or each["forbidden"]] == []
-    if Version(triton.__version__) >= Version("3.7"):  # earlier ones take all the registers that they may
-        assert [each for each in kernels if each["registers"] > 160] == []
+    assert list(by_capability) == CAPABILITIES
+    for capability, kernels in by_capability.items():
+        assert len({(each["kernel"], each["dtype"]) for each in kernels}) == 13 * 2
+        assert sum(each["kernel"] == "neurons_backward" for each in kernels) == 8 * 2
+        assert sum(each["kernel"] == "recurrent_neurons_backward" for each in kernels) == 2 * 2
+        assert [each for each in kernels if each["spilled"] or each["forbidden"]] == [], capability
+        if Version(triton.__version__) >= Version("3.7"):  # earlier ones take all the registers that they may
+            assert [each for each in kernels if each["registers"] > 160] == [], capability

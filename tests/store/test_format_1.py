@@ -44,6 +44,7 @@ def assert_same_results(new, old):
 
 
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.usefixtures("unrendered_figures")
 def test_a_command_gives_the_released_results(command, name):
     """`classify` has new defaults, and its former ones have a name of their own."""
     arguments = [each.replace("=classify", "=classify_trains") for each in COMMANDS[name]]
@@ -51,6 +52,7 @@ def test_a_command_gives_the_released_results(command, name):
     assert_same_results("new", name)
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_the_reproduction_gives_the_released_results(command):
     command("reproduce", "runs=2", "epochs=60", "device=cpu", "out=new")
     assert_same_results("new", "paper")
@@ -58,6 +60,7 @@ def test_the_reproduction_gives_the_released_results(command):
 
 
 @pytest.mark.parametrize("name", ["xor", "noise", "events", "odd"])
+@pytest.mark.usefixtures("unrendered_figures")
 def test_a_released_run_repeats_and_resumes(command, name):
     command("train", "--config-path", name, "device=cpu", "epochs=75", "out=again")
     command("train", *COMMANDS[name], "device=cpu", "epochs=75", "resume=true", f"out={name}")

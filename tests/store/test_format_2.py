@@ -45,6 +45,7 @@ def assert_same_results(new, old):
 
 
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.usefixtures("unrendered_figures")
 def test_a_command_gives_the_released_results(command, name):
     command("train", *COMMANDS[name], "device=cpu", "out=new")
     assert_same_results("new", name)
@@ -72,6 +73,7 @@ def test_a_classifier_gives_the_same_labels(command, name):
 
 
 @pytest.mark.parametrize("name", ["xor", "yinyang"])
+@pytest.mark.usefixtures("unrendered_figures")
 def test_an_interrupted_run_resumes_to_the_released_results(command, name):
     assert 0 < folders.saved_epoch(f"{name}_interrupted") < 20
     assert "Resuming" in command("train", "resume=true", "device=cpu", f"out={name}_interrupted")
@@ -81,6 +83,7 @@ def test_an_interrupted_run_resumes_to_the_released_results(command, name):
 
 
 @pytest.mark.parametrize("name", ["sweep", "classify_trains", *SERIES])
+@pytest.mark.usefixtures("unrendered_figures")
 def test_a_finished_run_is_extended_as_its_settings_repeat_it(command, name):
     command("train", "--config-path", name, "device=cpu", "epochs=25", "out=again")
     command("train", "resume=true", "device=cpu", "epochs=25", f"out={name}")

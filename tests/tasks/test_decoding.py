@@ -26,6 +26,7 @@ def summary(spikes, runs=5, hidden=(), **settings):
 
 @pytest.mark.parametrize("hidden", [(), (64,)])
 @pytest.mark.parametrize("write", [samples.write_events, samples.write_features])
+@pytest.mark.usefixtures("unrendered_figures")
 def test_decode_gives_what_the_command_gives(command, write, hidden):
     path, name = write(Path("f.csv")), "classify_deep" if hidden else "classify"
     command("train", f"+experiment={name}", f"task.path={path}", "runs=2", "device=cpu", "out=run")

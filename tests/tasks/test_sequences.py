@@ -175,6 +175,7 @@ def test_predict_gives_the_score_of_the_summary_and_a_row_for_each_answer(comman
     assert y.ndim == 1 or summary[measure] > (0.3 if y is VALUES else 0.6)
 
 
+@pytest.mark.usefixtures("unrendered_figures")
 def test_a_script_trains_the_networks_of_the_command(command):
     np.savez("all.npz", x=X, y=Y)
     command("train", "+experiment=sequence", "task.path=all.npz", "runs=2", "epochs=3", "out=run")
