@@ -17,7 +17,8 @@ from spiketorch.jobs.plan import make_plan
 from spiketorch.kernels.arguments import Membrane
 from spiketorch.kernels.equations import by_delay
 from spiketorch.kernels.spike_trains import trace
-from spiketorch.model.network import delays_of, membranes_of, readout_curve_of, spacing_of
+from spiketorch.model.network import chain_of
+from spiketorch.model.readout import readout_curve
 from spiketorch.nn import from_network
 from spiketorch.presets import preset
 from spiketorch.store.run_folder import RunFolder
@@ -42,13 +43,15 @@ class Problem:
 
     @property
     def membrane(self) -> Membrane:
-        return Membrane(*membranes_of(self.network)[0].tolist())
+        return Membrane(*chain_of(self.network).output.membranes()[0].tolist())
 
     @property
     def curves(self) -> Tensor:
         """`[delay, time]`: what a hidden spike adds to a logit."""
         steps = self.task.targets.shape[2]
-        return by_delay(readout_curve_of(self.network, steps)[0], steps, delays_of(self.network, 1)).float()
+        output = chain_of(self.network).output
+        curve = readout_curve(output.membranes(), output.readout.gain, steps, steps + output.delays.longest, None)
+        return by_delay(curve[0], steps, output.delays).float()
 
     @property
     def updates(self) -> int:
@@ -62,7 +65,7 @@ class Problem:
 
     def arrivals(self, counts: Tensor) -> Tensor:
         """`[..., time, batch, inputs * delay]`. The peers get the delays and the synaptic filter for free."""
-        steps, spacing, membrane = counts.shape[-2], spacing_of(self.network), self.membrane
+        steps, spacing, membrane = counts.shape[-2], chain_of(self.network).output.delays.spacing, self.membrane
         trains = counts.mT
         if membrane.current_gain:
             trains = pad(trace(trains, membrane.current_decay).float() * membrane.current_gain, (1, -1))

@@ -14,7 +14,7 @@ import torch
 
 import spiketorch as st
 from benchmarks.problems import Problem
-from spiketorch.model.network import spacing_of
+from spiketorch.model.network import chain_of
 
 _FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -shared -fPIC"
 
@@ -39,7 +39,7 @@ class Yardstick:
     def __init__(self, problem: Problem) -> None:
         self._problem, network, adam, membrane = problem, problem.network, problem.adam, problem.membrane
         sizes = dict(zip("NHO", network.sizes, strict=True), T=problem.task.targets.shape[2], TIMED=0)
-        sizes |= {"D": network.weights[0].shape[3], "SPACING": spacing_of(network)}
+        sizes |= {"D": network.weights[0].shape[3], "SPACING": chain_of(network).output.delays.spacing}
         self._train = build("yardstick.c", **sizes).train
         learning = problem.surrogate.slope, network.readout_gain, adam.learning_rate, adam.beta2, 0
         self._settings = np.array([membrane.decay, *membrane[2:], *learning], np.float32)

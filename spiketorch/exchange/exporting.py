@@ -11,14 +11,15 @@ from spiketorch.checks import Index, InputError, Positive, checked, note, requir
 from spiketorch.exchange.as_nir_neuron import equivalent, without_threshold
 from spiketorch.exchange.neuron import name_in_node, unit_in_node
 from spiketorch.exchange.package import MS, nir_package
+from spiketorch.model.chain import ChainLayer
 from spiketorch.model.network import Network
-from spiketorch.nn.base import Layer
+from spiketorch.model.parameters import FIELDS, WEIGHTS, RecurrentWeights, Values
+from spiketorch.nn.base import Layer, described
 from spiketorch.nn.conversion import from_network
 from spiketorch.nn.layers import SpikingLayer
 from spiketorch.nn.neurons import Neurons
 from spiketorch.nn.readout import Readout
 from spiketorch.nn.stack import Stack
-from spiketorch.nn.synapses import Synapses
 from spiketorch.nn.time_distributed import TimeDistributed
 
 
@@ -111,34 +112,35 @@ class _Writer:
             bias = None if module.bias is None else self._array(module.bias[None])
             self._last = self._linear(name, self._array(module.weight[None]), bias, self._last)
             return
-        node, is_late = self._neurons(module, is_last)
+        layer, values = described(module)
+        shape = module.shape if isinstance(module, Neurons) else (layer.size,)
+        node, is_late = self._neurons(layer, values, shape, is_last)
         sources = [self._last]
-        if isinstance(module, Synapses):
-            module._check_weight(module.weight.device)
-            spacing, weights, recurrent = module._spacing, module._weights(rounded=True), module._recurrent_weights()
-            delays = range(module._first, 2**62, spacing)
-            sources = self._bank(f"{name}_weight", weights, delays, module._bias(), self._last)
-            if recurrent is not None:  # the cycle itself takes one step
-                sources += self._bank(f"{name}_recurrent", recurrent, range(0, 2**62, spacing), None, name)
+        if layer.feed:
+            delays = range(layer.delays.first, 2**62, layer.delays.spacing)
+            sources = self._bank(f"{name}_weight", values[WEIGHTS], delays, values.get("bias"), self._last)
+        if layer.loop:
+            delays = range(0, 2**62, layer.delays.spacing)  # the cycle itself takes one step
+            sources += self._bank(f"{name}_recurrent", values[RecurrentWeights.attribute], delays, None, name)
         if is_late:
             sources = [self._delay(f"{name}_current_delay", 1, node.r.shape, *sources)]
         self._last = self._node(name, node, *sources)
 
-    def _neurons(self, layer: Layer, is_last: bool) -> tuple[Any, bool]:
+    def _neurons(self, layer: ChainLayer, values: Values, shape: tuple[int, ...], is_last: bool) -> tuple[Any, bool]:
         """Return the node of a layer's neurons, and `Equivalent.is_late`."""
-        fields = layer._fields
-        shape = layer.shape if isinstance(layer, Neurons) else (layer._sizes()["outputs"],)
-        values = {name: self._array(each).reshape(shape) for name, each in layer._field_values().items()}
-        own = equivalent(fields.neurons[fields.index[self._run % len(fields.index)]], values, layer.dt)
+        fields = layer.fields
+        per_neuron = {name: self._array(values[FIELDS + name]).reshape(shape) for name in fields.learns}
+        own = equivalent(fields.neurons[fields.index[self._run % layer.runs]], per_neuron, layer.dt)
         metadata = {}
-        if isinstance(layer, Readout):
-            own = without_threshold(own, layer.gain)
-            if layer.mode != "steps":
+        if readout := layer.readout:
+            own = without_threshold(own, readout.gain)
+            if readout.mode != "steps":
                 require(is_last, "NIR has no output for a whole trial, so it must be the last module")
-                metadata["spiketorch_report"] = layer.mode if layer._at is None else str(layer._at)
-                what = f"their {layer.mode} over time" if layer._at is None else f"their value in step {layer._at}"
+                metadata["spiketorch_report"] = readout.mode if readout.at is None else str(readout.at)
+                what = f"their {readout.mode} over time" if readout.at is None else f"their value in step {readout.at}"
                 note(f"the NIR graph gives the readout's outputs at each step. In another simulator, take {what}")
-        stretch, arrays = self._dt / layer.dt, {}
+        stretch = self._dt / layer.dt
+        arrays = {}
         for name, value in own.fields.items():
             # A node without a leak sums its input over time, so a longer step needs a smaller r.
             factor = (

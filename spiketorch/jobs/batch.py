@@ -17,8 +17,7 @@ from spiketorch.jobs.resuming import checked_steps, find_checkpoint, summary_if_
 from spiketorch.jobs.signals import deferred_signals
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.store.checkpoint import Checkpoint
-from spiketorch.store.run_folder import RunFolder
-from spiketorch.training.learner import STATE
+from spiketorch.store.run_folder import CHECKPOINT, RunFolder
 from spiketorch.training.time_scales import fitted_neurons
 from spiketorch.training.trainer import Trainer
 
@@ -57,10 +56,10 @@ def start_engine(batch: BatchSettings, ranks: Ranks) -> Engine:
 def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | None = None) -> Trainer:
     """Draw the task and the networks in `shard`, and return a trainer that starts from `saved` if that is given."""
     cells = plan.cells_of(shard)
-    task, own = plan.task.draw(plan.run_numbers(shard), plan.run.seed), slice(shard.start, shard.stop)
+    task = plan.task.draw(plan.run_numbers(shard), plan.run.seed)
     neurons: list[Any] = [cell.neuron for cell in cells]
     network = plan.architecture.draw(task, fitted_neurons(task, neurons) if plan.fitted_tau else neurons)
-    return Trainer(
+    trainer = Trainer(
         network,
         task,
         engine,
@@ -69,9 +68,10 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
         train_noise=plan.noise.train,
         test_noise=plan.noise.test,
         record=[run - shard.start for run in plan.run.record if run in shard],
-        epoch=saved.epoch if saved else 0,
-        state={name: [each[own] for each in getattr(saved, name)] for name in STATE} if saved else None,
     )
+    if saved and saved.epoch:  # before the first epoch, a checkpoint holds no more than the drawn networks
+        trainer.resume(saved.epoch, saved.state_like(trainer.learner.state, shard, Path(plan.run.out, CHECKPOINT)))
+    return trainer
 
 
 def _print_start(trainer: Trainer, networks: int, ranks: Ranks, resumed: bool) -> Settings:
@@ -82,8 +82,8 @@ def _print_start(trainer: Trainer, networks: int, ranks: Ranks, resumed: bool) -
     what = f"{f'Resuming at epoch {trainer.epoch}' if resumed else 'Training'}: {networks} networks"
     where = f"backend {backend} on {device}, {dtype}" + f", {ranks.size} ranks" * (ranks.size > 1)
     ranks.on_leader(lambda: print(f"{what}, {where}", flush=True))
-    if (scales := trainer.weight_scales) is not None:
-        factors = ", ".join(f"{each:.3g}" for each in scales[0].tolist())
+    if trainer.chain.output.population.weight_scale is not None:
+        factors = ", ".join(f"{layer.weight_range.scale[0]:.3g}" for layer in trainer.chain.layers)
         line = f"By network.scale_to_neuron, the layers' weights and their updates are scaled by {factors}"
         ranks.on_leader(lambda: print(line, flush=True))
     run_info = {"backend": backend, "device": device, "dtype": dtype}

@@ -8,6 +8,8 @@ import numpy as np
 
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
+from spiketorch.model.network import values_by_layer
+from spiketorch.model.parameters import WEIGHTS
 from spiketorch.statistics import Arrays
 from spiketorch.training.learner import on_host
 from spiketorch.training.trainer import Curves, Trainer
@@ -54,19 +56,17 @@ def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iter
 
 
 def state(trainer: Trainer) -> dict[str, np.ndarray]:
-    """Return copies of the parameters and of the optimiser's moments, for a checkpoint."""
-    parts = trainer.learner.state
-    return {f"{name}_{index}": each.numpy() for name in parts for index, each in enumerate(on_host(parts[name]))}
+    """Return copies of the learner's tensors by name, for a checkpoint."""
+    return {name: on_host(each).numpy() for name, each in trainer.learner.state.items()}
 
 
 def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
     """Return the first runs' parameters, and their hidden neurons' rates in spikes per ms, for TensorBoard."""
-    network, duration = trainer.network, trainer.task.targets.shape[2] * trainer.task.dt
-    kinds = {"weights": network.weights, "recurrent_weights": network.recurrent_weights, "bias": network.biases}
-    arrays = {f"{name}/layer_{i}": each for name in kinds for i, each in enumerate(kinds[name])}
-    for layer, (fields, delays) in enumerate(zip(network.fields, network.learned_delays, strict=True)):
-        arrays |= {f"fields/{name}/layer_{layer}": each for name, each in fields.items()}
-        if delays is not None:
-            arrays |= {f"delays/layer_{layer}": delays, f"weights/layer_{layer}": network.weights[layer].sum(3)}
-    rates = {f"rates/hidden_{i}": each[:runs] / duration for i, each in enumerate(trainer.spikes_per_trial()[:-1])}
-    return {tag: each[:runs].numpy() for tag, each in arrays.items() if each is not None} | rates
+    arrays: dict[str, np.ndarray] = {}
+    for layer, stored in zip(trainer.chain.layers, values_by_layer(trainer.network), strict=True):
+        shown = {key: each[:runs] for key, each in stored.items()}
+        shown[WEIGHTS] = layer.learned_values(shown)[WEIGHTS]
+        arrays |= {f"{each.tag}/{layer.population.name}": shown[each.key].numpy() for each in layer.parameters}
+    duration = trainer.task.targets.shape[2] * trainer.task.dt
+    *hidden, _ = trainer.spikes_per_trial()
+    return arrays | {f"rates/hidden_{index}": each[:runs] / duration for index, each in enumerate(hidden)}

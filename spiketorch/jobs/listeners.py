@@ -5,16 +5,14 @@ from typing import NamedTuple
 import torch
 from tqdm import tqdm
 
-from spiketorch.checks import Settings
 from spiketorch.jobs.blocks import Block
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.resuming import data_checksum
 from spiketorch.report.board import Board
-from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, for_display, numbered_arrays
+from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, for_display
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, RunFolder, as_yaml
 from spiketorch.training.history import History
-from spiketorch.training.learner import STATE
 
 
 class Checkpoints:
@@ -24,7 +22,8 @@ class Checkpoints:
         self._folder, self.history = folder, History(plan.run.epochs)
         self.seconds = saved.train_seconds if saved else 0.0
         self._settings = plan.settings
-        self._checksums = {"data_checksum": data_checksum(plan.task), "step_checksum": step_checksum}
+        self._data_checksum = data_checksum(plan.task)
+        self._step_checksum = step_checksum
         if saved:
             self.history.append(saved.curves)
 
@@ -32,9 +31,15 @@ class Checkpoints:
         self.history.append(block.curves)
         self.seconds += block.seconds
         if block.state:
-            state: Settings = {name: list(map(torch.from_numpy, numbered_arrays(block.state, name))) for name in STATE}
-            state |= {"curves": self.history.curves, "train_seconds": self.seconds} | self._checksums
-            Checkpoint(settings=self._settings, **state).save(self._folder.path / CHECKPOINT)
+            checkpoint = Checkpoint(
+                settings=self._settings,
+                data_checksum=self._data_checksum,
+                step_checksum=self._step_checksum,
+                state={name: torch.from_numpy(each) for name, each in block.state.items()},
+                curves=self.history.curves,
+                train_seconds=self.seconds,
+            )
+            checkpoint.save(self._folder.path / CHECKPOINT)
             self._folder.write_config(self._settings)
 
 

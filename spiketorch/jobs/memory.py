@@ -1,24 +1,28 @@
 """Checks that a job fits in memory, before anything is drawn or allocated."""
 
-import dataclasses
-
+from spiketorch import memory
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.tasks.task import TRIAL_SETTINGS
-from spiketorch.training.memory_estimate import WEIGHT_SETTINGS, MemoryEstimate, neuron_needs
+from spiketorch.training.architecture import count_weights, outline
+from spiketorch.training.memory_estimate import WEIGHT_SETTINGS, MemoryEstimate
 
 _LIBRARIES = 300_000_000  # bytes that a process has yet to load, to compile and to draw
+_BYTES_A_WEIGHT = 24  # the fewest that any training needs
 
 
 def require_memory(plan: Plan, ranks: Ranks) -> None:
-    run, network, shape = plan.run, plan.architecture, plan.task._shape()
+    run = plan.run
+    shape = plan.task._shape()
+    runs = -(-plan.networks // ranks.size)
+    what = f"runs={run.runs} and epochs={run.epochs}"
     device = ranks.device(run.device, run.backend)
+    # The sizes may be too large even for the outline of one network.
+    memory.require_memory(what, {WEIGHT_SETTINGS: _BYTES_A_WEIGHT * runs * count_weights(plan.architecture, shape)})
     shard = MemoryEstimate(
         shape=shape,
-        sizes=network._sizes(shape),
-        delays=max(network.delays, network.output_delays or 0),
-        spacing=round(network.delay_step / plan.task._dt()),
-        runs=-(-plan.networks // ranks.size),
+        chain=outline(plan.architecture, shape, [cell.neuron for cell in plan.cells], plan.task._dt()),
+        runs=runs,
         epochs=run.epochs,
         method=plan.method(plan.cells),
         recorded=len(run.record),
@@ -28,12 +32,6 @@ def require_memory(plan: Plan, ranks: Ranks) -> None:
         device=device,
         itemsize=8 if run.dtype == "float64" else 4,
     )
-    _require(shard, plan, ranks)  # first, since the sizes may be too large even for the outline of a network
-    if needs := neuron_needs(network._outline(shape, [cell.neuron for cell in plan.cells], plan.task._dt())):
-        _require(dataclasses.replace(shard, **needs), plan, ranks)
-
-
-def _require(shard: MemoryEstimate, plan: Plan, ranks: Ranks) -> None:
     needs = shard.on_host()
     needs[TRIAL_SETTINGS] += _LIBRARIES + shard.shape.memory_estimate(shard.runs)
     needs[WEIGHT_SETTINGS] += 8 * shard.weights
@@ -41,4 +39,4 @@ def _require(shard: MemoryEstimate, plan: Plan, ranks: Ranks) -> None:
     needs = {
         setting: size * (ranks.size if "epochs" in setting else ranks.local_size) for setting, size in needs.items()
     }
-    shard.require_memory(f"runs={plan.run.runs} and epochs={plan.run.epochs}", needs)
+    shard.require_memory(what, needs)

@@ -72,7 +72,7 @@ def write_results(
     found = Analysis(figures=() if trainer.task._shape().sequences else ("spikes",))  # those have figures of their own
     found |= _training_summary(arrays, checkpoints.seconds) | _best_epochs(arrays, plan.run.epochs) | own
     found |= costs.analysis(arrays) | _robustness(arrays) | _sweep(arrays)
-    found |= health.analysis(arrays, trainer.method, trainer.network)
+    found |= health.analysis(arrays, trainer.method, trainer.chain)
     estimates = estimate_columns({name: Estimate.of(each) for name, each in found.scores.items()})
     summary = found.summary | estimates | run_info | {"report": found.lines, "versions": versions()}
     pictures = write_analysis(folder, arrays, found)

@@ -37,6 +37,12 @@ class Delays(NamedTuple):
     spacing: int
     recurrent: int = 0
 
+    @classmethod
+    def of(cls, weights: Tensor | None, recurrent: Tensor | None, first: int, spacing: int) -> "Delays":
+        """Return the delays of a layer with these weights, each `[runs, pre, post, delay]`."""
+        number = 1 if weights is None else weights.shape[3]
+        return cls(number, first, spacing, 0 if recurrent is None else recurrent.shape[3])
+
     @property
     def longest(self) -> int:
         own = 1 + (self.recurrent - 1) * self.spacing if self.recurrent else 0

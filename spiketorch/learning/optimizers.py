@@ -1,12 +1,14 @@
 """The optimisers, which turn a gradient into a change of the weights. `OptimizerStep` has their equations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 
 from spiketorch.checks import Bound, Count, NonNegative, Positive, validate
-from spiketorch.kernels.bptt.protocol import BETA1
+from spiketorch.kernels.bptt.protocol import BETA1, Hyperparameters
+from spiketorch.per_run import PerRun, tabulate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,26 +43,52 @@ class Adam(Optimizer):
     beta2: Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")] = 0.999
 
 
-def per_run_settings(optimizer: Optimizer) -> tuple[float, ...]:
-    """Return the settings that may differ between runs: the learning rate, the penalty, beta2 and the largest norm."""
-    return optimizer.learning_rate, optimizer.penalty, getattr(optimizer, "beta2", 0.0), optimizer.clip_norm or np.inf
+class SettingsByRun(NamedTuple):
+    """The settings that may differ between runs, each `[runs]`."""
+
+    learning_rate: np.ndarray
+    penalty: np.ndarray
+    beta2: np.ndarray
+    max_norm: np.ndarray
+
+    @classmethod
+    def of(cls, optimizer: PerRun[Optimizer], runs: int) -> "SettingsByRun":
+        def column(setting: Callable[[Optimizer], float]) -> np.ndarray:
+            return tabulate("optimizer", optimizer, runs, setting).numpy()
+
+        return cls(
+            learning_rate=column(lambda each: each.learning_rate),
+            penalty=column(lambda each: each.penalty),
+            beta2=column(lambda each: each.beta2 if isinstance(each, Adam) else 0.0),
+            max_norm=column(lambda each: each.clip_norm or np.inf),
+        )
 
 
 def hyperparameters(
-    kind: Optimizer, numbers: np.ndarray, sizes: np.ndarray, done: np.ndarray, total: np.ndarray
+    kind: Optimizer, settings: SettingsByRun, sizes: np.ndarray, done: np.ndarray, total: np.ndarray
 ) -> np.ndarray:
     """Return one epoch's `OptimizerStep.hyperparameters`.
 
-    `numbers` holds each run's `per_run_settings`, and `sizes` `[updates, runs]` the trials in each minibatch. Each run
-    has made `done` of its `total` updates before this epoch.
+    `sizes` has the trials in each minibatch, `[updates, runs]`. Each run has made `done` of its `total` updates before
+    this epoch.
     """
-    (rate, penalty, beta2, max_norm), update = numbers.T, done + np.arange(len(sizes))[:, None]
-    decay, shown = penalty / sizes.sum(0).clip(1), sizes > 0
+    update = done + np.arange(len(sizes))[:, None]
+    decay = settings.penalty / sizes.sum(0).clip(1)
+    has_trials = sizes > 0
+    rate = settings.learning_rate
     if kind.schedule == "cosine":
         rate = rate * (1 + np.cos(np.pi * update / total)) / 2
     if isinstance(kind, Adam):
-        first_bias, second_bias = 1 - BETA1 ** (update + 1), 1 - beta2 ** (update + 1)
-        columns = shown / sizes.clip(1), decay, rate / first_bias, beta2, 1 / second_bias
+        table = Hyperparameters(
+            mean=has_trials / sizes.clip(1),
+            decay=decay,
+            rate=rate / (1 - BETA1 ** (update + 1)),
+            beta2=settings.beta2,
+            correction=1 / (1 - settings.beta2 ** (update + 1)),
+            max_norm=settings.max_norm,
+        )
     else:
-        columns = shown * 1.0, decay * sizes, rate, beta2, beta2
-    return np.stack(np.broadcast_arrays(*columns, max_norm), 2)
+        table = Hyperparameters(
+            mean=has_trials * 1.0, decay=decay * sizes, rate=rate, beta2=0.0, correction=0.0, max_norm=settings.max_norm
+        )
+    return np.stack(np.broadcast_arrays(*table), 2)

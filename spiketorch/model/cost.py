@@ -1,12 +1,14 @@
 """What a network costs on a neuromorphic chip: its parameters, its spikes and its synaptic operations."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.model.network import Network, fields_of
+from spiketorch.model.chain import Chain
+from spiketorch.model.network import Network, topology_of, values_by_layer
 
 COSTS = "parameters", "spikes_per_trial", "synaptic_operations"
 
@@ -24,14 +26,14 @@ def cost(network: Network, inputs: Tensor, *, backend: str = "auto", device: str
 
 def cost_of_activity(network: Network, activity: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     """`activity` has the mean number of spikes a trial, `[runs|1, neurons]`, for the inputs and for each layer."""
+    topology = topology_of(network)
+    sent = {group.name: each for group, each in zip(topology.groups, activity, strict=True)}
     parameters, spikes, operations = np.zeros((3, network.runs))
-    for layer, (weights, recurrent) in enumerate(zip(network.weights, network.recurrent_weights, strict=True)):
-        _, pre, post, delays = weights.shape
-        rows = (network.biases[layer] is not None) + sum(fields_of(network, layer).learns.values())
-        parameters += post * (pre * (delays if network.learned_delays[layer] is None else 2) + rows)
-        parameters += 0 if recurrent is None else recurrent[0].numel()
-        for sent, own in ((activity[layer], weights), (activity[layer + 1], recurrent)):
-            operations += 0 if own is None else (sent * own.count_nonzero((2, 3)).cpu().numpy()).sum(1)
-        if layer < len(network.weights) - bool(network.readout_gain):
-            spikes += activity[layer + 1].sum(1)
+    for layer, values in zip(Chain.of(topology).layers, values_by_layer(network), strict=True):
+        parameters += sum(math.prod(each.shape) for each in layer.parameters if each.learns)
+        for weights in layer.weights:
+            synapses = values[weights.key].count_nonzero((2, 3)).cpu().numpy()
+            operations += (sent[weights.connection.pre] * synapses).sum(1)
+        if not layer.readout:
+            spikes += sent[layer.population.name].sum(1)
     return dict(zip(COSTS, (parameters, spikes, operations), strict=True))

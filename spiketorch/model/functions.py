@@ -14,7 +14,7 @@ from torch import Tensor
 
 from spiketorch.checks import InputError
 from spiketorch.kernels.arguments import Delays
-from spiketorch.kernels.bptt.protocol import DenseLayer, LayerShape, NeuronStep, OutputGrads
+from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, LayerShape, NeuronStep, OutputGrads
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.compiling import as_operator
 from spiketorch.tracing.eager import EagerStep
@@ -34,6 +34,29 @@ class Options(NamedTuple):
     dt: float  # only `SpikeTimeLoss` reads it
 
 
+class LayerArguments(NamedTuple):
+    """The tensors that `LayerFunction` takes, as `DenseLayer` has them. An operator takes them as a list."""
+
+    weights: Tensor | None
+    per_neuron: Tensor
+    inputs: Tensor
+    state: Tensor | None
+    pending: Tensor | None
+    recurrent: Tensor | None
+    scalars: Tensor
+
+
+class _GivenGrads(NamedTuple):
+    """The tensors of `OutputGrads`."""
+
+    saved: Tensor
+    spikes: Tensor | None
+    outputs: Tensor | None
+    state: Tensor | None
+    traces: Tensor | None
+    drive: Tensor | None
+
+
 @functools.cache
 def engine_of(backend: str, device: torch.device, dtype: torch.dtype) -> Engine:
     """Return the engine for tensors on this device. Only the torch backend runs on other devices than CPU and CUDA."""
@@ -48,41 +71,50 @@ def refuse_second_derivatives() -> None:
         raise InputError("spiketorch's layers have no second derivatives, so they do not take create_graph=True")
 
 
-def _contiguous(tensors: Sequence[Tensor | None]) -> list[Any]:
-    return [None if each is None else each.contiguous() for each in tensors]
+def _contiguous(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.contiguous()
 
 
-def _delays(tensors: Sequence[Any], first: int, spacing: int) -> Delays:
-    weights, recurrent = tensors[0], tensors[5]
-    return Delays(
-        1 if weights is None else weights.shape[3], first, spacing, 0 if recurrent is None else recurrent.shape[3]
+def _dense_layer(
+    tensors: Sequence[Any],
+    program: Any,
+    first_delay: int,
+    spacing: int,
+    needs_state: bool = False,
+    needs_traces: bool = False,
+) -> DenseLayer:
+    given = LayerArguments(*tensors)
+    return DenseLayer(
+        weights=given.weights,
+        per_neuron=given.per_neuron,
+        recurrent=given.recurrent,
+        inputs=given.inputs.contiguous(),
+        state=_contiguous(given.state),
+        pending=_contiguous(given.pending),
+        neurons=NeuronStep(program_of(program) if isinstance(program, str) else program, given.scalars.contiguous()),
+        delays=Delays.of(given.weights, given.recurrent, first_delay, spacing),
+        needs_state=needs_state,
+        needs_traces=needs_traces,
     )
 
 
-def _program(program: Any) -> Any:
-    return program_of(program) if isinstance(program, str) else program
-
-
-def _layer(tensors: Sequence[Any], program: Any, first: int, spacing: int, **needs: bool) -> DenseLayer:
-    weights, per_neuron, (inputs, state, pending), recurrent = *tensors[:2], _contiguous(tensors[2:5]), tensors[5]
-    return DenseLayer(
-        weights=weights, per_neuron=per_neuron, inputs=inputs, state=state, pending=pending, recurrent=recurrent,
-        neurons=NeuronStep(_program(program), tensors[6].contiguous()), delays=_delays(tensors, first, spacing),
-        **needs,
-    )  # fmt: skip
-
-
 def _layer_forward(
-    tensors: Sequence[Tensor | None], program: str, backend: str, first: int, spacing: int, needs_state: bool,
+    tensors: Sequence[Tensor | None],
+    program: str,
+    backend: str,
+    first_delay: int,
+    spacing: int,
+    needs_state: bool,
     needs_traces: bool,
-) -> list[Tensor]:  # fmt: skip
-    """Return the fields of `LayerResult`. `tensors` are the first seven arguments of `LayerFunction`."""
-    layer = _layer(tensors, program, first, spacing, needs_state=needs_state, needs_traces=needs_traces)
-    if not layer.inputs.shape[1]:
-        return _forward_shapes(tensors, program, backend, first, spacing, needs_state, needs_traces)
-    results = engine_of(backend, layer.inputs.device, layer.inputs.dtype).bptt.layer_forward(layer)
+) -> list[Tensor]:
+    """Take the fields of `LayerArguments`, and return those of `LayerResult`."""
+    layer = _dense_layer(tensors, program, first_delay, spacing, needs_state, needs_traces)
+    inputs = layer.inputs
+    if not inputs.shape[1]:
+        return _forward_shapes(tensors, program, backend, first_delay, spacing, needs_state, needs_traces)
+    results = engine_of(backend, inputs.device, inputs.dtype).bptt.layer_forward(layer)
     _pass_on_nan(layer, results.outputs)
-    return [layer.inputs.new_empty(0) if each is None else each for each in results]
+    return [inputs.new_empty(0) if each is None else each for each in results]
 
 
 def _pass_on_nan(layer: DenseLayer, outputs: Tensor) -> None:
@@ -101,96 +133,155 @@ def _pass_on_nan(layer: DenseLayer, outputs: Tensor) -> None:
 
 
 def _forward_shapes(
-    tensors: Sequence[Any], program: str, backend: str, first: int, spacing: int, *needs: bool
+    tensors: Sequence[Any],
+    program: str,
+    backend: str,
+    first_delay: int,
+    spacing: int,
+    needs_state: bool,
+    needs_traces: bool,
 ) -> list[Tensor]:
-    (runs, rows, post), inputs, sizes = tensors[1].shape, tensors[2], _program(program).sizes
-    (_, trials, steps, pre), delays = inputs.shape, _delays(tensors, first, spacing)
-    layout = engine_of(backend, inputs.device, inputs.dtype).bptt.layout([LayerShape(pre, post, delays, rows)], False)
-    shapes = (
-        (steps, post), (sizes["slots"], steps, layout.layers[0].width), (sizes["variables"], post),
-        (delays.longest, post), (sizes["variables"], steps, post),
-    )  # fmt: skip
-    pairs = zip(shapes, (True, True, needs[0], *needs), strict=True)
-    return [inputs.new_empty((runs, trials, *shape) if needed else 0) for shape, needed in pairs]
+    layer = _dense_layer(tensors, program, first_delay, spacing)
+    inputs = layer.inputs
+    sizes = layer.neurons.program.sizes
+    runs, rows, post = layer.per_neuron.shape
+    _, trials, steps, pre = inputs.shape
+    kernels = engine_of(backend, inputs.device, inputs.dtype).bptt
+    (place,) = kernels.layout([LayerShape(pre, post, layer.delays, rows)], False).layers
+
+    def empty(is_needed: bool, *shape: int) -> Tensor:
+        return inputs.new_empty((runs, trials, *shape) if is_needed else 0)
+
+    results: Any = LayerResult(
+        outputs=empty(True, steps, post),
+        saved=empty(True, sizes["slots"], steps, place.width),
+        state=empty(needs_state, sizes["variables"], post),
+        pending=empty(needs_state, layer.delays.longest, post),
+        traces=empty(needs_traces, sizes["variables"], steps, post),
+    )
+    return list(results)
 
 
 def _layer_backward(
-    tensors: Sequence[Tensor | None], grads: Sequence[Tensor | None], program: str, backend: str, first: int,
-    spacing: int, needs_input_grad: bool,
-) -> list[Tensor]:  # fmt: skip
-    """Return the fields of `InputGrads`. `grads` are the six tensors of `OutputGrads`."""
-    layer, (saved, spikes, outputs, state, traces, drive) = _layer(tensors, program, first, spacing), _contiguous(grads)
-    if not layer.inputs.shape[1]:
-        return [each.zero_() for each in _backward_shapes(tensors, grads, needs_input_grad)]
-    given = OutputGrads(
-        saved=saved, spikes=spikes, outputs=outputs, state=state, traces=traces, drive=drive,
-        needs_input_grad=needs_input_grad,
-    )  # fmt: skip
-    results = engine_of(backend, layer.inputs.device, layer.inputs.dtype).bptt.layer_backward(layer, given)
-    if results.inputs is not None:
-        summed = results.inputs.sum_to_size(layer.inputs.shape)
-        results = results._replace(inputs=summed.clone() if summed is drive else summed)
-    # An operator's results may share no memory.
-    recurrent = None if results.recurrent is None else results.recurrent.clone()
-    results = results._replace(per_neuron=results.per_neuron.clone(), recurrent=recurrent)
-    return [layer.inputs.new_empty(0) if each is None else each.contiguous() for each in results]
+    tensors: Sequence[Tensor | None],
+    grads: Sequence[Tensor | None],
+    program: str,
+    backend: str,
+    first_delay: int,
+    spacing: int,
+    needs_input_grad: bool,
+) -> list[Tensor]:
+    """Take the fields of `LayerArguments` and of `_GivenGrads`, and return those of `InputGrads`."""
+    layer = _dense_layer(tensors, program, first_delay, spacing)
+    inputs = layer.inputs
+    if not inputs.shape[1]:
+        empty = _backward_shapes(tensors, grads, program, backend, first_delay, spacing, needs_input_grad)
+        return [each.zero_() for each in empty]
+    by_name: dict[str, Any] = dict(zip(_GivenGrads._fields, map(_contiguous, grads), strict=True))
+    given = OutputGrads(**by_name, needs_input_grad=needs_input_grad)
+    results = engine_of(backend, inputs.device, inputs.dtype).bptt.layer_backward(layer, given)
+    # An operator's results may share no memory with each other, nor with its arguments.
+    grad_inputs = None if results.inputs is None else results.inputs.sum_to_size(inputs.shape)
+    results = results._replace(
+        inputs=grad_inputs.clone() if grad_inputs is not None and grad_inputs is given.drive else grad_inputs,
+        per_neuron=results.per_neuron.clone(),
+        recurrent=None if results.recurrent is None else results.recurrent.clone(),
+    )
+    return [inputs.new_empty(0) if each is None else each.contiguous() for each in results]
 
 
-def _backward_shapes(tensors: Sequence[Any], grads: Sequence[Any], *others: Any) -> list[Tensor]:
-    wanted = True, True, others[-1], grads[2] is not None, True, True
-    pairs = zip(tensors, wanted, strict=False)
-    return [tensors[2].new_empty(each.shape if needed and each is not None else 0) for each, needed in pairs]
+def _backward_shapes(
+    tensors: Sequence[Any],
+    grads: Sequence[Any],
+    program: str,
+    backend: str,
+    first_delay: int,
+    spacing: int,
+    needs_input_grad: bool,
+) -> list[Tensor]:
+    given = LayerArguments(*tensors)
+    like = InputGrads(
+        weights=given.weights,
+        per_neuron=given.per_neuron,
+        inputs=given.inputs if needs_input_grad else None,
+        state=None if _GivenGrads(*grads).outputs is None else given.state,
+        pending=given.pending,
+        recurrent=given.recurrent,
+    )
+    return [given.inputs.new_empty(0 if each is None else each.shape) for each in like]
 
 
-_forward, _backward = as_operator(_layer_forward, _forward_shapes), as_operator(_layer_backward, _backward_shapes)
+_forward = as_operator(_layer_forward, _forward_shapes)
+_backward = as_operator(_layer_backward, _backward_shapes)
 
 
 class LayerFunction(torch.autograd.Function):
-    """A layer's forward and backward pass. It takes and returns tensors as `DenseLayer` and `LayerResult` have them.
+    """A layer's forward and backward pass. It takes `Options` and then the fields of `LayerArguments`.
 
-    In place of the saved values, it returns a placeholder for the layer's drive, which holds zeros. `SpikeTimeLoss`
-    sends its gradient there, past the surrogate. It finds the placeholder as the last of the saved tensors.
+    It returns the fields of `LayerResult`. In place of the saved values stands a placeholder for the layer's drive,
+    which holds zeros. `SpikeTimeLoss` sends its gradient there, past the surrogate. It finds the placeholder as the
+    last of the saved tensors.
     """
 
     @staticmethod
-    def forward(
-        ctx: Any, weights: Tensor | None, per_neuron: Tensor, inputs: Tensor, state: Tensor | None,
-        pending: Tensor | None, recurrent: Tensor | None, scalars: Tensor, options: Options,
-    ) -> tuple[Tensor, ...]:  # fmt: skip
-        tensors = [weights, per_neuron, inputs, state, pending, recurrent, scalars]
-        outputs, saved, *others = _forward(tensors, *options[:4], options.needs_state, options.needs_traces)
+    def forward(ctx: Any, options: Options, *tensors: Any) -> tuple[Tensor, ...]:
+        given = LayerArguments(*tensors)
+        outputs, saved, state, pending, traces = _forward(
+            list(tensors),
+            options.program,
+            options.backend,
+            options.first_delay,
+            options.spacing,
+            options.needs_state,
+            options.needs_traces,
+        )
         runs, trials, steps, post = outputs.shape
-        arrivals = steps + _delays(tensors, options.first_delay, options.spacing).longest
-        placeholder, compiling = (
-            outputs.new_zeros(()).expand(runs, trials, arrivals, post),
-            torch.compiler.is_compiling(),
-        )
-        ctx.save_for_backward(
-            *tensors, saved, None if recurrent is None else outputs, None if compiling else placeholder
-        )
+        arrivals = steps + Delays.of(given.weights, given.recurrent, options.first_delay, options.spacing).longest
+        placeholder = outputs.new_zeros(()).expand(runs, trials, arrivals, post)
+        is_compiling = torch.compiler.is_compiling()
+        spikes = None if given.recurrent is None else outputs
+        ctx.save_for_backward(*tensors, saved, spikes, None if is_compiling else placeholder)
         ctx.options = options
-        if not compiling:
+        if not is_compiling:
             ctx.set_materialize_grads(False)
-        return outputs, placeholder, *others
+        return outputs, placeholder, state, pending, traces
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives()
-        (*tensors, saved, spikes, _), options = ctx.saved_tensors, ctx.options
-        wanted = True, True, options.needs_state, options.needs_state, options.needs_traces
-        outputs, given, state, pending, traces = (
-            each if needed else None for each, needed in zip(grads, wanted, strict=True)
+        options: Options = ctx.options
+        *tensors, saved, spikes, _ = ctx.saved_tensors
+        given = LayerArguments(*tensors)
+        runs, _, post = given.per_neuron.shape
+        _, trials, steps, _ = given.inputs.shape
+        grad_outputs, grad_placeholder, grad_state, grad_pending, grad_traces = grads
+        if not options.needs_state:
+            grad_state = grad_pending = None
+        if not options.needs_traces:
+            grad_traces = None
+        grad_drive = grad_placeholder
+        if grad_pending is not None:
+            late = torch.nn.functional.pad(grad_pending, (0, 0, steps, 0))
+            grad_drive = late if grad_drive is None else grad_drive + late
+        if grad_outputs is None and (grad_drive is None or grad_state is not None or grad_traces is not None):
+            grad_outputs = saved.new_zeros(runs, trials, steps, post)
+        start = _GivenGrads(
+            saved=saved, spikes=spikes, outputs=grad_outputs, state=grad_state, traces=grad_traces, drive=grad_drive
         )
-        (runs, _, post), (_, trials, steps, _), drive = tensors[1].shape, tensors[2].shape, given
-        if pending is not None:
-            late = torch.nn.functional.pad(pending, (0, 0, steps, 0))
-            drive = late if drive is None else drive + late
-        if outputs is None and (drive is None or state is not None or traces is not None):
-            outputs = saved.new_zeros(runs, trials, steps, post)
-        found = _backward(
-            tensors, [saved, spikes, outputs, state, traces, drive], *options[:4], ctx.needs_input_grad[2]
+        _, *needs_grad = ctx.needs_input_grad
+        found = InputGrads(
+            *_backward(
+                tensors,
+                list(start),
+                options.program,
+                options.backend,
+                options.first_delay,
+                options.spacing,
+                LayerArguments(*needs_grad).inputs,
+            )
         )
-        if options.has_bias and given is not None:
-            bias, fields = found[1].tensor_split([1], 1)
-            found[1] = torch.cat([bias + given[:, :, :steps].sum((1, 2))[:, None], fields], 1)
-        return *(each if each.ndim > 1 else None for each in found), None, None
+        if options.has_bias and grad_placeholder is not None:
+            bias, fields = found.per_neuron.tensor_split([1], 1)
+            bias = bias + grad_placeholder[:, :, :steps].sum((1, 2))[:, None]
+            found = found._replace(per_neuron=torch.cat([bias, fields], 1))
+        return None, *(each if each is not None and each.ndim > 1 else None for each in found), None

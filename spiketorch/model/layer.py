@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch.checks import InputError
+from spiketorch.checks import InputError, require
 from spiketorch.kernels.arguments import Delays
+from spiketorch.kernels.bptt.protocol import LayerTensors
 from spiketorch.kernels.equations import delayed_drive
 from spiketorch.model.compiling import never_compiled
-from spiketorch.model.functions import LayerFunction, Options
-from spiketorch.model.layer_neurons import LayerNeurons
+from spiketorch.model.functions import LayerArguments, LayerFunction, Options
+from spiketorch.model.lowering import LoweredLayer
 from spiketorch.tracing.eager import EagerStep
 
 
@@ -71,31 +72,51 @@ class LayerOutput:
 
 
 def run_layer(
-    neurons: LayerNeurons, inputs: Tensor, *, weights: Tensor | None, per_neuron: Tensor, delays: Delays,
-    backend: str, state: LayerState | None = None, record: Sequence[str] = (), needs_state: bool = True,
-    recurrent: Tensor | None = None,
-) -> LayerOutput:  # fmt: skip
-    """Simulate a layer on inputs `[runs|1, trials, time, pre]`. Without `needs_state`, the result's state is empty.
-
-    Without `weights`, each input is the drive of one neuron.
-    """
-    program, names = neurons.program, neurons.state_names
-    if unknown := [name for name in record if name not in names]:
-        raise InputError(f"record={unknown[0]!r} is no state variable of this neuron. Choose from {', '.join(names)}")
-    start = (None, None) if state is None else _as_tensors(state, names, per_neuron, inputs.shape[1], delays)
-    eager = isinstance(program, EagerStep)
-    text = program if isinstance(program, EagerStep) else program.text
+    layer: LoweredLayer,
+    tensors: LayerTensors,
+    inputs: Tensor,
+    *,
+    backend: str,
+    state: LayerState | None = None,
+    record: Sequence[str] = (),
+    needs_state: bool = True,
+) -> LayerOutput:
+    """Simulate a layer on inputs `[runs|1, trials, time, pre]`. Without `needs_state`, the result's state is empty."""
+    neurons = layer.neurons
+    program = neurons.program
+    names = neurons.state_names
+    delays = layer.delays(tensors)
+    for name in record:
+        require(name in names, f"record={name!r} is no state variable of this neuron. Choose from {', '.join(names)}")
+    variables = pending = None
+    if state is not None:
+        variables, pending = _as_tensors(state, names, tensors.per_neuron, inputs.shape[1], delays)
     options = Options(
-        text, backend, delays.first, delays.spacing, program.has_bias, needs_state, len(record) > 0, neurons.dt
+        program=program if isinstance(program, EagerStep) else program.text,
+        backend=backend,
+        first_delay=delays.first,
+        spacing=delays.spacing,
+        has_bias=program.has_bias,
+        needs_state=needs_state,
+        needs_traces=len(record) > 0,
+        dt=neurons.dt,
     )
-    scalars = neurons.scalars.to(per_neuron, non_blocking=True)
-    apply = _apply_uncompiled if eager else LayerFunction.apply
-    outputs, drive, final, buffer, traces = apply(weights, per_neuron, inputs, *start, recurrent, scalars, options)
-    if recurrent is not None and needs_state:
-        buffer = buffer + _recurrent_pending(outputs, recurrent, delays)
-    variables = {name: final[:, :, index] for index, name in enumerate(names if needs_state else ())}
+    arguments = LayerArguments(
+        weights=tensors.weights,
+        per_neuron=tensors.per_neuron,
+        inputs=inputs,
+        state=variables,
+        pending=pending,
+        recurrent=tensors.recurrent,
+        scalars=neurons.scalars.to(inputs, non_blocking=True),
+    )
+    apply = _apply_uncompiled if isinstance(program, EagerStep) else LayerFunction.apply
+    outputs, drive, final, buffer, traces = apply(options, *arguments)
+    if tensors.recurrent is not None and needs_state:
+        buffer = buffer + _recurrent_pending(outputs, tensors.recurrent, delays)
+    new_variables = {name: final[:, :, index] for index, name in enumerate(names if needs_state else ())}
     recorded = {name: traces[:, :, names.index(name)] for name in record}
-    return LayerOutput(outputs, LayerState(variables, buffer), recorded, drive)
+    return LayerOutput(outputs, LayerState(new_variables, buffer), recorded, drive)
 
 
 def _recurrent_pending(outputs: Tensor, recurrent: Tensor, delays: Delays) -> Tensor:
@@ -117,13 +138,12 @@ def _as_tensors(
     runs, _, post = per_neuron.shape
     if set(state.variables) != set(names):
         raise InputError(f"the state has the variables {list(state.variables)}, but this neuron has {list(names)}")
-    shapes = {(runs, trials, post)}, (runs, trials, delays.longest, post)
-    if not {tuple(each.shape) for each in state.variables.values()} <= shapes[0] or state.buffer.shape != shapes[1]:
+    variables_fit = all(each.shape == (runs, trials, post) for each in state.variables.values())
+    if not variables_fit or state.buffer.shape != (runs, trials, delays.longest, post):
         raise InputError(
             f"the state does not fit {trials} trials of {post} neurons with delays of up to {delays.longest} steps. "
             "Give a layer its own state, with the same number of trials, or None for a new trial"
         )
     variables = [state.variables[name].to(per_neuron) for name in names]
-    return torch.stack(variables, 2) if names else per_neuron.new_zeros(runs, trials, 0, post), state.buffer.to(
-        per_neuron
-    )
+    stacked = torch.stack(variables, 2) if names else per_neuron.new_zeros(runs, trials, 0, post)
+    return stacked, state.buffer.to(per_neuron)

@@ -9,6 +9,7 @@ from spiketorch.checks import require
 from spiketorch.model.compiling import never_compiled
 from spiketorch.model.neuron import is_lif
 from spiketorch.per_run import PerRun, distinct
+from spiketorch.rng import Rng
 from spiketorch.tracing.eager import EagerStep, simulate
 from spiketorch.tracing.layer_graph import Variant, layer_graph
 from spiketorch.tracing.neuron import Neuron, per_neuron_fields
@@ -27,7 +28,8 @@ class Fields:
             if not isinstance(each, StoredNeuron):
                 require_neuron(each)
             each._require_dt(dt)
-        self._specs, self.size = [per_neuron_fields(each) for each in self.neurons], size
+        self._specs = [per_neuron_fields(each) for each in self.neurons]
+        self.size = size
         kinds = [{name: spec.learn for name, spec in each.items()} for each in self._specs]
         require(
             all(each == kinds[0] for each in kinds),
@@ -40,9 +42,8 @@ class Fields:
 
     def bounds(self, name: str) -> tuple[Tensor, Tensor]:
         """Return the lowest and the highest value of a field, each as float64 `[runs, 1]`."""
-        low, high = torch.tensor([each[name].bounds for each in self._specs], dtype=torch.float64)[self.index].T[
-            ..., None
-        ]
+        table = torch.tensor([each[name].bounds for each in self._specs], dtype=torch.float64)
+        low, high = table[self.index].split(1, 1)
         return low, high
 
     def initial(self, name: str, uniform: Tensor | float) -> Tensor:
@@ -51,8 +52,14 @@ class Fields:
             torch.tensor(each[name].values or [torch.nan], dtype=torch.float64).expand(self.size)
             for each in self._specs
         ]
-        values, (low, high) = torch.stack(given)[self.index], self.bounds(name)
+        values = torch.stack(given)[self.index]
+        low, high = self.bounds(name)
         return torch.where(values.isnan(), low + (high - low) * uniform, values)
+
+    def draw(self, rng: Rng, layer: int) -> dict[str, Tensor]:
+        """Draw the first values of all fields, in the layer with this number."""
+        uniform = {name: rng.fork(f"field {name}", layer).uniform(self.size) for name in self.learns}
+        return {name: self.initial(name, torch.from_numpy(each)) for name, each in uniform.items()}
 
     def rest(self, values: Mapping[str, Tensor]) -> Tensor:
         """Return the resting potential of a LIF, `[runs, 1, 1|size]`, given its fields' values. For others it is 0."""
@@ -74,7 +81,10 @@ class LayerNeurons:
         self, fields: Fields, dt: float, *, has_bias: bool, backend: str,
         surrogates: Sequence[SurrogateSettings] = (DEFAULT_SURROGATE,),
     ) -> None:  # fmt: skip
-        self.fields, self.dt, self._has_bias, runs = fields, dt, has_bias, len(fields.index)
+        self.fields = fields
+        self.dt = dt
+        self._has_bias = has_bias
+        runs = len(fields.index)
         require(
             len(surrogates) in (1, runs),
             f"surrogate has {len(surrogates)} entries: give one, or one for each of {runs} runs",
@@ -91,12 +101,12 @@ class LayerNeurons:
             if backend != "torch":
                 raise
             drive = torch.zeros(1, 1, fields.size, dtype=torch.float64)
-            self.state_names, self.derived_rows = tuple(simulate(fields.neurons[0], examples[0], drive, dt)[1]), 0
+            _, traces = simulate(fields.neurons[0], examples[0], drive, dt)
+            self.state_names = tuple(traces)
+            self.derived_rows = 0
             variants = tuple((fields.neurons[own], surrogate) for own, surrogate in kinds)
-            self.program, table = (
-                EagerStep(variants, self.state_names, dt, has_bias),
-                [[float(i)] for i in kinds.values()],
-            )
+            self.program = EagerStep(variants, self.state_names, dt, has_bias)
+            table = [[float(i)] for i in kinds.values()]
         self.scalars = torch.tensor(table, dtype=torch.float64)[[kinds[each] for each in by_run]]
 
     def _trace(self, own: int, values: Mapping[str, Tensor]) -> Trace:
@@ -104,7 +114,8 @@ class LayerNeurons:
 
     def _combine(self, kinds: Sequence[tuple[int, SurrogateSettings]]) -> list[list[float]]:
         """Make the layer's program. Returns the scalars for each pair of a neuron and a surrogate."""
-        self.derived_rows, first = len(self._traces[0].derived), self._traces[0].graph
+        self.derived_rows = len(self._traces[0].derived)
+        first = self._traces[0].graph
         if any(
             (each.graph.per_neuron, each.graph.learned) != (first.per_neuron, first.learned) for each in self._traces
         ):
@@ -127,28 +138,11 @@ class LayerNeurons:
             for variant, scalars in own
         ]
 
-    def per_neuron(self, bias: Tensor | None, fields: Mapping[str, Tensor], like: Tensor) -> Tensor:
-        """Return the kernels' rows `[runs, rows, size]`, from a bias and from fields that are each `[runs, size]`.
-
-        They get the dtype and the device of `like`.
-        """
-        own = [fields[name].to(like) for name in self.fields.learns]
-        return self.with_field_rows(bias, torch.stack(own, 1) if own else None, like)
-
-    def with_field_rows(self, bias: Tensor | None, fields: Tensor | None, like: Tensor) -> Tensor:
-        """Return `per_neuron`, from fields that are already stacked to `[runs, fields, size]`."""
-        rows = [each for each in (None if bias is None else bias.to(like)[:, None], fields) if each is not None]
-        if self.derived_rows and fields is not None:
-            rows.append(self.derived(dict(zip(self.fields.learns, fields.unbind(1), strict=True))).to(like))
-        return torch.cat(rows, 1) if rows else like.new_zeros(len(self.scalars), 0, self.fields.size)
-
     @never_compiled
     def derived(self, fields: Mapping[str, Tensor]) -> Tensor:
         """Return the rows that torch must compute from the fields, because the kernels lack an operation."""
-        rows, on_host = (
-            [],
-            {name: (each if self.fields.learns[name] else each.detach()).cpu() for name, each in fields.items()},
-        )
+        on_host = {name: (each if self.fields.learns[name] else each.detach()).cpu() for name, each in fields.items()}
+        rows = []
         for run, own in enumerate(self.fields.index.tolist()):
             found = self._trace(own, {name: each[run] for name, each in on_host.items()})
             name = type(self.fields.neurons[own]).__name__

@@ -1,67 +1,114 @@
-"""The simulation of plain LIF networks on the kernels of `kernels/local/`."""
+"""Simulates a chain of layers, in whole trials or step by step. `values` has each layer's stored parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.local.protocol import Layer
+from spiketorch.checks import require
+from spiketorch.kernels.arguments import BATCH_NUMBERS
 from spiketorch.kernels.selection import Engine
+from spiketorch.model.chain import Chain, ChainLayer
+from spiketorch.model.layer import LayerState, run_layer
+from spiketorch.model.lowering import LoweredLayer
+from spiketorch.model.parameters import FIELDS, WEIGHTS, Values
+from spiketorch.model.plain_simulation import PlainSimulation, stored_weights
 
 
-def stored_weights(weights: Sequence[Tensor], engine: Engine) -> list[Tensor]:
-    """Return copies of the weights on the engine's device, laid out for its kernels."""
-    return [engine.local.store_weights(each.detach().to(engine.device, engine.dtype)) for each in weights]
+def as_spikes(name: str, values: Tensor, dimensions: str) -> Tensor:
+    """Check that `values` are 0 or 1 and have the named dimensions, and return them as booleans."""
+    spikes = torch.as_tensor(values)
+    require(
+        spikes.ndim == len(dimensions.split(",")) and spikes.numel(),
+        f"{name} must have the shape [{dimensions}], not {list(spikes.shape)}",
+    )
+    require(spikes.dtype == torch.bool or ((spikes == 0) | (spikes == 1)).all(), f"{name} must be 0 or 1")
+    return spikes.bool()
 
 
-class Simulation:
-    """A network's layers, bound to a backend and to one set of input trials.
+def _checked_inputs(first: ChainLayer, values: Tensor, dimensions: str) -> Tensor:
+    """Return spikes as booleans, and other numbers as they are."""
+    inputs = torch.as_tensor(values)
+    if inputs.ndim != len(dimensions.split(",")) or inputs.dtype == torch.bool or ((inputs == 0) | (inputs == 1)).all():
+        inputs = as_spikes("inputs", inputs, dimensions)
+    require(inputs.dtype == torch.bool or inputs.isfinite().all(), "inputs hold NaN or infinity")
+    require(
+        len(inputs) in (1, first.runs) and inputs.shape[-1] == first.inputs,
+        f"inputs {list(inputs.shape)} do not fit {first.runs} runs with {first.inputs} input neurons",
+    )
+    return inputs
 
-    `changed[layer, run]` says whose weights changed since the last `run`. Without it, all runs are simulated.
-    """
 
-    def __init__(
-        self, engine: Engine, weights: list[Tensor], inputs: Tensor, *, membranes: Sequence[Tensor], spacing: int,
-        changed: Tensor | None = None,
-    ) -> None:  # fmt: skip
-        self._backend, device = engine.local, engine.device
-        runs, (_, patterns, steps, _) = len(weights[0]), inputs.shape
-        if changed is None:
-            changed = torch.ones(len(weights), runs, dtype=torch.bool, device=device)
-        source = self._backend.store_spikes(inputs.to(device))
-        self.layers: list[Layer] = []
-        for index, post in enumerate(each.shape[2] for each in weights):
-            silent = self._backend.store_spikes(torch.zeros(1, 1, steps, post, dtype=torch.bool, device=device))
-            layer = Layer(
-                inputs=source,
-                weights=weights[index],
-                spikes=silent.repeat(runs, patterns, 1, 1),
-                spike_counts=torch.zeros(runs, patterns, post, dtype=torch.int32, device=device),
-                membrane=membranes[index].to(device, engine.dtype),
-                changed=changed[: index + 1],
-                steps=steps,
-                spacing=spacing,
-            )
-            self.layers.append(layer)
-            source = layer.spikes
-        self._kernels = [self._backend.forward(layer) for layer in self.layers]
+@torch.no_grad()
+def simulate_trials(chain: Chain, values: Sequence[Values], inputs: Tensor, engine: Engine) -> list[Tensor]:
+    """Do the work of `Network.simulate`."""
+    inputs = _checked_inputs(chain.layers[0], inputs, "runs, patterns, time, neurons")
+    if chain.is_plain and inputs.dtype == torch.bool:
+        weights = stored_weights([each[WEIGHTS] for each in values], engine)
+        simulation = PlainSimulation(chain, engine, weights, inputs)
+        simulation.run()
+        outputs = simulation.spikes()
+    else:
+        outputs = _simulate_in_batches(chain, values, inputs, engine)
+    if chain.readout and chain.readout.mode != "steps":
+        outputs[-1] = torch.zeros_like(outputs[-1])
+    return outputs
 
-    def replace_inputs(self, inputs: Tensor) -> None:
-        self.layers[0].inputs.copy_(self._backend.store_spikes(inputs), non_blocking=True)
 
-    def run(self) -> None:
-        for kernel in self._kernels:
-            kernel()
+def _simulate_in_batches(chain: Chain, values: Sequence[Values], inputs: Tensor, engine: Engine) -> list[Tensor]:
+    layers = _lowered(chain, engine.backend)
+    trials = max(1, BATCH_NUMBERS // (chain.output.runs * inputs.shape[2] * max(chain.sizes)))
+    batches = []
+    for batch in inputs.split(trials, 1):
+        outputs, _ = _run_layers(layers, values, batch.to(engine.device), None, engine.backend)
+        batches.append([each.cpu() for each in outputs])
+    return [torch.cat(each, 1) for each in zip(*batches, strict=True)]
 
-    def spikes(self) -> list[Tensor]:
-        """Return each layer's spikes, on the CPU."""
-        return [self._backend.load_spikes(each.spikes.cpu(), each.steps, each.weights.shape[2]) for each in self.layers]
 
-    def layer_spikes(self, run: int, patterns: list[int]) -> list[Tensor]:
-        """Return the inputs and each layer's spikes for some patterns of one run, on the CPU."""
-        first = self.layers[0]
-        stored = [
-            (first.inputs, first.weights.shape[1]),
-            *((each.spikes, each.weights.shape[2]) for each in self.layers),
-        ]
-        return [self._backend.load_spikes(s[run % len(s), patterns].cpu(), first.steps, size) for s, size in stored]
+class Stepper:
+    """Does the work of `Network.step`. It traces the neurons once."""
+
+    def __init__(self, chain: Chain, values: Sequence[Values]) -> None:
+        self._layers = _lowered(chain, "torch")
+        self._values = values
+        self._rests = []
+        for layer, own in zip(self._layers, values, strict=True):
+            fields = {name: own[FIELDS + name] for name in layer.layer.fields.learns}
+            self._rests.append(layer.neurons.fields.rest(fields).to(values[0][WEIGHTS]))
+
+    def step(self, inputs: Tensor, states: Sequence[LayerState] | None) -> tuple[list[Tensor], list[LayerState]]:
+        source = _checked_inputs(self._layers[0].layer, inputs, "runs, patterns, neurons")
+        source = source.to(self._values[0][WEIGHTS].device)
+        count = len(self._layers)
+        require(not states or len(states) == count, f"state must have one entry for each of {count} layers")
+        outputs, new = _run_layers(self._layers, self._values, source[:, :, None], states, "torch")
+        new = [replace(state, rest=rest) for state, rest in zip(new, self._rests, strict=True)]
+        return [each[:, :, 0] for each in outputs], new
+
+
+def _lowered(chain: Chain, backend: str) -> list[LoweredLayer]:
+    """Trace each layer's neurons. A readout of whole trials gives no outputs here, but has its voltage in mV."""
+    readout = chain.readout
+    silent = readout.silent_neuron() if readout and readout.mode != "steps" else None
+    return [*(LoweredLayer(each, backend) for each in chain.hidden), LoweredLayer(chain.output, backend, neuron=silent)]
+
+
+def _run_layers(
+    layers: Sequence[LoweredLayer],
+    values: Sequence[Values],
+    inputs: Tensor,
+    states: Sequence[LayerState] | None,
+    backend: str,
+) -> tuple[list[Tensor], list[LayerState]]:
+    """Run the layers in turn. Returns their outputs, which are booleans if they are spikes, and their new states."""
+    inputs = inputs.to(values[0][WEIGHTS].dtype)
+    outputs = []
+    new_states = []
+    for index, layer in enumerate(layers):
+        tensors = layer.tensors(values[index], inputs)
+        result = run_layer(layer, tensors, inputs, backend=backend, state=states[index] if states else None)
+        inputs = result.outputs
+        outputs.append(inputs != 0 if layer.neurons.program.fires else inputs)
+        new_states.append(result.state)
+    return outputs, new_states

@@ -2,31 +2,26 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from spiketorch.checks import Count, InputError, Positive, checked, note, require
-from spiketorch.kernels.arguments import Delays
+from spiketorch.kernels.bptt.protocol import LayerTensors
 from spiketorch.kernels.selection import BackendName
 from spiketorch.learning.surrogate import Surrogate, settings_of
+from spiketorch.model.chain import ChainLayer
 from spiketorch.model.layer import LayerOutput, LayerState, run_layer
-from spiketorch.model.layer_neurons import Fields, LayerNeurons
+from spiketorch.model.layer_neurons import Fields
+from spiketorch.model.lowering import LoweredLayer
+from spiketorch.model.parameters import FIELDS, WEIGHTS, Values
+from spiketorch.model.topology import Population
 from spiketorch.nn.descriptions import neuron_settings, neuron_text, require_same_settings
-from spiketorch.nn.fractions import FieldRanges
+from spiketorch.nn.fractions import fraction_groups
 from spiketorch.per_run import PerRun
 from spiketorch.tracing.neuron import Neuron, per_neuron_fields
-
-
-class LayerTensors(NamedTuple):
-    """A layer's parameters as the kernels take them, with the runs first."""
-
-    weights: Tensor | None
-    per_neuron: Tensor
-    recurrent: Tensor | None
-    delays: Delays
 
 
 def on_host() -> contextlib.AbstractContextManager[Any]:
@@ -37,8 +32,8 @@ def on_host() -> contextlib.AbstractContextManager[Any]:
 class Layer(torch.nn.Module):
     """The base class of `SpikingLayer`, `Neurons` and `Readout`.
 
-    The settings are plain attributes. `_derive` checks them, and computes all that follows from them. It runs again
-    when a setting is assigned or the layer is unpickled, so nothing that is derived can be out of date.
+    The settings are plain attributes. They describe a `ChainLayer`, whose table says which parameters the module has.
+    `_derive` runs again when a setting is assigned or the layer is unpickled, so nothing can be out of date.
     """
 
     neuron: PerRun[Neuron]
@@ -50,8 +45,9 @@ class Layer(torch.nn.Module):
     surrogate: PerRun[Surrogate] = Surrogate()
 
     _assignable: ClassVar[tuple[str, ...]] = ("neuron", "surrogate", "dt", "backend", "batch_first")
+    _fixed: ClassVar[tuple[str, ...]] = ("runs", "outputs")  # the shapes of the parameters fix these
     _stored: ClassVar[tuple[str, ...]] = ("dt",)  # besides the neuron, these give the parameters their meaning
-    _derived: ClassVar[tuple[str, ...]] = ("_fields", "_neurons", "_ranges", "_shortest_checked")
+    _derived: ClassVar[tuple[str, ...]] = ("_lowered", "_neurons", "_fractions", "_shortest_checked")
     _observer: Callable[["Layer", Tensor, Tensor | None], None] | None = None  # `cost` sees the inputs and spikes here
 
     def _configure(self, **settings: Any) -> None:
@@ -60,9 +56,10 @@ class Layer(torch.nn.Module):
         vars(self).update({name: tuple(x) if isinstance(x, list) else x for name, x in settings.items()})
         try:
             with on_host():
+                self._check_settings()
                 self._derive()
-            if "_fields" in before:
-                _require_same_fields(before["_fields"], self._fields)
+            if "_lowered" in before:
+                _require_same_fields(before["_lowered"].layer.fields, self._lowered.layer.fields)
         except BaseException:
             vars(self).clear()
             vars(self).update(before)
@@ -71,24 +68,32 @@ class Layer(torch.nn.Module):
     def _check(self, **kinds: Any) -> None:
         vars(self).update({name: checked(name, getattr(self, name), kind) for name, kind in kinds.items()})
 
-    def _derive(self) -> None:
+    def _check_settings(self) -> None:
         self._check(outputs=Count, dt=Positive, runs=Count | None, backend=BackendName, batch_first=bool)
-        self._fields = Fields(self.neuron, self.runs or 1, self.outputs, self.dt)
-        self._ranges = FieldRanges(self._fields) if self._fields.learns else None
+
+    def _population(self, size: int) -> Population:
+        return Population(name="layer", size=size, neuron=self.neuron)
+
+    def _describe(self, sizes: Mapping[str, Any]) -> ChainLayer:
+        """Describe the layer. `sizes` has the settings that are `_fixed`."""
+        size = sizes["outputs"]
+        return ChainLayer(population=self._population(size), inputs=size, feed=None, runs=self.runs or 1, dt=self.dt)
+
+    def _derive(self) -> None:
+        layer = self._describe({name: getattr(self, name) for name in self._fixed})
+        self._lowered = LoweredLayer(layer, self.backend, settings_of(self.surrogate))
+        self._neurons = self._lowered.neurons  # a readout's step is traced here, since torch.compile cannot do that
+        self._fractions = fraction_groups(layer.parameters)
         self._shortest_checked = math.inf  # in steps. `_warn_if_silent` looks only at shorter trials
 
-    def _trace(self, fields: Fields, has_bias: bool) -> None:
-        surrogates = settings_of(self.surrogate)
-        self._neurons = LayerNeurons(fields, self.dt, has_bias=has_bias, backend=self.backend, surrogates=surrogates)
-
     def _sizes(self) -> dict[str, Any]:
-        """Return the settings that the shapes of the parameters fix, as those have them now."""
-        return {"runs": self.runs}
+        """Return the settings that are `_fixed`, as the parameters have them now. A user may have replaced those."""
+        return {name: getattr(self, name) for name in self._fixed}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._assignable:
             self._configure(**{name: value})
-        elif name in ("runs", "outputs", "shape", "delays", "recurrent", "learn_delays") and name in self._sizes():
+        elif name in self._fixed:
             require(
                 value == self._sizes()[name],
                 f"{name}={value} does not fit the parameters of this {type(self).__name__}. Create a new one",
@@ -128,46 +133,59 @@ class Layer(torch.nn.Module):
         texts = [f"{name}={getattr(self, name)}" for name in shown] + [f"neuron={neuron_text(self.neuron)}"]
         return ", ".join(texts + [f"surrogate={self.surrogate}"] * (self.surrogate != Layer.surrogate))
 
-    def _add_fields(self) -> None:
-        """Register the fraction of each `PerNeuron` field."""
-        for name, learns in self._fields.learns.items():
-            fraction = torch.empty(*[self.runs] if self.runs else [], self.outputs)
-            if learns:
-                self.register_parameter(f"{name}_fraction", torch.nn.Parameter(fraction))
+    def _add_parameters(self) -> None:
+        """Register each parameter of the layer's table. One that does not learn is a buffer."""
+        leading = [self.runs] if self.runs else []
+        for parameter in self._lowered.layer.parameters:
+            tensor = torch.empty(*leading, *parameter.shape)
+            if parameter.learns:
+                self.register_parameter(parameter.module_name, torch.nn.Parameter(tensor))
             else:
-                self.register_buffer(f"{name}_fraction", fraction)
+                self.register_buffer(parameter.module_name, tensor)
 
     def _reset_fields(self) -> None:
+        fields = self._lowered.layer.fields
         with on_host():
-            uniform = {
-                name: torch.rand(self.runs or 1, self.outputs, dtype=torch.float32) for name in self._fields.learns
-            }
-            self._set_fields({name: self._fields.initial(name, each) for name, each in uniform.items()})
+            uniform = {name: torch.rand(self.runs or 1, self.outputs, dtype=torch.float32) for name in fields.learns}
+            self._set_values({FIELDS + name: fields.initial(name, each) for name, each in uniform.items()})
 
     @torch.no_grad()
-    def _set_fields(self, values: dict[str, Tensor]) -> None:
-        if self._ranges:
-            fractions = self._ranges.fractions(torch.stack([values[name].double() for name in self._fields.learns], 1))
-            for own, each in zip(self._fractions(), fractions.unbind(1), strict=True):
-                own.copy_(each.reshape(own.shape))
+    def _set_values(self, learned: Values) -> None:
+        """Copy learned values into some or all of the parameters."""
+        values = dict(learned)
+        for group in self._fractions:
+            values |= group.fractions(learned)
+        for parameter in self._lowered.layer.parameters:
+            if parameter.key in values:
+                self._by_run(getattr(self, parameter.module_name)).copy_(values[parameter.key])
 
-    def _fractions(self) -> list[Tensor]:
-        return [getattr(self, f"{name}_fraction") for name in self._fields.learns]
-
-    def _field_rows(self) -> Tensor | None:
-        return None if self._ranges is None else self._ranges.values(self._fractions())
+    def _values(self, rounded: bool) -> dict[str, Tensor]:
+        """Return the learned values of all parameters by their keys, each with the runs first."""
+        values = {}
+        for group in self._fractions:
+            values.update(group.values(self))
+        for parameter in self._lowered.layer.parameters:
+            if not parameter.is_fraction:
+                values[parameter.key] = self._by_run(getattr(self, parameter.module_name))
+            if rounded and parameter.is_rounded:
+                values[parameter.key] = values[parameter.key].round()
+        return values
 
     def _field_values(self) -> dict[str, Tensor]:
         """Return each field as `[runs, outputs]`."""
-        rows = self._field_rows()
-        return {} if rows is None else dict(zip(self._fields.learns, rows.unbind(1), strict=True))
+        values = self._values(rounded=False)
+        return {name: values[FIELDS + name] for name in self._lowered.layer.fields.learns}
+
+    def _check_parameters(self, device: torch.device | None = None) -> None:
+        """Refuse parameters that a user has replaced with unfit ones, or that do not suit inputs on this device."""
 
     def _by_run(self, tensor: Tensor) -> Tensor:
         return tensor if self.runs else tensor[None]
 
     def _batch_first(self, inputs: Tensor, shape: Sequence[int]) -> Tensor:
         """Check that each step of the inputs has this shape, and return them as `[runs|1, batch, time, *shape]`."""
-        name, ndim = type(self).__name__, 2 + len(shape)
+        name = type(self).__name__
+        ndim = 2 + len(shape)
         if not isinstance(inputs, Tensor):
             raise InputError(f"{name} takes a tensor, not a {type(inputs).__name__}")
         if not torch.compiler.is_compiling() and (
@@ -189,18 +207,25 @@ class Layer(torch.nn.Module):
         return steps if self.runs else steps.squeeze(0)
 
     def _tensors(self, like: Tensor) -> LayerTensors:
-        """Return the parameters, for inputs with the dtype and the device of `like`."""
-        raise NotImplementedError
+        """Return the parameters as the kernels take them, for inputs with the dtype and the device of `like`."""
+        values = self._values(rounded=not self.training)
+        if self._lowered.layer.transforms:
+            values[WEIGHTS] = self._lowered.layer.used_weights(values)
+        return self._lowered.tensors(values, like)
 
     def _simulate(
         self, source: Tensor, state: LayerState | None = None, record: Sequence[str] = (), needs_state: bool = False
     ) -> LayerOutput:
         """Simulate inputs `[runs|1, batch, time, inputs]`. The result has the runs and then the batch first."""
-        weights, per_neuron, recurrent, delays = self._tensors(source)
         result = run_layer(
-            self._neurons, source, weights=weights, per_neuron=per_neuron, recurrent=recurrent, delays=delays,
-            backend=self.backend, state=state, record=record, needs_state=needs_state,
-        )  # fmt: skip
+            self._lowered,
+            self._tensors(source),
+            source,
+            backend=self.backend,
+            state=state,
+            record=record,
+            needs_state=needs_state,
+        )
         if self._observer is not None:
             self._observer(self, source, result.outputs)
         return result
@@ -219,7 +244,8 @@ class Layer(torch.nn.Module):
         if state is not None and not self.runs:
             state = LayerState({name: each[None] for name, each in state.variables.items()}, state.buffer[None])
         result = self._simulate(source, state, [record] if isinstance(record, str) else record, needs_state=True)
-        run, rest = slice(None) if self.runs else 0, self._fields.rest(self._field_values()).to(source)
+        run = slice(None) if self.runs else 0
+        rest = self._lowered.layer.fields.rest(self._field_values()).to(source)
         variables = {name: each[run] for name, each in result.state.variables.items()}
         state = LayerState(variables, result.state.buffer[run], rest[run])
         traces = {name: self._as_given(each) for name, each in result.traces.items()}
@@ -235,7 +261,8 @@ class Layer(torch.nn.Module):
         """
         if self._is_checked(source):
             return
-        name, steps = f"{type(self).__name__}({self.extra_repr()})", source.shape[2]
+        name = f"{type(self).__name__}({self.extra_repr()})"
+        steps = source.shape[2]
         if steps <= delay:
             problem = f"no input arrives within a trial of {steps} steps, as it takes {delay}. Shorten the first delay"
         elif not source.any():
@@ -247,6 +274,14 @@ class Layer(torch.nn.Module):
         self._shortest_checked = 0 if problem else steps
         if problem:
             note(f"{name}: {problem}")
+
+
+def described(module: Layer) -> tuple[ChainLayer, dict[str, Tensor]]:
+    """Return the description of a module as it is now, and its parameters as a `Network` would store them."""
+    module._check_parameters()
+    with on_host():
+        layer = module._describe(module._sizes())
+        return layer, layer.stored_values(module._values(rounded=True))
 
 
 def _require_same_fields(old: Fields, new: Fields) -> None:

@@ -7,7 +7,10 @@ import torch
 
 from spiketorch.checks import require
 from spiketorch.learning.surrogate import Surrogate
-from spiketorch.model.network import Network, delay_positions, neuron_of
+from spiketorch.model.chain import ChainLayer
+from spiketorch.model.network import Network, as_arguments, chain_of, values_by_layer
+from spiketorch.model.parameters import WEIGHTS, LearnedDelays
+from spiketorch.nn.base import described
 from spiketorch.nn.layers import SpikingLayer
 from spiketorch.nn.readout import Readout
 from spiketorch.nn.stack import Stack
@@ -17,36 +20,33 @@ from spiketorch.per_run import PerRun
 
 def from_network(network: Network, *, backend: str = "auto", surrogate: PerRun[Surrogate] | None = None) -> Stack:
     """Return a `Stack` with a module for each layer of `network`, each with `runs=network.runs`."""
+    modules = []
     with torch.random.fork_rng([]):  # the initial weights are dropped, and should use up no random numbers
-        layers = (_module(network, index, backend, surrogate or Surrogate()) for index in range(len(network.weights)))
-        return Stack(*layers)
+        for index, (layer, stored) in enumerate(zip(chain_of(network).layers, values_by_layer(network), strict=True)):
+            first_delay = network.first_delay[index] if network.first_delay else None
+            module = _module(layer, surrogate or Surrogate(), first_delay=first_delay, backend=backend)
+            if isinstance(module, Readout):
+                module.time = network.readout_time
+            module.to(stored[WEIGHTS])._set_values(module._lowered.layer.learned_values(stored))
+            modules.append(module)
+    return Stack(*modules)
 
 
-def _module(network: Network, index: int, backend: str, surrogate: PerRun[Surrogate]) -> Synapses:
-    weights, bias = network.weights[index], network.biases[index]
-    recurrent, learned = network.recurrent_weights[index], network.learned_delays[index]
-    _, pre, post, delays = weights.shape
-    options: dict[str, Any] = {name: getattr(network, name) for name in ("delay_step", "dt", "runs")}
-    options |= {"delays": delays, "neuron": neuron_of(network, index), "bias": bias is not None, "backend": backend}
-    options |= {"first_delay": network.first_delay[index] if network.first_delay else None}
-    options |= {"learn_delays": learned is not None}
-    layer: Synapses
-    if network.readout_gain and index == len(network.weights) - 1:
-        layer = Readout(
-            pre, post, gain=network.readout_gain, time=network.readout_time, mode=network.readout_mode, **options
-        )
-    else:
-        count = 0 if recurrent is None else recurrent.shape[3]
-        layer = spiking = SpikingLayer(pre, post, surrogate=surrogate, recurrent=count, **options).to(weights)
-        spiking._set_fields({name: values.cpu() for name, values in network.fields[index].items()})
-    parameters = {"weight": weights, "bias": bias, "recurrent_weight": recurrent}
-    if learned is not None:
-        parameters["weight"] = weights.sum(3, keepdim=True)
-        parameters["delay_fraction"] = delay_positions(network, index, learned) / (delays - 1)
-    for name, each in parameters.items():
-        if each is not None:
-            setattr(layer, name, torch.nn.Parameter(each.detach().to(weights, copy=True).contiguous()))
-    return layer
+def _module(layer: ChainLayer, surrogate: PerRun[Surrogate], **options: Any) -> Synapses:
+    """Return a module that the layer describes, with initial parameters."""
+    assert layer.feed is not None
+    options |= {
+        "delays": layer.feed.delays,
+        "delay_step": layer.feed.delay_step,
+        "learn_delays": LearnedDelays.attribute in layer.feed.transforms,
+        "neuron": layer.population.neuron,
+        "bias": layer.population.has_bias,
+        "dt": layer.dt,
+        "runs": layer.runs,
+    }
+    if layer.readout:
+        return Readout(layer.inputs, layer.size, gain=layer.readout.gain, mode=layer.readout.mode, **options)
+    return SpikingLayer(layer.inputs, layer.size, surrogate=surrogate, recurrent=layer.delays.recurrent, **options)
 
 
 def to_network(modules: torch.nn.Module | Iterable[torch.nn.Module], *, weight_limit: float = 1000.0) -> Network:
@@ -66,20 +66,15 @@ def to_network(modules: torch.nn.Module | Iterable[torch.nn.Module], *, weight_l
         require(len(own) == 1, f"the layers of a Network share one {name}, and these differ in it")
     neurons = [_for_each_run(each.neuron, last.runs or 1) for each in layers]
     shifted = any(each.first_delay != each.delay_step for each in layers)
+    values = []
+    for module in layers:
+        _, stored = described(module)
+        values.append({key: each.detach().to("cpu", module.weight.dtype, copy=True) for key, each in stored.items()})
     return Network(
-        [_copy(each._weights(rounded=True)) for each in layers],
+        **as_arguments(values),
         neuron=layers[0].neuron,
         layer_neurons=[None if own == neurons[0] else each.neuron for each, own in zip(layers, neurons, strict=True)],
         first_delay=[each.first_delay for each in layers] if shifted else None,
-        biases=[None if each.bias is None else _copy(each._bias()) for each in layers],
-        fields=[
-            {name: _copy(values) for name, values in each._field_values().items()}
-            if isinstance(each, SpikingLayer)
-            else {}
-            for each in layers
-        ],
-        recurrent_weights=[_for_network(each, getattr(each, "recurrent_weight", None)) for each in layers],
-        learned_delays=[_for_network(each, each.learned_delays) for each in layers],
         readout_mode=getattr(last, "mode", "mean"),
         dt=last.dt,
         delay_step=last.delay_step,
@@ -87,14 +82,6 @@ def to_network(modules: torch.nn.Module | Iterable[torch.nn.Module], *, weight_l
         readout_gain=getattr(last, "gain", None),
         readout_time=getattr(last, "time", None),
     )
-
-
-def _copy(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.detach().to("cpu", copy=True)
-
-
-def _for_network(layer: Synapses, tensor: torch.Tensor | None) -> torch.Tensor | None:
-    return None if tensor is None else _copy(layer._by_run(tensor))
 
 
 def _for_each_run(value: Any, runs: int) -> list[Any]:

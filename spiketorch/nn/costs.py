@@ -9,7 +9,7 @@ from torch import Tensor
 
 from spiketorch.checks import note, require
 from spiketorch.model.cost import COSTS
-from spiketorch.nn.base import Layer
+from spiketorch.nn.base import Layer, described
 
 _CONVOLUTIONS = torch.nn.Conv1d, torch.nn.Conv2d, torch.nn.Conv3d
 
@@ -50,10 +50,11 @@ class _Counter:
 
     def add_layer(self, layer: Layer, inputs: Tensor, outputs: Tensor | None) -> None:
         self.trials = self.trials or inputs.shape[1]
-        weights, _, recurrent, _ = layer._tensors(inputs)
-        for sent, own in ((inputs, weights), (outputs, recurrent)):
-            if sent is not None and own is not None:
-                each = (sent.count_nonzero((1, 2)) * own.count_nonzero((2, 3))).sum(1)
+        description, values = described(layer)
+        for weights in description.weights:
+            sent = outputs if weights.connection.pre == description.population.name else inputs
+            if sent is not None:
+                each = (sent.count_nonzero((1, 2)) * values[weights.key].count_nonzero((2, 3))).sum(1)
                 self.operations = self.operations + each.cpu().numpy()
         if outputs is not None and layer._neurons.program.fires:
             self.spikes = self.spikes + outputs.count_nonzero((1, 2, 3)).cpu().numpy()

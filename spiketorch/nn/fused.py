@@ -1,5 +1,6 @@
 """All layers of a `Stack` as one differentiable function, on kernels that are bound once for each shape of input."""
 
+import dataclasses
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -8,50 +9,51 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.bptt.protocol import Backward, DenseTrials, LayerShape, LayerStack, NeuronStep, Regularization
+from spiketorch.kernels.bptt.protocol import Backward, DenseTrials, LayerShape, LayerTensors, Regularization
 from spiketorch.kernels.selection import Engine
+from spiketorch.learning.regularizer import Regularizer
 from spiketorch.model.functions import refuse_second_derivatives
-from spiketorch.model.layer_neurons import LayerNeurons
-from spiketorch.nn.base import LayerTensors
+from spiketorch.model.lowering import LoweredLayer, layer_stack
 
 
 def flattened(layers: Sequence[LayerTensors]) -> list[Tensor]:
     """List the tensors of all layers that are not empty, in the order that `Binding` takes them."""
-    return [each for layer in layers for each in layer[:3] if each is not None and each.numel()]
+    return [each for layer in layers for each in layer if each is not None and each.numel()]
 
 
 class Binding:
-    """The fused kernels and their buffers. With a `curve`, the last layer is not simulated."""
+    """The fused kernels and their buffers, for inputs and `tensors` with the shapes of these."""
 
     def __init__(
-        self, engine: Engine, inputs: Tensor, layers: Sequence[LayerTensors], *, neurons: Sequence[LayerNeurons],
-        curve: Tensor | None, dropout: float,
-    ) -> None:  # fmt: skip
-        (_, trials, steps, pre), runs = inputs.shape, len(layers[0].per_neuron)
-        sizes = [pre, *(each.per_neuron.shape[2] for each in layers)]
-        shapes = [LayerShape(sizes[i], sizes[i + 1], x.delays, x.per_neuron.shape[1]) for i, x in enumerate(layers)]
-        layout = engine.bptt.layout(shapes, curve is not None)
-        self._parameters, grad = inputs.new_zeros(2, runs, layout.size)
-        self._outputs = inputs.new_zeros(runs, trials, steps if curve is None else 1, sizes[-1])
+        self,
+        engine: Engine,
+        inputs: Tensor,
+        layers: Sequence[LoweredLayer],
+        tensors: Sequence[LayerTensors],
+        *,
+        has_lengths: bool,
+        dropout: float,
+    ) -> None:
+        _, trials, steps, pre = inputs.shape
+        shapes = []
+        for layer, own in zip(layers, tensors, strict=True):
+            runs, rows, post = own.per_neuron.shape
+            shapes.append(LayerShape(pre=pre, post=post, delays=layer.delays(own), rows=rows))
+            pre = post
+        stack = layer_stack(layers, shapes, engine, steps, has_lengths)
+        self._parameters = stack.parameters
+        self._outputs = inputs.new_zeros(runs, trials, steps if stack.curve is None else 1, post)
         self._keys = torch.zeros(runs, dtype=torch.int64)
-        settings = torch.tensor([[dropout, 0, 0]] * runs, dtype=torch.float64)
-        stack = LayerStack(
-            parameters=self._parameters, layout=layout, steps=steps, curve=None if curve is None else curve.to(inputs),
-            neurons=tuple(NeuronStep(each.program, each.scalars.to(inputs)) for each in neurons),
-            readout_mode="steps" if curve is None else None,
-        )  # fmt: skip
-        regularization = Regularization(settings=settings, keys=self._keys) if dropout else None
-        backward = Backward(window=None, first_trained=0, grad=grad, regularization=regularization)
-        self._kernels = engine.bptt.fuse(stack, DenseTrials(inputs=inputs, outputs=self._outputs, backward=backward))
-        self._places, self._grads = (
-            [
-                each
-                for views in zip(layout.weights(rows), layout.per_neuron(rows), layout.recurrent(rows), strict=True)
-                for each in views
-                if each.numel()
-            ]
-            for rows in (self._parameters, grad)
+        settings = torch.tensor([dataclasses.astuple(Regularizer(dropout=dropout))] * runs, dtype=torch.float64)
+        backward = Backward(
+            window=None,
+            first_trained=0,
+            grad=torch.zeros_like(stack.parameters),
+            regularization=Regularization(settings=settings, keys=self._keys) if dropout else None,
         )
+        self._kernels = engine.bptt.fuse(stack, DenseTrials(inputs=inputs, outputs=self._outputs, backward=backward))
+        self._places = flattened([each.tensors for each in stack.layout.views(stack.parameters)])
+        self._grads = flattened([each.tensors for each in stack.layout.views(backward.grad)])
         self._numbers = self._parameters.numpy()
         self._lock = threading.Lock()
         self._loaded: object = None  # the call whose forward pass the buffers hold

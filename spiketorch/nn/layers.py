@@ -1,16 +1,19 @@
 """The layer of spiking neurons with several delays for each connection."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from spiketorch.checks import Index, InputError
+from spiketorch.checks import Index
 from spiketorch.learning.surrogate import Surrogate
+from spiketorch.model.chain import ChainLayer
 from spiketorch.model.layer import LayerOutput, LayerState
 from spiketorch.model.neuron import LIF, is_lif
+from spiketorch.model.topology import Connection
 from spiketorch.nn.readout import Readout
 from spiketorch.nn.synapses import Synapses
 from spiketorch.per_run import PerRun
@@ -44,6 +47,8 @@ class SpikingLayer(Synapses):
     """
 
     recurrent: int = 0
+    recurrent_weight: Tensor | None
+    _fixed = (*Synapses._fixed, "recurrent")
 
     def __init__(
         self, inputs: int, outputs: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[Neuron] = _NEURON,
@@ -56,20 +61,34 @@ class SpikingLayer(Synapses):
             backend=backend, surrogate=surrogate, bias=bias, first_delay=first_delay, recurrent=recurrent,
             learn_delays=learn_delays, batch_first=batch_first,
         )  # fmt: skip
-        weight = torch.nn.Parameter(torch.empty(*self.weight.shape[:-3], self.outputs, self.outputs, self.recurrent))
-        self.recurrent_weight = weight if self.recurrent else None
-        self._add_fields()
+        if not self.recurrent:
+            self.recurrent_weight = None
         self.reset_parameters()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state if "recurrent" in state else state | {"recurrent_weight": None})
 
-    def _derive(self) -> None:
-        super()._derive()
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A layer gains or loses its connection to itself with its `recurrent_weight`."""
+        super().__setattr__(name, value)
+        if name == "recurrent_weight" and (value is None) != (self.recurrent == 0):
+            self._configure(recurrent=0 if value is None else max(1, value.shape[-1]))
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
         if isinstance(self.recurrent, bool):
             vars(self)["recurrent"] = int(self.recurrent)
         self._check(recurrent=Index)
-        self._trace(self._fields, self._has_bias)
+
+    def _describe(self, sizes: Mapping[str, Any]) -> ChainLayer:
+        layer = super()._describe(sizes)
+        if not sizes["recurrent"]:
+            return layer
+        name = layer.population.name
+        loop = Connection(
+            pre=name, post=name, delays=sizes["recurrent"], first_delay=self.dt, delay_step=self.delay_step
+        )
+        return dataclasses.replace(layer, loop=loop)
 
     def _sizes(self) -> dict[str, Any]:
         return super()._sizes() | {"recurrent": 0 if self.recurrent_weight is None else self.recurrent_weight.shape[-1]}
@@ -91,8 +110,9 @@ class SpikingLayer(Synapses):
         """Draw the weights, and the values of any `PerNeuron` fields."""
         super().reset_parameters()
         if self.recurrent_weight is not None:
-            gain = _PORT_GAIN if self.delays == 1 and all(map(is_lif, self._fields.neurons)) else _RECURRENT_GAIN
-            weights, size = self._by_run(self.recurrent_weight), gain / math.sqrt(self.recurrent)
+            is_port = self.delays == 1 and all(map(is_lif, self._lowered.layer.fields.neurons))
+            size = (_PORT_GAIN if is_port else _RECURRENT_GAIN) / math.sqrt(self.recurrent)
+            weights = self._by_run(self.recurrent_weight)
             normal = torch.randn(len(weights), self.recurrent, self.outputs, self.outputs, device="cpu").double()
             weights.copy_(torch.linalg.qr(normal)[0].permute(0, 2, 3, 1) * self._units() * size)
         self._reset_fields()
@@ -102,20 +122,10 @@ class SpikingLayer(Synapses):
         """The current values of the neuron's `PerNeuron` fields by name, each `[outputs]` or `[runs, outputs]`."""
         return {name: each if self.runs else each[0] for name, each in self._field_values().items()}
 
-    def _recurrent_weights(self) -> Tensor | None:
-        if (weight := self.recurrent_weight) is None:
-            return None
-        if weight.shape[:-1] != (shape := (*self.weight.shape[:-3], self.outputs, self.outputs)) or not weight.numel():
-            raise InputError(
-                f"SpikingLayer.recurrent_weight must have the shape {[*shape, self.recurrent]}, which ends in [pre, "
-                f"post, delays], not {list(weight.shape)}. For the weight of a Linear, use weight.T[..., None]"
-            )
-        return self._by_run(weight)
-
     def forward(self, inputs: Tensor) -> Tensor:
         """Return the spikes of whole trials."""
         result = self._simulate(source := self._checked(inputs))
-        self._warn_if_silent(source, result.outputs, self._first, _IF_SILENT)
+        self._warn_if_silent(source, result.outputs, self._lowered.layer.delays.first, _IF_SILENT)
         return self._spikes(result)
 
     def run(self, inputs: Tensor, state: LayerState | None = None, record: Sequence[str] = ()) -> LayerOutput:

@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from spiketorch.checks import Count, require
-from spiketorch.kernels.arguments import NO_DELAY
 from spiketorch.kernels.equations import as_float
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.layer import LayerOutput, LayerState
 from spiketorch.model.neuron import LIF
-from spiketorch.nn.base import Layer, LayerTensors
+from spiketorch.nn.base import Layer
 from spiketorch.per_run import PerRun
 from spiketorch.tracing.neuron import Neuron
 
@@ -30,6 +28,7 @@ class Neurons(Layer):
 
     shape: tuple[int, ...]
     _precision: Tensor
+    _fixed = (*Layer._fixed, "shape")
 
     def __init__(
         self, shape: int | Sequence[int], neuron: PerRun[Neuron] = _NEURON, *, dt: float = 1.0, runs: int | None = None,
@@ -40,18 +39,14 @@ class Neurons(Layer):
             shape=shape, neuron=neuron, dt=dt, runs=runs, backend=backend, surrogate=surrogate, batch_first=batch_first
         )
         self.register_buffer("_precision", torch.empty(0), persistent=False)  # it follows .double() and .float()
-        self._add_fields()
+        self._add_parameters()
         self.reset_parameters()
 
-    def _derive(self) -> None:
+    def _check_settings(self) -> None:
         self._check(shape=tuple[Count, ...])
         require(self.shape, "shape must have at least one dimension")
         vars(self)["outputs"] = math.prod(self.shape)
-        super()._derive()
-        self._trace(self._fields, has_bias=False)
-
-    def _sizes(self) -> dict[str, Any]:
-        return super()._sizes() | {"shape": self.shape, "outputs": self.outputs}
+        super()._check_settings()
 
     def reset_parameters(self) -> None:
         """Draw the values of any `PerNeuron` fields."""
@@ -65,11 +60,6 @@ class Neurons(Layer):
         """The current values of the neuron's `PerNeuron` fields by name, each `[*shape]` or `[runs, *shape]`."""
         values = {name: each.unflatten(1, self.shape) for name, each in self._field_values().items()}
         return {name: each if self.runs else each[0] for name, each in values.items()}
-
-    def _tensors(self, like: Tensor) -> LayerTensors:
-        rows = self._field_rows()
-        rows = self._neurons.with_field_rows(None, None if rows is None else rows.to(like), like)
-        return LayerTensors(None, rows, None, NO_DELAY)
 
     def _checked(self, inputs: Tensor) -> Tensor:
         """Return the inputs as `[runs|1, batch, time, neurons]`, in float32 unless they or the module are float64."""

@@ -13,12 +13,11 @@ from spiketorch.kernels.equations import by_delay, readout_forward, step_shares
 from spiketorch.kernels.precision import full_precision
 from spiketorch.model.compiling import never_compiled
 from spiketorch.model.layer import LayerOutput, LayerState
-from spiketorch.model.layer_neurons import Fields
-from spiketorch.model.neuron import LIF, discretize, is_plain_lif
-from spiketorch.model.readout import Integrator
+from spiketorch.model.neuron import LIF, is_plain_lif
+from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.nn.functions import curve
 from spiketorch.nn.synapses import Synapses
-from spiketorch.per_run import PerRun, map_runs, tabulate
+from spiketorch.per_run import PerRun, distinct
 
 Lengths = Tensor | Sequence[int] | None
 _NEURON = LIF()
@@ -38,7 +37,7 @@ class Readout(Synapses):
     mode: str = "mean"
     _assignable = (*Synapses._assignable, "gain", "time", "mode")
     _stored = (*Synapses._stored, "gain", "time", "mode")
-    _derived = (*Synapses._derived, "_membrane", "_bindings")
+    _derived = (*Synapses._derived, "_readout", "_membrane", "_bindings")
 
     def __init__(
         self, inputs: int, classes: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
@@ -53,22 +52,26 @@ class Readout(Synapses):
         )  # fmt: skip
         self.reset_parameters()
 
-    def _derive(self) -> None:
-        super()._derive()
+    def _check_settings(self) -> None:
+        super()._check_settings()
         self._check(gain=Positive, time=Positive | None, mode=ReadoutMode)
+        neurons, _ = distinct("neuron", self.neuron, self.runs or 1)
         require(
-            all(map(is_plain_lif, self._fields.neurons)),
+            all(map(is_plain_lif, neurons)),
             "the neuron of a Readout never fires, and must be a LIF without refractory, reset_mode or PerNeuron fields",
         )
         require(self.time is None or self.mode == "mean", f"a Readout takes one time or mode={self.mode}, and not both")
-        self._at = None if self.time is None else whole_steps("time", self.time, self.dt)
-        # This is no buffer, which .float() would round for good.
-        self._membrane = tabulate(
-            "neuron", self.neuron, self.runs or 1, lambda each: discretize(cast(LIF, each), self.dt)
-        )
+
+    def _population(self, size: int) -> ReadoutPopulation:
+        at = None if self.time is None else whole_steps("time", self.time, self.dt)
+        mode = cast(ReadoutMode, self.mode)
+        return ReadoutPopulation(name="layer", size=size, neuron=self.neuron, gain=self.gain, mode=mode, at=at)
+
+    def _derive(self) -> None:
+        super()._derive()
+        self._readout = self._population(self.outputs)
+        self._membrane = self._lowered.layer.membranes()  # this is no buffer, which .float() would round for good
         self._bindings: dict[Any, Any] = {}  # the kernels that `Stack` has bound for the layers up to this one
-        neuron = map_runs(self.neuron, lambda each: Integrator.of(cast(LIF, each), self.gain, self.dt))
-        self._trace(Fields(neuron, self.runs or 1, self.outputs, self.dt), self._has_bias)
 
     def _initial_weights(self, normal: Tensor) -> Tensor:
         return 0.3 * normal
@@ -81,29 +84,26 @@ class Readout(Synapses):
         source = self._checked(inputs)
         if (within := self._within(lengths, source)) is not None:
             source = source.where(within, 0)
-        if self._has_curve(lengths):
+        if self._readout.has_curve(lengths is not None):
             outputs = self._from_curve(source, within)
             self._warn_if_too_short(source, outputs)
             return outputs if self.runs else outputs.squeeze(0)
-        self._warn_if_too_short(source, outputs := self._simulate(source).outputs)
+        outputs = self._simulate(source).outputs
+        self._warn_if_too_short(source, outputs)
         return self._report(outputs, within)
 
     def run(self, inputs: Tensor, state: LayerState | None = None) -> LayerOutput:
         """Take the steps of `inputs` from `state`. In any `mode`, the result has the `outputs` of each step."""
         return self._continue(self._checked(inputs), state)
 
-    def _has_curve(self, lengths: Lengths) -> bool:
-        """Whether all trials' logits are the same linear function of their inputs."""
-        return self.mode == "mean" and (lengths is None or self.time is not None)
-
-    def _curve(self, steps: int, arrivals: int) -> Tensor:
-        return curve(self._membrane, self.gain, self._at, steps, arrivals)
-
     def _from_curve(self, source: Tensor, within: Tensor | None) -> Tensor:
-        weights, bias, _, delays = self._tensors(source)
+        tensors = self._tensors(source)
+        weights = tensors.weights
         assert weights is not None
+        delays = self._lowered.delays(tensors)
         steps = source.shape[2]
-        own = self._curve(steps, steps + delays.longest).to(weights, non_blocking=True)
+        own = curve(self._membrane, self.gain, self._readout.at, steps, steps + delays.longest)
+        own = own.to(weights, non_blocking=True)
         with contextlib.nullcontext() if torch.compiler.is_compiling() else full_precision(source.device):
             logits, _ = readout_forward(source, weights, by_delay(own, steps, delays).contiguous())
         if self._observer is not None:
@@ -111,7 +111,7 @@ class Readout(Synapses):
         if not self._has_bias:
             return logits
         shares = own[:, None, :steps, None]
-        return logits + bias * (shares if within is None else shares * within).sum(2)
+        return logits + tensors.per_neuron * (shares if within is None else shares * within).sum(2)
 
     def _report(self, outputs: Tensor, within: Tensor | None) -> Tensor:
         """Turn the outputs of each step, `[runs, batch, time, classes]`, into what the `mode` asks for."""
@@ -123,14 +123,16 @@ class Readout(Synapses):
 
     def _warn_if_too_short(self, source: Tensor, outputs: Tensor) -> None:
         if not self._is_checked(source):
-            delay = self._first if self._at is None else 0  # a later time sees what arrives after the trial
+            # A readout at a given time also sees what arrives after the trial.
+            delay = self._lowered.layer.delays.first if self.time is None else 0
             self._warn_if_silent(source, outputs, delay, _IF_SILENT if self.weight.any() else None)
 
     def _within(self, lengths: Lengths, source: Tensor) -> Tensor | None:
         """Return whether each step lies within its trial, `[batch, time, 1]`."""
         if lengths is None:
             return None
-        own, steps = _checked_lengths(lengths, *source.shape[1:3]), source.shape[2]
+        _, trials, steps, _ = source.shape
+        own = _checked_lengths(lengths, trials, steps)
         return (torch.arange(steps, device=source.device) < own.to(source.device)[:, None])[..., None]
 
 

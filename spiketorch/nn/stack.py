@@ -9,7 +9,7 @@ from torch import Tensor
 from spiketorch.checks import require
 from spiketorch.kernels.threads import thread_count
 from spiketorch.model.functions import engine_of
-from spiketorch.nn.base import LayerTensors, on_host
+from spiketorch.nn.base import on_host
 from spiketorch.nn.fused import Binding, StackFunction, flattened
 from spiketorch.nn.layers import SpikingLayer
 from spiketorch.nn.readout import Lengths, Readout
@@ -69,22 +69,30 @@ class Stack(torch.nn.Sequential):
 
 def _fused(layers: Sequence[Any], source: Tensor, lengths: Lengths, dropout: float) -> Tensor | None:
     """Return the readout's result. It is None if only the layers themselves can give it, or name the mistake."""
-    readout, tensors, pre = layers[-1], [], source.shape[3]
+    readout = layers[-1]
     for each in layers[1:]:
-        each._check_weight(source.device)
+        each._check_parameters(source.device)
+    tensors = []
+    pre = source.shape[3]
     for each in layers:
         if each.inputs != pre or each.weight.dtype != source.dtype:
             return None
         tensors.append(each._tensors(source))
         pre = each.weight.shape[-2]
-    within, has_curve = readout._within(lengths, source), readout._has_curve(lengths)
+    within = readout._within(lengths, source)
+    has_curve = readout._readout.has_curve(lengths is not None)
     if has_curve and within is not None:
         return None
     flat = flattened(tensors)
-    key = source.shape, source.dtype, has_curve, dropout, thread_count(), *(each._neurons for each in layers)
+    key = source.shape, source.dtype, has_curve, dropout, thread_count(), *(each._lowered for each in layers)
     key += tuple(each.shape for each in flat)
     if (binding := readout._bindings.pop(key, None)) is None:
-        binding = _bind(layers, tensors, source, has_curve, dropout)
+        engine = engine_of("numba", source.device, source.dtype)
+        lowered = [each._lowered for each in layers]
+        with on_host(), torch.inference_mode(False), torch.no_grad():
+            binding = Binding(
+                engine, source.detach(), lowered, tensors, has_lengths=within is not None, dropout=dropout
+            )
     readout._bindings[key] = binding  # the one that was used last comes last
     for old in list(readout._bindings)[:-_KEPT_BINDINGS]:
         readout._bindings.pop(old, None)
@@ -92,13 +100,3 @@ def _fused(layers: Sequence[Any], source: Tensor, lengths: Lengths, dropout: flo
     if (outputs := StackFunction.apply(binding, keys, source, *flat)) is None:
         return None
     return outputs.squeeze(2 if readout.runs else (0, 2)) if has_curve else readout._report(outputs, within)
-
-
-def _bind(
-    layers: Sequence[Any], tensors: list[LayerTensors], source: Tensor, has_curve: bool, dropout: float
-) -> Binding:
-    steps, engine = source.shape[2], engine_of("numba", source.device, source.dtype)
-    with on_host(), torch.inference_mode(False), torch.no_grad():
-        curve = layers[-1]._curve(steps, steps + tensors[-1].delays.longest) if has_curve else None
-        neurons = [each._neurons for each in layers[: len(layers) - has_curve]]
-        return Binding(engine, source.detach(), tensors, neurons=neurons, curve=curve, dropout=dropout)

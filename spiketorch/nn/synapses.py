@@ -1,18 +1,21 @@
 """The weights, delays and biases of a layer."""
 
+import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from spiketorch.checks import Count, InputError, NonNegative, Positive, checked, require, whole_steps
-from spiketorch.kernels.arguments import Delays
 from spiketorch.kernels.equations import as_float
-from spiketorch.model.delays import as_bank
+from spiketorch.model.chain import ChainLayer
 from spiketorch.model.neuron import readout_neuron
+from spiketorch.model.parameters import LearnedDelays
+from spiketorch.model.topology import Connection
 from spiketorch.model.weight_scale import weight_scale
-from spiketorch.nn.base import Layer, LayerTensors, on_host
+from spiketorch.nn.base import Layer, on_host
 from spiketorch.per_run import tabulate
 from spiketorch.tracing.neuron import Neuron
 
@@ -26,6 +29,10 @@ class Synapses(Layer):
     learn_delays: bool = False
     _first_delay: float | None = None
     _has_bias: bool
+    weight: Tensor
+    delay_fraction: Tensor
+    bias: Tensor | None
+    _fixed = (*Layer._fixed, "delays", "learn_delays")
     _assignable = (*Layer._assignable, "inputs", "delay_step")
     _stored = (*Layer._stored, "delay_step", "first_delay")
 
@@ -33,23 +40,32 @@ class Synapses(Layer):
         super().__init__()
         first_delay = checked("first_delay", first_delay, NonNegative | None)
         self._configure(_has_bias=checked("bias", bias, bool), _first_delay=first_delay, **settings)
-        leading = [self.runs] if self.runs else []
-        shape = *leading, self.inputs, self.outputs
-        self.weight = torch.nn.Parameter(torch.empty(*shape, 1 if self.learn_delays else self.delays))
-        if self.learn_delays:
-            self.delay_fraction = torch.nn.Parameter(torch.empty(shape))
-        self.bias = torch.nn.Parameter(torch.empty(*leading, self.outputs)) if bias else None
+        self._add_parameters()
+        if not bias:
+            self.bias = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release has no bias."""
         super().__setstate__(state if "_has_bias" in state else state | {"_has_bias": False, "bias": None})
 
-    def _derive(self) -> None:
+    def _check_settings(self) -> None:
         self._check(inputs=Count, delays=Count, delay_step=Positive, learn_delays=bool)
-        super()._derive()
-        self._spacing = whole_steps("delay_step", self.delay_step, self.dt)
-        self._first = whole_steps("first_delay", self.first_delay, self.dt)
+        super()._check_settings()
+        whole_steps("delay_step", self.delay_step, self.dt)
+        whole_steps("first_delay", self.first_delay, self.dt)
         require(self.delays > 1 or not self.learn_delays, "learn_delays needs delays of 2 or more, as a delay's range")
+
+    def _describe(self, sizes: Mapping[str, Any]) -> ChainLayer:
+        population = dataclasses.replace(self._population(sizes["outputs"]), has_bias=self._has_bias)
+        feed = Connection(
+            pre="input",
+            post=population.name,
+            delays=sizes["delays"],
+            first_delay=self.first_delay,
+            delay_step=self.delay_step,
+            transforms=(LearnedDelays.attribute,) if self.learn_delays else (),
+        )
+        return ChainLayer(population=population, inputs=self.inputs, feed=feed, runs=self.runs or 1, dt=self.dt)
 
     @property
     def first_delay(self) -> float:
@@ -62,11 +78,7 @@ class Synapses(Layer):
 
     def _sizes(self) -> dict[str, Any]:
         delays = self.delays if self.learn_delays else self.weight.shape[-1]
-        return super()._sizes() | {
-            "outputs": self.weight.shape[-2],
-            "delays": delays,
-            "learn_delays": self.learn_delays,
-        }
+        return super()._sizes() | {"outputs": self.weight.shape[-2], "delays": delays}
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"delays": self._sizes()["delays"]}
@@ -100,67 +112,58 @@ class Synapses(Layer):
         raise NotImplementedError
 
     def extra_repr(self) -> str:
-        names = ["delay_step", *["first_delay"] * (self._first != self._spacing), *["learn_delays"] * self.learn_delays]
+        delays = self._lowered.layer.delays
+        names = ["delay_step"]
+        if delays.first != delays.spacing:
+            names.append("first_delay")
+        if self.learn_delays:
+            names.append("learn_delays")
         sizes = self._sizes() if self.weight.ndim > 2 else vars(self)
         start = f"{self.inputs}, {sizes['outputs']}, delays={sizes['delays']}{', bias=True' * (self.bias is not None)}"
         return f"{start}, {self._options_text(*names, *self._own_options())}"
 
-    def _positions(self) -> Tensor:
-        """Return the learned delays as positions in the bank. They are first clamped, as an update may overshoot."""
-        self.delay_fraction.data.clamp_(0, 1)
-        return self.delay_fraction * (self.delays - 1)
-
     @property
     def learned_delays(self) -> Tensor | None:
         """With `learn_delays`, the delays `[..., inputs, outputs]` in ms, as `eval()` rounds them."""
-        return self.first_delay + self._positions().detach().round() * self.delay_step if self.learn_delays else None
-
-    def _weights(self, rounded: bool = False) -> Tensor:
-        """Return the weights `[runs, pre, post, delay]`. Learned delays are `rounded` also in evaluation mode."""
         if not self.learn_delays:
-            return self._by_run(self.weight)
-        positions = self._positions() if self.training and not rounded else self._positions().round()
-        return self._by_run(as_bank(self.weight[..., 0], positions, self.delays))
-
-    def _bias(self) -> Tensor | None:
-        name, bias = type(self).__name__, self.bias
-        if (bias is not None) != self._has_bias:
-            raise InputError(f"a {name} cannot gain or lose its bias. Create it with bias=True or bias=False")
-        if bias is not None and bias.shape != (shape := self.weight.shape[:-3] + self.weight.shape[-2:-1]):
-            raise InputError(f"{name}.bias must have the shape {list(shape)}, not {list(bias.shape)}")
-        return bias if self.runs or bias is None else bias[None]
-
-    def _recurrent_weights(self) -> Tensor | None:
-        return None
-
-    def _tensors(self, like: Tensor) -> LayerTensors:
-        weights, recurrent = self._weights(), self._recurrent_weights()
-        delays = Delays(weights.shape[3], self._first, self._spacing, 0 if recurrent is None else recurrent.shape[3])
-        rows = self._neurons.with_field_rows(self._bias(), self._field_rows(), weights)
-        if (
-            not rows.shape[1] and rows.shape[2] != weights.shape[2]
-        ):  # the weight may have been replaced by one with other outputs
-            rows = rows.new_empty(len(rows), 0, weights.shape[2])
-        return LayerTensors(weights, rows, recurrent, delays)
+            return None
+        positions = self._values(rounded=True)[LearnedDelays.attribute].detach()
+        return self.first_delay + (positions if self.runs else positions[0]) * self.delay_step
 
     def _checked(self, inputs: Tensor) -> Tensor:
-        """Check the inputs and the weight. Returns the inputs in its dtype, as `[runs|1, batch, time, inputs]`."""
+        """Check the inputs and the parameters. Returns the inputs in their dtype, `[runs|1, batch, time, inputs]`."""
         source = self._batch_first(inputs, [self.inputs])
-        self._check_weight(source.device)
+        self._check_parameters(source.device)
         return as_float(source, self.weight)
 
-    def _check_weight(self, device: torch.device) -> None:
-        name, weight = type(self).__name__, self.weight
-        leading = (self.runs, self.inputs) if self.runs else (self.inputs,)
+    def _check_parameters(self, device: torch.device | None = None) -> None:
+        """The weight may have other numbers of outputs and delays than it began with, if the others fit it."""
+        name = type(self).__name__
+        weight = self.weight
+        runs = (self.runs,) if self.runs else ()
         if self.learn_delays and weight.shape != (*self.delay_fraction.shape, 1):
             raise InputError(f"with learn_delays, {name}.weight must have the shape {[*self.delay_fraction.shape, 1]}")
-        if weight.shape[:-2] != leading or weight.numel() == 0:
+        if weight.shape[:-2] != (*runs, self.inputs) or weight.numel() == 0:
+            self._refuse_shape("weight", [*runs, self.inputs, self.outputs, self.delays], "inputs, outputs, delays")
+        if weight.dtype not in (torch.float32, torch.float64) or device not in (None, weight.device):
             raise InputError(
-                f"{name}.weight must have the shape {[*leading, self.outputs, self.delays]}, which ends in [inputs, "
-                f"outputs, delays], not {list(weight.shape)}. For the weight of a Linear, use weight.T[..., None]"
-            )
-        if weight.dtype not in (torch.float32, torch.float64) or device != weight.device:
-            raise InputError(
-                f"{name} needs float32 or float64 weights on the device of its inputs, {device}, "
+                f"{name} needs float32 or float64 weights on the device of its inputs, {device or weight.device}, "
                 f"but they are {weight.dtype} on {weight.device}"
             )
+        if (self.bias is not None) != self._has_bias:
+            raise InputError(f"a {name} cannot gain or lose its bias. Create it with bias=True or bias=False")
+        _, *others = self._lowered.layer.parameters
+        for parameter in others:
+            tensor = getattr(self, parameter.module_name)
+            delays = tensor.shape[-1] if tensor.ndim == weight.ndim and tensor.numel() else parameter.shape[-1]
+            sizes = {"pre": self.inputs, "post": weight.shape[-2], "delay": delays}
+            expected = [*runs, *(sizes[each] for each in parameter.dimensions)]
+            if list(tensor.shape) != expected:
+                self._refuse_shape(parameter.module_name, expected, ", ".join(parameter.dimensions))
+
+    def _refuse_shape(self, name: str, expected: list[int], dimensions: str) -> None:
+        advice = ". For the weight of a Linear, use weight.T[..., None]" if "delay" in dimensions else ""
+        raise InputError(
+            f"{type(self).__name__}.{name} must have the shape {expected}, which ends in [{dimensions}], "
+            f"not {list(getattr(self, name).shape)}{advice}"
+        )

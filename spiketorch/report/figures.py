@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from spiketorch.checks import require
-from spiketorch.model.network import Network
+from spiketorch.model.network import Network, chain_of
 from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, clip_top, panels, plot_mean
 from spiketorch.statistics import BEST_EPOCH, Arrays, curve_shape, error_name, for_display, main_measure, measures
 from spiketorch.tasks.task import Task, example_trials
@@ -49,7 +49,7 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     patterns, inputs, targets = example_trials(task, run)
     layers = network.select([run]).simulate(inputs[None])
     spikes = [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)]
-    return raster(spikes, task._example_names(patterns), task.dt, readout=bool(network.readout_gain))
+    return raster(spikes, task._example_names(patterns), task.dt, readout=chain_of(network).readout is not None)
 
 
 def raster(layers: Sequence[np.ndarray], patterns: Sequence[str], dt: float, readout: bool = False) -> Figure:

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.checks import InputError, Settings
+from spiketorch.checks import InputError, Settings, require
 from spiketorch.statistics import curve_shape
+from spiketorch.store.positional_state import stored_state
 from spiketorch.store.run_folder import atomic_write
-from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
+from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings, upgraded_state
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,16 +24,31 @@ class Checkpoint:
     settings: Settings
     data_checksum: int
     step_checksum: int  # of a user's neurons, or 0
-    weights: list[Tensor]
-    per_neuron: list[Tensor]  # biases and fields
-    moments: list[Tensor]  # the optimiser's
-    extra: list[Tensor]  # recurrent weights, learned delays, and the best epoch with its parameters
+    state: dict[str, Tensor]  # the learner's tensors by name, each with the runs first
     curves: dict[str, np.ndarray]
     train_seconds: float
+    version: int = FORMAT_VERSION  # of the names in `state`
 
     @property
     def epoch(self) -> int:
         return curve_shape(self.curves)[0]
+
+    def state_like(self, expected: Mapping[str, Tensor], runs: range, path: Path) -> dict[str, Tensor]:
+        """Return some `runs` of each tensor that is `expected`. One that is missing or unfit is refused by its name."""
+        state = upgraded_state(self.state, self.version, list(expected))
+        found = {}
+        for name, like in expected.items():
+            require(isinstance(state.get(name), Tensor), f"{path} is damaged: it lacks the tensor {name}")
+            shape = state[name].shape
+            require(
+                shape and shape[0] >= runs.stop and shape[1:] == like.shape[1:],
+                f"{path} is damaged: its tensor {name} has the shape {list(shape)}, "
+                f"and not {['runs', *like.shape[1:]]} with at least {runs.stop} runs",
+            )
+            found[name] = state[name][runs.start : runs.stop]
+        unused = ", ".join(name for name in state if name not in expected)
+        require(not unused, f"{path} does not fit its settings: they have no use for its tensors {unused}")
+        return found
 
     def save(self, path: Path) -> None:
         content = {
@@ -40,10 +57,7 @@ class Checkpoint:
             "settings": json.loads(json.dumps(self.settings)),
             "data_checksum": self.data_checksum,
             "step_checksum": self.step_checksum,
-            "weights": self.weights,
-            "per_neuron": self.per_neuron,
-            "moments": self.moments,
-            "extra": self.extra,
+            "state": self.state,
             "curves": {name: torch.from_numpy(curve) for name, curve in self.curves.items()},
             "train_seconds": self.train_seconds,
         }
@@ -62,10 +76,8 @@ class Checkpoint:
                 settings=upgraded_settings(dict(content["settings"]), content["format_version"]),
                 data_checksum=content["data_checksum"],
                 step_checksum=content.get("step_checksum", 0),
-                weights=list(content["weights"]),
-                per_neuron=list(content.get("per_neuron", ())),
-                moments=list(content.get("moments", ())),
-                extra=list(content.get("extra", ())),
+                state=stored_state(content),
+                version=content["format_version"],
                 curves={name: curve.numpy() for name, curve in content["curves"].items()},
                 train_seconds=float(content["train_seconds"]),
             )

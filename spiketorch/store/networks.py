@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from spiketorch.checks import InputError, Settings
-from spiketorch.model.network import Network, fields_of
+from spiketorch.checks import InputError, Settings, require
+from spiketorch.model.chain import ChainLayer
+from spiketorch.model.network import Network, as_arguments, chain_of, values_by_layer
 from spiketorch.model.neuron import LIF, is_lif
+from spiketorch.model.parameters import FIELDS, Values
 from spiketorch.neurons.names import BUILT_IN
 from spiketorch.per_run import distinct, tabulate
 from spiketorch.statistics import Arrays, numbered_arrays
@@ -20,23 +23,30 @@ from spiketorch.tracing.stored import StoredNeuron, step_as_data
 from spiketorch.tracing.tracer import Untraceable
 
 LIF_COLUMNS = ("rest", "threshold", "reset", "tau", "tau_synapse")  # of the array `neuron`
-_OPTIONAL = "recurrent_weights", "learned_delays"  # of some layers
+_SETTINGS = "delay_step", "weight_limit", "readout_gain", "readout_time"  # of `Network`, where they are not None
 _NAMES = {cls: name for name, cls in BUILT_IN.items()}
+
+
+def _array_name(parameter: str) -> str:
+    """Return the name in `results.npz` of a parameter such as `layer_0/bias`."""
+    layer, _, key = parameter.removeprefix("layer_").partition("/")
+    return f"field_{layer}_{key.removeprefix(FIELDS)}" if key.startswith(FIELDS) else f"{key}_{layer}"
 
 
 def as_arrays(network: Network) -> tuple[Settings, dict[str, np.ndarray]]:
     """Return the arrays that all runs share, and those with a part for each run."""
-    names = ("delay_step", "weight_limit", "readout_gain", "readout_time")
-    shared = {name: value for name in names if (value := getattr(network, name))}
-    by_run = {f"weights_{layer}": each.numpy() for layer, each in enumerate(network.weights)}
-    for layer, (bias, fields) in enumerate(zip(network.biases, network.fields, strict=True)):
-        by_run[f"neurons_{layer}"] = np.array([json.dumps(each).encode() for each in _descriptions(network, layer)])
-        by_run |= {f"field_{layer}_{name}": each.numpy() for name, each in fields.items()}
-        by_run |= {} if bias is None else {f"bias_{layer}": bias.numpy()}
-    for name in _OPTIONAL:
-        by_run |= {f"{name}_{i}": each.numpy() for i, each in enumerate(getattr(network, name)) if each is not None}
-    if network.readout_gain:
-        shared["readout_mode"] = network.readout_mode
+    chain = chain_of(network)
+    shared = {name: value for name in _SETTINGS if (value := getattr(network, name))}
+    shared["parameter_names"] = []
+    by_run = {}
+    for index, (layer, values) in enumerate(zip(chain.layers, values_by_layer(network), strict=True)):
+        by_run[f"neurons_{index}"] = np.array([json.dumps(each).encode() for each in _descriptions(layer, values)])
+        for parameter in layer.parameters:
+            name = layer.name_of(parameter.key)
+            shared["parameter_names"].append(name)
+            by_run[_array_name(name)] = values[parameter.key].numpy()
+    if chain.readout:
+        shared["readout_mode"] = chain.readout.mode
     if network.first_delay:
         shared["first_delay"] = [network.delay_step if each is None else each for each in network.first_delay]
     if network.weight_scales is not None:
@@ -50,15 +60,16 @@ def as_arrays(network: Network) -> tuple[Settings, dict[str, np.ndarray]]:
     return shared, by_run
 
 
-def _descriptions(network: Network, layer: int) -> list[Settings]:
+def _descriptions(layer: ChainLayer, values: Values) -> list[Settings]:
     """Describe a layer's neuron in each run. A step with derived rows is traced with each run's own fields."""
-    fields, known, result = fields_of(network, layer), dict[int, Settings](), []
+    fields = layer.fields
+    known: dict[int, Settings] = {}
+    result = []
     for run, own in enumerate(fields.index.tolist()):
         if own not in known or (known[own].get("step") or {}).get("derived"):
-            values = {name: each[run].detach() for name, each in network.fields[layer].items()}
-            known[own] = _description(
-                fields.neurons[own], functools.partial(step_as_data, dt=network.dt, neurons=fields.size, fields=values)
-            )
+            of_run = {name: values[FIELDS + name][run].detach() for name in fields.learns}
+            as_data = functools.partial(step_as_data, dt=layer.dt, neurons=layer.size, fields=of_run)
+            known[own] = _description(fields.neurons[own], as_data)
         result.append(known[own])
     return result
 
@@ -78,7 +89,8 @@ def _description(neuron: Any, as_data: Any) -> Settings:
 def step_checksum(network: Network) -> int:
     """Return a checksum of the steps of a user's neurons in the first run, by which a resume notices an edit."""
     first = network.select([0])
-    steps = [step for layer in range(len(first.weights)) if (step := _descriptions(first, layer)[0].get("step"))]
+    layers = zip(chain_of(first).layers, values_by_layer(first), strict=True)
+    steps = [step for layer, values in layers if (step := _descriptions(layer, values)[0].get("step"))]
     return zlib.crc32("".join(step["graph"] + str([f"{x:.6g}" for x in step["scalars"]]) for step in steps).encode())
 
 
@@ -91,33 +103,33 @@ def from_arrays(arrays: Arrays, what: object) -> Network:
 
 
 def _network(arrays: Arrays) -> Network:
-    weights, texts = numbered_arrays(arrays, "weights"), numbered_arrays(arrays, "neurons")
+    texts = numbered_arrays(arrays, "neurons")
     neurons = []
     for each in texts:
         unique, index = np.unique(each, return_inverse=True)
         own = [_neuron(json.loads(text)) for text in unique]
         neurons.append(own[0] if len(own) == 1 else [own[i] for i in index])
-
-    def tensor(name: str) -> Any:
-        return torch.from_numpy(arrays[name]) if name in arrays else None
-
-    names = ("dt", "delay_step", "weight_limit", "readout_gain", "readout_time", "readout_mode", "first_delay")
-    settings: Settings = {name: arrays[name].tolist() for name in names if name in arrays}
-    settings |= {name: [tensor(f"{name}_{layer}") for layer in range(len(weights))] for name in _OPTIONAL}
-    firsts = (each[0] if isinstance(each, list) else each for each in neurons)
-    return Network(
-        list(map(torch.from_numpy, weights)),
+    values: dict[str, dict[str, Tensor]] = {f"layer_{index}": {} for index in range(len(texts))}
+    for name in arrays["parameter_names"].tolist():
+        require(_array_name(name) in arrays, f"the array {_array_name(name)} is missing")
+        layer, _, key = name.partition("/")
+        values[layer][key] = torch.from_numpy(arrays[_array_name(name)])
+    settings = {
+        name: arrays[name].tolist() for name in (*_SETTINGS, "dt", "readout_mode", "first_delay") if name in arrays
+    }
+    network = Network(
+        **as_arguments(list(values.values())),
         neuron=neurons[0],
         layer_neurons=[
             None if np.array_equal(text, texts[0]) else own for text, own in zip(texts, neurons, strict=True)
         ],
-        biases=[tensor(f"bias_{layer}") for layer in range(len(weights))],
-        fields=[
-            {name: tensor(f"field_{i}_{name}") for name in per_neuron_fields(each)} for i, each in enumerate(firsts)
-        ],
-        weight_scales=tensor("weight_scales"),
+        weight_scales=torch.from_numpy(arrays["weight_scales"]) if "weight_scales" in arrays else None,
         **settings,
     )
+    # A `Network` draws the fields that it is not given, and ignores a key that it does not know.
+    for (layer, stored), used in zip(values.items(), values_by_layer(network), strict=True):
+        require(set(stored) == set(used), f"{layer} must have the parameters {sorted(used)}, not {sorted(stored)}")
+    return network
 
 
 def _neuron(description: Settings) -> Neuron:

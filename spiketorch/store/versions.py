@@ -4,22 +4,27 @@ To change a stored format, append a `Migration` to `MIGRATIONS`. That raises `FO
 """
 
 import json
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from spiketorch.checks import Settings, require
+from spiketorch.store.positional_state import named_state
 
 
 class Migration(NamedTuple):
-    """The step from one format version to the next, for a run's settings and for the arrays of `results.npz`.
+    """The step from one format version to the next: for the settings, for `results.npz`, and for a checkpoint's state.
 
     A new setting gets the value that does what the older release did, whatever its default has become since.
     """
 
     settings: Callable[[Settings], Settings]
     arrays: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]
+    # This one also gets the names of the tensors that the job expects.
+    state: Callable[[dict[str, Tensor], Sequence[str]], dict[str, Tensor]] = lambda state, names: state
 
 
 def require_version(version: Any, what: object) -> None:
@@ -43,6 +48,13 @@ def upgraded_arrays(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for migration in MIGRATIONS[int(arrays["format_version"]) - 1 :]:
         arrays = migration.arrays(arrays)
     return arrays
+
+
+def upgraded_state(state: dict[str, Tensor], version: int, names: Sequence[str]) -> dict[str, Tensor]:
+    """Bring the tensors of a checkpoint up to the current format."""
+    for migration in MIGRATIONS[version - 1 :]:
+        state = migration.state(state, names)
+    return state
 
 
 def _settings_1_to_2(settings: Settings) -> Settings:
@@ -113,6 +125,25 @@ def _arrays_2_to_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return arrays | {name.replace("weights", "neurons"): texts for name in arrays if name.startswith("weights_")}
 
 
+def _settings_3_to_4(settings: Settings) -> Settings:
+    return settings
+
+
+def _arrays_3_to_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Version 4 added the names of the networks' parameters."""
+    names = []
+    for name in arrays:
+        if found := re.fullmatch(r"(weights|bias|recurrent_weights|learned_delays)_(\d+)", name):
+            names.append(f"layer_{found[2]}/{found[1]}")
+        elif found := re.fullmatch(r"field_(\d+)_(.+)", name):
+            names.append(f"layer_{found[1]}/fields/{found[2]}")
+    return arrays | ({"parameter_names": np.array(names)} if names else {})
+
+
 # Entry i leads from version i + 1 to version i + 2.
-MIGRATIONS = [Migration(_settings_1_to_2, _arrays_1_to_2), Migration(_settings_2_to_3, _arrays_2_to_3)]
+MIGRATIONS = [
+    Migration(_settings_1_to_2, _arrays_1_to_2),
+    Migration(_settings_2_to_3, _arrays_2_to_3),
+    Migration(_settings_3_to_4, _arrays_3_to_4, named_state),
+]
 FORMAT_VERSION = len(MIGRATIONS) + 1

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spiketorch.checks import require
 from spiketorch.learning.losses import Loss, SquaredError
+from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.statistics import Arrays, Estimate
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.baselines import ridge_regression
@@ -42,8 +43,10 @@ class RegressionTask(Task):
     def _trained(self) -> np.ndarray:
         return self._training
 
-    def _loss(self, readout_mode: str | None) -> Loss:
-        require(readout_mode == "steps", "this task has a target for each step. Set network.readout_mode=steps")
+    def _loss(self, readout: ReadoutPopulation | None) -> Loss:
+        require(
+            readout and readout.mode == "steps", "this task has a target for each step. Set network.readout_mode=steps"
+        )
         return SquaredError(self._windows.array)
 
     def _example_patterns(self) -> list[int]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spiketorch.checks import require
 from spiketorch.learning.losses import Loss, SquaredError, StepCrossEntropy
+from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.statistics import Arrays, by_side, final_scores
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.sequence_coding import SequenceCoding
@@ -41,10 +42,12 @@ class SequenceTask(Task):
     def _input_scales(self) -> np.ndarray:
         return self._scales[None]
 
-    def _loss(self, readout_mode: str | None) -> Loss:
+    def _loss(self, readout: ReadoutPopulation | None) -> Loss:
         if not self._targets.by_step:
-            return super()._loss(readout_mode)
-        require(readout_mode == "steps", "this task has a target for each step. Set network.readout_mode=steps")
+            return super()._loss(readout)
+        require(
+            readout and readout.mode == "steps", "this task has a target for each step. Set network.readout_mode=steps"
+        )
         kind, array, names = self._targets
         return SquaredError(array) if kind == "values" else StepCrossEntropy(len(names), array)
 

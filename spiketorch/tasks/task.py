@@ -12,7 +12,8 @@ from spiketorch.checks import Bound, Count, NonNegative, Positive, checked, requ
 from spiketorch.kernels.events import Events
 from spiketorch.learning.losses import CrossEntropy, ErrorSums, Loss, TargetTrains
 from spiketorch.memory import require_memory
-from spiketorch.model.network import as_spikes
+from spiketorch.model.readout import ReadoutPopulation
+from spiketorch.model.simulation import as_spikes
 from spiketorch.rng import Rng, Runs, run_numbers
 from spiketorch.statistics import AVERAGED, LAST_EPOCHS, Arrays, Estimate, curve_shape, final_scores
 from spiketorch.tasks.analysis import Analysis
@@ -39,6 +40,7 @@ class TaskShape(NamedTuple):
     step_targets: Literal["labels", "values"] | None = None  # if each step has a target
     sequences: bool = False  # whether the inputs are arrays over time, which may hold real numbers
     validates: bool = False  # whether it has a validation set
+    counted: bool = False  # whether an input can be more than one spike in a step, or a real number
 
     def memory_estimate(self, runs: int) -> int:
         """Return the bytes that drawing the task for so many runs takes."""
@@ -138,7 +140,7 @@ class Task:
         spikes = len(self._events.codes) // sets if self._events else None
         return TaskShape(
             patterns, steps, inputs, classes, outputs, sets == 1, presentations=draws, spikes=spikes,
-            validates=self.validation is not None,
+            validates=self.validation is not None, counted=bool(self._events and self._events.counted),
         )  # fmt: skip
 
     def _trained(self) -> np.ndarray:
@@ -156,15 +158,15 @@ class Task:
         """Return the steps of each pattern, if the task states them."""
         return None
 
-    def _loss(self, readout_mode: str | None) -> Loss:
-        """Return the loss for a readout with this mode, or for None that of output neurons which fire."""
-        if readout_mode is None:
+    def _loss(self, readout: ReadoutPopulation | None) -> Loss:
+        """Return the loss for a readout, or for None that of output neurons which fire."""
+        if readout is None:
             return TargetTrains(
                 trains=self.targets, dt=self.dt, tau_c=self.tau_c, has_tolerance=self.tolerance is not None,
                 has_split=self.held_out is not None,
             )  # fmt: skip
         require(
-            readout_mode != "steps",
+            readout.mode != "steps",
             "network.readout_mode=steps needs a target for each step, but this task has a label for each trial. "
             "Set it to mean or max",
         )

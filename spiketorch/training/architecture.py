@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -13,10 +13,10 @@ from torch import Tensor
 from spiketorch.checks import Count, Index, NonNegative, Positive, require, validate
 from spiketorch.kernels.arguments import ReadoutMode
 from spiketorch.memory import require_memory
-from spiketorch.model.delays import as_bank
-from spiketorch.model.layer_neurons import Fields
-from spiketorch.model.network import Network, delays_at, draw_fields, fields_of
+from spiketorch.model.chain import Chain, ChainLayer
+from spiketorch.model.network import Network, as_arguments, chain_of
 from spiketorch.model.neuron import LIF, is_lif, is_plain_lif
+from spiketorch.model.parameters import FIELDS, WEIGHTS, Values
 from spiketorch.model.readout import low_pass
 from spiketorch.model.weight_scale import weight_scale
 from spiketorch.per_run import PerRun, distinct
@@ -118,9 +118,11 @@ class Architecture:
 
     def _of_layer(self, values: Sequence[Any] | None, layer: int) -> Any:
         """Pick from one value, from two for the hidden layers and the output, or from one for each layer."""
-        return (
-            (values[-1] if layer == len(self.hidden) else values[layer if len(values) > 2 else 0]) if values else None
-        )
+        if not values:
+            return None
+        if layer == len(self.hidden):
+            return values[-1]
+        return values[layer if len(values) > 2 else 0]
 
     def _delays(self, layer: int) -> int:
         return self.output_delays if self.output_delays and layer == len(self.hidden) else self.delays
@@ -134,84 +136,90 @@ class Architecture:
 
     def draw(self, task: Task, neuron: PerRun[Neuron] | None = None) -> Network:
         """Draw an untrained network for each of the task's runs, with weights and fields from the task's seed."""
-        rng, sizes, layers = rng_of(task), self._sizes(task._shape()), range(len(self.hidden) + 1)
-        count = sum(sizes[i + 1] * (sizes[i] * self._delays(i) + sizes[i + 1] * self._recurrent(i)) for i in layers)
-        needed = (24 if self.initial_sd else 9) * len(rng) * count
+        rng = rng_of(task)
+        shape = task._shape()
+        needed = (24 if self.initial_sd else 9) * len(rng) * count_weights(self, shape)
         require_memory(f"the weights of runs={len(rng)}", {WEIGHT_SETTINGS: needed})
-        weights, positions = zip(*(self._input_weights(rng, sizes, i, task) for i in layers), strict=True)
-        network = self._network(weights, neuron or LIF(), task.dt)
-        fields = [fields_of(network, layer) for layer in layers]
-        scales = self._scales(fields[: -1 if self.readout_gain else None], len(rng), task.dt)
-        recurrent = [self._recurrent_weights(rng, sizes[i + 1], i) for i in layers]
-        for layer, scale in enumerate(() if scales is None else scales.T):
-            for each in filter(torch.is_tensor, (weights[layer], recurrent[layer])):
-                each *= scale[:, None, None, None]
-        if scales is None and not any((*network.fields, *self.recurrent, *self.learn_delays)):
-            return network
-        return replace(
-            network, fields=[draw_fields(fields[i], rng, i) for i in layers], weight_scales=scales,
-            recurrent_weights=recurrent,
-            learned_delays=[None if each is None else delays_at(network, i, each) for i, each in enumerate(positions)],
-        )  # fmt: skip
+        chain = chain_of(self._empty_network(shape, neuron or LIF(), task.dt, len(rng)))
+        scales = self._scales(chain)
+        values = []
+        for index, layer in enumerate(chain.layers):
+            drawn = self._draw_layer(rng, layer, index, task)
+            if scales is not None:
+                for weights in layer.weights:
+                    drawn[weights.key] *= scales[:, index, None, None, None]
+            values.append(layer.stored_values(drawn))
+        return self._network(values, neuron or LIF(), task.dt, scales)
 
-    def _input_weights(self, rng: Rng, sizes: Sequence[int], layer: int, task: Task) -> tuple[Tensor, Tensor | None]:
-        """Draw a layer's weights and, if it learns its delays, the position of each in the bank."""
-        delays, learns = self._delays(layer), self._learns_delays(layer)
-        draw, shape = (
-            self._normal if self.initial_sd else self._uniform,
-            (*sizes[layer : layer + 2], 1 if learns else delays),
-        )
-        weights = torch.from_numpy(draw(rng.fork("weights", layer), shape, layer, task))
-        if not learns:
-            return weights, None
-        positions = torch.from_numpy(rng.fork("delays", layer).uniform(*shape[:2]) * delays).floor()
-        return as_bank(weights[..., 0], positions, delays), positions
+    def _draw_layer(self, rng: Rng, layer: ChainLayer, index: int, task: Task) -> dict[str, Tensor]:
+        """Draw the learned values of each parameter in a layer's table."""
+        draw = self._normal if self.initial_sd else self._uniform
+        shapes = {each.key: each.shape for each in layer.parameters}
+        drawn = {WEIGHTS: torch.from_numpy(draw(rng.fork("weights", index), shapes[WEIGHTS], index, task))}
+        if self._learns_delays(index):
+            uniform = rng.fork("delays", index).uniform(layer.inputs, layer.size)
+            drawn["learned_delays"] = torch.from_numpy(uniform * layer.delays.number).floor()
+        if layer.population.has_bias:
+            drawn["bias"] = drawn[WEIGHTS].new_zeros(len(rng), layer.size)
+        if layer.loop:
+            drawn["recurrent_weights"] = self._recurrent_weights(rng.fork("recurrent weights", index), layer)
+        return drawn | {FIELDS + name: each for name, each in layer.fields.draw(rng, index).items()}
 
-    def _recurrent_weights(self, rng: Rng, size: int, layer: int) -> Any:
-        if not (delays := self._recurrent(layer)):
-            return None
-        matrices = (
-            rng.fork("recurrent weights", layer).orthogonal(delays, size) * self.recurrent_gain / math.sqrt(delays)
-        )
+    def _recurrent_weights(self, rng: Rng, layer: ChainLayer) -> Tensor:
+        delays = layer.delays.recurrent
+        matrices = rng.orthogonal(delays, layer.size) * self.recurrent_gain / math.sqrt(delays)
         return torch.from_numpy(matrices.clip(-self.weight_limit, self.weight_limit)).permute(0, 2, 3, 1).contiguous()
 
-    def _outline(self, shape: TaskShape, neurons: Sequence[Neuron], dt: float) -> Network:
-        """Return a network that has the neurons and the delays of a drawn one, and takes next to no memory."""
-        kinds = sorted(neurons, key=is_plain_lif)[:1]  # the least plain of a sweep
-        sizes, zeros = list(pairwise((1, *self._sizes(shape)[1:]))), torch.zeros(()).expand
-        network = self._network([zeros(1, pre, post, 1) for pre, post in sizes], kinds, dt)
-        own = [zeros(1, post, post, n) if (n := self._recurrent(i)) else None for i, (_, post) in enumerate(sizes)]
-        return replace(network, recurrent_weights=own)
+    def _empty_network(self, shape: TaskShape, neuron: PerRun[Neuron], dt: float, runs: int) -> Network:
+        """Return a network with the topology of a drawn one. Its weights are zeros that take no memory."""
+        zeros = torch.zeros(()).expand
+        values = []
+        for index, (pre, post) in enumerate(pairwise(self._sizes(shape))):
+            own = {WEIGHTS: zeros(runs, pre, post, self._delays(index))}
+            if self._learns_delays(index):
+                first = self._of_layer(self.first_delay, index)
+                shortest = torch.tensor(self.delay_step if first is None else first, dtype=torch.float64)
+                own["learned_delays"] = shortest.expand(runs, pre, post)
+            if self._of_layer(self.bias, index):
+                own["bias"] = zeros(runs, post)
+            if self._recurrent(index):
+                own["recurrent_weights"] = zeros(runs, post, post, self._recurrent(index))
+            values.append(own)
+        return self._network(values, neuron, dt, None)
 
-    def _network(self, weights: Sequence[Tensor], neuron: PerRun[Neuron], dt: float) -> Network:
-        layers, runs = range(len(weights)), len(weights[0])
+    def _network(self, values: Sequence[Values], neuron: PerRun[Neuron], dt: float, scales: Tensor | None) -> Network:
+        layers = range(len(values))
+        runs = len(values[0][WEIGHTS])
         own = [self._of_layer(self.neurons, layer) for layer in layers]
         if self.readout_tau:
             own[-1] = low_pass(self.readout_tau, dt)
         elif self.readout_gain and not all(map(is_lif, distinct("neuron", own[-1] or neuron, runs)[0])):
             own[-1] = self.reference_lif
         return Network(
-            weights,
+            **as_arguments(values),
             neuron=neuron,
             layer_neurons=own,
             dt=dt,
             first_delay=[self._of_layer(self.first_delay, layer) for layer in layers] if self.first_delay else None,
-            biases=[torch.zeros_like(weights[i][:, 0, :, 0]) if self._of_layer(self.bias, i) else None for i in layers],
-            **{name: getattr(self, name) for name in ("delay_step", "weight_limit", "readout_gain", "readout_time")},
+            delay_step=self.delay_step,
+            weight_limit=self.weight_limit,
+            weight_scales=scales,
+            readout_gain=self.readout_gain,
+            readout_time=self.readout_time,
             readout_mode=self.readout_mode,
         )
 
-    def _scales(self, spiking: Sequence[Fields], runs: int, dt: float) -> Tensor | None:
+    def _scales(self, chain: Chain) -> Tensor | None:
         """Return the `Network.weight_scales` for the neurons of the spiking layers."""
+        spiking = [layer.fields for layer in chain.layers if not layer.readout]
         initial = (self.initial_sd + self.initial_gain, self.initial_min, self.initial_max)
-        default = initial == ((), Architecture.initial_min, Architecture.initial_max)
-        wanted = default if self.scale_to_neuron is None else self.scale_to_neuron
+        is_default = initial == ((), Architecture.initial_min, Architecture.initial_max)
+        wanted = is_default if self.scale_to_neuron is None else self.scale_to_neuron
         if not wanted or all(is_lif(each) for fields in spiking for each in fields.neurons):
             return None
-        scales, reference = (
-            torch.ones(runs, len(self.hidden) + 1, dtype=torch.float64),
-            self.reference_lif or LIF(tau=max(LIF.tau, dt)),
-        )
+        dt = chain.output.dt
+        reference = self.reference_lif or LIF(tau=max(LIF.tau, dt))
+        scales = torch.ones(chain.output.runs, len(chain.layers), dtype=torch.float64)
         for layer, fields in enumerate(spiking):
             found = [weight_scale(each, reference, dt, fields.size) for each in fields.neurons]
             scales[:, layer] = torch.tensor(found, dtype=torch.float64)[fields.index]
@@ -228,7 +236,8 @@ class Architecture:
         return values
 
     def _normal(self, rng: Rng, shape: tuple[int, ...], layer: int, task: Task) -> np.ndarray:
-        mean, sd = self._of_layer(self.initial_mean, layer) or 0.0, self._of_layer(self.initial_sd, layer)
+        mean = self._of_layer(self.initial_mean, layer) or 0.0
+        sd = self._of_layer(self.initial_sd, layer)
         values = rng.normal(*shape) * sd + mean if sd else np.full((len(rng), *shape), mean)
         return self._scaled_to_inputs(values, layer, task)
 
@@ -236,3 +245,14 @@ class Architecture:
         if layer == 0:
             values *= task._input_scales()[..., None, None]
         return values.clip(-self.weight_limit, self.weight_limit, out=values)
+
+
+def count_weights(architecture: Architecture, shape: TaskShape) -> int:
+    """Return the number of weights in one network."""
+    layers = enumerate(pairwise(architecture._sizes(shape)))
+    return sum(post * (pre * architecture._delays(i) + post * architecture._recurrent(i)) for i, (pre, post) in layers)
+
+
+def outline(architecture: Architecture, shape: TaskShape, neurons: Sequence[Neuron], dt: float) -> Chain:
+    """Return the layers of one network without drawing it. It has the least plain of a sweep's `neurons`."""
+    return chain_of(architecture._empty_network(shape, min(neurons, key=is_plain_lif), dt, runs=1))

@@ -1,5 +1,6 @@
 """Training and testing from Python."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,19 +13,19 @@ from tqdm import tqdm
 from spiketorch.checks import Index, checked, note, require
 from spiketorch.kernels.selection import select_engine
 from spiketorch.learning.method import HiddenRule, Method
-from spiketorch.learning.optimizers import Adam, Optimizer, PlainSum
+from spiketorch.learning.optimizers import Adam, Optimizer
 from spiketorch.learning.regularizer import Regularizer
-from spiketorch.learning.rules import ReSuMe, Rule
+from spiketorch.learning.rules import Rule
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
-from spiketorch.model.network import Network, engine_for
+from spiketorch.model.network import Network, chain_of, engine_for
 from spiketorch.per_run import PerRun
 from spiketorch.statistics import Estimate, estimate_columns, final_scores, first_runs, measure_names
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Evaluation, Task, count_real_runs
 from spiketorch.training import costs, health
 from spiketorch.training.history import train_to_end
-from spiketorch.training.memory_estimate import MemoryEstimate, neuron_needs
+from spiketorch.training.memory_estimate import MemoryEstimate
 from spiketorch.training.trainer import Curves, Trainer, make_tester
 
 
@@ -86,19 +87,20 @@ def fit(
     """
     checked("epochs", epochs, Index)
     require(scaling is None or hidden_rule is None, "scaling is one kind of hidden_rule: give only one of the two")
-    defaults = (None, Surrogate(), Adam()) if network.readout_gain else (ReSuMe(), Scaling(), PlainSum())
-    given = rule, scaling if hidden_rule is None else hidden_rule, optimizer
-    choices: list[Any] = [default if own is None else own for own, default in zip(given, defaults, strict=True)]
-    method = Method(
-        rule=choices[0], hidden=choices[1], optimizer=choices[2],
-        regularizer=Regularizer() if regularizer is None else regularizer, patience=patience,
-    )  # fmt: skip
+    chain = chain_of(network)
+    default = Method(rule=None, hidden=Surrogate(), optimizer=Adam()) if chain.readout else Method()
+    given: dict[str, Any] = {
+        "rule": rule,
+        "hidden": scaling if hidden_rule is None else hidden_rule,
+        "optimizer": optimizer,
+        "regularizer": regularizer,
+        "patience": patience,
+    }
+    method = dataclasses.replace(default, **{name: each for name, each in given.items() if each is not None})
     engine = select_engine(backend, device, dtype)
     needs = MemoryEstimate(
         shape=task._shape(),
-        sizes=network.sizes,
-        delays=max(layer.shape[3] for layer in network.weights),
-        spacing=round(network.delay_step / network.dt),
+        chain=chain,
         runs=network.runs,
         epochs=epochs,
         method=method,
@@ -108,7 +110,6 @@ def fit(
         backend=engine.backend,
         device=engine.device,
         itemsize=engine.dtype.itemsize,
-        **neuron_needs(network),
     )
     needs.require_memory(f"runs={network.runs} and epochs={epochs}", needs.on_host())
     trainer = Trainer(
@@ -123,7 +124,9 @@ def _result(trainer: Trainer, curves: Curves) -> Result:
     task, network, engine = trainer.task, trainer.network, trainer.engine
     runs = count_real_runs(task._run_numbers)
     flags = health.check(trainer)
-    for line in health.analysis({name: each[:runs] for name, each in flags.items()}, trainer.method, network).lines:
+    for line in health.analysis(
+        {name: each[:runs] for name, each in flags.items()}, trainer.method, trainer.chain
+    ).lines:
         note(line.removeprefix("Warning: "))
     return Result(
         network=network if runs == network.runs else network.select(range(runs)),

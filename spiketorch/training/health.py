@@ -7,7 +7,7 @@ from spiketorch.learning.method import Method
 from spiketorch.learning.optimizers import Adam
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
-from spiketorch.model.network import Network
+from spiketorch.model.chain import Chain
 from spiketorch.statistics import Arrays
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.training.trainer import Trainer
@@ -20,29 +20,33 @@ _AT_LIMIT = 0.2  # of a layer's weights at their limit
 
 def check(trainer: Trainer) -> dict[str, np.ndarray]:
     """Return the flags `silent` and `diverged`, each `[runs]`."""
-    task, method, weights = trainer.task, trainer.method, trainer.learner.state["weights"]
+    task = trainer.task
+    method = trainer.method
+    weights = trainer.learner.weights
     silent, diverged = np.zeros((2, len(weights[0])), bool)
     if not trainer.epoch:
         return {"silent": silent, "diverged": diverged}
     hidden = () if method.changes_hidden_by(Scaling) else trainer.spikes_per_trial()[:-1]  # scaling wakes them
-    tested, lengths = task._tested(), task._trial_lengths()
+    tested = task._tested()
+    lengths = task._trial_lengths()
     steps = task.targets.shape[2] if lengths is None else (tested * lengths).sum(1) / tested.sum(1)
     for rates, fires in zip(hidden, trainer.learner.fires, strict=False):
         silent |= rates.sum(1) < _SILENT
         diverged |= fires & (rates.mean(1) > _SATURATED * steps)
-    for moments in trainer.learner.state.get("moments", ()):  # also after the best epoch
+    for moments in trainer.learner.moments.values():  # also after the best epoch
         diverged |= ~(moments.abs() < EXPLODED**2).flatten(1).all(1).cpu().numpy()
     if (exploded := trainer.learner.exploded) is not None:
         updates = np.ceil(task._trained().sum(1) / (method.shared_optimizer.batch or np.inf)).clip(1)
         diverged |= exploded.cpu().numpy() > _EXPLODED * trainer.epoch * updates
-    limited = zip(weights, trainer.limits.T[..., None, None, None], strict=True)
-    for layer, limit in limited if method.changes_hidden_by(Surrogate) else ():  # the paper's learning relies on it
-        at_limit = (layer.abs() >= (limit * (1 - 1e-6)).to(layer)).sum((1, 2, 3)).cpu().numpy()
-        diverged |= at_limit > _AT_LIMIT * layer[0].numel()
+    if method.changes_hidden_by(Surrogate):  # the paper's learning relies on the limit
+        for layer, own in zip(trainer.chain.layers, weights, strict=True):
+            limit = layer.weight_range.high.view(-1, 1, 1, 1) * (1 - 1e-6)
+            at_limit = (own.abs() >= limit.to(own)).sum((1, 2, 3)).cpu().numpy()
+            diverged |= at_limit > _AT_LIMIT * own[0].numel()
     return {"silent": silent, "diverged": diverged | trainer.loss.diverged(trainer.measures(trainer.epoch), tested)}
 
 
-def analysis(arrays: Arrays, method: Method, network: Network) -> Analysis:
+def analysis(arrays: Arrays, method: Method, chain: Chain) -> Analysis:
     """Turn the flags of `check` into entries of the summary, and warnings that name the setting to change."""
     rate = "optimizer" if isinstance(method.shared_optimizer, Adam) or method.rule is None else "rule"
     problems = {
@@ -50,7 +54,7 @@ def analysis(arrays: Arrays, method: Method, network: Network) -> Analysis:
         "silent": "have a silent hidden layer. Raise network.initial_mean or initial_sd (or initial_max or "
         f"initial_gain), or lower {rate}.learning_rate" + " or regularizer.rate_penalty" * method.regularizes,
     }
-    if any(each is not None for each in network.recurrent_weights):
+    if any(layer.loop for layer in chain.layers):
         problems["diverged"] = (
             f"diverged, saturated, or do far worse than a guess. Lower network.recurrent_gain or {rate}.learning_rate, "
             "or set optimizer.clip_norm=1 or regularizer.rate_penalty=1"

@@ -1,9 +1,9 @@
 """The interface between the epoch loop and the two ways of learning."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 import torch
@@ -15,25 +15,36 @@ from spiketorch.kernels.selection import Engine
 from spiketorch.learning.losses import Loss
 from spiketorch.learning.method import Method
 from spiketorch.learning.windows import tabulate_window
-from spiketorch.model.network import Network, delays_of, scales_of
+from spiketorch.model.chain import Chain
+from spiketorch.model.network import Network
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import Task
+from spiketorch.tasks.task import Task, TaskShape
 from spiketorch.training.best_epoch import BestEpoch
 from spiketorch.training.sampler import Sampler
 
 SIDES = "train", "test", "validation"
-STATE = "weights", "per_neuron", "moments", "extra"
+LearnerKind = Literal["local", "gradient"]
 
 
-def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Return contiguous copies of the tensors on the CPU."""
-    return [each.to("cpu", memory_format=torch.contiguous_format, copy=True) for each in tensors]
+def choose_learner(chain: Chain, method: Method, shape: TaskShape) -> LearnerKind:
+    """Choose the paper's learner wherever it can do the job, since it is much faster.
+
+    It has no validation set. Its kernels keep a spike as a bit, so they cannot count two in one step.
+    """
+    fits_task = not (shape.validates or shape.counted)
+    return "local" if fits_task and chain.is_plain and method.is_local(len(chain.hidden)) else "gradient"
+
+
+def on_host(tensor: Tensor) -> Tensor:
+    """Return a contiguous copy of a tensor on the CPU."""
+    return tensor.to("cpu", memory_format=torch.contiguous_format, copy=True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Setup:
     """What a learner is built from, beside the network."""
 
+    chain: Chain
     task: Task
     engine: Engine
     method: Method
@@ -51,25 +62,30 @@ class Setup:
         sizes = None if events.sizes is None else torch.from_numpy(events.sizes).to(self.engine.dtype).numpy()
         return replace(events, sizes=sizes)
 
-    def window(self, network: Network) -> Window | None:
+    def window(self) -> Window | None:
         """Tabulate the rule's learning window for the kernels. A class readout has none."""
         if self.method.rule is None:
             return None
-        longest = self.task.targets.shape[2] + delays_of(network, -1).longest
-        gain = torch.as_tensor(self.task.rate_scale, dtype=torch.float64).expand(network.runs)
-        gain = gain / scales_of(network)[:, -1]  # the optimiser multiplies by that scale twice
+        output = self.chain.output
+        longest = self.task.targets.shape[2] + output.delays.longest
+        gain = torch.as_tensor(self.task.rate_scale, dtype=torch.float64).expand(output.runs)
+        gain = gain / output.weight_range.scale  # the optimiser multiplies by that scale twice
         return tabulate_window(self.method.rule, longest, self.task.dt, gain.to(self.engine.device, self.engine.dtype))
 
 
 class Learner(Protocol):
     """Owns the parameters, and trains and tests them. Neither `learn` nor `test` waits for the device."""
 
-    state: dict[str, list[Tensor]]
-    """What a checkpoint holds, under the names of `STATE`. Each tensor has the runs first."""
+    state: dict[str, Tensor]  # all that a checkpoint must hold, by name. Each tensor has the runs first
+    weights: list[Tensor]  # of each layer, as they are used in training now
+    moments: dict[str, Tensor]  # the optimiser's part of the state
     fires: list[bool]  # whether a layer's outputs are spikes, and not other numbers
     errors: Tensor  # [runs, sides, parts, 3]: summed over the parts, those of `Scores.errors` for each of `SIDES`
     best: BestEpoch | None  # with a validation set
     exploded: Tensor | None  # [runs]: with `clip_norm`, the number of updates whose gradient exploded
+
+    def restore(self, saved: Mapping[str, Tensor]) -> None:
+        """Take over a value for each tensor of `state`."""
 
     def network(self) -> Network:
         """Return a copy of the networks that are tested, on the CPU."""

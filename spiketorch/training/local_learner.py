@@ -6,6 +6,7 @@ epoch's test is the next epoch's forward pass. With training noise, each present
 """
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -14,8 +15,9 @@ from torch import Tensor
 from spiketorch.kernels.arguments import Kernel, Scores
 from spiketorch.kernels.local.protocol import Update
 from spiketorch.learning.scaling import Scaling, scaling_bounds
-from spiketorch.model.network import Network, plain_simulation
-from spiketorch.model.simulation import Simulation, stored_weights
+from spiketorch.model.network import Network
+from spiketorch.model.parameters import WEIGHTS
+from spiketorch.model.plain_simulation import PlainSimulation, stored_weights
 from spiketorch.training.best_epoch import BestEpoch
 from spiketorch.training.learner import Setup, on_host
 from spiketorch.training.trial_sets import TestSet, TrainSet, TrialSet
@@ -28,18 +30,25 @@ class LocalLearner:
     exploded: Tensor | None = None
 
     def __init__(self, network: Network, setup: Setup) -> None:
-        self._network, self._setup, device = network, setup, setup.engine.device
+        self._network = network
+        self._setup = setup
+        device = setup.engine.device
         self.weights = stored_weights(network.weights, setup.engine)
-        self.state, self.fires = {"weights": self.weights}, [True] * len(self.weights)
+        layers = zip(setup.chain.layers, self.weights, strict=True)
+        self.state = {layer.name_of(WEIGHTS): weights for layer, weights in layers}
+        self.moments: dict[str, Tensor] = {}
+        self.fires = [True] * len(self.weights)
         self._record = torch.tensor(list(setup.record), dtype=torch.int64, device=device)
         self._changed = torch.ones(len(self.weights), network.runs, dtype=torch.bool, device=device)
-        self._test_set, self._train_set = TestSet(setup, np.ones_like(setup.sampler.trained)), TrainSet(setup)
+        self._test_set = TestSet(setup, np.ones_like(setup.sampler.trained))
+        self._train_set = TrainSet(setup)
         self._testing = self._training = self._simulation(self._test_set)
         if setup.train_noise or setup.test_noise:
             self._training = self._simulation(self._train_set)
         self._updates = self._bind_updates() if setup.epochs else []
 
-        targets, zeros = self._test_set.targets, torch.zeros((), dtype=torch.float64, device=device).new_zeros
+        targets = self._test_set.targets
+        zeros = torch.zeros((), dtype=torch.float64, device=device).new_zeros
         self._scores = Scores(
             held_out=torch.from_numpy(~setup.sampler.trained).to(device),
             distances=zeros(*targets.labels.shape, targets.trains.shape[1]),
@@ -48,23 +57,31 @@ class LocalLearner:
         self._score = setup.engine.local.score(self._testing.layers[-1], targets, self._scores)
         self.errors = self._scores.errors[:, :, None]
 
-    def network(self) -> Network:
-        return dataclasses.replace(self._network, weights=on_host(self.weights))
+    def restore(self, saved: Mapping[str, Tensor]) -> None:
+        for name, own in self.state.items():
+            own.copy_(saved[name])
+        self._changed.fill_(True)
 
-    def _simulation(self, trials: TrialSet) -> Simulation:
+    def network(self) -> Network:
+        return dataclasses.replace(self._network, weights=[on_host(each) for each in self.weights])
+
+    def _simulation(self, trials: TrialSet) -> PlainSimulation:
         """Without noise, a simulation has the task's patterns. With noise, it has a trial for each slot."""
-        inputs, engine = self._setup.task.inputs, self._setup.engine
+        setup = self._setup
+        inputs = setup.task.inputs
         if not trials.noise:
-            return plain_simulation(self._network, engine, self.weights, inputs, self._changed)
-        return plain_simulation(
-            self._network, engine, self.weights, inputs.new_zeros(trials.patterns.shape + inputs.shape[2:])
-        )
+            return PlainSimulation(setup.chain, setup.engine, self.weights, inputs, self._changed)
+        silence = inputs.new_zeros(trials.patterns.shape + inputs.shape[2:])
+        return PlainSimulation(setup.chain, setup.engine, self.weights, silence)
 
     def _bind_updates(self) -> list[Kernel]:
-        backend, method, network = self._setup.engine.local, self._setup.method, self._network
+        backend = self._setup.engine.local
+        method = self._setup.method
+        network = self._network
         *hidden, output = self._training.layers
         targets = (self._train_set if self._train_set.noise else self._test_set).targets
-        self._presentations, window = torch.zeros_like(targets.labels), self._setup.window(network)
+        self._presentations = torch.zeros_like(targets.labels)
+        window = self._setup.window()
         assert window is not None
         *scaled, learned = (
             Update(presentations=self._presentations, limit=network.weight_limit, changed=row) for row in self._changed

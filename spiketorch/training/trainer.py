@@ -1,6 +1,6 @@
 """The epoch loop. It exists once, here, for every task, way of learning and backend."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,24 +14,24 @@ from spiketorch.kernels.selection import Engine
 from spiketorch.learning.losses import ErrorSums
 from spiketorch.learning.method import Method
 from spiketorch.learning.rules import ReSuMe
-from spiketorch.model.network import Network, engine_for, is_plain, limits_of
+from spiketorch.model.chain import Chain
+from spiketorch.model.network import Network, chain_of, engine_for, values_by_layer
 from spiketorch.statistics import BEST_EPOCH
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Evaluation, Task, example_trials, rng_of
 from spiketorch.training.gradient_learner import GradientLearner
-from spiketorch.training.learner import SIDES, Learner, Setup
+from spiketorch.training.learner import SIDES, Learner, LearnerKind, Setup, choose_learner
 from spiketorch.training.local_learner import LocalLearner
 from spiketorch.training.sampler import Sampler
 
 Curves = dict[str, np.ndarray]
 """Arrays `[epochs, runs, ...]` by name. Row e is the test after epoch e."""
 
+_LEARNERS: dict[LearnerKind, Callable[[Network, Setup], Learner]] = {"local": LocalLearner, "gradient": GradientLearner}
+
 
 class Trainer:
-    """Trains a copy of `network` for `epochs` epochs.
-
-    To resume, pass the finished `epoch`s, and the learner's `state`.
-    """
+    """Trains a copy of `network` for `epochs` epochs."""
 
     def __init__(
         self,
@@ -44,31 +44,40 @@ class Trainer:
         train_noise: Noise | None = None,
         test_noise: Noise | None = None,
         record: Sequence[int] = (),
-        epoch: int = 0,
-        state: Mapping[str, Sequence[Tensor]] | None = None,
     ) -> None:
-        _check_compatible(network, task, method, record)
+        self.chain = chain_of(network)
+        _check_compatible(network, self.chain, task, method, record)
         require(
             not (train_noise or test_noise) or not task._events or task._events.sizes is None,
             "noise moves, drops and adds spikes, but these inputs are real numbers. Set the noise to 0",
         )
-        self._readout, self._epochs = network.readout_gain is not None, epochs
-        self.loss = task._loss(network.readout_mode if self._readout else None)
-        self.task, self.engine, self.method, self.epoch = task, engine, method, epoch
-        self._sampler, self._recording, self.limits = Sampler(task), len(record) > 0, limits_of(network)
-        self.weight_scales = network.weight_scales
-        noises = {"train_noise": train_noise, "test_noise": test_noise}
+        self.task = task
+        self.engine = engine
+        self.method = method
+        self.epoch = 0
+        self.loss = task._loss(self.chain.readout)
+        self._epochs = epochs
+        self._sampler = Sampler(task)
+        self._recording = len(record) > 0
         setup = Setup(
-            task=task, engine=engine, method=method, loss=self.loss, sampler=self._sampler, epochs=epochs,
-            record=record, **noises,
-        )  # fmt: skip
-        # The kernels of the paper's learning keep a spike as a bit, and so cannot count two in one step.
-        local = method.is_local(len(network.weights) - 1) and not (task._events and task._events.counted)
-        local = local and is_plain(network) and task.validation is None
-        self.learner: Learner = (LocalLearner if local else GradientLearner)(network, setup)
-        for name, tensors in self.learner.state.items() if state else ():
-            for own, saved in zip(tensors, (state or {})[name], strict=False):
-                own.copy_(saved)
+            chain=self.chain,
+            task=task,
+            engine=engine,
+            method=method,
+            loss=self.loss,
+            sampler=self._sampler,
+            epochs=epochs,
+            train_noise=train_noise,
+            test_noise=test_noise,
+            record=record,
+        )
+        self.learner = _LEARNERS[choose_learner(self.chain, method, task._shape())](network, setup)
+        self.learner.test(0)
+
+    def resume(self, epoch: int, state: Mapping[str, Tensor]) -> None:
+        """Go on after so many finished epochs, from the `state` that the learner had then."""
+        self.epoch = epoch
+        self.learner.restore(state)
         self.learner.test(epoch)
 
     @property
@@ -129,7 +138,7 @@ class Trainer:
         masks = {"train": sampler.trained, "validation": sampler.validated, "test": sampler.tested}
         columns = {name: SIDES.index(name) * (self.task.held_out is not None) for name in masks}
         sides = {
-            name: ErrorSums._make((mask, *sums[..., columns[name]], not self._readout))
+            name: ErrorSums._make((mask, *sums[..., columns[name]], self.chain.readout is None))
             for name, mask in masks.items()
             if mask is not None
         }
@@ -166,7 +175,7 @@ def make_tester(
     network: Network, task: Task, engine: Engine, noise: Noise | None = None, record: Sequence[int] = ()
 ) -> Trainer:
     """Return a trainer that has tested the network as it is, and will not train it."""
-    method = Method(rule=None if network.readout_gain else ReSuMe(), hidden="frozen")
+    method = Method(rule=None if chain_of(network).readout else ReSuMe(), hidden="frozen")
     return Trainer(network, task, engine, method, epochs=0, test_noise=noise, record=record)
 
 
@@ -179,11 +188,13 @@ def make_unlabelled_tester(
     return make_tester(network, task, engine, record=record)
 
 
-def _check_compatible(network: Network, task: Task, method: Method, record: Sequence[int]) -> None:
-    shape, readout = task._shape(), network.readout_gain is not None
-    method.require_compatible(readout, len(network.weights) - 1, task._has_trains(), shape.validates)
+def _check_compatible(network: Network, chain: Chain, task: Task, method: Method, record: Sequence[int]) -> None:
+    shape = task._shape()
+    readout = chain.readout
+    method.require_compatible(readout is not None, len(chain.hidden), task._has_trains(), shape.validates)
+    lengths = task._trial_lengths()
     require(
-        network.readout_time is None or (lengths := task._trial_lengths()) is None or (lengths == shape.steps).all(),
+        readout is None or readout.at is None or lengths is None or (lengths == shape.steps).all(),
         "network.readout_time needs trials of one length. Set it to null",
     )
     require(not (readout and len(record)), "record keeps output spikes, but a class readout never fires")
@@ -194,11 +205,13 @@ def _check_compatible(network: Network, task: Task, method: Method, record: Sequ
         ("ms a step", network.dt, task.dt),
     ):
         require(own == needed, f"the network has {own} {what}, but the task has {needed}")
-    for weights, limit in zip((*network.weights, *network.recurrent_weights), [*limits_of(network).T] * 2, strict=True):
-        require(
-            weights is None
-            or (torch.maximum(weights.amax((1, 2, 3)), -weights.amin((1, 2, 3))).cpu() <= limit * (1 + 1e-6)).all(),
-            f"the network has weights beyond its weight_limit={network.weight_limit:g}",
-        )
+    for layer, values in zip(chain.layers, values_by_layer(network), strict=True):
+        for parameter in layer.weights:
+            weights = values[parameter.key]
+            largest = torch.maximum(weights.amax((1, 2, 3)), -weights.amin((1, 2, 3))).cpu()
+            require(
+                (largest <= parameter.range.high * (1 + 1e-6)).all(),
+                f"the network has weights beyond its weight_limit={network.weight_limit:g}",
+            )
     for run in record:
         require(checked("record", run, Index) < network.runs, f"record={run} must be below runs={network.runs}")

@@ -24,6 +24,7 @@ from spiketorch.kernels.bptt.protocol import (
     InputGrads,
     LayerResult,
     LayerStack,
+    LayerTensors,
     Layout,
     OutputGrads,
     Place,
@@ -158,29 +159,25 @@ class Layerwise:
         return self._train_readout(stack, trials) if stack.curve is None else _curve_readout(stack, stack.curve, trials)
 
     def forward_backward(self, stack: LayerStack, trials: TrialSlots) -> Callable[[int, int], None]:
-        layout, backward, chunk = stack.layout, trials.backward, _chunk_size(stack)
-        views, regularization = (
-            (layout.weights, layout.per_neuron, layout.recurrent),
-            backward and backward.regularization,
-        )
-        *hidden, output = [
-            {
-                "weights": weights,
-                "per_neuron": rows,
-                "recurrent": own if own.numel() else None,
-                "delays": at.shape.delays,
-            }
-            for weights, rows, own, at in zip(*(each(stack.parameters) for each in views), layout.layers, strict=True)
+        layout = stack.layout
+        backward = trials.backward
+        regularization = backward and backward.regularization
+        chunk = _chunk_size(stack)
+        arguments: list[dict[str, Any]] = [
+            views.tensors._asdict() | {"delays": place.shape.delays}
+            for views, place in zip(layout.views(stack.parameters), layout.layers, strict=True)
         ]
-        unpack, loss_and_grad = _unpacker(trials.inputs, stack.parameters), self._readout(stack, trials)
-        totals = [each(backward.grad) for each in views] if backward else []
+        *hidden, output = arguments
+        unpack = _unpacker(trials.inputs, stack.parameters)
+        loss_and_grad = self._readout(stack, trials)
+        totals = layout.views(backward.grad) if backward else []
         counts = trials.spike_counts[:, 0].split([at.shape.post for at in layout.layers], 1)
         steps = torch.arange(stack.steps, device=stack.parameters.device)[:, None]
 
         def add_grads(index: int, grads: InputGrads) -> None:
-            for total, grad in zip(totals, (grads.weights, grads.per_neuron, grads.recurrent), strict=True):
-                if grad is not None and grad.numel():
-                    total[index] += grad
+            for name in LayerTensors._fields:
+                if (grad := getattr(grads, name)) is not None and grad.numel():
+                    getattr(totals[index], name).add_(grad)
 
         def add_chunk(slots: slice) -> None:
             patterns, lengths, forward = trials.patterns[:, slots], trials.lengths[:, slots], []

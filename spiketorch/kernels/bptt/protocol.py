@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
-from typing import Annotated, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -30,7 +29,28 @@ class LayerShape(NamedTuple):
     post: int
     delays: Delays
     rows: int  # of coefficients with a value for each neuron, such as the bias
-    learns_delays: bool = False
+    source_rows: int = 0  # `[pre, post]` each, from which the caller derives the weights. Only the optimiser reads them
+
+
+class LayerTensors(NamedTuple):
+    """The parameters of one layer, as `DenseLayer` takes them."""
+
+    weights: Tensor | None  # [runs, pre, post, delay]
+    per_neuron: Tensor  # [runs, rows, post]
+    recurrent: Tensor | None  # [runs, post, post, delay]
+
+
+class LayerViews(NamedTuple):
+    """Views of one layer's parts in the flat rows of all runs. A part that the layer lacks is empty."""
+
+    weights: Tensor
+    per_neuron: Tensor
+    recurrent: Tensor
+    sources: Tensor  # [runs, source rows, pre, post]
+
+    @property
+    def tensors(self) -> LayerTensors:
+        return LayerTensors(self.weights, self.per_neuron, self.recurrent if self.recurrent.numel() else None)
 
 
 class Place(NamedTuple):
@@ -41,16 +61,18 @@ class Place(NamedTuple):
     weights: int
     recurrent: int  # [post, delay, width]
     per_neuron: int  # [rows, width]
-    connections: int  # [2, pre, width]: if the layer learns its delays, the weight and the position of each connection
+    sources: int  # [source rows, pre, width]
     end: int
     width: int
 
     @classmethod
     def of(cls, shape: LayerShape, strides: tuple[int, int, int], start: int, weights: int, width: int) -> "Place":
         """Place a layer at `start`. Its weights take so many numbers."""
-        rows = shape.post * shape.delays.recurrent, shape.rows, 2 * shape.pre * shape.learns_delays
-        recurrent, per_neuron, connections, end = accumulate((each * width for each in rows), initial=start + weights)
-        return cls(shape, strides, start, recurrent, per_neuron, connections, end, width)
+        recurrent = start + weights
+        per_neuron = recurrent + shape.post * shape.delays.recurrent * width
+        sources = per_neuron + shape.rows * width
+        end = sources + shape.source_rows * shape.pre * width
+        return cls(shape, strides, start, recurrent, per_neuron, sources, end, width)
 
 
 class Layout(NamedTuple):
@@ -59,24 +81,22 @@ class Layout(NamedTuple):
     size: int
     layers: tuple[Place, ...]
 
-    def weights(self, rows: Tensor) -> list[Tensor]:
-        """Return a view `[runs, pre, post, delay]` of each layer in the contiguous `rows`, `[runs, size]`."""
-        shapes = ((at, (at.shape.pre, at.shape.post, at.shape.delays.number)) for at in self.layers)
-        return [self._view(rows, shape, at.strides, at.weights) for at, shape in shapes]
+    def views(self, rows: Tensor) -> list[LayerViews]:
+        """Return the views of each layer in the contiguous `rows`, `[runs, size]`."""
+        return [self._layer_views(rows, place) for place in self.layers]
 
-    def per_neuron(self, rows: Tensor) -> list[Tensor]:
-        """Return a view `[runs, rows, post]` of each layer's coefficients."""
-        return [self._view(rows, (at.shape.rows, at.shape.post), (at.width, 1), at.per_neuron) for at in self.layers]
-
-    def recurrent(self, rows: Tensor) -> list[Tensor]:
-        """Return a view `[runs, post, post, delay]` of each layer's recurrent weights. It may be empty."""
-        shapes = ((at, (at.shape.post, at.shape.post, at.shape.delays.recurrent)) for at in self.layers)
-        return [self._view(rows, shape, (shape[2] * at.width, 1, at.width), at.recurrent) for at, shape in shapes]
-
-    def connections(self, rows: Tensor) -> list[Tensor]:
-        """Return a view `[runs, 2, pre, post]` of each layer's connections. It may be empty."""
-        shapes = ((at, (2 * at.shape.learns_delays, at.shape.pre, at.shape.post)) for at in self.layers)
-        return [self._view(rows, shape, (shape[1] * at.width, at.width, 1), at.connections) for at, shape in shapes]
+    def _layer_views(self, rows: Tensor, place: Place) -> LayerViews:
+        shape = place.shape
+        width = place.width
+        loops = shape.delays.recurrent
+        return LayerViews(
+            weights=self._view(rows, (shape.pre, shape.post, shape.delays.number), place.strides, place.weights),
+            per_neuron=self._view(rows, (shape.rows, shape.post), (width, 1), place.per_neuron),
+            recurrent=self._view(rows, (shape.post, shape.post, loops), (loops * width, 1, width), place.recurrent),
+            sources=self._view(
+                rows, (shape.source_rows, shape.pre, shape.post), (shape.pre * width, width, 1), place.sources
+            ),
+        )
 
     def _view(self, rows: Tensor, shape: Sequence[int], strides: Sequence[int], offset: int) -> Tensor:
         return rows.as_strided((len(rows), *shape), (self.size, *strides), int(rows.storage_offset()) + offset)
@@ -182,6 +202,17 @@ class TrialSlots:
         checker.sizes(runs=len(self.patterns) if sets == 1 else sets, time=steps, pre=neurons)
 
 
+class Hyperparameters(NamedTuple):
+    """The numbers of one update in one run, which the equations of `OptimizerStep` name."""
+
+    mean: Any
+    decay: Any
+    rate: Any
+    beta2: Any
+    correction: Any
+    max_norm: Any
+
+
 @dataclass(frozen=True, kw_only=True)
 class OptimizerStep:
     """One update of the parameters. It works on x = parameter / scale, and g is the direction of descent for x:
@@ -193,14 +224,13 @@ class OptimizerStep:
                         second = beta2 * second + (1 - beta2) * g**2
                         x += rate * first / (sqrt(second * correction) + EPSILON)
 
-    A run whose `mean` is 0 has no trial in this minibatch, and is left alone. `low`, `high` and `penalised` are the
-    same throughout a layer's weights, and throughout a row of its coefficients.
+    A run whose `mean` is 0 has no trial in this minibatch, and is left alone.
     """
 
     backward: Backward
     scale: Annotated[Tensor, "runs|1, size"]
     moments: Annotated[Tensor | None, "2, runs, size"]  # Adam's first and second
-    hyperparameters: Annotated[Tensor, "updates, runs, 6"]  # mean, decay, rate, beta2, correction, max_norm
+    hyperparameters: Annotated[Tensor, "updates, runs, 6"]  # the fields of `Hyperparameters`
     exploded: Annotated[Tensor | None, "runs", torch.float64]
     """Given if any run has a finite `max_norm`. Such a run counts each norm above `EXPLODED`, and skips an overflow."""
     low: Annotated[Tensor, "runs|1, size"]  # each parameter is then clipped to [low, high]. NaN becomes `high`

@@ -1,0 +1,160 @@
+"""A network's parameters as one flat row for each run, which the gradient's kernels take. It knows no kind of them."""
+
+import dataclasses
+import math
+import operator
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from spiketorch.checks import require
+from spiketorch.kernels.bptt.protocol import Backward, OptimizerStep
+from spiketorch.kernels.selection import Engine
+from spiketorch.learning.optimizers import Optimizer
+from spiketorch.model.chain import Chain
+from spiketorch.model.lowering import LoweredLayer, layer_stack
+from spiketorch.model.network import Network, as_arguments, values_by_layer
+from spiketorch.model.parameters import WEIGHTS, Parameter, Range
+from spiketorch.per_run import PerRun, tabulate
+from spiketorch.tracing.surrogates import SurrogateSettings
+from spiketorch.training.learner import on_host
+
+
+class FlatParameters:
+    """Traces the network's neurons, and copies its parameters to the engine's device, into `stack.parameters`.
+
+    The methods that take `rows` work on any tensor with that layout, such as a gradient, a moment or a copy.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        chain: Chain,
+        engine: Engine,
+        *,
+        steps: int,
+        has_lengths: bool,
+        surrogates: Sequence[SurrogateSettings],
+    ) -> None:
+        self._network = network
+        self._layers = [LoweredLayer(each, engine.backend, surrogates) for each in chain.layers]
+        require(
+            chain.readout or self._layers[-1].neurons.program.fires,
+            "target trains need output neurons that fire, so the first result of their step must come from spike()",
+        )
+        self.stack = layer_stack(self._layers, [each.shape for each in self._layers], engine, steps, has_lengths)
+        self._layout = self.stack.layout
+        self._deriving = [index for index, each in enumerate(self._layers) if each.derives]
+        self._views = self._layout.views(self.stack.parameters)
+        self._frozen: list[tuple[Tensor, Tensor]] = []  # views of the gradient, each with a mask that is 0 if frozen
+        self.table: dict[str, Parameter] = {
+            layer.name_of(parameter.key): parameter for layer in chain.layers for parameter in layer.parameters
+        }
+        self.are_rounded = any(each.is_rounded for each in self.table.values())
+        self._load()
+
+    @torch.no_grad()
+    def _load(self) -> None:
+        for lowered, views, stored in zip(self._layers, self._views, values_by_layer(self._network), strict=True):
+            for view, values in zip(views.tensors, lowered.tensors(stored, stored[WEIGHTS]), strict=True):
+                if view is not None and values is not None:
+                    view.copy_(values)
+            if lowered.layer.transforms:
+                learned = lowered.layer.learned_values(stored)
+                own = lowered.by_key(views)
+                for key in (WEIGHTS, *(each.key for each in lowered.layer.transforms)):
+                    is_rounded = self.table[lowered.layer.name_of(key)].is_rounded
+                    own[key].copy_(learned[key].round() if is_rounded else learned[key])
+
+    def by_layer(self, rows: Tensor) -> list[dict[str, Tensor]]:
+        """Return views of the learned values of each layer, by their keys."""
+        return [layer.by_key(views) for layer, views in zip(self._layers, self._layout.views(rows), strict=True)]
+
+    def by_name(self, rows: Tensor, prefix: str = "") -> dict[str, Tensor]:
+        """Return views of all learned values by their names in the `table`, after any `prefix`."""
+        views = (view for layer in self.by_layer(rows) for view in layer.values())
+        return {prefix + name: view for name, view in zip(self.table, views, strict=True)}
+
+    def optimizer_step(
+        self,
+        backward: Backward,
+        optimizer: PerRun[Optimizer],
+        *,
+        input_scales: Tensor,
+        moments: Tensor | None,
+        hyperparameters: Tensor,
+        exploded: Tensor | None,
+    ) -> OptimizerStep:
+        """Describe the update, in which each parameter that learns moves in the units of its `Range`."""
+        self._grads = self._layout.views(backward.grad)
+        grads = self.by_name(backward.grad)
+        first_layer = self._layers[0].layer.parameters
+        ranges = {}
+        for name, parameter in self.table.items():
+            if not parameter.learns:
+                continue
+            scale = parameter.range.scale[:, None]
+            if parameter.follows_inputs and parameter in first_layer:
+                scale = scale * input_scales
+            if setting := parameter.rate_setting:
+                rates = tabulate("optimizer", optimizer, len(scale), operator.attrgetter(setting))
+                scale = scale * rates[:, None]
+            if not scale.all():  # the update divides by the scale, so a frozen parameter loses its gradient instead
+                self._frozen.append((grads[name], _aligned(scale != 0, grads[name]).to(backward.grad)))
+            ranges[name] = Range(scale.where(scale != 0, 1), parameter.range.low, parameter.range.high)
+        penalised = {name: torch.ones(1) for name, each in self.table.items() if each.is_penalised}
+        return OptimizerStep(
+            backward=backward,
+            scale=self._filled({name: each.scale for name, each in ranges.items()}, 1),
+            low=self._filled({name: each.low for name, each in ranges.items()}, -math.inf),
+            high=self._filled({name: each.high for name, each in ranges.items()}, math.inf),
+            penalised=self._filled(penalised, 0),
+            moments=moments,
+            hyperparameters=hyperparameters,
+            exploded=exploded,
+        )
+
+    def _filled(self, by_name: dict[str, Tensor], elsewhere: float) -> Tensor:
+        """Return rows with values `[runs, ...]` at their parameters. Runs that are alike share one, to save cache."""
+        differ = any((each != each[:1]).any() for each in by_name.values())
+        count = self._network.runs if differ else 1
+        rows = self.stack.parameters.new_full((count, self._layout.size), elsewhere)
+        views = self.by_name(rows)
+        for name, values in by_name.items():
+            views[name].copy_(_aligned(values[:count], views[name]))
+        return rows
+
+    def finish_gradient(self) -> None:
+        """Turn the kernels' gradient into that of the learned values. This needs an earlier `optimizer_step`."""
+        for index in self._deriving:
+            self._layers[index].backward_through_derived(self._views[index], self._grads[index])
+        for grad, mask in self._frozen:
+            grad.mul_(mask)
+
+    def update_derived(self, rows: Tensor | None = None) -> None:
+        """Compute what is derived from the learned values, in `rows` or in the stack's own."""
+        views = self._views if rows is None else self._layout.views(rows)
+        for index in self._deriving:
+            self._layers[index].update_derived(views[index])
+
+    def copy_rounded(self, rows: Tensor) -> None:
+        """Copy the parameters to `rows`, and round those that a network stores as whole numbers."""
+        rows.copy_(self.stack.parameters)
+        for name, view in self.by_name(rows).items():
+            if self.table[name].is_rounded:
+                view.round_()
+        for layer, views in zip(self._layers, self._layout.views(rows), strict=True):
+            layer.update_weights(views)
+
+    def as_network(self, rows: Tensor) -> Network:
+        """Return the network with the rounded parameters in `rows`, on the CPU."""
+        values = []
+        for lowered, learned in zip(self._layers, self.by_layer(rows), strict=True):
+            values.append(lowered.layer.stored_values({key: on_host(each) for key, each in learned.items()}))
+        return dataclasses.replace(self._network, **as_arguments(values))
+
+
+def _aligned(values: Tensor, like: Tensor) -> Tensor:
+    """Add dimensions to the end of `values`, so that they broadcast over the last dimensions of `like`."""
+    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
