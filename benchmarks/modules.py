@@ -1,15 +1,25 @@
 """One training step of the modules, against Spyx, snnTorch and JAX. A step is forward, back and Adam, for one run."""
 
+import contextlib
 import importlib
 import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from subprocess import PIPE
 
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 import spiketorch as st
+from benchmarks import module_steps
 from benchmarks.ecg_problem import DROPOUT, Ecg, ecg_files
 from benchmarks.gradients import PEERS, SAMPLE, peer_timer, timer
 from benchmarks.measures import Row, medians
@@ -58,6 +68,37 @@ def modules(options: Namespace) -> Iterator[Row]:
         yield from _ecg(options)
     if "snnTorch" in PEERS:
         yield from (_neurons(shape, options) for shape in _CONVOLVED)
+
+
+@contextlib.contextmanager
+def _step_timer(checkout: str | Path, arguments: list[str]) -> Iterator[Callable[[str], float]]:
+    """Yield a function that times a step of a container in the `checkout`, which has a process of its own."""
+    command = [sys.executable, module_steps.__file__, *arguments]
+    environment = os.environ | {"PYTHONPATH": str(Path(checkout).resolve())}
+    with subprocess.Popen(command, cwd=checkout, env=environment, stdin=PIPE, stdout=PIPE, text=True) as process:
+
+        def seconds(container: str) -> float:
+            time.sleep(0.3)  # the other process's threads spin for a while after their last task
+            print(container, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield seconds
+
+
+def against_release(options: Namespace) -> Iterator[Row]:
+    """The modules against the separate layers of the release with format version 2, whose only neuron is the LIF."""
+    data = Namespace(data=options.data and Path(options.data).resolve())
+    for problem in problems(data) if options.lif_release else ():
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = [str(Path(folder, "batches.pt")), *problem.settings]
+            torch.save(problem.batches(SAMPLE), arguments[0])
+            here = Path(__file__).parents[1]
+            with _step_timer(options.lif_release, arguments) as old, _step_timer(here, arguments) as new:
+                timers = partial(old, "Sequential"), partial(new, "Sequential"), partial(new, "Stack")
+                released, separate, stack = medians(3 * options.repeats, *timers)
+        for kind, seconds, target in (("separate layers", separate, 1), ("Stack", stack, 0.6)):
+            measured = f"{1000 * seconds:.2f} ms, the release {1000 * released:.2f} ms"
+            yield Row(f"{problem.name}, {kind}", measured, seconds / released, at_most=target)
 
 
 def _ecg(options: Namespace) -> Iterator[Row]:

@@ -30,6 +30,7 @@ SECTIONS = {
     "growth": commands.paper_growth,
     "hidden": gradients.hidden,
     "modules": modules.modules,
+    "modules_release": modules.against_release,
     "ports": ports.ports,
     "checkout": neurons.checkout,
     "adaptive": neurons.adaptive,
@@ -66,6 +67,7 @@ def main() -> None:
         help="a command that trains 10 AdLIF networks like speech, and ends its output with SECONDS s",
     )
     parser.add_argument("--checkout", help="another checkout of the project, whose speed must be kept")
+    parser.add_argument("--lif-release", help="a checkout of 7a083e2, whose modules are the ones to beat")
     parser.add_argument("--data", help="a folder with the public files that docs/performance.md names")
     options = parser.parse_intermixed_args()
     options.device = next((each[7:] for each in options.settings if each.startswith("device=")), "cpu")
@@ -78,7 +80,11 @@ def main() -> None:
     missed = []
     for name in names:
         rows = list(SECTIONS[name](options))
-        table = as_markdown([row.cells() for row in rows]) if rows else "Skipped: it needs --data or --checkout."
+        table = (
+            as_markdown([row.cells() for row in rows])
+            if rows
+            else "Skipped: it needs --data, --checkout or --lif-release."
+        )
         print(f"## {name}\n\n{table}\n", flush=True)
         missed += [row.what for row in rows if row.missed]
     hardware = (

@@ -68,7 +68,9 @@ def training(options: Namespace) -> Iterator[Row]:
             what, ours = f"{runs} runs, {reading}", functools.partial(seconds, reading, runs, device=options.device)
             if options.baseline:
                 own, theirs = medians(options.repeats, ours, functools.partial(baseline, scaling, runs))
-                yield Row(what, f"{own:.2f} s, baseline {theirs:.2f} s", own / theirs, at_most=1.5)
+                yield Row(
+                    what, f"{own:.2f} s, baseline {theirs:.2f} s", own / theirs, at_most=1.3 if runs == 1000 else 1.5
+                )
             else:
                 yield Row(what, f"{medians(options.repeats, ours)[0]:.2f} s")
 
