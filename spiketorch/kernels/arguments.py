@@ -75,6 +75,14 @@ class Membrane(NamedTuple):
     current_decay: float = 0.0
 
 
+class ScalingBounds(NamedTuple):
+    """The settings of synaptic scaling in one run."""
+
+    fewest: float  # spikes in a trial
+    most: float
+    factor: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Targets:
     """The target spike trains of each class, the class of each pattern, and how outputs are compared with them."""

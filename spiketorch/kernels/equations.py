@@ -55,7 +55,8 @@ def step_shares(outputs: Tensor, mode: str, lengths: Tensor) -> Tensor:
 
     Only the first `lengths` steps of each trial count. The result can be broadcast to the outputs.
     """
-    steps, lengths = torch.arange(outputs.shape[-2], device=outputs.device)[:, None], lengths[..., None, None]
+    steps = torch.arange(outputs.shape[-2], device=outputs.device)[:, None]
+    lengths = lengths[..., None, None]
     if mode == "mean":
         return (steps < lengths).to(outputs.dtype) / lengths
     return (steps == outputs.masked_fill(steps >= lengths, -torch.inf).argmax(-2, keepdim=True)).to(outputs.dtype)

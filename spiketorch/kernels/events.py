@@ -64,7 +64,8 @@ class Events:
         patterns, steps, neurons = values.shape
         require_codes(steps, neurons)
         trial, place = np.divmod(where := np.flatnonzero(values), steps * neurons)
-        codes, sizes = place // neurons << neuron_bits(neurons) | place % neurons, values.ravel()[where]
+        codes = place // neurons << neuron_bits(neurons) | place % neurons
+        sizes = values.ravel()[where]
         starts = np.searchsorted(trial, np.arange(len(values) + 1))
         shape = 1, patterns, steps, neurons
         return cls(shape, starts, codes.astype(np.int32), sizes=None if (sizes == 1).all() else sizes)
@@ -73,7 +74,8 @@ class Events:
     def joined(cls, parts: Sequence["Events"], sets: int = 1) -> "Events":
         """Put the trials of the parts one after another, and divide them into `sets` sets."""
         counts = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
-        shape, sizes = (sets, (len(counts) - 1) // sets, *parts[0].shape[2:]), None
+        shape = (sets, (len(counts) - 1) // sets, *parts[0].shape[2:])
+        sizes = None
         if any(part.sizes is not None for part in parts):
             sizes = np.concatenate([np.ones(len(p.codes), np.float32) if p.sizes is None else p.sizes for p in parts])
         return cls(shape, counts.cumsum(), np.concatenate([part.codes for part in parts]), parts[0].counted, sizes)
@@ -96,12 +98,14 @@ class Events:
         counts = np.where(patterns.ravel() < 0, 0, self.starts[trials + 1] - self.starts[trials])
         starts = np.concatenate([[0], counts.cumsum()])
         chosen = np.arange(starts[-1]) + (self.starts[trials] - starts[:-1]).repeat(counts)
-        shape, sizes = (len(patterns), patterns.shape[1], *self.shape[2:]), self.sizes
+        shape = (len(patterns), patterns.shape[1], *self.shape[2:])
+        sizes = self.sizes
         return Events(shape, starts, self.codes[chosen], self.counted, None if sizes is None else sizes[chosen])
 
     def spikes(self, first: int = 0, end: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the trial, step and neuron of each spike in a range of trials. Trials are counted from `first`."""
-        starts, bits = self.starts[first : None if end is None else end + 1], neuron_bits(self.shape[3])
+        starts = self.starts[first : None if end is None else end + 1]
+        bits = neuron_bits(self.shape[3])
         codes = self.codes[starts[0] : starts[-1]]
         return np.arange(len(starts) - 1).repeat(np.diff(starts)), codes >> bits, codes & (1 << bits) - 1
 
@@ -109,21 +113,25 @@ class Events:
         """Count the spikes of one set as `[patterns, bins, neurons]`, where step t falls into the bin `bins[t]`."""
         _, patterns, _, neurons = self.shape
         counts: np.ndarray = np.empty((patterns, int(bins.max()) + 1, neurons), dtype)
-        base, size = index % self.shape[0] * patterns, max(1, 2**21 * (len(self.starts) - 1) // (len(self.codes) + 1))
+        base = index % self.shape[0] * patterns
+        size = max(1, 2**21 * (len(self.starts) - 1) // (len(self.codes) + 1))
         for first in range(0, patterns, size):
             part = counts[first : first + size]
             trial, step, neuron = self.spikes(base + first, base + first + len(part))
             own = slice(*self.starts[[base + first, base + first + len(part)]])
-            places, sizes = (trial * part.shape[1] + bins[step]) * neurons + neuron, self.sizes
+            places = (trial * part.shape[1] + bins[step]) * neurons + neuron
+            sizes = self.sizes
             part[:] = np.bincount(places, None if sizes is None else sizes[own], part.size).reshape(part.shape)
         return counts
 
     def active_steps(self, chosen: np.ndarray) -> np.ndarray:
         """Count the steps in which each input is not 0, over the patterns of a mask `[runs, patterns]`."""
-        (sets, patterns, _, neurons), totals = self.shape, np.zeros((len(chosen), self.shape[3]))
+        sets, patterns, _, neurons = self.shape
+        totals = np.zeros((len(chosen), self.shape[3]))
         size = max(1, 2**20 // max(neurons, len(self.codes) // (sets * patterns)))
         for index, first in itertools.product(range(sets), range(0, patterns, size)):
-            runs, mask = (slice(None) if sets == 1 else index), chosen[:, first : first + size]
+            runs = slice(None) if sets == 1 else index
+            mask = chosen[:, first : first + size]
             if not mask[runs].any():
                 continue
             trial, step, neuron = self.spikes(index * patterns + first, index * patterns + first + mask.shape[1])

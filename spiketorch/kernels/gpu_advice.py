@@ -23,7 +23,8 @@ def missing_gpu() -> MissingGpu | None:
         warnings.simplefilter("always")
         if torch.cuda.is_available():
             return None
-    driver, cuda = _driver(), torch.version.cuda or ""
+    driver = _driver()
+    cuda = torch.version.cuda or ""
     complaints = [str(each.message) for each in caught]
     needed = _OLDEST_DRIVER.get(cuda.partition(".")[0])
     too_old = any("too old" in each for each in complaints) or (driver and needed and driver < needed)
@@ -56,7 +57,8 @@ def why_gpu_fails(gpu: torch.device, error: Exception) -> str:
     """Explain the error of a GPU that torch has found."""
     cause = (str(error).strip() or type(error).__name__).splitlines()[0]
     try:
-        name, (major, minor) = torch.cuda.get_device_name(gpu), torch.cuda.get_device_capability(gpu)
+        name = torch.cuda.get_device_name(gpu)
+        major, minor = torch.cuda.get_device_capability(gpu)
     except (RuntimeError, AssertionError):
         return f"torch cannot reach the GPU ({cause}). Check its driver"
     failure = f"torch {torch.__version__} cannot run on the {name}, sm_{major}{minor} ({cause})"

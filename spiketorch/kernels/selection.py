@@ -31,6 +31,9 @@ class Engine:
     device: torch.device
     dtype: torch.dtype
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, (self.backend, self.device, self.dtype)  # the kernels cannot be pickled
+
     @cached_property
     def local(self) -> local_protocol.Backend:
         return self._load("local", local_protocol.Backend)
@@ -80,7 +83,8 @@ def select_device(device: str, backend: str, rank: int | None = None) -> torch.d
         if missing.has_driver:
             note(f"Using the CPU, since {missing.reason}")
         return torch.device("cpu")
-    count, gpu = torch.cuda.device_count(), torch.device("cuda", 0)
+    count = torch.cuda.device_count()
+    gpu = torch.device("cuda", 0)
     require(not index or int(index) < count, f"device={device}, but there are only {count} GPUs")
     try:
         gpu = torch.device(

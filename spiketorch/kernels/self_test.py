@@ -35,7 +35,13 @@ def self_test(
     backend: local.Backend, by_gradient: bptt.Backend, device: torch.device, dtype: torch.dtype
 ) -> dict[str, Tensor]:
     """Run each kernel once, and return the tensors that they wrote, by name."""
-    runs, patterns, steps, pre, post, delays, classes = 2, 2, 13, 3, 5, 3, 2
+    runs = 2
+    patterns = 2
+    steps = 13
+    pre = 3
+    post = 5
+    delays = 3
+    classes = 2
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
@@ -45,7 +51,8 @@ def self_test(
     def zeros(*shape: int, dtype: torch.dtype) -> Tensor:
         return torch.zeros(shape, dtype=dtype, device=device)
 
-    pulses, currents = Membrane(0.5, 1, -1), Membrane(0.5, 1, -1, pulse_gain=0, current_gain=1, current_decay=0.5)
+    pulses = Membrane(0.5, 1, -1)
+    currents = Membrane(0.5, 1, -1, pulse_gain=0, current_gain=1, current_decay=0.5)
     layer = Layer(
         inputs=backend.store_spikes(draw(runs, patterns, steps, pre) < 0.3),
         weights=backend.store_weights(draw(runs, pre, post, delays) - 0.125),
@@ -56,9 +63,11 @@ def self_test(
         steps=steps,
         spacing=1,
     )
-    trains, labels = draw(runs, classes, steps, post) < 0.2, (draw(runs, patterns) < 0.5).int()
+    trains = draw(runs, classes, steps, post) < 0.2
+    labels = (draw(runs, patterns) < 0.5).int()
     targets = Targets(trains=trains, labels=labels, trace_decay=0.9, tolerance=1)
-    distances, errors = zeros(runs, patterns, classes, dtype=torch.float64), zeros(runs, 2, 3, dtype=torch.float64)
+    distances = zeros(runs, patterns, classes, dtype=torch.float64)
+    errors = zeros(runs, 2, 3, dtype=torch.float64)
     scores = Scores(held_out=draw(runs, patterns) < 0.5, distances=distances, errors=errors)
     window = Window(table=draw(runs, 7), first_lag=-3, offset=draw(runs), gain=(draw(runs) + 1) / 64)
     update = Update(
@@ -70,12 +79,15 @@ def self_test(
     learned = layer.weights.clone()
     backend.scale(layer, torch.tensor([[2, 3, 0.25]] * runs, dtype=torch.float64, device=device), update)()
     dense = DenseLayer(
-        inputs=draw(runs, patterns, steps, pre) - 0.25, weights=draw(runs, pre, post, delays),
-        per_neuron=draw(runs, 1, post), neurons=NeuronStep(program := _program(), draw(runs, program.sizes["scalars"])),
+        inputs=draw(runs, patterns, steps, pre) - 0.25,
+        weights=draw(runs, pre, post, delays),
+        per_neuron=draw(runs, 1, post),
+        neurons=NeuronStep(program := _program(), draw(runs, program.sizes["scalars"])),
         delays=Delays(delays, first=2, spacing=2),
-    )  # fmt: skip
+    )
     fired, saved, *_ = by_gradient.layer_forward(dense)
-    grad_outputs, grad_drive = draw(*fired.shape), draw(runs, patterns, steps + 2 * delays, post)
+    grad_outputs = draw(*fired.shape)
+    grad_drive = draw(runs, patterns, steps + 2 * delays, post)
     grads = OutputGrads(saved=saved, outputs=grad_outputs, drive=grad_drive, needs_input_grad=True)
     grad_weights, grad_bias, grad_input, *_ = by_gradient.layer_backward(dense, grads)
     looped = replace(dense, recurrent=draw(runs, post, post, 2) - 0.5, delays=dense.delays._replace(recurrent=2))

@@ -23,7 +23,8 @@ def desired_spikes(trains: Tensor, labels: Tensor) -> Tensor:
 
 def trace(trains: Tensor, decay: float) -> Tensor:
     """Convolve `[..., time]` with `decay ** t`. Each pass doubles the span of time that is covered."""
-    result, span = trains.to(torch.float64, copy=True), 1
+    result = trains.to(torch.float64, copy=True)
+    span = 1
     while span < result.shape[-1] and decay**span > 1e-18:
         result[..., span:] += result[..., :-span] * decay**span
         span *= 2
@@ -35,7 +36,8 @@ def score_trains(spikes: Tensor, targets: Targets, scores: Scores) -> Callable[.
     target_traces = trace(targets.trains.mT.contiguous(), targets.trace_decay)
 
     def kernel(runs: Runs = ALL) -> None:
-        actual, labels = spikes[runs].mT.contiguous(), targets.labels[runs].long()
+        actual = spikes[runs].mT.contiguous()
+        labels = targets.labels[runs].long()
         traces = trace(actual, targets.trace_decay)
         each_class = of_runs(target_traces, runs).unbind(1)
         distances = torch.stack([(traces - other[:, None]).square().sum((2, 3)) for other in each_class], 2)
@@ -52,7 +54,8 @@ def score_trains(spikes: Tensor, targets: Targets, scores: Scores) -> Callable[.
 
 def _mistimed(actual: Tensor, desired: Tensor, tolerance: int) -> Tensor:
     """Each spike lies within `tolerance` steps of its target exactly if neither running count leads for longer."""
-    actual, desired = actual.cumsum(3), desired.cumsum(3)
+    actual = actual.cumsum(3)
+    desired = desired.cumsum(3)
     early = slice(max(0, actual.shape[3] - tolerance))
     leads = (actual[..., early] > desired[..., tolerance:]) | (desired[..., early] > actual[..., tolerance:])
     return (leads.any(3) | (actual[..., -1] != desired[..., -1])).any(2)
@@ -65,7 +68,9 @@ def window_correlator(window: Window, arrivals: int) -> Callable[..., Tensor]:
     post, arrivals]`. For the error `desired - actual`, that is the weight change for a spike that arrives at each step.
     For `actual - desired`, it is the gradient of the drive.
     """
-    lags, tiles, device = window.table.shape[1], -(-arrivals // _TILE), window.table.device
+    lags = window.table.shape[1]
+    tiles = -(-arrivals // _TILE)
+    device = window.table.device
     # matrix[i, j] is the window between the i-th output step that a tile can see and its j-th arrival step.
     index = torch.arange(_TILE + lags - 1, device=device)[:, None] - torch.arange(_TILE, device=device)
     matrix = window.table[:, index.clamp(0, lags - 1)] * ((index >= 0) & (index < lags))

@@ -7,12 +7,13 @@ end. The protocols state what they expect in annotations such as `Annotated[Tens
 - Without a dtype, the tensor is float32 or float64, like the other such tensors of the call.
 - The tensor is contiguous, unless the annotation has `STRIDED`.
 
-A dataclass of arguments may add checks that an annotation cannot state, in a method `check(self, checker)`.
+A dataclass of arguments may add checks that an annotation cannot state, in a method `check(self, checker)`. If it is
+passed in each training step, it has a method `signature`, and is checked only once for each value of that.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from types import SimpleNamespace
 from typing import Any, get_args
 
@@ -22,6 +23,7 @@ from torch import Tensor
 from spiketorch.checks import InputError, annotations
 
 STRIDED = "strided"
+_REMEMBERED = 1000  # signatures that have passed, at most
 
 
 class Checker:
@@ -65,12 +67,25 @@ class Checker:
                 getattr(value, "check", lambda _: None)(self)
 
 
+def signature_of(*tensors: Tensor | None) -> Hashable:
+    """Return all that a check can find out about some tensors."""
+    return tuple([None if each is None else (each.shape, each.stride(), each.dtype, each.device) for each in tensors])
+
+
 def with_checks(backend: Any, protocol: type) -> Any:
     """Wrap a backend, so that each function of `protocol` checks its tensors before the backend gets them."""
+    passed: set[Hashable] = set()
 
-    def call(name: str, hints: dict[str, Any], /, *arguments: Any, **keywords: Any) -> Callable[..., Any]:
-        Checker(backend).arguments(dict(zip(hints, arguments, strict=False)) | keywords, hints)
-        return getattr(backend, name)(*arguments, **keywords)
+    def call(name: str, hints: dict[str, Any], /, *arguments: Any) -> Callable[..., Any]:
+        has_signature = all(hasattr(each, "signature") for each in arguments)
+        key = (name, *[each.signature() for each in arguments]) if has_signature else None
+        if key not in passed:
+            Checker(backend).arguments(dict(zip(hints, arguments, strict=False)), hints)
+            if len(passed) >= _REMEMBERED:
+                passed.clear()
+            if has_signature:
+                passed.add(key)
+        return getattr(backend, name)(*arguments)
 
     functions = {name: each for name, each in vars(protocol).items() if not name.startswith("_")}
     wrapped = {name: functools.partial(call, name, annotations(each)) for name, each in functions.items()}

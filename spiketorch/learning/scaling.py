@@ -6,6 +6,7 @@ from typing import Annotated
 from torch import Tensor
 
 from spiketorch.checks import Bound, NonNegative, validate
+from spiketorch.kernels.arguments import ScalingBounds
 from spiketorch.per_run import PerRun, tabulate
 
 
@@ -27,5 +28,9 @@ class Scaling:
 
 
 def scaling_bounds(scaling: PerRun[Scaling], runs: int, duration: float) -> Tensor:
-    """Return the fewest and the most spikes in a trial of `duration` ms, and the factor, as float64 `[runs, 3]`."""
-    return tabulate("scaling", scaling, runs, lambda s: (s.rate_min * duration, s.rate_max * duration, s.factor))
+    """Return each run's `ScalingBounds` for trials of `duration` ms, as float64 `[runs, 3]`."""
+
+    def bounds(each: Scaling) -> ScalingBounds:
+        return ScalingBounds(fewest=each.rate_min * duration, most=each.rate_max * duration, factor=each.factor)
+
+    return tabulate("scaling", scaling, runs, bounds)

@@ -1,6 +1,5 @@
 """All layers of a `Stack` as one differentiable function, on kernels that are bound once for each shape of input."""
 
-import dataclasses
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.bptt.protocol import Backward, DenseTrials, LayerShape, LayerTensors, Regularization
+from spiketorch.kernels.bptt.protocol import (
+    Backward,
+    DenseTrials,
+    LayerShape,
+    LayerTensors,
+    Regularization,
+    RegularizerSettings,
+)
 from spiketorch.kernels.selection import Engine
-from spiketorch.learning.regularizer import Regularizer
 from spiketorch.model.functions import refuse_second_derivatives
 from spiketorch.model.lowering import LoweredLayer, layer_stack
 
@@ -44,7 +49,7 @@ class Binding:
         self._parameters = stack.parameters
         self._outputs = inputs.new_zeros(runs, trials, steps if stack.curve is None else 1, post)
         self._keys = torch.zeros(runs, dtype=torch.int64)
-        settings = torch.tensor([dataclasses.astuple(Regularizer(dropout=dropout))] * runs, dtype=torch.float64)
+        settings = torch.tensor([RegularizerSettings(dropout=dropout)] * runs, dtype=torch.float64)
         backward = Backward(
             window=None,
             first_trained=0,

@@ -1,6 +1,7 @@
 """Learning by gradient, one minibatch at a time, from inputs that are kept as a list of spikes."""
 
 import dataclasses
+import operator
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,6 +17,7 @@ from spiketorch.kernels.bptt.protocol import (
     LayerStack,
     NeuronStep,
     Regularization,
+    RegularizerSettings,
 )
 from spiketorch.kernels.equations import scaled, scaling_factors
 from spiketorch.kernels.selection import Engine, select_engine
@@ -98,10 +100,9 @@ class GradientLearner:
         fields_learn = [any(layer.fields.learns.values()) for layer in setup.chain.layers]
         if any(fields_learn) and not (is_deep and any(fields_learn[:-1])):
             note("the PerNeuron fields keep their first values. They learn in hidden layers, by hidden_rule=surrogate")
+        settings = operator.attrgetter(*RegularizerSettings._fields)
         regularization = Regularization(
-            settings=tabulate("regularizer", method.regularizer, self._runs, dataclasses.astuple).to(
-                self.errors.device
-            ),
+            settings=tabulate("regularizer", method.regularizer, self._runs, settings).to(self.errors.device),
             keys=torch.zeros(self._runs, dtype=torch.int64, device=self.errors.device),
         )
         self._backward = Backward(

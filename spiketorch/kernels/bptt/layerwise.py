@@ -21,6 +21,7 @@ from spiketorch.kernels.bptt.protocol import (
     EPSILON,
     EXPLODED,
     DenseLayer,
+    Hyperparameters,
     InputGrads,
     LayerResult,
     LayerStack,
@@ -28,6 +29,7 @@ from spiketorch.kernels.bptt.protocol import (
     Layout,
     OutputGrads,
     Place,
+    RegularizerSettings,
     TrialSlots,
 )
 from spiketorch.kernels.equations import by_delay, readout_forward, step_shares
@@ -43,7 +45,8 @@ _Readout = Callable[[dict[str, Any], slice, Tensor], _Loss]
 def layout(shapes: Sequence[protocol.LayerShape], readout: bool) -> Layout:
     layers: list[Place] = []
     for shape in shapes:
-        length, start = shape.post * shape.delays.number, layers[-1].end if layers else 0
+        length = shape.post * shape.delays.number
+        start = layers[-1].end if layers else 0
         layers.append(Place.of(shape, (length, 1, shape.post), start, shape.pre * length, width=shape.post))
     return Layout(layers[-1].end, tuple(layers))
 
@@ -51,7 +54,8 @@ def layout(shapes: Sequence[protocol.LayerShape], readout: bool) -> Layout:
 def _unpacker(events: Events, like: Tensor) -> Callable[[Tensor], Tensor]:
     """Return a function from patterns `[runs, trials]` to their spike counts `[runs, trials, time, neurons]`."""
     sets, patterns, steps, neurons = events.shape
-    bits, longest = neuron_bits(neurons), int(np.diff(events.starts).max())
+    bits = neuron_bits(neurons)
+    longest = int(np.diff(events.starts).max())
     starts, codes = (torch.from_numpy(a).to(like.device, non_blocking=True) for a in (events.starts, events.codes))
     sizes = None if events.sizes is None else torch.from_numpy(events.sizes).to(like, non_blocking=True)
     firsts = torch.arange(len(like), device=like.device)[:, None] % sets * patterns
@@ -83,10 +87,10 @@ def _curve_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Rea
         logits, features = readout_forward(layer["inputs"], layer["weights"], curves)
         if (bias := layer["per_neuron"]).numel():
             logits = logits + bias * bias_gain
-        labels, grad_input = trials.targets.labels[:, slots], None
-        errors, grad, distances = cross_entropy(logits, labels, used, trials.class_weights)
+        errors, grad, distances = cross_entropy(logits, trials, slots, used)
         if not trials.backward:
             return distances, errors, None
+        grad_input = None
         if _is_deep(stack, trials):
             grad_input = curves[:, None].mT @ torch.einsum("rbo,riok->rbki", grad, layer["weights"])
         grad_bias = (grad.sum(1, keepdim=True) * bias_gain).expand_as(bias)
@@ -97,7 +101,8 @@ def _curve_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Rea
 
 def _chunk_size(stack: LayerStack) -> int:
     """Return the number of each run's trials that fit in a batch."""
-    shapes, like = [at.shape for at in stack.layout.layers], stack.parameters
+    shapes = [at.shape for at in stack.layout.layers]
+    like = stack.parameters
     widest = max(each.pre + each.post * max(each.delays.number, each.delays.recurrent) for each in shapes)
     widest += sum(at.post * (each.program.sizes["slots"] - 1) for at, each in zip(shapes, stack.neurons, strict=False))
     return max(1, BATCH_NUMBERS * (1 if like.is_cpu else 8) // (len(like) * stack.steps * max(widest, 1)))
@@ -113,25 +118,33 @@ class Layerwise:
 
     def _train_readout(self, stack: LayerStack, trials: TrialSlots) -> _Readout:
         """The output neurons fire, and the learning window gives the gradient of their drive."""
-        backward, trains, shape = trials.backward, trials.targets.trains, stack.layout.layers[-1].shape
+        backward = trials.backward
+        targets = trials.targets
+        assert targets is not None
+        trains = targets.trains
+        shape = stack.layout.layers[-1].shape
         window = backward and backward.window
         correlate = window_correlator(window, stack.steps + shape.delays.longest) if window else None
 
         def loss_and_grad(fields: dict[str, Any], slots: slice, used: Tensor) -> _Loss:
-            layer, labels = DenseLayer(neurons=stack.neurons[-1], **fields), trials.targets.labels[:, slots]
-            (spikes, saved, *_), zeros = self.layer_forward(layer), trials.errors.new_zeros
+            layer = DenseLayer(neurons=stack.neurons[-1], **fields)
+            labels = targets.labels[:, slots]
+            spikes, saved, *_ = self.layer_forward(layer)
+            zeros = trials.errors.new_zeros
             trials.spike_counts[:, 0, -shape.post :] += ((spikes != 0).sum(2) * used[..., None]).sum(1)
             scores = Scores(
                 held_out=~used, distances=zeros(*used.shape, trains.shape[1]), errors=zeros(len(used), 2, 3)
             )
-            self.score_trains(spikes > 0, replace(trials.targets, labels=labels.contiguous()), scores)()
+            self.score_trains(spikes > 0, replace(targets, labels=labels.contiguous()), scores)()
             if not (backward and correlate):
                 return scores.distances, scores.errors[:, 0], None
             grad_drive = correlate(spikes - desired_spikes(trains, labels).to(spikes.dtype), used).mT.contiguous()
             given = OutputGrads(
-                saved=saved, drive=grad_drive, needs_input_grad=_is_deep(stack, trials),
+                saved=saved,
+                drive=grad_drive,
+                needs_input_grad=_is_deep(stack, trials),
                 spikes=None if layer.recurrent is None else spikes,
-            )  # fmt: skip
+            )
             grads = self.layer_backward(layer, given)
             if layer.neurons.program.has_bias:
                 grads.per_neuron[:, 0] += grad_drive[:, :, : stack.steps].sum((1, 2))
@@ -145,8 +158,8 @@ class Layerwise:
             if trials.step_targets:
                 errors, grad, distances = step_loss(outputs, trials.step_targets, slots, used)
             else:
-                shares, labels = step_shares(outputs, mode, trials.lengths[:, slots]), trials.targets.labels[:, slots]
-                errors, grad, distances = cross_entropy((outputs * shares).sum(2), labels, used, trials.class_weights)
+                shares = step_shares(outputs, mode, trials.lengths[:, slots])
+                errors, grad, distances = cross_entropy((outputs * shares).sum(2), trials, slots, used)
                 grad = (grad[:, :, None] * shares).contiguous()
             given = OutputGrads(saved=saved, outputs=grad, needs_input_grad=_is_deep(stack, trials))
             return distances, errors, self.layer_backward(layer, given) if trials.backward else None
@@ -162,6 +175,8 @@ class Layerwise:
         layout = stack.layout
         backward = trials.backward
         regularization = backward and backward.regularization
+        if regularization:
+            settings = RegularizerSettings(*regularization.settings.T)
         chunk = _chunk_size(stack)
         arguments: list[dict[str, Any]] = [
             views.tensors._asdict() | {"delays": place.shape.delays}
@@ -180,18 +195,20 @@ class Layerwise:
                     getattr(totals[index], name).add_(grad)
 
         def add_chunk(slots: slice) -> None:
-            patterns, lengths, forward = trials.patterns[:, slots], trials.lengths[:, slots], []
+            patterns = trials.patterns[:, slots]
+            lengths = trials.lengths[:, slots]
+            forward = []
             # A bias may make neurons fire in an unused slot, and after a trial's end.
-            inputs, within = unpack(patterns), steps < (lengths * (patterns >= 0))[..., None, None]
+            inputs = unpack(patterns)
+            within = steps < (lengths * (patterns >= 0))[..., None, None]
             for index, (fields, neurons) in enumerate(zip(hidden, stack.neurons, strict=False)):
                 layer = DenseLayer(inputs=inputs, neurons=neurons, **fields)
                 outputs, saved, *_ = self.layer_forward(layer)
-                inputs, factors = outputs.mul_(within), None
+                inputs = outputs.mul_(within)
+                factors = None
                 counts[index].add_((outputs != 0).sum((1, 2)))
                 if regularization:
-                    factors = dropout_factors(
-                        outputs, regularization.keys, slots.start, index, regularization.settings[:, 0]
-                    )
+                    factors = dropout_factors(outputs, regularization.keys, slots.start, index, settings.dropout)
                     inputs = outputs * factors
                 forward.append((layer, saved, outputs, factors))
             distances, errors, grads = loss_and_grad(output | {"inputs": inputs}, slots, patterns >= 0)
@@ -202,13 +219,17 @@ class Layerwise:
                 return
             add_grads(-1, grads)
             for index in reversed(range(backward.first_trained, len(hidden))):
-                (layer, saved, outputs, factors), grad = forward.pop(), grads.inputs
+                layer, saved, outputs, factors = forward.pop()
+                grad = grads.inputs
                 if regularization and grad is not None and factors is not None:
-                    grad = grad * factors + within * rate_penalty_grad(outputs, lengths, *regularization.settings.T[1:])
+                    penalty = rate_penalty_grad(outputs, lengths, settings.rate_penalty, settings.max_rate)
+                    grad = grad * factors + within * penalty
                 given = OutputGrads(
-                    saved=saved, outputs=grad, needs_input_grad=index > backward.first_trained,
+                    saved=saved,
+                    outputs=grad,
+                    needs_input_grad=index > backward.first_trained,
                     spikes=None if layer.recurrent is None else outputs,
-                )  # fmt: skip
+                )
                 add_grads(index, grads := self.layer_backward(layer, given))
 
         def kernel(first: int, count: int) -> None:
@@ -226,13 +247,14 @@ def optimizer_step(stack: LayerStack, step: protocol.OptimizerStep) -> Callable[
     parameters, grad, scale, low, high, penalised = (rows[:, trained] for rows in tensors)
 
     def kernel(update: int) -> None:
-        mean, decay, rate, beta2, correction, max_norm = step.hyperparameters[update, ..., None].unbind(1)
+        mean, decay, rate, beta2, correction, max_norm = Hyperparameters(*step.hyperparameters[update].T[..., None])
         change = -mean * scale * grad
         if step.exploded is not None:
             norm = change.double().norm(dim=1, keepdim=True)
             overflows = ~norm.isfinite() & max_norm.isfinite()
             step.exploded.add_((~(norm < EXPLODED) & max_norm.isfinite())[:, 0])
-            change, mean = change * (max_norm / norm).clamp(max=1).to(change), mean * ~overflows
+            change = change * (max_norm / norm).clamp(max=1).to(change)
+            mean = mean * ~overflows
         change = change - decay * penalised * parameters / scale
         if step.moments is not None:
             first, second = old = step.moments[..., trained]

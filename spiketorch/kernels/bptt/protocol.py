@@ -1,6 +1,6 @@
 """What a backend computes for learning by gradient."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple, Protocol
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from spiketorch.kernels.arguments import NO_DELAY, Delays, Kernel, ReadoutMode, Targets, Window
 from spiketorch.kernels.events import Events
-from spiketorch.kernels.tensor_checks import STRIDED, Checker
+from spiketorch.kernels.tensor_checks import STRIDED, Checker, signature_of
 from spiketorch.tracing.eager import EagerStep
 from spiketorch.tracing.program import Program
 
@@ -146,11 +146,19 @@ class LayerStack:
             each.check(checker)
 
 
+class RegularizerSettings(NamedTuple):
+    """The fields of `Regularizer`, in one run or as tensors `[runs]`."""
+
+    dropout: Any
+    rate_penalty: Any = 0.0
+    max_rate: Any = 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Regularization:
     """Dropout on the outputs of the hidden layers, and a penalty on their rates. `regularizers` has the equations."""
 
-    settings: Annotated[Tensor, "runs, 3", torch.float64]  # the fields of `Regularizer`
+    settings: Annotated[Tensor, "runs, 3", torch.float64]  # the fields of `RegularizerSettings`
     keys: Annotated[Tensor, "runs", torch.int64]  # 32 random bits, from which the run's dropout is drawn
 
 
@@ -188,8 +196,8 @@ class TrialSlots:
     inputs: Events
     patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
     lengths: Annotated[Tensor, "runs, patterns", torch.int64]  # its steps. Only a simulated readout takes fewer
-    targets: Targets  # with a label for each slot
-    class_weights: Annotated[Tensor, "runs, classes", torch.float64]  # multiply the gradient of a readout's logits
+    targets: Targets | None  # with a label for each slot. Without any targets, a readout gives only its `distances`
+    class_weights: Annotated[Tensor | None, "runs, classes", torch.float64]  # multiply the gradient of its logits
     step_targets: StepTargets | None  # in place of those two, for `readout_mode="steps"`
     errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added
     spike_counts: Annotated[Tensor, "runs, groups, neurons", torch.int64]  # the spikes of all layers are added
@@ -261,8 +269,14 @@ class DenseLayer:
     def shape(self) -> LayerShape:
         return LayerShape(self.inputs.shape[3], self.per_neuron.shape[2], self.delays, self.per_neuron.shape[1])
 
+    def signature(self) -> Hashable:
+        """Return all that `check` and the annotations depend on."""
+        tensors = self.weights, self.inputs, self.per_neuron, self.recurrent, self.state, self.pending
+        return signature_of(*tensors, self.neurons.scalars), self.delays, tuple(self.neurons.program.sizes.values())
+
     def check(self, checker: Checker) -> None:
-        longest, shape = self.delays.longest, self.shape
+        longest = self.delays.longest
+        shape = self.shape
         if self.weights is None:
             checker.equal("inputs and delays without weights", (shape.pre, self.delays), (shape.post, NO_DELAY))
         checker.sizes(width=checker.backend.layout([shape], False).layers[0].width)
@@ -293,6 +307,9 @@ class OutputGrads:
     state: Annotated[Tensor | None, "runs, trials, variables, post"] = None  # this and `traces` need `outputs`
     traces: Annotated[Tensor | None, "runs, trials, variables, time, post"] = None
     drive: Annotated[Tensor | None, "runs, trials, arrivals, post"] = None  # goes past the neurons and the bias
+
+    def signature(self) -> Hashable:
+        return signature_of(self.saved, self.spikes, self.outputs, self.state, self.traces, self.drive)
 
 
 class InputGrads(NamedTuple):

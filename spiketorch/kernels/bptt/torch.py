@@ -20,7 +20,8 @@ _Results = tuple[Tensor, Tensor, Tensor | None]
 
 
 def layer_forward(layer: DenseLayer) -> LayerResult:
-    steps, program = layer.inputs.shape[2], layer.neurons.program
+    steps = layer.inputs.shape[2]
+    program = layer.neurons.program
     pending = None if layer.pending is None else layer.pending.permute(0, 3, 1, 2)
     if layer.weights is None:
         drive = layer.inputs.expand(len(layer.per_neuron), -1, -1, -1)
@@ -37,8 +38,12 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
 
 
 def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
-    (runs, trials, _, steps, _), program, longest = grads.saved.shape, layer.neurons.program, layer.delays.longest
-    grad_drive, grad_per_neuron, grad_state = grads.drive, torch.zeros_like(layer.per_neuron), None
+    runs, trials, _, steps, _ = grads.saved.shape
+    program = layer.neurons.program
+    longest = layer.delays.longest
+    grad_drive = grads.drive
+    grad_per_neuron = torch.zeros_like(layer.per_neuron)
+    grad_state = None
     if grads.outputs is not None:
         backward: Any = _eager_backward if isinstance(program, EagerStep) else _scan_backward
         own, grad_per_neuron, grad_state = backward(program, layer, grads)
@@ -47,7 +52,9 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
     assert grad_drive is not None
     if layer.weights is None:
         return InputGrads(None, grad_per_neuron, grad_drive if grads.needs_input_grad else None, grad_state)
-    delayed, grad_input, grad_recurrent = _by_arrival(grad_drive, steps, layer.delays), None, None
+    delayed = _by_arrival(grad_drive, steps, layer.delays)
+    grad_input = None
+    grad_recurrent = None
     grad_weights = (layer.inputs.flatten(1, 2).mT @ delayed).view(layer.weights.shape)
     if grads.needs_input_grad:
         grad_input = (delayed @ layer.weights.flatten(2).mT).view(runs, trials, steps, -1)
@@ -76,11 +83,11 @@ def _evaluator(program: Program, layer: DenseLayer) -> Evaluator[Tensor]:
 
 def _scan(program: Program, layer: DenseLayer, drive: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Take all steps. Returns the outputs, the values for the backward pass, and the traces if any are needed."""
-    step, (runs, trials, steps, post), slots = _evaluator(program, layer), drive.shape, len(program.saved)
-    state, keeps = (
-        step.initial if layer.state is None else layer.state.unbind(2),
-        layer.needs_state | layer.needs_traces,
-    )
+    step = _evaluator(program, layer)
+    runs, trials, steps, post = drive.shape
+    slots = len(program.saved)
+    state = step.initial if layer.state is None else layer.state.unbind(2)
+    keeps = layer.needs_state | layer.needs_traces
     columns = drive.new_empty(1 + slots + len(state) * keeps, steps, runs, trials, post)
     for t, (now, row) in enumerate(zip(drive.movedim(2, 0).contiguous(), columns.unbind(1), strict=True)):
         if layer.recurrent is not None:
@@ -95,18 +102,23 @@ def _scan(program: Program, layer: DenseLayer, drive: Tensor) -> tuple[Tensor, T
 def _scan_backward(program: Program, layer: DenseLayer, grads: OutputGrads) -> _Results:
     """Backpropagate through time. Returns the gradients of the drive, the coefficients and any given state."""
     assert grads.outputs is not None
-    step, zero = _evaluator(program, layer), torch.zeros_like(grads.outputs[:, :, 0])
+    step = _evaluator(program, layer)
+    zero = torch.zeros_like(grads.outputs[:, :, 0])
     grad_state = [zero] * len(program.states) if grads.state is None else list(grads.state.unbind(2))
-    sums, grad_drive = [zero] * len(program.sums), torch.empty_like(grads.outputs)
-    steps, recurrent = grad_drive.shape[2], () if layer.recurrent is None else layer.recurrent.unbind(3)
+    sums = [zero] * len(program.sums)
+    grad_drive = torch.empty_like(grads.outputs)
+    steps = grad_drive.shape[2]
+    recurrent = () if layer.recurrent is None else layer.recurrent.unbind(3)
     for t in reversed(range(steps)):
         if grads.traces is not None:
             grad_state = [each + grads.traces[:, :, i, t] for i, each in enumerate(grad_state)]
-        saved, grad_output = grads.saved[:, :, :, t].unbind(2), grads.outputs[:, :, t]
+        saved = grads.saved[:, :, :, t].unbind(2)
+        grad_output = grads.outputs[:, :, t]
         for arrival, weights in zip(range(t + 1, steps, layer.delays.spacing), recurrent, strict=False):
             grad_output = grad_output + grad_drive[:, :, arrival] @ weights.mT
         grad_drive[:, :, t], grad_state, sums = step.backward(saved, grad_output, grad_state, sums)
-    grad_rows, grad_initial = torch.zeros_like(layer.per_neuron), [zero] * len(grad_state)
+    grad_rows = torch.zeros_like(layer.per_neuron)
+    grad_initial = [zero] * len(grad_state)
     learned = step.finish(sums, grad_state if layer.state is None else grad_initial)
     for row, grad in zip(program.graph.learned, learned, strict=True):
         grad_rows[:, row] = grad.expand_as(zero).sum(1)
@@ -118,7 +130,8 @@ def _eager_scan(step: EagerStep, layer: DenseLayer, saved: Tensor, rows: Tensor,
     """`saved` holds the drive and a seed, with which a step that draws random numbers repeats them."""
 
     def feedback(run: int, outputs: Sequence[Tensor]) -> Tensor | float:
-        weights, spacing = layer.recurrent, layer.delays.spacing
+        weights = layer.recurrent
+        spacing = layer.delays.spacing
         return 0.0 if weights is None else recurrent_drive(outputs, len(outputs), weights[run].detach(), spacing)
 
     with torch.random.fork_rng([saved.device] * saved.is_cuda):
@@ -140,4 +153,5 @@ def _eager_backward(step: EagerStep, layer: DenseLayer, grads: OutputGrads) -> _
 
 
 forward_backward = layerwise.Layerwise(layer_forward, layer_backward, score_trains).forward_backward
-layout, optimizer_step = layerwise.layout, layerwise.optimizer_step
+layout = layerwise.layout
+optimizer_step = layerwise.optimizer_step

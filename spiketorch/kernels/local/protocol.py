@@ -68,4 +68,4 @@ class Backend(Protocol):
         """The kernel adds (desired - actual) x window(lag) to a weight, for each pair of an output and an arrival."""
 
     def scale(self, layer: Layer, bounds: Annotated[Tensor, "runs, 3", torch.float64], update: Update) -> Kernel:
-        """The kernel applies synaptic scaling. `bounds` holds the fewest and the most spikes in a trial, and f."""
+        """The kernel applies synaptic scaling. `bounds` holds the fields of `ScalingBounds`."""

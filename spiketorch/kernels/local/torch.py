@@ -30,7 +30,9 @@ def load_spikes(stored: Tensor, steps: int, neurons: int) -> Tensor:
 def _lif_scan(drive: Tensor, membrane: Sequence[Tensor], has_current: bool) -> Tensor:
     """Take the steps of `Membrane` from rest, under a drive `[time, ...]`. Returns the voltages before the reset."""
     decay, threshold, reset, pulse_gain, current_gain, current_decay = membrane
-    voltage, current, history = torch.zeros_like(drive[0]), torch.zeros_like(drive[0]), []
+    voltage = torch.zeros_like(drive[0])
+    current = torch.zeros_like(drive[0])
+    history = []
     for now in drive:
         if has_current:
             now, current = current * current_gain + now * pulse_gain, current * current_decay + now
@@ -62,7 +64,8 @@ def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Ker
     correlate = window_correlator(window, layer.steps + layer.delays.longest)
 
     def change_weights(runs: Runs) -> None:
-        weights, desired = layer.weights[runs], desired_spikes(of_runs(targets.trains, runs), targets.labels[runs])
+        weights = layer.weights[runs]
+        desired = desired_spikes(of_runs(targets.trains, runs), targets.labels[runs])
         error = as_float(desired, weights) - as_float(layer.spikes[runs], weights)
         by_spike = by_delay(correlate(error, update.presentations[runs], runs), layer.steps, layer.delays)
         inputs = as_float(of_runs(layer.inputs, runs), weights).flatten(1, 2)

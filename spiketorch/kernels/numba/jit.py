@@ -12,9 +12,9 @@ import math
 import struct
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -149,25 +149,33 @@ def round_up(size: int, unit: int) -> int:
     return -(-size // unit) * unit
 
 
+class Absent(NamedTuple):
+    """Stands for a tensor of this type that a job does not have. The kernel gets a null pointer, and is the same."""
+
+    dtype: torch.dtype
+
+
 class Launch:
     """A kernel that is bound to a named tuple of numbers and tensors. It reaches a tensor's rows by `simd.row`.
 
-    An argument that is None becomes a null pointer to `dtype`, so that the kernel is compiled only once. If `only_if`
-    is given, a call does nothing while all of its flags are false.
+    An argument that is None stands for `Absent(dtype)`. If `only_if` is given, a call does nothing while all of its
+    flags are false.
     """
 
     def __init__(self, function: Callable[..., None], arguments: Any, dtype: torch.dtype, only_if: Any = None) -> None:
-        self._dtype, self._tensors = dtype, list[Tensor]()  # the tensors are kept alive
+        self._dtype = dtype
+        self._tensors: list[Tensor] = []  # they are kept alive
         self._words: list[int] = []
         self._function = _kernel(function, self._pack(arguments))
-        self._block, self._flags = np.array(self._words, np.int64), None if only_if is None else only_if.numpy()
+        self._block = np.array(self._words, np.int64)
+        self._flags = None if only_if is None else only_if.numpy()
         self._call = self._function.address, self._block.ctypes.data, workers()
 
     def _pack(self, value: Any) -> Any:
         """Append `value` to the block of arguments, in words of 8 bytes. Returns a description of its type."""
-        if value is None:
-            self._words += 0, 0
-            return self._dtype
+        if value is None or isinstance(value, Absent):
+            self._words += _words_of(None)
+            return self._dtype if value is None else value.dtype
         if isinstance(value, int):
             self._words.append(value)
             return int
@@ -176,8 +184,9 @@ class Launch:
             return float
         if isinstance(value, tuple):
             return type(value), *map(self._pack, value)
-        self._tensors.append(tensor := value if isinstance(value, Tensor) else torch.from_numpy(value))
-        self._words += tensor.data_ptr(), tensor.stride(0) if tensor.shape[0] > 1 else 0
+        tensor = value if isinstance(value, Tensor) else torch.from_numpy(value)
+        self._tensors.append(tensor)
+        self._words += _words_of(tensor)
         return tensor.dtype
 
     def __call__(self, *leading: int) -> None:
@@ -195,6 +204,22 @@ class Launch:
         else:
             for worker in range(count):
                 _SERIAL_CALL(address)(block, worker, count)
+
+    def run_on(self, tensors: Sequence[Tensor | None]) -> None:
+        """Run the kernel on these tensors, in place of its first arguments, which must have been bound as None."""
+        bound = self._tensors
+        self._tensors = [*bound, *(each for each in tensors if each is not None)]
+        try:
+            self(*[word for each in tensors for word in _words_of(each)])
+        finally:
+            self._tensors = bound
+
+
+def _words_of(tensor: Tensor | None) -> tuple[int, int]:
+    """Return a tensor's address and the stride of its rows. That is 0 for a single row, which all runs then share."""
+    if tensor is None:
+        return 0, 0
+    return tensor.data_ptr(), tensor.stride(0) if tensor.shape[0] > 1 else 0
 
 
 @helper

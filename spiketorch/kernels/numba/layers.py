@@ -12,7 +12,8 @@ def arrival_offsets(steps: int, delays: Delays, stride: int) -> tuple[np.ndarray
 
     The steps are grouped by their remainder modulo `spacing`, so that all delays of one spike are adjacent.
     """
-    arrivals, spacing = steps + delays.longest, delays.spacing
+    arrivals = steps + delays.longest
+    spacing = delays.spacing
     rows = -(-arrivals // spacing)
     later, phase = np.divmod(np.arange(arrivals), spacing)
     return (phase * rows + later) * stride, round_up(spacing * rows * stride + LANES, LANES)

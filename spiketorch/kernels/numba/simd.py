@@ -32,7 +32,8 @@ _INT = ir.IntType(64)
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
@@ -104,7 +105,9 @@ def _loader(lanes: int) -> Any:
     return load
 
 
-load, load_half, load_native = _loader(LANES), _loader(HALF), _loader(NATIVE)
+load = _loader(LANES)
+load_half = _loader(HALF)
+load_native = _loader(NATIVE)
 
 
 @intrinsic
@@ -131,7 +134,9 @@ def _repeater(default_lanes: int) -> Any:
     return splat
 
 
-splat, splat_native, splat_wide = _repeater(LANES), _repeater(NATIVE), _repeater(WIDE)
+splat = _repeater(LANES)
+splat_native = _repeater(NATIVE)
+splat_wide = _repeater(WIDE)
 
 
 @intrinsic

@@ -1,7 +1,7 @@
 """The loss on target spike trains for the CPU: the van Rossum distance, and the sums over a learning window.
 
-Output trains are sparse, so a train is a sorted list of steps, (pointer, length). Walking two such lists costs
-nothing where they agree.
+Output trains are sparse, so a train is a sorted list of steps. Walking two such lists costs nothing where
+they agree.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +17,13 @@ from spiketorch.kernels.numba.vectors import fill
 _NEVER = 1 << 30
 
 
+class Train(NamedTuple):
+    """The steps at which one neuron fires."""
+
+    steps: Pointer
+    length: int
+
+
 class TargetLists(NamedTuple):
     """`Targets` as lists. The train `class * post + neuron` of a run is `steps[starts[train] : starts[train + 1]]`."""
 
@@ -26,18 +33,26 @@ class TargetLists(NamedTuple):
     tolerance: int
     starts: Rows
     steps: Rows
-    series: Rows  # row 0 is trace_decay ** n, and row 1 is the sum of the first n squares of row 0
+    decays: Rows  # entry n is trace_decay ** n
+    energies: Rows  # entry n is the sum of the first n squares of those
 
 
 def target_lists(targets: Targets) -> TargetLists:
-    (_, classes, time, post), trains = targets.trains.shape, targets.trains.mT.flatten(1, 2).numpy()
-    counts, decays = trains.sum(2), targets.trace_decay ** np.arange(time + 1)
+    _, classes, time, post = targets.trains.shape
+    trains = targets.trains.mT.flatten(1, 2).numpy()
+    counts = trains.sum(2)
+    decays = targets.trace_decay ** np.arange(time + 1)
     ends = counts.cumsum().reshape(counts.shape)
     return TargetLists(
-        classes, post, time, targets.tolerance, steps=np.ascontiguousarray(trains.nonzero()[2]),
+        classes=classes,
+        post=post,
+        time=time,
+        tolerance=targets.tolerance,
+        steps=np.ascontiguousarray(trains.nonzero()[2]),
         starts=np.ascontiguousarray(np.concatenate([ends - counts, ends[:, -1:]], axis=1)),
-        series=np.stack([decays, np.concatenate([[0], np.cumsum(decays[:-1] ** 2)])]),
-    )  # fmt: skip
+        decays=decays,
+        energies=np.concatenate([[0], np.cumsum(decays[:-1] ** 2)]),
+    )
 
 
 class ReversedWindow(NamedTuple):
@@ -52,35 +67,42 @@ class ReversedWindow(NamedTuple):
 
 
 def reversed_window(window: Window, arrivals: int) -> ReversedWindow:
-    lags, values = window.table.shape[1], pad(window.table.flip(1), (0, LANES))
+    lags = window.table.shape[1]
+    values = pad(window.table.flip(1), (0, LANES))
     sums = scratch(values.dtype, arrivals + 2 * LANES)
     return ReversedWindow(
-        lags, window.first_lag + lags - 1, values, offsets=window.offset, gains=window.gain, sums=sums
+        lags=lags,
+        last_lag=window.first_lag + lags - 1,
+        values=values,
+        offsets=window.offset,
+        gains=window.gain,
+        sums=sums,
     )
 
 
 @helper
-def desired_list(targets: TargetLists, run: int, label: int, neuron: int) -> Any:
+def desired_list(targets: TargetLists, run: int, label: int, neuron: int) -> Train:
     """Return the target train of one neuron for one class."""
     bounds = shift(row(targets.starts, run), label * targets.post + neuron)
-    return shift(row(targets.steps, 0), bounds[0]), bounds[1] - bounds[0]
+    return Train(steps=shift(row(targets.steps, 0), bounds[0]), length=bounds[1] - bounds[0])
 
 
 @helper
-def _next_error(actual: Any, desired: Any, i: int, j: int) -> Any:
+def _next_error(actual: Train, desired: Train, i: int, j: int) -> Any:
     """Go to the next spike of either train. Returns its step, desired - actual there, and the new positions."""
-    fired = actual[0][i] if i < actual[1] else _NEVER
-    wanted = desired[0][j] if j < desired[1] else _NEVER
-    is_fired, is_wanted = np.int64(fired <= wanted), np.int64(wanted <= fired)
+    fired = actual.steps[i] if i < actual.length else _NEVER
+    wanted = desired.steps[j] if j < desired.length else _NEVER
+    is_fired = np.int64(fired <= wanted)
+    is_wanted = np.int64(wanted <= fired)
     return min(fired, wanted), is_wanted - is_fired, i + is_fired, j + is_wanted
 
 
 @helper
-def _distance(actual: Any, desired: Any, steps: int, decays: Pointer, energies: Pointer) -> float:
+def _distance(actual: Train, desired: Train, steps: int, decays: Pointer, energies: Pointer) -> float:
     """Return the squared distance. Between spikes the traces only decay, so the squares form a geometric series."""
     i = j = last = 0
     difference = total = 0.0
-    while i < actual[1] or j < desired[1]:
+    while i < actual.length or j < desired.length:
         t, error, i, j = _next_error(actual, desired, i, j)
         total += difference * difference * energies[t - last]
         difference = difference * decays[t - last] + error
@@ -89,20 +111,20 @@ def _distance(actual: Any, desired: Any, steps: int, decays: Pointer, energies: 
 
 
 @helper
-def compare(actual: Any, targets: TargetLists, run: int, label: int, neuron: int, distances: Pointer) -> bool:
+def compare(actual: Train, targets: TargetLists, run: int, label: int, neuron: int, distances: Pointer) -> bool:
     """Sum each class's distance over the neurons, from neuron 0 on. Returns whether this one's train is mistimed."""
     to_silence = -1.0  # many classes may want this neuron silent: one walk serves them all
     for other in range(targets.classes):
         desired = desired_list(targets, run, other, neuron)
         distance = to_silence
-        if desired[1] or to_silence < 0:
-            distance = _distance(actual, desired, targets.time, row(targets.series, 0), row(targets.series, 1))
-            to_silence = to_silence if desired[1] else distance
+        if desired.length or to_silence < 0:
+            distance = _distance(actual, desired, targets.time, row(targets.decays, 0), row(targets.energies, 0))
+            to_silence = to_silence if desired.length else distance
         distances[other] = distance + (distances[other] if neuron else 0.0)
     desired = desired_list(targets, run, label, neuron)
-    mistimed = actual[1] != desired[1]
-    for i in range(0 if mistimed else actual[1]):
-        mistimed |= abs(actual[0][i] - desired[0][i]) > targets.tolerance
+    mistimed = actual.length != desired.length
+    for i in range(0 if mistimed else actual.length):
+        mistimed |= abs(actual.steps[i] - desired.steps[i]) > targets.tolerance
     return mistimed
 
 
@@ -118,19 +140,22 @@ def add_errors(distances: Pointer, classes: int, label: int, mistimed: bool, sum
 
 
 @helper
-def correlate(actual: Any, desired: Any, window: ReversedWindow, run: int, factor: int, sums: Pointer, n: Any) -> bool:
+def correlate(
+    actual: Train, desired: Train, window: ReversedWindow, run: int, factor: int, sums: Pointer, n: Any
+) -> bool:
     """Write `factor` x (desired - actual) x window to `sums`, for each arrival step. Returns whether the trains differ.
 
     If they do not, nothing is written. A factor of -1 gives the gradient of the neuron's drive.
     """
-    values, weight = row(window.values, run), factor * row(window.gains, run)[0]
+    values = row(window.values, run)
+    weight = factor * row(window.gains, run)[0]
     i = j = 0
     missed = False
-    while i < actual[1] or j < desired[1]:
+    while i < actual.length or j < desired.length:
         t, error, i, j = _next_error(actual, desired, i, j)
         if error:
             if not missed:
-                fill(sums, n.arrivals + LANES, row(window.offsets, run)[0] * weight * (desired[1] - actual[1]))
+                fill(sums, n.arrivals + LANES, row(window.offsets, run)[0] * weight * (desired.length - actual.length))
                 missed = True
             earliest = t - window.last_lag
             for u in range(max(0, earliest), min(n.arrivals, earliest + window.lags), LANES):

@@ -24,7 +24,9 @@ class VectorCode:
     """Operations on vectors of `lanes` floats with so many `bits`. Addresses and indices are 64-bit integers."""
 
     def __init__(self, builder: Any, bits: int, lanes: int) -> None:
-        self.builder, self.bits, self.lanes = builder, bits, lanes
+        self.builder = builder
+        self.bits = bits
+        self.lanes = lanes
         self.type = ir.VectorType(ir.DoubleType() if bits == 64 else ir.FloatType(), lanes)
         self.zero = self.apply("constant", 0.0)
 
@@ -42,7 +44,9 @@ class VectorCode:
 
     def _exp(self, x: Any) -> Any:
         """Split exp(x) into 2**n * exp(r) with |r| <= ln(2) / 2, and sum the series for the second factor."""
-        b, apply, integers = self.builder, self.apply, ir.VectorType(ir.IntType(self.bits), self.lanes)
+        b = self.builder
+        apply = self.apply
+        integers = ir.VectorType(ir.IntType(self.bits), self.lanes)
         mantissa, bias, terms, reach = (52, 1023, 13, 750.0) if self.bits == 64 else (23, 127, 7, 105.0)
 
         def constant(value: float) -> Any:
@@ -52,7 +56,8 @@ class VectorCode:
         x = b.select(apply("gt", constant(-reach), x), constant(-reach), x)
         shift = constant(1.5 * 2**mantissa)  # adding it rounds to a whole number, which then stands in the lowest bits
         rounded = apply("fma", x, constant(1 / math.log(2)), shift)
-        n, series = b.fsub(rounded, shift), constant(1 / math.factorial(terms))
+        n = b.fsub(rounded, shift)
+        series = constant(1 / math.factorial(terms))
         r = apply("fma", n, constant(-_LN2_LOW), apply("fma", n, constant(-_LN2_HIGH), x))
         for order in reversed(range(terms)):
             series = apply("fma", series, r, constant(1 / math.factorial(order)))
@@ -119,7 +124,8 @@ class VectorCode:
 
     def set_bits(self, word: Any) -> Iterator[Any]:
         """Emit a loop over the set bits of a 64-bit word. Yields the position of the bit."""
-        b, left = self.builder, cgutils.alloca_once_value(self.builder, word)
+        b = self.builder
+        left = cgutils.alloca_once_value(self.builder, word)
         test, body, end = (b.append_basic_block(name) for name in ("bits", "bit", "no_bits"))
         b.branch(test)
         b.position_at_end(test)

@@ -27,7 +27,8 @@ def copy_rows(source: Pointer, source_width: int, target: Pointer, target_width:
     """
     size = min(source_width, target_width)
     for index in range(rows):
-        old, new = shift(source, index * source_width), shift(target, index * target_width)
+        old = shift(source, index * source_width)
+        new = shift(target, index * target_width)
         if (rows - index) * size >= size + LANES:
             for i in range(0, size, LANES):
                 store(new, i, load(old, i))

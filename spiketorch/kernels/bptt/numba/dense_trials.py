@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError
-from spiketorch.kernels.arguments import Targets
 from spiketorch.kernels.bptt.numba import readouts, spike_lists
 from spiketorch.kernels.bptt.numba.whole_network import Passes, bind
 from spiketorch.kernels.bptt.protocol import DenseTrials, FusedKernels, LayerStack, TrialSlots, trial_groups
@@ -24,7 +23,7 @@ _KEPT_BYTES = 2**26  # of forward passes, at most. For more, it is faster to rep
 
 
 class _Arguments(NamedTuple):
-    inputs: Rows  # first, so that each call can replace its address
+    inputs: Rows  # first, so that each call can replace it
     trials: int  # of all runs
     steps: int
     neurons: int
@@ -35,21 +34,34 @@ class _Arguments(NamedTuple):
 
 
 def fuse(stack: LayerStack, trials: DenseTrials) -> FusedKernels:
-    (sets, count, steps, pre), dtype = (shape := trials.inputs.shape), trials.inputs.dtype
+    shape = trials.inputs.shape
+    dtype = trials.inputs.dtype
+    sets, count, steps, pre = shape
     require_codes(steps, pre)
-    starts = np.arange(2 * sets * count + 1) // 2 * (steps * pre)
-    codes, sizes = (
-        np.empty(math.prod(shape), np.int32),
-        torch.empty(math.prod(shape), dtype=dtype, device="cpu").numpy(),
+    events = Events(
+        shape=(sets, 2 * count, steps, pre),
+        starts=np.arange(2 * sets * count + 1) // 2 * (steps * pre),
+        codes=np.empty(math.prod(shape), np.int32),
+        sizes=torch.empty(math.prod(shape), dtype=dtype, device="cpu").numpy(),
     )
-    events, sums = Events((sets, 2 * count, steps, pre), starts, codes, sizes=sizes), np.empty(sets * count)
-    listing = Launch(_list_inputs, _Arguments(None, sets * count, steps, pre, starts, codes, sizes, sums), dtype)
+    sums = np.empty(sets * count)
+    arguments = _Arguments(
+        inputs=None,
+        trials=sets * count,
+        steps=steps,
+        neurons=pre,
+        starts=events.starts,
+        codes=events.codes,
+        sizes=events.sizes,
+        sums=sums,
+    )
+    listing = Launch(_list_inputs, arguments, dtype)
     kernel, keeps = bind(stack, _slots(stack, trials, events), readouts.given_grad(stack, trials.outputs), _KEPT_BYTES)
 
     def take_inputs(inputs: Tensor) -> bool:
         if (inputs.shape, inputs.dtype, inputs.is_cpu, inputs.is_contiguous()) != (shape, dtype, True, True):
             raise InputError(f"the inputs must be contiguous, and {dtype} {list(shape)} on the CPU")
-        listing(inputs.data_ptr())
+        listing.run_on([inputs])
         return math.isfinite(sums.sum())
 
     def forward() -> None:
@@ -63,21 +75,24 @@ def fuse(stack: LayerStack, trials: DenseTrials) -> FusedKernels:
 
 def _slots(stack: LayerStack, trials: DenseTrials, events: Events) -> TrialSlots:
     """Put each trial into a slot. There are no targets, and the errors and counts stay unused."""
-    (runs, count, _, classes), zeros = trials.outputs.shape, trials.outputs.new_zeros
+    runs, count, _, _ = trials.outputs.shape
+    zeros = trials.outputs.new_zeros
     neurons = sum(at.shape.post for at in stack.layout.layers)
     # With many weights and short trials, summing the groups' gradients takes much of the time.
     groups = trial_groups(-(-count // 2) if stack.layout.size > stack.steps * neurons else count)
     return TrialSlots(
-        inputs=events, patterns=torch.from_numpy(np.tile(np.arange(0, 2 * count, 2, dtype=np.int32), (runs, 1))),
-        lengths=zeros(runs, count, dtype=torch.int64) + stack.steps, step_targets=None, needs_counts=False,
-        targets=Targets(
-            trains=zeros(1, classes, 0, 0, dtype=torch.bool), labels=zeros(runs, count, dtype=torch.int32),
-            trace_decay=0, tolerance=0,
-        ),
-        class_weights=zeros(runs, classes, dtype=torch.float64),
-        errors=zeros(runs, groups, 3, dtype=torch.float64), distances=None, backward=trials.backward,
+        inputs=events,
+        patterns=torch.from_numpy(np.tile(np.arange(0, 2 * count, 2, dtype=np.int32), (runs, 1))),
+        lengths=zeros(runs, count, dtype=torch.int64) + stack.steps,
+        targets=None,
+        class_weights=None,
+        step_targets=None,
+        errors=zeros(runs, groups, 3, dtype=torch.float64),
         spike_counts=zeros(runs, groups, neurons, dtype=torch.int64),
-    )  # fmt: skip
+        needs_counts=False,
+        distances=None,
+        backward=trials.backward,
+    )
 
 
 def _list_inputs(arguments: Pointer, worker: int, workers: int) -> None:
@@ -85,12 +100,12 @@ def _list_inputs(arguments: Pointer, worker: int, workers: int) -> None:
     begin, end = worker_range(a.trials, worker, workers)
     for index in range(begin, end):
         start = row(a.starts, 0)[2 * index]
-        values, codes, sizes = (
-            shift(row(a.inputs, 0), start),
-            shift(row(a.codes, 0), start),
-            shift(row(a.sizes, 0), start),
-        )
-        count, total = spike_lists.list_nonzero(values, a.steps, a.neurons, codes, sizes), 0.0
+        values = shift(row(a.inputs, 0), start)
+        codes = shift(row(a.codes, 0), start)
+        sizes = shift(row(a.sizes, 0), start)
+        count = spike_lists.list_nonzero(values, a.steps, a.neurons, codes, sizes)
+        total = 0.0
         for i in range(count):
             total += sizes[i]
-        row(a.starts, 0)[2 * index + 1], row(a.sums, 0)[index] = start + count, total
+        row(a.starts, 0)[2 * index + 1] = start + count
+        row(a.sums, 0)[index] = total

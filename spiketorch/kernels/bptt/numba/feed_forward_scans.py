@@ -12,10 +12,13 @@ from spiketorch.tracing.program import Program
 
 def emit_scan(program: Program, plain: VectorCode, n: Neurons, a: Forward | Backward) -> None:
     """Emit a scan over all neurons. Wide vectors hide the latency of a short step, but a long one needs registers."""
-    backward, builder, done = isinstance(a, Backward), plain.builder, INT(0)
+    backward = isinstance(a, Backward)
+    builder = plain.builder
+    done = INT(0)
     carried = len(program.states) + backward * len(program.sums)
     for lanes in (WIDE, LANES) if carried <= 3 and len(program.graph.nodes) < 100 else (LANES,):
-        code, blocks = VectorCode(builder, plain.bits, lanes), builder.udiv(builder.sub(n.width, done), INT(lanes))
+        code = VectorCode(builder, plain.bits, lanes)
+        blocks = builder.udiv(builder.sub(n.width, done), INT(lanes))
         with code.loop(blocks) as block:
             emit: Any = _backward if backward else _forward
             emit(program, code, n, a, code.index(done, (block, lanes)))
@@ -23,8 +26,10 @@ def emit_scan(program: Program, plain: VectorCode, n: Neurons, a: Forward | Back
 
 
 def _forward(program: Program, code: VectorCode, n: Neurons, a: Forward, i: Any) -> None:
-    b, steps = code.builder, VectorSteps(program, code, n, i)
-    state, words = code.variables(steps.evaluator.initial), b.lshr(code.index(n.width, 63), INT(6))
+    b = code.builder
+    steps = VectorSteps(program, code, n, i)
+    state = code.variables(steps.evaluator.initial)
+    words = b.lshr(code.index(n.width, 63), INT(6))
     steps.load_state(a.state, state)
     with code.loop(n.steps) as t:
         mask = steps.forward(a, t, code.load(*steps.drive_at(t)), state)
@@ -33,7 +38,8 @@ def _forward(program: Program, code: VectorCode, n: Neurons, a: Forward, i: Any)
 
 
 def _backward(program: Program, code: VectorCode, n: Neurons, a: Backward, i: Any) -> None:
-    b, steps = code.builder, VectorSteps(program, code, n, i)
+    b = code.builder
+    steps = VectorSteps(program, code, n, i)
     grad_state, sums = (code.variables([code.zero] * len(each)) for each in (program.states, program.sums))
     steps.load_state(a.grad_final, grad_state)
     with code.loop(n.steps) as back:

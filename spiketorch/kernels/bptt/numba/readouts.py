@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from spiketorch.kernels.bptt.numba import losses
-from spiketorch.kernels.bptt.numba.trial import GradSpikes, Sizes, dense_grad, sizes_of
+from spiketorch.kernels.bptt.numba.trial import GradSpikes, Sizes, SpikeList, dense_grad, sizes_of
 from spiketorch.kernels.bptt.protocol import LayerStack, TrialSlots
 from spiketorch.kernels.equations import by_delay
 from spiketorch.kernels.events import neuron_bits
@@ -32,7 +32,8 @@ class _CurveReadout(NamedTuple):
     padded: int  # the number of delays, padded
     block: int  # the size of one class's weights
     offset: int  # of this layer's weights in a run's parameters
-    bias: int  # likewise, or -1 for none
+    has_bias: int
+    bias: int  # its offset
     bias_gain: Rows  # [runs]: what a bias of 1 adds to a logit
     curves: Rows  # [runs, time, padded]
     features: Rows  # scratch from here on
@@ -42,7 +43,8 @@ class _CurveReadout(NamedTuple):
 
 class _TrainReadout(NamedTuple):
     classes: int
-    bias: int
+    has_bias: int
+    bias: int  # its offset in a run's parameters
     offsets: Rows
     targets: spike_trains.TargetLists
     window: spike_trains.ReversedWindow
@@ -85,10 +87,11 @@ class Trial(NamedTuple):
     run: int
     worker: int
     slot: int
+    has_label: bool
     label: int
     weight: float  # of its class
     trained_layers: int  # counted from the output: 0 needs no gradient, and 2 or more needs `grad_spikes` too
-    inputs: Any  # the list of spikes that enter the output layer
+    inputs: SpikeList  # the spikes that enter the output layer
     n: Sizes  # of the last simulated layer, like the next four
     words: Pointer  # its spikes, as bit masks
     outputs: Pointer  # [time, width], if they are no spikes
@@ -102,19 +105,24 @@ class Trial(NamedTuple):
 
 def readout(stack: LayerStack, trials: TrialSlots) -> Any:
     """Return the first argument of `loss_and_grad`."""
-    place, steps = stack.layout.layers[-1], stack.steps
+    place = stack.layout.layers[-1]
     if own := trials.step_targets:
         return _StepValues(own.rows, own.values) if own.labels is None else _StepLabels(own.rows, own.labels)
     if stack.readout_mode:
-        return _TrialReadout(int(stack.readout_mode == "max"), scratch(torch.int64, place.shape.post))
+        return _TrialReadout(takes_max=stack.readout_mode == "max", peaks=scratch(torch.int64, place.shape.post))
     if stack.curve is not None:
         return _curve_readout(stack, stack.curve)
-    n, offsets, _ = sizes_of(place.shape, steps)
-    given, targets = trials.backward and trials.backward.window, spike_trains.target_lists(trials.targets)
-    window = spike_trains.reversed_window(given, n.arrivals) if given else spike_trains.ReversedWindow()
-    bias = place.per_neuron if stack.neurons[-1].program.has_bias else -1
+    assert trials.targets is not None
+    n, offsets, _ = sizes_of(place.shape, stack.steps)
+    window = trials.backward and trials.backward.window
     return _TrainReadout(
-        trials.targets.trains.shape[1], bias, offsets, targets, window, lists=scratch(torch.int64, steps)
+        classes=trials.targets.trains.shape[1],
+        has_bias=stack.neurons[-1].program.has_bias,
+        bias=place.per_neuron,
+        offsets=offsets,
+        targets=spike_trains.target_lists(trials.targets),
+        window=spike_trains.reversed_window(window, n.arrivals) if window else spike_trains.ReversedWindow(),
+        lists=scratch(torch.int64, stack.steps),
     )
 
 
@@ -124,15 +132,27 @@ def given_grad(stack: LayerStack, values: Tensor) -> Any:
 
 
 def _curve_readout(stack: LayerStack, curve: Tensor) -> _CurveReadout:
-    place, dtype, steps = stack.layout.layers[-1], stack.parameters.dtype, stack.steps
-    (pre, post, delays, rows, _), (padded, block, _) = place.shape, place.strides
+    place = stack.layout.layers[-1]
+    shape = place.shape
+    dtype = stack.parameters.dtype
+    delays = shape.delays.number
+    padded, block, _ = place.strides
     return _CurveReadout(
-        pre=pre, classes=post, delays=delays.number, bits=neuron_bits(pre), padded=padded, block=block,
-        offset=place.weights, bias=place.per_neuron if rows else -1, bias_gain=curve[:, :steps].sum(1),
-        curves=pad(by_delay(curve, steps, delays).mT, (0, padded - delays.number)).contiguous(),
-        features=scratch(dtype, block), grad_spikes=scratch(dtype, block + delays.number * round_up(pre, LANES)),
-        grad_logits=scratch(torch.float64, post),
-    )  # fmt: skip
+        pre=shape.pre,
+        classes=shape.post,
+        delays=delays,
+        bits=neuron_bits(shape.pre),
+        padded=padded,
+        block=block,
+        offset=place.weights,
+        has_bias=shape.rows > 0,
+        bias=place.per_neuron,
+        bias_gain=curve[:, : stack.steps].sum(1),
+        curves=pad(by_delay(curve, stack.steps, shape.delays).mT, (0, padded - delays)).contiguous(),
+        features=scratch(dtype, block),
+        grad_spikes=scratch(dtype, block + delays * round_up(shape.pre, LANES)),
+        grad_logits=scratch(torch.float64, shape.post),
+    )
 
 
 def loss_and_grad(r: Any, trial: Trial) -> Any:
@@ -146,14 +166,21 @@ def loss_and_grad(r: Any, trial: Trial) -> Any:
 
 @overload(loss_and_grad, jit_options=HELPER_OPTIONS, strict=False)
 def _for_the_kind(r: Any, trial: Any) -> Any:
-    kinds: dict[type, Any] = {_CurveReadout: _from_curve, _TrialReadout: _from_steps, _TrainReadout: _target_trains}
-    kinds[_StepLabels], kinds[_StepValues] = _step_labels, _step_values
-    kinds[_GivenSteps], kinds[_GivenLogits] = _given_steps, _given_logits
+    kinds = {
+        _CurveReadout: _from_curve,
+        _TrialReadout: _from_steps,
+        _TrainReadout: _target_trains,
+        _StepLabels: _step_labels,
+        _StepValues: _step_values,
+        _GivenSteps: _given_steps,
+        _GivenLogits: _given_logits,
+    }
     return kinds[r.instance_class]
 
 
 def _given_steps(r: _GivenSteps, trial: Trial) -> Any:
-    n, learns = trial.n, trial.trained_layers > 0
+    n = trial.n
+    learns = trial.trained_layers > 0
     values = shift(row(r.values, trial.run), trial.slot * n.steps * n.post)
     copy_rows(trial.outputs, n.width, values, n.post, n.steps * (not learns))
     copy_rows(values, n.post, trial.outputs, n.width, n.steps * learns)
@@ -181,17 +208,24 @@ def _step_values(r: _StepValues, trial: Trial) -> Any:
 
 
 def _from_steps(r: _TrialReadout, trial: Trial) -> Any:
-    n, outputs, distances, peaks = trial.n, trial.outputs, trial.distances, row(r.peaks, trial.worker)
+    n = trial.n
+    outputs = trial.outputs
+    distances = trial.distances
+    peaks = row(r.peaks, trial.worker)
     for other in range(n.post):
-        total, best, peaks[other] = 0.0, outputs[other], 0
+        total = 0.0
+        best = outputs[other]
+        peaks[other] = 0
         for t in range(n.steps):
             value = outputs[t * n.width + other]
             total += value
             if r.takes_max and not value <= best:
-                best, peaks[other] = value, t
+                best = value
+                peaks[other] = t
         distances[other] = best if r.takes_max else total / n.steps
     losses.minus_log_softmax(distances, n.post)
-    spike_trains.add_errors(distances, n.post, trial.label, False, trial.errors)
+    if trial.has_label:
+        spike_trains.add_errors(distances, n.post, trial.label, False, trial.errors)
     fill(outputs, n.steps * n.width, 0.0)
     steps = 1 if r.takes_max else n.steps
     for other in range(n.post):
@@ -202,12 +236,14 @@ def _from_steps(r: _TrialReadout, trial: Trial) -> Any:
 
 
 def _from_curve(r: _CurveReadout, trial: Trial) -> Any:
-    distances, grad_logits = trial.distances, row(r.grad_logits, trial.worker)
+    distances = trial.distances
+    grad_logits = row(r.grad_logits, trial.worker)
     _sum_features(r, trial)
     for other in range(r.classes):
         distances[other] = _logit(r, trial, other)
     losses.minus_log_softmax(distances, r.classes)
-    spike_trains.add_errors(distances, r.classes, trial.label, False, trial.errors)
+    if trial.has_label:
+        spike_trains.add_errors(distances, r.classes, trial.label, False, trial.errors)
     for other in range(r.classes * (trial.trained_layers > 0)):
         grad_logits[other] = trial.weight * (math.exp(-distances[other]) - (other == trial.label))
     return _curve_backward(r, trial, grad_logits)
@@ -215,26 +251,26 @@ def _from_curve(r: _CurveReadout, trial: Trial) -> Any:
 
 @helper
 def _sum_features(r: _CurveReadout, trial: Trial) -> None:
-    (codes, (sizes, stride), count), curves, features = (
-        trial.inputs,
-        row(r.curves, trial.run),
-        row(r.features, trial.worker),
-    )
+    spikes = trial.inputs
+    codes = spikes.codes
+    curves = row(r.curves, trial.run)
+    features = row(r.features, trial.worker)
     fill(features, r.block, 0.0)
     for k in range(0, r.padded, HALF):
-        for i in range(count):
+        for i in range(spikes.length):
             place = (codes[i] & (1 << r.bits) - 1) * r.padded + k
             curve = load_half(curves, (codes[i] >> r.bits) * r.padded + k)
-            if stride:
-                curve = curve * simd.splat(curve, sizes[i])
+            if spikes.stride:
+                curve = curve * simd.splat(curve, spikes.sizes[i])
             store(features, place, load_half(features, place) + curve)
 
 
 @helper
 def _logit(r: _CurveReadout, trial: Trial, other: int) -> float:
-    weights, features = shift(trial.parameters, r.offset + other * r.block), row(r.features, trial.worker)
+    weights = shift(trial.parameters, r.offset + other * r.block)
+    features = row(r.features, trial.worker)
     sums = simd.splat(features, 0)
-    logit = 0.0 if r.bias < 0 else trial.parameters[r.bias + other] * row(r.bias_gain, trial.run)[0]
+    logit = trial.parameters[r.bias + other] * row(r.bias_gain, trial.run)[0] if r.has_bias else 0.0
     for i in range(0, r.block, LANES):
         sums = simd.fma(load(weights, i), load(features, i), sums)
     for i in range(LANES):
@@ -244,40 +280,45 @@ def _logit(r: _CurveReadout, trial: Trial, other: int) -> float:
 
 @helper
 def _curve_backward(r: _CurveReadout, trial: Trial, grad_logits: Pointer) -> Any:
-    weights, grad_weights, deep = (
-        shift(trial.parameters, r.offset),
-        shift(trial.grad, r.offset),
-        trial.trained_layers > 1,
-    )
-    features, grad_spikes = row(r.features, trial.worker), row(r.grad_spikes, trial.worker)
+    weights = shift(trial.parameters, r.offset)
+    grad_weights = shift(trial.grad, r.offset)
+    deep = trial.trained_layers > 1
+    features = row(r.features, trial.worker)
+    grad_spikes = row(r.grad_spikes, trial.worker)
     fill(grad_spikes, r.block * deep, 0.0)
     for other in range(r.classes * (trial.trained_layers > 0)):
         add_row(shift(grad_weights, other * r.block), features, grad_logits[other], r.block)
         add_row(grad_spikes, shift(weights, other * r.block), grad_logits[other], r.block * deep)
-        if r.bias >= 0:
+        if r.has_bias:
             trial.grad[r.bias + other] += grad_logits[other] * row(r.bias_gain, trial.run)[0]
-    transposed, width = shift(grad_spikes, r.block), (r.pre + LANES - 1) // LANES * LANES
+    transposed = shift(grad_spikes, r.block)
+    width = (r.pre + LANES - 1) // LANES * LANES
     for k in range(r.delays * deep):
         for source in range(r.pre):
             transposed[k * width + source] = grad_spikes[source * r.padded + k]
-    return deep, GradSpikes(transposed, r.delays, row(r.curves, trial.run), r.padded)
+    return deep, GradSpikes(rows=transposed, terms=r.delays, factors=row(r.curves, trial.run), stride=r.padded)
 
 
 def _target_trains(r: _TrainReadout, trial: Trial) -> Any:
-    n, steps, sums = trial.n, row(r.lists, trial.worker), row(r.window.sums, trial.worker)
-    learns, mistimed, missed = trial.trained_layers > 0, False, False
+    n = trial.n
+    steps = row(r.lists, trial.worker)
+    sums = row(r.window.sums, trial.worker)
+    learns = trial.trained_layers > 0
+    mistimed = False
+    missed = False
     for neuron in range(n.post):
         count = 0
         for t in range(n.steps):
             steps[count] = t
             count += trial.words[t * ((n.width + 63) // 64) + neuron // 64] >> neuron % 64 & 1
         trial.counts[neuron] += count
-        mistimed |= spike_trains.compare((steps, count), r.targets, trial.run, trial.label, neuron, trial.distances)
+        actual = spike_trains.Train(steps=steps, length=count)
+        mistimed |= spike_trains.compare(actual, r.targets, trial.run, trial.label, neuron, trial.distances)
         desired = spike_trains.desired_list(r.targets, trial.run, trial.label, neuron)
-        if learns and spike_trains.correlate((steps, count), desired, r.window, trial.run, factor=-1, sums=sums, n=n):
+        if learns and spike_trains.correlate(actual, desired, r.window, trial.run, factor=-1, sums=sums, n=n):
             spike_trains.store_sums(sums, neuron, trial.grad_drive, row(r.offsets, 0), n, clear=not missed)
             missed = True
-    for t in range(n.steps * (missed and r.bias >= 0)):
+    for t in range(n.steps * (missed and r.has_bias > 0)):
         add_row(shift(trial.grad, r.bias), shift(trial.grad_drive, row(r.offsets, 0)[t]), 1.0, n.width)
     spike_trains.add_errors(trial.distances, r.classes, trial.label, mistimed, trial.errors)
     return missed, dense_grad(simd.null_like(sums))

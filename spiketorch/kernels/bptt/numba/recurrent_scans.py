@@ -39,13 +39,18 @@ def emit_scan(program: Program, plain: VectorCode, n: Neurons, a: Forward | Back
 
 class _Scan:
     def __init__(self, program: Program, code: VectorCode, n: Neurons, chunks: Chunks) -> None:
-        self.program, self.code, self.b, self.n, self.chunks = program, code, code.builder, n, chunks
+        self.program = program
+        self.code = code
+        self.b = code.builder
+        self.n = n
+        self.chunks = chunks
         self.words = self.b.lshr(code.index(n.post, 63), INT(6)) if chunks.has_whole else INT(1)
         self.stored = [index for index in program.constants if program.nodes[index][0] != "constant"]
 
     def _rows(self, i: Any) -> tuple[list[Any], list[Any], dict[int, Any]]:
         """Return one vector's variables in the workspace: the state or its gradient, the sums, and the constants."""
-        code, count = self.code, workspace_rows(self.program)
+        code = self.code
+        count = workspace_rows(self.program)
         rows = (
             code.pointer(self.n.workspace, code.type.element, code.type, (i, count), k * NATIVE) for k in range(count)
         )
@@ -65,7 +70,8 @@ class _Scan:
 
     def _within_trial(self, i: Any) -> tuple[VectorSteps, list[Any], list[Any]]:
         """Like one pass of `_vectors`, but with the constants read from the workspace."""
-        code, (state, sums, constants) = self.code, self._rows(i)
+        code = self.code
+        state, sums, constants = self._rows(i)
         known = {
             index: code.apply("gt", value, code.zero) if is_boolean(self.program.nodes[index]) else value
             for index, value in zip(constants, code.read(list(constants.values())), strict=True)
@@ -74,7 +80,8 @@ class _Scan:
 
     def _chunks(self) -> Iterator[tuple[Any, list[Any]]]:
         """Emit a loop over the whole chunks, and then the last one. Yields the index, and where each vector starts."""
-        code, whole = self.code, self.b.lshr(self.n.post, INT(6)) if self.chunks.has_whole else INT(0)
+        code = self.code
+        whole = self.b.lshr(self.n.post, INT(6)) if self.chunks.has_whole else INT(0)
         if self.chunks.has_whole:
             with code.loop(whole) as chunk:
                 yield chunk, [code.index((chunk, 64), lane) for lane in range(0, 64, NATIVE)]
@@ -82,13 +89,16 @@ class _Scan:
             yield whole, [code.index((whole, 64), vector * NATIVE) for vector in range(self.chunks.last)]
 
     def forward(self, a: Forward) -> None:
-        code, b, n = self.code, self.b, self.n
+        code = self.code
+        b = self.b
+        n = self.n
         for steps, state, _ in self._vectors():
             code.write(state, steps.evaluator.initial)
             steps.load_state(a.state, state)
         with code.loop(n.steps) as t:
             for chunk, starts in self._chunks():
-                offset, word = code.load_integer(n.offsets, t), INT(0)
+                offset = code.load_integer(n.offsets, t)
+                word = INT(0)
                 drives = code.variables([code.load(n.drive, offset, i) for i in starts])
                 self._add_recurrent_drive(a, t, drives, starts)
                 for vector, (i, drive) in enumerate(zip(starts, code.read(drives), strict=True)):
@@ -101,7 +111,9 @@ class _Scan:
 
     def _add_recurrent_drive(self, a: Forward, t: Any, drives: list[Any], starts: list[Any]) -> None:
         """Add a row of weights for each output that arrives in step t."""
-        code, b, n = self.code, self.b, self.n
+        code = self.code
+        b = self.b
+        n = self.n
         with code.loop(n.delays) as k:
             sent = code.index(t, -1, (k, n.spacing, -1))
             with b.if_then(b.icmp_signed(">=", sent, INT(0)), likely=True), code.loop(self.words) as word:
@@ -135,7 +147,9 @@ class _Scan:
         A short chunk has two sums for each vector, to hide the latency of the additions. For an odd number of neurons,
         the second sum reads one row too many. That row must be finite, and its factor is 0.
         """
-        code, b, n = self.code, self.b, self.n
+        code = self.code
+        b = self.b
+        n = self.n
         sums = [grads, *([code.variables([code.zero for _ in starts])] if len(starts) <= 6 else [])]
         with code.loop(n.delays) as k:
             arrival = code.index(t, 1, (k, n.spacing))

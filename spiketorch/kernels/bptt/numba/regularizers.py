@@ -6,13 +6,16 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from spiketorch.kernels.bptt.numba.trial import GradSpikes, Sizes, bits_of, dense_grad
+from spiketorch.kernels.bptt.numba.trial import GradSpikes, Sizes, SpikeList, bits_of, dense_grad
+from spiketorch.kernels.bptt.protocol import RegularizerSettings
 from spiketorch.kernels.numba.jit import helper
+from spiketorch.kernels.numba.records import record_loader
 from spiketorch.kernels.numba.simd import NATIVE, Pointer, fma, load_native, shift, splat_native, store
 from spiketorch.kernels.numba.vectors import fill
 from spiketorch.kernels.regularizers import HASH_STEPS, WORD
 
 _WORD = ir.IntType(32)
+_load_settings = record_loader(RegularizerSettings)
 
 
 class LayerRegularizer(NamedTuple):
@@ -42,7 +45,8 @@ def _where_kept(_: Any, vector: Any, key: Any, codes: Any, threshold: Any) -> An
     """Set a vector's lanes to 0 where the hash is below the threshold. `codes` points to theirs, or is the first."""
 
     def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        kind, (values, own_key, own_codes, lowest) = ir.VectorType(_WORD, vector.lanes), arguments
+        kind = ir.VectorType(_WORD, vector.lanes)
+        values, own_key, own_codes, lowest = arguments
 
         def repeated(integer: Any) -> Any:
             first = builder.insert_element(kind(None), builder.trunc(integer, _WORD), _WORD(0))
@@ -60,28 +64,35 @@ def _where_kept(_: Any, vector: Any, key: Any, codes: Any, threshold: Any) -> An
 
 @helper
 def of_layer(settings: Pointer, key: int, slot: int, layer: int) -> LayerRegularizer:
-    return LayerRegularizer(_hash(_hash(key + slot) + layer), settings[0], settings[1], settings[2])
+    own = _load_settings(settings)
+    return LayerRegularizer(
+        key=_hash(_hash(key + slot) + layer), dropout=own.dropout, penalty=own.rate_penalty, max_rate=own.max_rate
+    )
 
 
 @helper
-def drop_spikes(spikes: Any, r: LayerRegularizer, out: Pointer) -> None:
+def drop_spikes(spikes: SpikeList, r: LayerRegularizer, out: Pointer) -> None:
     """Write the size that each spike has after dropout. It reads and writes up to a vector past the list's end."""
-    (codes, (sizes, stride), count), factor = spikes, splat_native(out, 1 / (1 - r.dropout))
-    for i in range(0, count, NATIVE):
-        scaled = load_native(sizes, i) * factor if stride else factor
-        store(out, i, _where_kept(scaled, r.key, shift(codes, i), int(r.dropout * WORD)))
+    factor = splat_native(out, 1 / (1 - r.dropout))
+    for i in range(0, spikes.length, NATIVE):
+        scaled = load_native(spikes.sizes, i) * factor if spikes.stride else factor
+        store(out, i, _where_kept(scaled, r.key, shift(spikes.codes, i), int(r.dropout * WORD)))
 
 
 @helper
-def backward(grad: GradSpikes, spikes: Any, n: Sizes, r: LayerRegularizer, out: Pointer, extra: Pointer) -> GradSpikes:
+def backward(
+    grad: GradSpikes, spikes: SpikeList, n: Sizes, r: LayerRegularizer, out: Pointer, extra: Pointer
+) -> GradSpikes:
     """Take the gradient of the kept spikes back to all `spikes`, and add the penalty's. `extra` is a row of scratch."""
-    (codes, (sizes, stride), count), bits, rows = spikes, bits_of(n.post), grad.rows
+    bits = bits_of(n.post)
+    rows = grad.rows
     fill(extra, n.width, 0.0)
-    for i in range(count * (r.penalty > 0)):
-        extra[codes[i] & (1 << bits) - 1] += sizes[i * stride]
+    for i in range(spikes.length * (r.penalty > 0)):
+        extra[spikes.codes[i] & (1 << bits) - 1] += spikes.sizes[i * spikes.stride]
     for i in range(n.post):
         extra[i] = 2 * r.penalty * max(0.0, extra[i] / n.steps - r.max_rate) / (n.steps * n.post)
-    threshold, factor = int(r.dropout * WORD), splat_native(out, 1 / (1 - r.dropout))
+    threshold = int(r.dropout * WORD)
+    factor = splat_native(out, 1 / (1 - r.dropout))
     if grad.terms:
         rows = _write_out(grad, n, out)
     for t in range(n.steps):

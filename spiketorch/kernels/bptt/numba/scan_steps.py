@@ -65,15 +65,20 @@ class VectorSteps:
     def __init__(
         self, program: Program, code: VectorCode, n: Neurons, i: Any, known: Mapping[int, Any] | None = None
     ) -> None:
-        self._program, self._code, self._n, self._i = program, code, n, i
+        self._program = program
+        self._code = code
+        self._n = n
+        self._i = i
         self._variables = range(len(program.states))
         self.evaluator = Evaluator(program, with_compound_operations(self._apply), known)
 
     def _apply(self, name: str, *values: Any) -> Any:
-        code, n = self._code, self._n
+        code = self._code
+        n = self._n
         if name != "coefficient":
             return code.apply(name, *values)
-        row, rows = values[0], self._program.graph.per_neuron
+        row = values[0]
+        rows = self._program.graph.per_neuron
         return code.load(n.per_neuron, (row, n.width), self._i) if row < rows else code.broadcast(n.scalars, row - rows)
 
     def _slot(self, slot: int, t: Any) -> tuple[Any, ...]:
@@ -89,12 +94,14 @@ class VectorSteps:
 
     def real_lanes(self) -> Any:
         """Return an integer with a bit for each lane that is no padding."""
-        b, kind = self._code.builder, ir.IntType(self._code.lanes)
+        b = self._code.builder
+        kind = ir.IntType(self._code.lanes)
         padding = b.sub(self._code.index(self._i, self._code.lanes), self._n.post)
         return b.lshr(kind(-1), b.trunc(b.select(b.icmp_signed(">", padding, INT(0)), padding, INT(0)), kind))
 
     def without_padding(self, vector: Any) -> Any:
-        b, flags = self._code.builder, ir.VectorType(ir.IntType(1), self._code.lanes)
+        b = self._code.builder
+        flags = ir.VectorType(ir.IntType(1), self._code.lanes)
         return b.select(b.bitcast(self.real_lanes(), flags), vector, self._code.zero)
 
     def load_state(self, address: Any, state: Sequence[Any]) -> None:
@@ -109,7 +116,9 @@ class VectorSteps:
 
     def forward(self, a: Forward, t: Any, drive: Any, state: Sequence[Any]) -> Any:
         """Emit a step, which updates the variables `state`. Returns a bit for each output that is not 0."""
-        code, n, b = self._code, self._n, self._code.builder
+        code = self._code
+        n = self._n
+        b = self._code.builder
         output, new, saved = self.evaluator.forward(drive, code.read(state))
         code.write(state, new)
         for slot, value in enumerate(saved):
@@ -122,7 +131,8 @@ class VectorSteps:
         return b.and_(b.bitcast(b.fcmp_unordered("!=", output, code.zero), ir.IntType(code.lanes)), self.real_lanes())
 
     def add_grad_traces(self, a: Backward, t: Any, grad_state: Sequence[Any]) -> None:
-        code, n = self._code, self._n
+        code = self._code
+        n = self._n
         with code.if_given(a.grad_traces):
             given = (code.load(a.grad_traces, (k, n.steps, n.width), (t, n.width), self._i) for k in self._variables)
             code.write(grad_state, list(map(code.builder.fadd, code.read(grad_state), given)))

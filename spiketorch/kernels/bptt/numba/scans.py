@@ -43,9 +43,11 @@ def call_scan(_: Any, address: Any, neurons: Any, others: Any) -> Any:
 
 
 def _emit_scan(program: Program, backward: bool, bits: int, chunks: Chunks | None, builder: Any, words: Any) -> None:
-    code, kind = VectorCode(builder, bits, LANES), Backward if backward else Forward
+    code = VectorCode(builder, bits, LANES)
+    kind = Backward if backward else Forward
     values = [code.load_integer(words, index) for index in range(len(Neurons._fields) + len(kind._fields))]
-    n, a = Neurons(*values[: len(Neurons._fields)]), kind(*values[len(Neurons._fields) :])
+    n = Neurons(*values[: len(Neurons._fields)])
+    a = kind(*values[len(Neurons._fields) :])
     if chunks is None:
         feed_forward_scans.emit_scan(program, code, n, a)
     else:

@@ -4,7 +4,7 @@ In a loop over a few vectors, the loop itself takes most of the time. So each le
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -15,6 +15,19 @@ from spiketorch.kernels.numba.simd import NATIVE
 from spiketorch.kernels.numba.vector_code import INT, VectorCode
 
 SHORT = 64  # numbers in a row, at most
+
+
+class RowLayout(NamedTuple):
+    bits: int  # of an input's number in a code
+    stride: int  # of the weights' rows
+    used: int  # the numbers to add in a row
+
+
+class InputGradSizes(NamedTuple):
+    steps: int
+    terms: int
+    pre: int
+    width: int  # `pre`, padded
 
 
 def _for_each_length(code: VectorCode, numbers: Any) -> Iterator[int]:
@@ -31,8 +44,10 @@ def _for_each_length(code: VectorCode, numbers: Any) -> Iterator[int]:
 
 def _masked(code: VectorCode, variable: Any, mask: Any) -> Any:
     """Read a variable, and keep only the bits of `mask` in each lane."""
-    b, kind = code.builder, ir.VectorType(mask.type, code.lanes)
-    first, places = b.insert_element(kind(None), mask, INT(0)), ir.VectorType(ir.IntType(32), code.lanes)(None)
+    b = code.builder
+    kind = ir.VectorType(mask.type, code.lanes)
+    first = b.insert_element(kind(None), mask, INT(0))
+    places = ir.VectorType(ir.IntType(32), code.lanes)(None)
     return b.bitcast(b.and_(b.bitcast(*code.read([variable]), kind), b.shuffle_vector(first, first, places)), code.type)
 
 
@@ -40,20 +55,24 @@ def _masked(code: VectorCode, variable: Any, mask: Any) -> Any:
 def add_short_rows(_: Any, spikes: Any, weights: Any, drive: Any, offsets: Any, layout: Any, forward: Any) -> Any:
     """For each spike, add the gradient of the `drive` at its step to its input's row of `weights`, or the reverse.
 
-    `layout` holds the bits of an input's number in a code, the stride of the weights' rows, and the numbers to add.
+    It takes a `SpikeList` and a `RowLayout`.
     Going `forward`, the drive must be 0 and have one delay. A step's sum then stays in registers, and is written after
     each spike. Reading it back would wait for that write, and a branch at the step's end would be mispredicted.
     """
 
     def emit(context: Any, b: Any, _: Any, arguments: Any) -> None:
-        code, (codes, sized, count) = VectorCode(b, drive.dtype.bitwidth, NATIVE), cgutils.unpack_tuple(b, arguments[0])
-        (sizes, stride), (bits, length, used) = (cgutils.unpack_tuple(b, each) for each in (sized, arguments[4]))
-        sizes, of_input, of_step, table = (b.ptrtoint(each, INT) for each in (sizes, *arguments[1:4]))
+        code = VectorCode(b, drive.dtype.bitwidth, NATIVE)
+        spike_list, *pointers, row_layout, _ = arguments
+        listed = spikes.instance_class(*cgutils.unpack_tuple(b, spike_list))
+        bits, length, used = RowLayout(*cgutils.unpack_tuple(b, row_layout))
+        sizes, of_input, of_step, table = (b.ptrtoint(each, INT) for each in (listed.sizes, *pointers))
         mask = b.sub(b.shl(INT(1), bits), INT(1))
         for vectors in _for_each_length(code, used):
-            totals, step = code.variables([code.zero] * vectors), cgutils.alloca_once_value(b, INT(-1))
-            with code.loop(count) as i:
-                spike, size = b.sext(b.load(b.gep(codes, [i])), INT), code.broadcast(sizes, (i, stride))
+            totals = code.variables([code.zero] * vectors)
+            step = cgutils.alloca_once_value(b, INT(-1))
+            with code.loop(listed.length) as i:
+                spike = b.sext(b.load(b.gep(listed.codes, [i])), INT)
+                size = code.broadcast(sizes, (i, listed.stride))
                 own = of_input, (b.and_(spike, mask), length)
                 now = of_step, code.load_integer(table, t := b.lshr(spike, bits))
                 same = b.sext(b.icmp_signed("==", t, b.load(step)), ir.IntType(code.bits))
@@ -71,17 +90,14 @@ def add_short_rows(_: Any, spikes: Any, weights: Any, drive: Any, offsets: Any, 
 
 @intrinsic
 def short_input_grad(_: Any, grad_drive: Any, offsets: Any, terms: Any, transposed: Any, out: Any, layout: Any) -> Any:
-    """Compute `trial.input_grad`. `layout` holds the steps, the number of terms, the inputs, and their width."""
+    """Compute `trial.input_grad`. `layout` holds the `InputGradSizes`."""
 
     def emit(context: Any, b: Any, _: Any, arguments: Any) -> None:
-        code, (steps, count, pre, width) = (
-            VectorCode(b, out.dtype.bitwidth, NATIVE),
-            cgutils.unpack_tuple(b, arguments[5]),
-        )
-        (grads, table, places, weights, results), last = (
-            (b.ptrtoint(each, INT) for each in arguments[:5]),
-            code.index(steps, -1),
-        )
+        code = VectorCode(b, out.dtype.bitwidth, NATIVE)
+        *pointers, sizes = arguments
+        steps, count, pre, width = InputGradSizes(*cgutils.unpack_tuple(b, sizes))
+        grads, table, places, weights, results = (b.ptrtoint(each, INT) for each in pointers)
+        last = code.index(steps, -1)
         for vectors in _for_each_length(code, pre):
             together, starts = min(4, 12 // vectors), range(0, vectors * NATIVE, NATIVE)  # the sums fill the registers
             with code.loop(b.udiv(code.index(steps, together - 1), INT(together))) as block:

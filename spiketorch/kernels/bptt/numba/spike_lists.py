@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spiketorch.kernels.bptt.numba.trial import Sizes, bits_of
+from spiketorch.kernels.bptt.numba.trial import Sizes, SpikeList, bits_of
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import helper
 from spiketorch.kernels.numba.simd import Pointer, shift
@@ -37,7 +37,9 @@ def list_spikes(words: Pointer, n: Sizes, codes: Pointer) -> int:
 
     A branch for each spike would be mispredicted. So codes are written in bursts, and the next overwrites the surplus.
     """
-    words_per_step, bits, count = (n.width + 63) // 64, bits_of(n.post), 0
+    words_per_step = (n.width + 63) // 64
+    bits = bits_of(n.post)
+    count = 0
     if n.recurrent and n.post <= 64:  # such a layer is seldom sparse
         for t in range(n.steps):
             for first in range(0, n.post, 8):
@@ -46,7 +48,9 @@ def list_spikes(words: Pointer, n: Sizes, codes: Pointer) -> int:
         return count
     for t in range(n.steps):
         for word in range(words_per_step):
-            mask, first, place = words[t * words_per_step + word], t << bits | 64 * word, count
+            mask = words[t * words_per_step + word]
+            first = t << bits | 64 * word
+            place = count
             count += simd.popcount(mask)
             while True:
                 for i in range(_BURST):
@@ -61,7 +65,10 @@ def list_spikes(words: Pointer, n: Sizes, codes: Pointer) -> int:
 @helper
 def list_nonzero(values: Pointer, steps: int, neurons: int, codes: Pointer, sizes: Pointer) -> int:
     """List the `values`, `[time, neurons]`, that are not zero. Returns their number."""
-    size, bits, count, inverse = steps * neurons, bits_of(neurons), 0, 1 / neurons
+    size = steps * neurons
+    bits = bits_of(neurons)
+    count = 0
+    inverse = 1 / neurons
     for start in range(0, size, 64):
         active = 0
         if start + 64 <= size:
@@ -74,22 +81,24 @@ def list_nonzero(values: Pointer, steps: int, neurons: int, codes: Pointer, size
             place = start + simd.lowest_bit(active)
             active &= active - 1
             t = int((place + 0.5) * inverse)  # a division of integers is slower
-            codes[count], sizes[count] = t << bits | place - t * neurons, values[place]
+            codes[count] = t << bits | place - t * neurons
+            sizes[count] = values[place]
             count += 1
     return count
 
 
 @helper
-def list_sizes(spikes: Any, outputs: Pointer, n: Sizes) -> None:
+def list_sizes(spikes: SpikeList, outputs: Pointer, n: Sizes) -> None:
     """If the outputs are other numbers than 0 and 1, copy each one in the list from `outputs`, `[time, width]`."""
-    (codes, (sizes, stride), count), bits = spikes, bits_of(n.post)
-    for i in range(count * stride):
-        sizes[i] = outputs[(codes[i] >> bits) * n.width + (codes[i] & (1 << bits) - 1)]
+    bits = bits_of(n.post)
+    for i in range(spikes.length * spikes.stride):
+        code = spikes.codes[i]
+        spikes.sizes[i] = outputs[(code >> bits) * n.width + (code & (1 << bits) - 1)]
 
 
 @helper
-def add_counts(spikes: Any, n: Sizes, counts: Pointer) -> None:
+def add_counts(spikes: SpikeList, n: Sizes, counts: Pointer) -> None:
     """Add the spikes in the list to each neuron's count."""
-    (codes, _, count), neuron = spikes, (1 << bits_of(n.post)) - 1
-    for i in range(count):
-        counts[codes[i] & neuron] += 1
+    neuron_mask = (1 << bits_of(n.post)) - 1
+    for i in range(spikes.length):
+        counts[spikes.codes[i] & neuron_mask] += 1

@@ -1,16 +1,16 @@
 """The forward and backward pass of one trial through the weights of one layer. `scans` has those of its neurons.
 
 Memory layout: neurons lie along the lanes, padded to a `width` of whole vectors. Weights are `[pre, delay, width]`.
-The drive and its gradient are `[arrival step, width]`, in the order of `arrival_offsets`. Input spikes are a list,
-(codes, (sizes, stride), count), with the codes of `Events`. So one spike adds one contiguous row of weights to the
-drive, and one contiguous row of `grad_drive` to the gradient of those weights.
+The drive and its gradient are `[arrival step, width]`, in the order of `arrival_offsets`. Input spikes are a
+`SpikeList`. So one spike adds one contiguous row of weights to the drive, and one contiguous row of `grad_drive` to the
+gradient of those weights.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spiketorch.kernels.bptt.numba.short_rows import SHORT, add_short_rows, short_input_grad
+from spiketorch.kernels.bptt.numba.short_rows import SHORT, InputGradSizes, RowLayout, add_short_rows, short_input_grad
 from spiketorch.kernels.bptt.protocol import LayerShape
 from spiketorch.kernels.events import neuron_bits
 from spiketorch.kernels.numba import simd
@@ -36,6 +36,15 @@ class Sizes(NamedTuple):
     spacing: int
 
 
+class SpikeList(NamedTuple):
+    """The spikes of one trial. Spike i has the code `codes[i]`, as in `Events`, and the size `sizes[i * stride]`."""
+
+    codes: Pointer
+    sizes: Pointer
+    stride: int  # 0 if all have the same size
+    length: int
+
+
 class GradSpikes(NamedTuple):
     """The gradient of the loss with respect to a layer's spikes, `[time, width]`.
 
@@ -52,28 +61,50 @@ class GradSpikes(NamedTuple):
 @helper
 def dense_grad(rows: Pointer) -> GradSpikes:
     """Describe a gradient that is written out as `[time, width]`."""
-    return GradSpikes(rows, 0, simd.null_like(rows), 0)
+    return GradSpikes(rows=rows, terms=0, factors=simd.null_like(rows), stride=0)
 
 
 def sizes_of(shape: LayerShape, steps: int) -> tuple[Sizes, np.ndarray, np.ndarray]:
     """Return a layer's sizes, its `arrival_offsets`, and the offset of each (delay, neuron) from a first arrival."""
-    (pre, post, delays, *_), width = shape, round_up(shape.post, LANES)
+    delays = shape.delays
+    width = round_up(shape.post, LANES)
     offsets, span = arrival_offsets(steps, delays, width)
     n = Sizes(
-        pre, post, delays.number, steps, arrivals=len(offsets), bits=neuron_bits(pre), pre_width=round_up(pre, LANES),
-        width=width, length=delays.number * width, span=span, first_delay=delays.first, recurrent=delays.recurrent,
+        pre=shape.pre,
+        post=shape.post,
+        delays=delays.number,
+        steps=steps,
+        arrivals=len(offsets),
+        bits=neuron_bits(shape.pre),
+        pre_width=round_up(shape.pre, LANES),
+        width=width,
+        length=delays.number * width,
+        span=span,
+        first_delay=delays.first,
+        recurrent=delays.recurrent,
         spacing=delays.spacing,
-    )  # fmt: skip
-    return n, offsets, (np.arange(delays.number)[:, None] * width + np.arange(post)).ravel()
+    )
+    return n, offsets, (np.arange(delays.number)[:, None] * width + np.arange(shape.post)).ravel()
 
 
 @helper
 def recurrent_sizes(n: Sizes) -> Sizes:
     """Return the sizes with which the functions of this module take a layer's recurrent weights."""
     return Sizes(
-        n.post, n.post, n.recurrent, n.steps, n.arrivals, bits_of(n.post), pre_width=n.width, width=n.width,
-        length=n.recurrent * n.width, span=n.span, first_delay=1, recurrent=0, spacing=n.spacing,
-    )  # fmt: skip
+        pre=n.post,
+        post=n.post,
+        delays=n.recurrent,
+        steps=n.steps,
+        arrivals=n.arrivals,
+        bits=bits_of(n.post),
+        pre_width=n.width,
+        width=n.width,
+        length=n.recurrent * n.width,
+        span=n.span,
+        first_delay=1,
+        recurrent=0,
+        spacing=n.spacing,
+    )
 
 
 @helper
@@ -86,20 +117,22 @@ def bits_of(neurons: int) -> int:
 
 
 @helper
-def _row_layout(n: Sizes) -> tuple[int, int, int]:
-    return n.bits, n.length, n.length - n.width + n.post
+def _row_layout(n: Sizes) -> RowLayout:
+    return RowLayout(bits=n.bits, stride=n.length, used=n.length - n.width + n.post)
 
 
 @helper
-def add_drive(spikes: Any, weights: Pointer, drive: Pointer, offsets: Pointer, n: Sizes, is_clear: bool) -> None:
+def add_drive(spikes: SpikeList, weights: Pointer, drive: Pointer, offsets: Pointer, n: Sizes, is_clear: bool) -> None:
     """Add to the drive. The spikes of one step reach the same part of it, so their weights are summed in registers."""
-    (codes, _, count), first = spikes, 0
+    codes = spikes.codes
+    first = 0
     if is_clear and n.delays == 1 and n.length <= SHORT:
         add_short_rows(spikes, weights, drive, shift(offsets, n.first_delay), _row_layout(n), True)
         return
-    while first < count:
-        t, end = codes[first] >> n.bits, first + 1
-        while end < count and codes[end] >> n.bits == t:
+    while first < spikes.length:
+        t = codes[first] >> n.bits
+        end = first + 1
+        while end < spikes.length and codes[end] >> n.bits == t:
             end += 1
         target = shift(drive, offsets[t + n.first_delay])
         for i in range(0, n.length // WIDE * WIDE, WIDE):
@@ -110,24 +143,26 @@ def add_drive(spikes: Any, weights: Pointer, drive: Pointer, offsets: Pointer, n
 
 
 @helper
-def _add_weights(spikes: Any, first: int, end: int, weights: Pointer, n: Sizes, target: Pointer, like: Any) -> None:
-    (codes, (sizes, stride), _), total = spikes, load_like(like, target, 0)
+def _add_weights(
+    spikes: SpikeList, first: int, end: int, weights: Pointer, n: Sizes, target: Pointer, like: Any
+) -> None:
+    total = load_like(like, target, 0)
     for i in range(first, end):
-        source = codes[i] & (1 << n.bits) - 1
-        total = fma(splat(like, sizes[i * stride]), load_like(like, weights, source * n.length), total)
+        source = spikes.codes[i] & (1 << n.bits) - 1
+        total = fma(splat(like, spikes.sizes[i * spikes.stride]), load_like(like, weights, source * n.length), total)
     store(target, 0, total)
 
 
 @helper
-def weight_grad(spikes: Any, grad_weights: Pointer, grad_drive: Pointer, offsets: Pointer, n: Sizes) -> None:
+def weight_grad(spikes: SpikeList, grad_weights: Pointer, grad_drive: Pointer, offsets: Pointer, n: Sizes) -> None:
     """Add this trial's gradient to `grad_weights`."""
-    codes, (sizes, stride), count = spikes
     if n.length <= SHORT:
         add_short_rows(spikes, grad_weights, grad_drive, shift(offsets, n.first_delay), _row_layout(n), False)
         return
-    for i in range(count):
-        t, own = codes[i] >> n.bits, shift(grad_weights, (codes[i] & (1 << n.bits) - 1) * n.length)
-        add_row(own, shift(grad_drive, offsets[t + n.first_delay]), sizes[i * stride], n.length)
+    for i in range(spikes.length):
+        t = spikes.codes[i] >> n.bits
+        own = shift(grad_weights, (spikes.codes[i] & (1 << n.bits) - 1) * n.length)
+        add_row(own, shift(grad_drive, offsets[t + n.first_delay]), spikes.sizes[i * spikes.stride], n.length)
 
 
 @helper
@@ -155,16 +190,22 @@ def input_grad(grad_drive: Pointer, offsets: Pointer, terms: Pointer, transposed
     """
     offsets = shift(offsets, n.first_delay)
     if n.pre <= SHORT - LANES:
-        short_input_grad(grad_drive, offsets, terms, transposed, out, (n.steps, n.delays * n.post, n.pre, n.pre_width))
+        sizes = InputGradSizes(steps=n.steps, terms=n.delays * n.post, pre=n.pre, width=n.pre_width)
+        short_input_grad(grad_drive, offsets, terms, transposed, out, sizes)
         return
     for a in range(0, n.steps, 4):
-        b, c, d = min(a + 1, n.steps - 1), min(a + 2, n.steps - 1), min(a + 3, n.steps - 1)
-        of_a, of_b = shift(grad_drive, offsets[a]), shift(grad_drive, offsets[b])
-        of_c, of_d = shift(grad_drive, offsets[c]), shift(grad_drive, offsets[d])
+        b = min(a + 1, n.steps - 1)
+        c = min(a + 2, n.steps - 1)
+        d = min(a + 3, n.steps - 1)
+        of_a = shift(grad_drive, offsets[a])
+        of_b = shift(grad_drive, offsets[b])
+        of_c = shift(grad_drive, offsets[c])
+        of_d = shift(grad_drive, offsets[d])
         for i in range(0, n.pre_width, LANES):
             sum_a = sum_b = sum_c = sum_d = splat(out, 0)
             for k in range(n.delays * n.post):
-                weights, term = simd.load(transposed, k * n.pre_width + i), terms[k]
+                weights = simd.load(transposed, k * n.pre_width + i)
+                term = terms[k]
                 sum_a = fma(splat(out, of_a[term]), weights, sum_a)
                 sum_b = fma(splat(out, of_b[term]), weights, sum_b)
                 sum_c = fma(splat(out, of_c[term]), weights, sum_c)

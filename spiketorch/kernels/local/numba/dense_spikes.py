@@ -49,7 +49,9 @@ def add_drive(
 
     Steps lie along the lanes, and each spike is a factor of 0 or 1. So nothing depends on the number of spikes.
     """
-    zero, wide, sums = splat(drive, 0), splat_wide(drive, 0), shift(scratch, WORD * WIDE)
+    zero = splat(drive, 0)
+    wide = splat_wide(drive, 0)
+    sums = shift(scratch, WORD * WIDE)
     size = (time + WIDE - 1) // WIDE * WIDE + LANES  # of one delay's sums, which begin with a vector of zeros
     for start in range(0, time, WIDE):
         for i in range(0, min(WIDE, time - start), LANES):
@@ -60,8 +62,10 @@ def add_drive(
         for k in range(0, delays, 2):
             even = odd = wide
             for neuron in range(neurons):
-                spikes, own = load_like(wide, scratch, neuron * WIDE), shift(weights, neuron * LANES + k)
-                even, odd = fma(splat(wide, own[0]), spikes, even), fma(splat(wide, own[1]), spikes, odd)
+                spikes = load_like(wide, scratch, neuron * WIDE)
+                own = shift(weights, neuron * LANES + k)
+                even = fma(splat(wide, own[0]), spikes, even)
+                odd = fma(splat(wide, own[1]), spikes, odd)
             store(sums, k * size + LANES + start, even)
             store(sums, (k + 1) * size + LANES + start, odd)
     for u in range(0, time, LANES):
@@ -80,7 +84,8 @@ def add_update(words: Pointer, neurons: int, time: int, change: Pointer, by_arri
     for neuron in range(neurons):
         total = load(change, neuron * LANES)
         for start in range(0, time, 64):
-            fired, own = steps_with(words, start, time, 1 << neuron), shift(offsets, start)
+            fired = steps_with(words, start, time, 1 << neuron)
+            own = shift(offsets, start)
             while fired:
                 total = total + load(by_arrival, own[lowest_bit(fired)])
                 fired &= fired - 1

@@ -16,13 +16,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.arguments import EDGE, Kernel
+from spiketorch.kernels.arguments import EDGE, Kernel, Membrane, ScalingBounds
 from spiketorch.kernels.local.numba import dense_spikes
 from spiketorch.kernels.local.numba.spike_words import WORD, steps_with
 from spiketorch.kernels.local.protocol import Layer, Update
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, scratch, worker_range
 from spiketorch.kernels.numba.layers import arrival_offsets
+from spiketorch.kernels.numba.records import record_loader
 from spiketorch.kernels.numba.simd import LANES, NATIVE, Pointer, Rows, greater, load, row, shift, splat, store, where
 from spiketorch.kernels.numba.vectors import clip, fill
 
@@ -41,7 +42,8 @@ def length_of(weights: Tensor) -> int:
 
 
 def store_weights(weights: Tensor) -> Tensor:
-    (runs, pre, post, _), length = weights.shape, length_of(weights)
+    runs, pre, post, _ = weights.shape
+    length = length_of(weights)
     memory = weights.new_zeros(runs, pre, length)
     return memory.as_strided(weights.shape, (pre * length, length, 1, stride_of(post))).copy_(weights)
 
@@ -49,7 +51,8 @@ def store_weights(weights: Tensor) -> Tensor:
 def store_spikes(spikes: Tensor) -> Tensor:
     *batch, steps, neurons = spikes.shape
     words = torch.zeros(*batch, -(-neurons // WORD), round_up(steps, LANES), dtype=torch.int32)
-    flat, bits = spikes.flatten(0, 1).numpy(), words.flatten(0, 1).numpy().view(np.uint32)
+    flat = spikes.flatten(0, 1).numpy()
+    bits = words.flatten(0, 1).numpy().view(np.uint32)
     for first in range(0, len(flat), size := max(1, 2**22 // flat[0].size)):
         step, neuron = np.divmod(np.flatnonzero(flat[first : first + size]).astype(np.uint32), np.uint32(neurons))
         trial, t = np.divmod(step, np.uint32(steps))
@@ -81,10 +84,23 @@ class Sizes(NamedTuple):
 
 def sizes_of(layer: Layer) -> tuple[Sizes, np.ndarray]:
     """Return the sizes of a layer, and its `arrival_offsets`."""
-    (runs, pre, post, delays), (_, patterns, _, time) = layer.weights.shape, layer.spikes.shape
+    runs, pre, post, delays = layer.weights.shape
+    _, patterns, _, time = layer.spikes.shape
     offsets, span = arrival_offsets(layer.steps, layer.delays, stride_of(post))
-    sizes = {"arrivals": len(offsets), "stride": stride_of(post), "length": length_of(layer.weights), "span": span}
-    return Sizes(runs, patterns, layer.steps, time, pre=pre, post=post, delays=delays, **sizes), offsets
+    sizes = Sizes(
+        runs=runs,
+        patterns=patterns,
+        steps=layer.steps,
+        time=time,
+        pre=pre,
+        post=post,
+        delays=delays,
+        arrivals=len(offsets),
+        stride=stride_of(post),
+        length=length_of(layer.weights),
+        span=span,
+    )
+    return sizes, offsets
 
 
 @helper
@@ -99,13 +115,14 @@ def has_changed(changed: Rows, flags: int, run: int) -> bool:
 @helper
 def changed_range(changed: Rows, flags: int, runs: int, worker: int, workers: int) -> tuple[int, int]:
     """Return one worker's range of runs. To stay balanced, the workers divide only the runs that changed."""
-    count = features = first = last = 0
+    count = seen = first = last = 0
     for run in range(runs):
         count += has_changed(changed, flags, run)
     begin, end = worker_range(count, worker, workers)
     for run in range(runs):
-        features += has_changed(changed, flags, run)
-        first, last = first + (features <= begin), last + (features <= end)
+        seen += has_changed(changed, flags, run)
+        first += seen <= begin
+        last += seen <= end
     return first, last
 
 
@@ -128,21 +145,35 @@ class _Forward(NamedTuple):
 def forward(layer: Layer) -> Kernel:
     n, offsets = sizes_of(layer)
     group = _CHAINS // math.gcd(-(-n.post // NATIVE), _CHAINS)
-    dtype, masks = layer.weights.dtype, layer.spikes.view(torch.uint16 if NATIVE == 16 else torch.uint8)
+    dtype = layer.weights.dtype
+    masks = layer.spikes.view(torch.uint16 if NATIVE == 16 else torch.uint8)
     is_single = int(n.post == layer.spacing == 1 and n.length == LANES)
     arguments = _Forward(
-        n=n, offsets=offsets, changed=layer.changed, flags=len(layer.changed), inputs=layer.inputs.view(torch.uint32),
-        weights=layer.weights, spikes=masks, counts=layer.spike_counts, membrane=layer.membrane, group=group,
-        drives=scratch(dtype, group, n.span), is_single=is_single,
+        n=n,
+        offsets=offsets,
+        changed=layer.changed,
+        flags=len(layer.changed),
+        inputs=layer.inputs.view(torch.uint32),
+        weights=layer.weights,
+        spikes=masks,
+        counts=layer.spike_counts,
+        membrane=layer.membrane,
+        group=group,
+        drives=scratch(dtype, group, n.span),
+        is_single=is_single,
         rows=scratch(dtype, dense_spikes.scratch_size(n.time) if is_single else 1),
-    )  # fmt: skip
+    )
     return Launch(_forward, arguments, dtype, only_if=layer.changed)
 
 
 def _forward(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
-    n, drive, offsets, words = a.n, row(a.drives, worker), row(a.offsets, 0), -(-a.n.pre // WORD)
-    rows, (begin, end) = row(a.rows, worker), changed_range(a.changed, a.flags, n.runs, worker, workers)
+    n = a.n
+    drive = row(a.drives, worker)
+    offsets = row(a.offsets, 0)
+    words = -(-a.n.pre // WORD)
+    rows = row(a.rows, worker)
+    begin, end = changed_range(a.changed, a.flags, n.runs, worker, workers)
     for run in range(begin, end):
         for first in range(0, n.patterns if has_changed(a.changed, a.flags, run) else 0, a.group):
             size = min(a.group, n.patterns - first)
@@ -174,7 +205,8 @@ def _add_drive(words: Pointer, time: int, weights: Pointer, length: int, drive: 
             arrivals = shift(drive, offsets[t])
             if length <= _SHORT:
                 for i in range(0, length, LANES):
-                    bits, total = np.int64(words[t]), splat(drive, 0)
+                    bits = np.int64(words[t])
+                    total = splat(drive, 0)
                     while bits:
                         total = total + load(weights, simd.lowest_bit(bits) * length + i)
                         bits &= bits - 1
@@ -188,39 +220,71 @@ def _add_drive(words: Pointer, time: int, weights: Pointer, length: int, drive: 
                         store(arrivals, i, load(arrivals, i) + load(synapses, i))
 
 
+class _Register(NamedTuple):
+    """Where one register of neurons has its data, in one pattern."""
+
+    drive: Pointer
+    spikes: Pointer
+    lanes: int  # a bit for each that is no padding
+    counts: Pointer
+
+
+class _State(NamedTuple):
+    voltage: Any
+    current: Any
+    spikes: Any  # so far
+
+
+_load_membrane = record_loader(Membrane)
+_load_bounds = record_loader(ScalingBounds)
+
+
 @helper
-def _lif_step(state: Any, chain: Any, t: int, place: int, membrane: Any, has_current: bool) -> Any:
+def _in_all_lanes(membrane: Membrane, like: Any) -> Membrane:
+    return Membrane(
+        decay=splat(like, membrane.decay),
+        threshold=splat(like, membrane.threshold),
+        reset=splat(like, membrane.reset),
+        pulse_gain=splat(like, membrane.pulse_gain),
+        current_gain=splat(like, membrane.current_gain),
+        current_decay=splat(like, membrane.current_decay),
+    )
+
+
+@helper
+def _lif_step(state: _State, register: _Register, t: int, place: int, m: Membrane, has_current: bool) -> _State:
     """Take one step of `Membrane` for a register of neurons, and store their spikes."""
-    voltage, current, count = state
-    drive, spikes, lanes, _ = chain
-    decay, threshold, reset, pulse_gain, current_gain, current_decay = membrane
-    arrivals = simd.load_native(drive, place)
+    arrivals = simd.load_native(register.drive, place)
+    rise = arrivals
+    current = state.current
     if has_current:
-        arrivals, current = current * current_gain + arrivals * pulse_gain, current * current_decay + arrivals
-    voltage = voltage * decay + arrivals
-    fired = greater(voltage, threshold)
-    spikes[WORD // NATIVE * t] = fired & lanes
-    return where(fired, reset, voltage), current, count + where(fired, splat(count, 1), splat(count, 0))
+        rise = current * m.current_gain + arrivals * m.pulse_gain
+        current = current * m.current_decay + arrivals
+    voltage = state.voltage * m.decay + rise
+    fired = greater(voltage, m.threshold)
+    register.spikes[WORD // NATIVE * t] = fired & register.lanes
+    spikes = state.spikes + where(fired, splat(voltage, 1), splat(voltage, 0))
+    return _State(voltage=where(fired, m.reset, voltage), current=current, spikes=spikes)
 
 
 @helper
-def _chain(index: int, drive: Pointer, spikes: Pointer, n: Sizes) -> Any:
-    """Locate the `index`-th register of neurons.
-
-    Returns its drive, its spikes, a mask of its lanes, and its first count.
-    """
-    post, time, span = n.post, n.time, n.span
-    registers = (post + NATIVE - 1) // NATIVE
-    pattern, first = index // registers, index % registers * NATIVE
-    mask = (pattern * ((post + WORD - 1) // WORD) + first // WORD) * time * (WORD // NATIVE) + first % WORD // NATIVE
-    lanes = (1 << min(NATIVE, post - first)) - 1
-    return shift(drive, pattern * span + first), shift(spikes, mask), lanes, pattern * post + first
+def _register(index: int, drive: Pointer, spikes: Pointer, counts: Pointer, n: Sizes) -> _Register:
+    """Locate the `index`-th register of neurons in some patterns."""
+    pattern, number = divmod(index, (n.post + NATIVE - 1) // NATIVE)
+    first = number * NATIVE
+    word = pattern * ((n.post + WORD - 1) // WORD) + first // WORD
+    return _Register(
+        drive=shift(drive, pattern * n.span + first),
+        spikes=shift(spikes, word * n.time * (WORD // NATIVE) + first % WORD // NATIVE),
+        lanes=(1 << min(NATIVE, n.post - first)) - 1,
+        counts=shift(counts, pattern * n.post + first),
+    )
 
 
 @helper
-def _write_counts(state: Any, chain: Any, counts: Pointer) -> None:
-    for i in range(simd.popcount(chain[2])):
-        counts[chain[3] + i] = simd.lane(state[2], i)
+def _write_counts(state: _State, register: _Register) -> None:
+    for i in range(simd.popcount(register.lanes)):
+        register.counts[i] = simd.lane(state.spikes, i)
 
 
 @helper
@@ -229,23 +293,27 @@ def _scan(
 ) -> None:
     """Simulate all neurons of some patterns over time, four registers of them at once."""
     zero = simd.splat_native(m, 0)
-    membrane, last = _coefficients(m, zero), patterns * -(-n.post // NATIVE) - 1
+    numbers = _load_membrane(m)
+    membrane = _in_all_lanes(numbers, zero)
+    has_current = numbers.current_gain != 0
+    last = patterns * -(-n.post // NATIVE) - 1
     for i in range(0, last + 1, _CHAINS):
-        # Past the last chain, it is scanned again: that writes the same values.
-        a, b = _chain(i, drive, spikes, n), _chain(min(i + 1, last), drive, spikes, n)
-        c, d = _chain(min(i + 2, last), drive, spikes, n), _chain(min(i + 3, last), drive, spikes, n)
-        of_a = of_b = of_c = of_d = (zero, zero, zero)
-        has_current = m[4] != 0
+        # Past the last register, it is scanned again: that writes the same values.
+        a = _register(i, drive, spikes, counts, n)
+        b = _register(min(i + 1, last), drive, spikes, counts, n)
+        c = _register(min(i + 2, last), drive, spikes, counts, n)
+        d = _register(min(i + 3, last), drive, spikes, counts, n)
+        of_a = of_b = of_c = of_d = _State(voltage=zero, current=zero, spikes=zero)
         for t in range(n.steps):
             place = offsets[t]
             of_a = _lif_step(of_a, a, t, place, membrane, has_current)
             of_b = _lif_step(of_b, b, t, place, membrane, has_current)
             of_c = _lif_step(of_c, c, t, place, membrane, has_current)
             of_d = _lif_step(of_d, d, t, place, membrane, has_current)
-        _write_counts(of_a, a, counts)
-        _write_counts(of_b, b, counts)
-        _write_counts(of_c, c, counts)
-        _write_counts(of_d, d, counts)
+        _write_counts(of_a, a)
+        _write_counts(of_b, b)
+        _write_counts(of_c, c)
+        _write_counts(of_d, d)
 
 
 class _Scale(NamedTuple):
@@ -260,24 +328,37 @@ class _Scale(NamedTuple):
 
 
 def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
-    n, dtype = sizes_of(layer)[0], layer.weights.dtype
+    n = sizes_of(layer)[0]
+    dtype = layer.weights.dtype
     arguments = _Scale(
-        n=n, changed=update.changed, weights=layer.weights, counts=layer.spike_counts, bounds=bounds,
-        presentations=update.presentations, limit=update.limit, factors=scratch(dtype, 2 * n.length),
-    )  # fmt: skip
+        n=n,
+        changed=update.changed,
+        weights=layer.weights,
+        counts=layer.spike_counts,
+        bounds=bounds,
+        presentations=update.presentations,
+        limit=update.limit,
+        factors=scratch(dtype, 2 * n.length),
+    )
     return Launch(_scale, arguments, dtype)
 
 
 def _scale(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
-    n, factors = a.n, row(a.factors, worker)
+    n = a.n
+    factors = row(a.factors, worker)
     begin, end = worker_range(n.runs, worker, workers)
     for run in range(begin, end):
-        weights, counts, bounds = row(a.weights, run), row(a.counts, run), row(a.bounds, run)
-        presentations, trials, scaled = row(a.presentations, run), 0, False
+        weights = row(a.weights, run)
+        counts = row(a.counts, run)
+        bounds = _load_bounds(row(a.bounds, run))
+        presentations = row(a.presentations, run)
+        trials = 0
+        scaled = False
         for pattern in range(n.patterns):
             trials += presentations[pattern]
-        fewest, most = bounds[0] * trials - EDGE, bounds[1] * trials + EDGE
+        fewest = bounds.fewest * trials - EDGE
+        most = bounds.most * trials + EDGE
         for neuron in range(n.post):
             spikes = 0
             for pattern in range(n.patterns):
@@ -286,20 +367,14 @@ def _scale(arguments: Pointer, worker: int, workers: int) -> None:
                 if not scaled:
                     fill(factors, 2 * n.length, 1.0)
                     row(a.changed, run)[0] = scaled = True
-                factor = 1 + (bounds[2] if spikes < fewest else -bounds[2])
+                factor = 1 + (bounds.factor if spikes < fewest else -bounds.factor)
                 for delay in range(n.delays):
                     factors[delay * n.stride + neuron] = factor
                     factors[n.length + delay * n.stride + neuron] = 1 / factor
         for i in range(0, n.length * scaled, LANES):
-            excitatory, inhibitory = load(factors, i), load(factors, n.length + i)
+            excitatory = load(factors, i)
+            inhibitory = load(factors, n.length + i)
             for place in range(i, n.pre * n.length, n.length):
                 value = load(weights, place)
                 scale_by = where(greater(value, splat(value, 0)), excitatory, inhibitory)
                 store(weights, place, clip(value * scale_by, a.limit))
-
-
-@helper
-def _coefficients(m: Pointer, like: Any) -> Any:
-    """Return the fields of the `Membrane` m, each in all lanes of a vector like `like`."""
-    decay, threshold, reset = splat(like, m[0]), splat(like, m[1]), splat(like, m[2])
-    return decay, threshold, reset, splat(like, m[3]), splat(like, m[4]), splat(like, m[5])

@@ -4,7 +4,7 @@ Spikes and weights are laid out as in `layers`. `by_arrival` holds the weight ch
 step. It is laid out like the drive, so the update is the transpose of computing the drive.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,16 +21,17 @@ from spiketorch.kernels.numba.vectors import clip, fill
 
 
 @helper
-def _actual(spikes: Pointer, n: Sizes, pattern: int, neuron: int, steps: Pointer) -> Any:
-    """Write the steps at which one neuron fired to `steps`, and return them as a list, (pointer, length)."""
-    words, count = shift(spikes, (pattern * -(-n.post // WORD) + neuron // WORD) * n.time), 0
+def _actual(spikes: Pointer, n: Sizes, pattern: int, neuron: int, steps: Pointer) -> spike_trains.Train:
+    """Write the steps at which one neuron fired to `steps`, and return that train."""
+    words = shift(spikes, (pattern * -(-n.post // WORD) + neuron // WORD) * n.time)
+    count = 0
     for start in range(0, n.time, 64):
         fired = steps_with(words, start, n.time, 1 << neuron % WORD)
         while fired:
             steps[count] = start + lowest_bit(fired)
             fired &= fired - 1
             count += 1
-    return steps, count
+    return spike_trains.Train(steps=steps, length=count)
 
 
 class _Score(NamedTuple):
@@ -48,16 +49,24 @@ class _Score(NamedTuple):
 
 def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
     arguments = _Score(
-        n=sizes_of(layer)[0], changed=layer.changed, flags=len(layer.changed), spikes=layer.spikes.view(torch.uint32),
-        targets=spike_trains.target_lists(targets), labels=targets.labels, held_out=scores.held_out,
-        distances=scores.distances, errors=scores.errors, lists=scratch(torch.int64, layer.steps),
-    )  # fmt: skip
+        n=sizes_of(layer)[0],
+        changed=layer.changed,
+        flags=len(layer.changed),
+        spikes=layer.spikes.view(torch.uint32),
+        targets=spike_trains.target_lists(targets),
+        labels=targets.labels,
+        held_out=scores.held_out,
+        distances=scores.distances,
+        errors=scores.errors,
+        lists=scratch(torch.int64, layer.steps),
+    )
     return Launch(_score, arguments, layer.weights.dtype, only_if=layer.changed)
 
 
 def _score(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
-    n, classes = a.n, a.targets.classes
+    n = a.n
+    classes = a.targets.classes
     begin, end = changed_range(a.changed, a.flags, n.runs, worker, workers)
     for run in range(begin, end):
         if has_changed(a.changed, a.flags, run):
@@ -66,7 +75,8 @@ def _score(arguments: Pointer, worker: int, workers: int) -> None:
                 errors[i] = 0
             for pattern in range(n.patterns):
                 distances = shift(row(a.distances, run), pattern * classes)
-                label, mistimed = np.int64(row(a.labels, run)[pattern]), False
+                label = np.int64(row(a.labels, run)[pattern])
+                mistimed = False
                 for neuron in range(n.post):
                     actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
                     mistimed |= spike_trains.compare(actual, a.targets, run, label, neuron, distances)
@@ -83,7 +93,8 @@ def _add_update(words: Pointer, time: int, change: Pointer, length: int, by_arri
             t = start + lowest_bit(active)
             active &= active - 1
             for i in range(0, length, LANES):
-                bits, term = np.int64(words[t]), load(by_arrival, offsets[t] + i)
+                bits = np.int64(words[t])
+                term = load(by_arrival, offsets[t] + i)
                 while bits:
                     place = lowest_bit(bits) * length + i
                     bits &= bits - 1
@@ -109,21 +120,35 @@ class _Learn(NamedTuple):
 
 
 def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Kernel:
-    (n, offsets), dtype = sizes_of(layer), layer.weights.dtype
+    n, offsets = sizes_of(layer)
+    dtype = layer.weights.dtype
     arguments = _Learn(
-        n=n, offsets=offsets, changed=update.changed, inputs=layer.inputs.view(torch.uint32), weights=layer.weights,
-        spikes=layer.spikes.view(torch.uint32), targets=spike_trains.target_lists(targets), labels=targets.labels,
-        presentations=update.presentations, window=spike_trains.reversed_window(window, n.arrivals), limit=update.limit,
-        mask=store_weights(torch.ones_like(layer.weights[:1, :1])), lists=scratch(torch.int64, n.steps),
-        by_arrival=scratch(dtype, n.span), changes=scratch(dtype, n.pre * n.length),
-    )  # fmt: skip
+        n=n,
+        offsets=offsets,
+        changed=update.changed,
+        inputs=layer.inputs.view(torch.uint32),
+        weights=layer.weights,
+        spikes=layer.spikes.view(torch.uint32),
+        targets=spike_trains.target_lists(targets),
+        labels=targets.labels,
+        presentations=update.presentations,
+        window=spike_trains.reversed_window(window, n.arrivals),
+        limit=update.limit,
+        mask=store_weights(torch.ones_like(layer.weights[:1, :1])),
+        lists=scratch(torch.int64, n.steps),
+        by_arrival=scratch(dtype, n.span),
+        changes=scratch(dtype, n.pre * n.length),
+    )
     return Launch(_learn, arguments, dtype)
 
 
 @helper
 def _update_by_arrival(a: _Learn, run: int, pattern: int, worker: int) -> bool:
     """Write `by_arrival` for one pattern, unless each output is on target. Returns whether it was written."""
-    n, sums, times, missed = a.n, row(a.window.sums, worker), np.int64(row(a.presentations, run)[pattern]), False
+    n = a.n
+    sums = row(a.window.sums, worker)
+    times = np.int64(row(a.presentations, run)[pattern])
+    missed = False
     for neuron in range(n.post if times else 0):
         actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
         desired = spike_trains.desired_list(a.targets, run, row(a.labels, run)[pattern], neuron)
@@ -135,8 +160,11 @@ def _update_by_arrival(a: _Learn, run: int, pattern: int, worker: int) -> bool:
 
 def _learn(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
-    n, offsets, words = a.n, row(a.offsets, 0), -(-a.n.pre // WORD)
-    by_arrival, change = shift(row(a.by_arrival, worker), n.stride), row(a.changes, worker)
+    n = a.n
+    offsets = row(a.offsets, 0)
+    words = -(-a.n.pre // WORD)
+    by_arrival = shift(row(a.by_arrival, worker), n.stride)
+    change = row(a.changes, worker)
     begin, end = worker_range(n.runs, worker, workers)
     for run in range(begin, end):
         learned = False
@@ -147,7 +175,8 @@ def _learn(arguments: Pointer, worker: int, workers: int) -> None:
                     row(a.changed, run)[0] = learned = True
                 for word in range(words):
                     inputs = shift(row(a.inputs, run), (pattern * words + word) * n.time)
-                    own, neurons = shift(change, word * WORD * n.length), min(WORD, n.pre - word * WORD)
+                    own = shift(change, word * WORD * n.length)
+                    neurons = min(WORD, n.pre - word * WORD)
                     if n.length == LANES and dense_spikes.is_dense(inputs, neurons, n.time):
                         dense_spikes.add_update(inputs, neurons, n.time, own, by_arrival, offsets)
                     else:
