@@ -83,10 +83,11 @@ def guard_numba(monkeypatch, counts):
     from spiketorch.kernels.numba.jit import Launch
 
     def call(self, *leading, plain=Launch.__call__):
+        self._block[: len(leading)] = leading  # these may be the addresses of tensors
         guarded, block = Guarded(), self._block.copy()
         for tensor in filter(torch.numel, self._tensors):
             self._block[block == tensor.data_ptr()] = guarded(tensor).data_ptr()
-        plain(self, *leading)
+        plain(self)
         self._block[:] = block
         counts.append(guarded.finish())
 
