@@ -1,4 +1,13 @@
 from .checks import InputError as InputError, InputWarning as InputWarning
+from .decoding.prediction import SequencePrediction as SequencePrediction, predict_sequences as predict_sequences
+from .decoding.sequences.lags import Lags as Lags
+from .decoding.sequences.spec import Sequences as Sequences
+from .decoding.signals.spec import Regression as Regression
+from .decoding.trials.classification import Classification as Classification
+from .decoding.trials.codec import Prediction as Prediction, classify as classify
+from .decoding.trials.decoding import Decoding as Decoding
+from .decoding.trials.settings import decode as decode
+from .decoding.trials.yinyang import YinYang as YinYang
 from .io.reading import read_spikes as read_spikes
 from .io.spikes import Spikes as Spikes
 from .learning.optimizers import Adam as Adam, PlainSum as PlainSum
@@ -17,24 +26,12 @@ from .neurons.resonator import Resonator as Resonator
 from .report.figures import plot_curves as plot_curves, plot_spikes as plot_spikes
 from .report.neuron_figure import plot_neuron as plot_neuron
 from .store.loading import Run as Run, load_run as load_run
-from .tasks.classification import Classification as Classification
-from .tasks.decoding import Decoding as Decoding
-from .tasks.lags import Lags as Lags
 from .tasks.logic import Logic as Logic
 from .tasks.mapping import Mapping as Mapping
 from .tasks.noise import Noise as Noise
-from .tasks.regression import Regression as Regression
-from .tasks.sequences import Sequences as Sequences
 from .tasks.task import Task as Task
-from .tasks.yinyang import YinYang as YinYang
 from .tracing.neuron import Neuron as Neuron, PerNeuron as PerNeuron, spike as spike
 from .training.architecture import Architecture as Architecture
-from .training.derived_settings import decode as decode
 from .training.fit import Result as Result, evaluate as evaluate, fit as fit
-from .training.prediction import Prediction as Prediction, classify as classify
-from .training.sequence_prediction import (
-    SequencePrediction as SequencePrediction,
-    predict_sequences as predict_sequences,
-)
 
 __version__: str

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from spiketorch.checks import Settings
+from spiketorch.decoding.trials.time_scales import fitted_neurons
 from spiketorch.jobs import results
 from spiketorch.jobs.blocks import blocks
 from spiketorch.jobs.listeners import Listeners
@@ -18,7 +19,6 @@ from spiketorch.jobs.signals import deferred_signals
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, RunFolder
-from spiketorch.training.time_scales import fitted_neurons
 from spiketorch.training.trainer import Trainer
 
 

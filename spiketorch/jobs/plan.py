@@ -25,6 +25,14 @@ from spiketorch.checks import (
     validate,
     whole_steps,
 )
+from spiketorch.decoding.sequences.lags import Lags
+from spiketorch.decoding.sequences.spec import Sequences
+from spiketorch.decoding.signals.spec import Regression
+from spiketorch.decoding.trials.classification import Classification
+from spiketorch.decoding.trials.decoding import Decoding
+from spiketorch.decoding.trials.settings import fill_auto_settings
+from spiketorch.decoding.trials.time_scales import FITTED
+from spiketorch.decoding.trials.yinyang import YinYang
 from spiketorch.jobs.neuron_settings import build_neuron, without_unused_reference
 from spiketorch.kernels.selection import BackendName, DtypeName
 from spiketorch.learning import rules
@@ -34,20 +42,12 @@ from spiketorch.learning.regularizer import Regularizer
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.neuron import LIF, is_lif, is_plain_lif
-from spiketorch.tasks.classification import Classification
-from spiketorch.tasks.decoding import Decoding
-from spiketorch.tasks.lags import Lags
 from spiketorch.tasks.logic import Logic
 from spiketorch.tasks.mapping import Mapping
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.regression import Regression
-from spiketorch.tasks.sequences import Sequences
 from spiketorch.tasks.task import TaskSpec
-from spiketorch.tasks.yinyang import YinYang
 from spiketorch.tracing.neuron import Neuron
 from spiketorch.training.architecture import Architecture
-from spiketorch.training.derived_settings import fill_auto_settings
-from spiketorch.training.time_scales import FITTED
 
 TASKS: dict[str, type[TaskSpec]] = {
     "logic": Logic,

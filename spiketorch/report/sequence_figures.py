@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from spiketorch.decoding.signals.codec import SignalCoding
 from spiketorch.report.style import BLUE, COLOURS, VERMILION, panels
 from spiketorch.statistics import Arrays, numbered_arrays
-from spiketorch.tasks.signal_coding import SignalCoding
 
 _LINES = 6  # at most, of inputs or outputs in one panel
 _NEURONS = 10  # at most, whose delays are shown

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 
 from spiketorch.checks import require
+from spiketorch.decoding.prediction import SequencePrediction, joint_answer
+from spiketorch.decoding.sequences.codec import SequenceCoding
+from spiketorch.decoding.signals.codec import SignalCoding
+from spiketorch.decoding.signals.decoder import SignalDecoder
+from spiketorch.decoding.trials.codec import Prediction, vote
+from spiketorch.decoding.trials.encoder import Encoder
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network
 from spiketorch.store.networks import from_arrays
 from spiketorch.store.run_folder import RunFolder
-from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.sequence_coding import SequenceCoding
-from spiketorch.tasks.signal_coding import SignalCoding
-from spiketorch.training.prediction import Prediction, vote
-from spiketorch.training.sequence_prediction import SequencePrediction, joint_answer
-from spiketorch.training.signal_decoder import SignalDecoder
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,1 +1,1 @@
-"""The tasks: logic, spike mapping and labelled data. Each kind draws the same `Task` object."""
+"""The `Task` that training takes, and the tasks on target trains: logic and spike mapping."""

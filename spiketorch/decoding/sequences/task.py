@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import require
+from spiketorch.decoding.sequences.codec import SequenceCoding
+from spiketorch.decoding.sequences.targets import SequenceTargets
 from spiketorch.learning.losses import Loss, SquaredError, StepCrossEntropy
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.statistics import Arrays, by_side, final_scores
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.sequence_coding import SequenceCoding
-from spiketorch.tasks.sequence_targets import SequenceTargets
 from spiketorch.tasks.task import Evaluation, Task, TaskShape
 
 _MARGIN = 0.01  # of an accuracy over steps, or of R², within which it counts as chance

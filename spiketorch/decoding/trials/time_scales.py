@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import require
+from spiketorch.decoding.trials.task import LabelledTask
 from spiketorch.neurons.lif import LIF
-from spiketorch.tasks.labelled_task import LabelledTask
 from spiketorch.tasks.task import Task
 
 FITTED = "fitted"  # the value of `neuron.tau` that asks for this

@@ -7,12 +7,12 @@ import torch
 from numpy.typing import ArrayLike
 
 from spiketorch.checks import build, note, require
+from spiketorch.decoding.signals.codec import SignalCoding, binned, filtered_counts
 from spiketorch.io.names import canonical, comma_list
 from spiketorch.io.options import Paths, ReadOptions
 from spiketorch.io.reading import read_continuous
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network
-from spiketorch.tasks.signal_coding import SignalCoding, binned, filtered_counts
 
 _CHUNK = 5000  # steps
 

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings, strategies as some
 
 import spiketorch as st
+from spiketorch.decoding.trials.design import find_design
 from spiketorch.rng import Rng
-from spiketorch.tasks.design import find_design
 from tests import folders
 from tests.io.test_misreadings import FAULTS
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import numpy as np
 
 from spiketorch.checks import Bound, Positive, require, whole_steps
+from spiketorch.decoding.trials.data_checks import TrialData
+from spiketorch.decoding.trials.spec import LabelledSpec, TimeGrid
+from spiketorch.decoding.trials.task import LabelledTask, decisions
 from spiketorch.io.reading import read_trials
 from spiketorch.rng import Rng
 from spiketorch.statistics import Arrays
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.data_checks import TrialData
-from spiketorch.tasks.labelled_spec import LabelledSpec, TimeGrid
-from spiketorch.tasks.labelled_task import LabelledTask, decisions
 from spiketorch.tasks.task import Evaluation
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import note, require
+from spiketorch.decoding.sequences.codec import SequenceCoding
+from spiketorch.decoding.sequences.targets import interpret
+from spiketorch.decoding.sequences.task import SequenceTask
 from spiketorch.io.sequences import SequenceArrays, as_sequences, read_sequences
 from spiketorch.kernels.arguments import BATCH_NUMBERS
 from spiketorch.kernels.equations import step_shares
 from spiketorch.model.network import Network, engine_for
-from spiketorch.tasks.sequence_coding import SequenceCoding
-from spiketorch.tasks.sequence_targets import interpret
-from spiketorch.tasks.sequence_task import SequenceTask
 from spiketorch.tasks.task import Task
 
 _FAR = 100  # units of the training data

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import require
+from spiketorch.decoding.baselines import ridge_regression
+from spiketorch.decoding.sequences.targets import SequenceTargets
+from spiketorch.decoding.signals.codec import SignalCoding
+from spiketorch.decoding.signals.stretches import Splits
+from spiketorch.decoding.trials.design import SIGNIFICANCE
 from spiketorch.learning.losses import Loss, SquaredError
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.statistics import Arrays, Estimate
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.baselines import ridge_regression
-from spiketorch.tasks.design import SIGNIFICANCE
-from spiketorch.tasks.sequence_targets import SequenceTargets
-from spiketorch.tasks.signal_coding import SignalCoding
-from spiketorch.tasks.stretches import Splits
 from spiketorch.tasks.task import Evaluation, Task, TaskShape
 
 _SHIFTS = 199

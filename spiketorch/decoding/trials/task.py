@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiketorch.decoding.baselines import BINS, class_weights, logistic_regression, nearest_centroid
+from spiketorch.decoding.trials import evidence
+from spiketorch.decoding.trials.design import Design
+from spiketorch.decoding.trials.encoder import Encoder
 from spiketorch.kernels.arguments import TIE
 from spiketorch.statistics import Arrays, Estimate, by_side, final_scores
-from spiketorch.tasks import evidence
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.baselines import BINS, class_weights, logistic_regression, nearest_centroid
-from spiketorch.tasks.design import Design
-from spiketorch.tasks.encoding import Encoder
 from spiketorch.tasks.task import CONTROL_SHIFT, Evaluation, Task, TaskShape, count_real_runs
 
 _MAX_COUNTS = 30_000_000  # for one choice of the logistic regression's bins

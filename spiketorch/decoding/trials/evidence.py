@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spiketorch.decoding.trials.design import SIGNIFICANCE, Design
 from spiketorch.rng import Rng
 from spiketorch.statistics import Arrays
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.design import SIGNIFICANCE, Design
 from spiketorch.tasks.task import CONTROL_SHIFT
 
 # The splits of one data set share their trials, so their mean scatters more than a binomial count does. These two allow

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Bound, Count, Positive, require
+from spiketorch.decoding.trials.encoder import Encoder
+from spiketorch.decoding.trials.spec import LabelledSpec, TimeGrid
 from spiketorch.io.grid import time_window
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
-from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.labelled_spec import LabelledSpec, TimeGrid
 
 # A long latency code resolves values more finely. Each run encodes its own copy, so large tables get a short one.
 _LONG_CODE, _SHORT_CODE, _LARGE_TABLE = 80.0, 20.0, 20_000  # ms, ms, values

@@ -6,10 +6,10 @@ from typing import Annotated
 import numpy as np
 
 from spiketorch.checks import Bound, Count, Fraction, Positive, Probability, require, validate
+from spiketorch.decoding import splits
+from spiketorch.decoding.sequences.spec import Sequences
+from spiketorch.decoding.sequences.task import SequenceTask
 from spiketorch.rng import Rng, Runs
-from spiketorch.tasks import splits
-from spiketorch.tasks.sequence_task import SequenceTask
-from spiketorch.tasks.sequences import Sequences
 from spiketorch.tasks.task import TaskShape, TaskSpec
 
 

@@ -9,6 +9,11 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Positive, note, require
+from spiketorch.decoding.sequences.targets import SequenceTargets
+from spiketorch.decoding.signals import stretches
+from spiketorch.decoding.signals.codec import SignalCoding, binned, filtered_counts, unrolled
+from spiketorch.decoding.signals.stretches import SCORED, WARM_UP
+from spiketorch.decoding.signals.task import RegressionTask
 from spiketorch.io.names import comma_list, find_named
 from spiketorch.io.options import FileFormat, Paths, Request
 from spiketorch.io.reading import read_continuous
@@ -16,11 +21,6 @@ from spiketorch.io.signals import Signal, read_signal
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Runs, run_numbers
-from spiketorch.tasks import stretches
-from spiketorch.tasks.regression_task import RegressionTask
-from spiketorch.tasks.sequence_targets import SequenceTargets
-from spiketorch.tasks.signal_coding import SignalCoding, binned, filtered_counts, unrolled
-from spiketorch.tasks.stretches import SCORED, WARM_UP
 from spiketorch.tasks.task import TaskShape, TaskSpec
 
 _STEPS = 3000, 40_000  # the fewest and the most that a derived time step gives

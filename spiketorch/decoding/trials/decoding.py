@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from spiketorch.checks import NonNegative, Positive
+from spiketorch.decoding.trials.encoder import Encoder
+from spiketorch.decoding.trials.input_scales import feature_scales, neuron_scales
+from spiketorch.decoding.trials.spec import LabelledSpec, TimeGrid
 from spiketorch.io.grid import refuse_stray_times, time_window
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
-from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.input_scales import feature_scales, neuron_scales
-from spiketorch.tasks.labelled_spec import LabelledSpec, TimeGrid
 
 WINDOW_STEPS = 96
 _REACH = 3.0  # standard deviations to each side of a feature's mean that its code covers

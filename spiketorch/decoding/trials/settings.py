@@ -9,19 +9,19 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from spiketorch.checks import Count, Positive, Settings, checked, require
+from spiketorch.decoding.sequences.settings import adaptive_neuron, sequence_settings
+from spiketorch.decoding.signals.task import RegressionTask
+from spiketorch.decoding.trials.time_scales import DELAYS, FITTED, PENALTY, fitted_neurons
 from spiketorch.learning.optimizers import Adam
 from spiketorch.learning.regularizer import Regularizer
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.neurons.adlif import AdLIF
 from spiketorch.neurons.lif import LIF
 from spiketorch.presets import preset
-from spiketorch.tasks.regression_task import RegressionTask
 from spiketorch.tasks.task import Task, TaskShape
 from spiketorch.tracing.neuron import Neuron, PerNeuron
 from spiketorch.training.architecture import Architecture
 from spiketorch.training.fit import Result, fit
-from spiketorch.training.sequence_settings import adaptive_neuron, sequence_settings
-from spiketorch.training.time_scales import DELAYS, FITTED, PENALTY, fitted_neurons
 
 AUTO = "auto"
 _BATCH = 32

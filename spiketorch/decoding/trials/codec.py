@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, build, note, require
+from spiketorch.decoding.trials.data_checks import TrialData
+from spiketorch.decoding.trials.encoder import Encoder
+from spiketorch.decoding.trials.task import LabelledTask, decisions
 from spiketorch.io.names import comma_list
 from spiketorch.io.options import ReadOptions, Request
 from spiketorch.io.reading import read_spike_file, read_trials
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network, engine_for
-from spiketorch.tasks.data_checks import TrialData
-from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.labelled_task import LabelledTask, decisions
 from spiketorch.tasks.task import Task
 from spiketorch.training.trainer import make_unlabelled_tester
 

@@ -11,6 +11,18 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Count, Fraction, Index, checked, note, require
+from spiketorch.decoding import splits
+from spiketorch.decoding.trials import evidence
+from spiketorch.decoding.trials.data_checks import (
+    TrialData,
+    mention_groups,
+    require_classes,
+    require_distinct_files,
+    with_labels,
+)
+from spiketorch.decoding.trials.design import Design, find_design, joined
+from spiketorch.decoding.trials.encoder import Encoder
+from spiketorch.decoding.trials.task import LabelledTask
 from spiketorch.io.description import describe
 from spiketorch.io.names import comma_list, number_names
 from spiketorch.io.options import Paths, ReadOptions
@@ -19,12 +31,7 @@ from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Rng, Runs, run_numbers
 from spiketorch.statistics import Arrays
-from spiketorch.tasks import evidence, splits
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.data_checks import TrialData, mention_groups, require_classes, require_distinct_files, with_labels
-from spiketorch.tasks.design import Design, find_design, joined
-from spiketorch.tasks.encoding import Encoder
-from spiketorch.tasks.labelled_task import LabelledTask
 from spiketorch.tasks.task import CONTROL_SHIFT, TaskShape, TaskSpec
 
 

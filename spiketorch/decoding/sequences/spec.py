@@ -8,13 +8,13 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Fraction, Index, Positive, require, validate
+from spiketorch.decoding import splits
+from spiketorch.decoding.sequences.codec import SequenceCoding, input_statistics, target_statistics
+from spiketorch.decoding.sequences.targets import SequenceTargets, TargetKind, interpret
+from spiketorch.decoding.sequences.task import SequenceTask
+from spiketorch.decoding.trials.data_checks import require_distinct_files
 from spiketorch.io.sequences import SequenceArrays, as_sequences, read_sequences
 from spiketorch.rng import Rng, Runs
-from spiketorch.tasks import splits
-from spiketorch.tasks.data_checks import require_distinct_files
-from spiketorch.tasks.sequence_coding import SequenceCoding, input_statistics, target_statistics
-from spiketorch.tasks.sequence_targets import SequenceTargets, TargetKind, interpret
-from spiketorch.tasks.sequence_task import SequenceTask
 from spiketorch.tasks.task import TaskShape, TaskSpec
 
 

@@ -9,7 +9,7 @@ import scipy.stats
 import torch
 
 import spiketorch as st
-from spiketorch.tasks.baselines import logistic_logits
+from spiketorch.decoding.baselines import logistic_logits
 from tests import folders, samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")

@@ -1,0 +1,1 @@
+"""Arrays over time, with a target for each trial or for each step."""
