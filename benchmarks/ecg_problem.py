@@ -37,7 +37,7 @@ class Ecg:
 
     def batches(self, count: int) -> tuple[Tensor, Tensor]:
         """Inputs `[count, time, batch, 4]`, and their labels."""
-        trained = np.flatnonzero(self.problem.task._trained()[0])
+        trained = np.flatnonzero(self.problem.task.trained_patterns()[0])
         trials = np.random.default_rng(0).choice(trained, (count, self.problem.adam.batch))
         return self.x[trials].transpose(1, 2).contiguous(), self.y[trials].transpose(1, 2).contiguous()
 

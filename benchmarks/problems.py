@@ -61,7 +61,7 @@ class Problem:
     def batches(self, count: int) -> tuple[Tensor, Tensor]:
         """Spike counts `[count, batch, time, inputs]`, and their labels."""
         trials = np.random.default_rng(0).choice(np.flatnonzero(~self.task.held_out[0]), (count, self.adam.batch))
-        return self.task._events.select(trials).counts(), self.task.labels[trials]
+        return self.task.events.select(trials).counts(), self.task.labels[trials]
 
     def arrivals(self, counts: Tensor) -> Tensor:
         """`[..., time, batch, inputs * delay]`. The peers get the delays and the synaptic filter for free."""

@@ -22,7 +22,7 @@ def recurrent(options: Namespace) -> Iterator[Row]:
     ecg, accuracies = Ecg(options, _RUNS), {}
     RecurrentYardstick.check(ecg)
     yardstick, settings = RecurrentYardstick(ecg), ecg.problem.settings
-    updates = _RUNS * _EPOCHS * ecg.problem.task._trained()[0].sum() / ecg.problem.adam.batch
+    updates = _RUNS * _EPOCHS * ecg.problem.task.trained_patterns()[0].sum() / ecg.problem.adam.batch
     command(options, "train", *settings, "epochs=1")
 
     def ours() -> float:

@@ -49,7 +49,7 @@ class RecurrentYardstick:
     def train(self, epochs: int) -> tuple[float, float]:
         """The seconds for all runs, and their mean test accuracy at their best epochs."""
         ecg, task = self._ecg, self._ecg.problem.task
-        masks = zip(torch.from_numpy(task._trained()), task.validation, task.held_out, strict=True)
+        masks = zip(torch.from_numpy(task.trained_patterns()), task.validation, task.held_out, strict=True)
         data = [[self._data(ecg.x[chosen], ecg.y[chosen]) for chosen in each] for each in masks]
         began = time.perf_counter()
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:

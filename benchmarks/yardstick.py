@@ -46,7 +46,7 @@ class Yardstick:
 
     def _data(self, chosen: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """C's struct `Data`, and the arrays that it points to."""
-        events = self._problem.task._events.select(np.flatnonzero(chosen)[None])
+        events = self._problem.task.events.select(np.flatnonzero(chosen)[None])
         columns = events.starts, *events.spikes()[1:], self._problem.task.labels.numpy()[chosen]
         arrays = [np.ascontiguousarray(each, np.int32) for each in columns]
         return np.array([chosen.sum(), *(each.ctypes.data for each in arrays), 0], np.int64), arrays

@@ -1,12 +1,13 @@
 from .checks import InputError as InputError, InputWarning as InputWarning
-from .decoding.prediction import SequencePrediction as SequencePrediction, predict_sequences as predict_sequences
+from .decoding.decode import decode as decode
+from .decoding.prediction import classify as classify, predict_sequences as predict_sequences
+from .decoding.sequences.codec import SequencePrediction as SequencePrediction
 from .decoding.sequences.lags import Lags as Lags
 from .decoding.sequences.spec import Sequences as Sequences
 from .decoding.signals.spec import Regression as Regression
 from .decoding.trials.classification import Classification as Classification
-from .decoding.trials.codec import Prediction as Prediction, classify as classify
+from .decoding.trials.codec import Prediction as Prediction
 from .decoding.trials.decoding import Decoding as Decoding
-from .decoding.trials.settings import decode as decode
 from .decoding.trials.yinyang import YinYang as YinYang
 from .io.reading import read_spikes as read_spikes
 from .io.spikes import Spikes as Spikes

@@ -30,7 +30,6 @@ _MODULES = {
     "tasks.yinyang": "decoding.trials.yinyang",
     "training.prediction": "decoding.trials.codec",
     "training.sequence_prediction": "decoding.sequences.codec",
-    "training.signal_decoder": "decoding.signals.decoder",
 }
 _CLASSES = {"SequenceCoding": "SequenceCodec", "SignalCoding": "SignalCodec"}
 _PACKAGE = "spiketorch."
@@ -46,7 +45,11 @@ class _MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         present = importlib.import_module(_PACKAGE + _MODULES[module.__name__.removeprefix(_PACKAGE)])
-        vars(module)["__getattr__"] = lambda name: getattr(present, _CLASSES.get(name, name))
+
+        def attribute(name: str) -> Any:
+            return getattr(present, _CLASSES.get(name, name))
+
+        vars(module)["__getattr__"] = attribute
 
 
 def keep_importable() -> None:

@@ -27,75 +27,48 @@ class _Settings(ReadOptions):
     device: str = "auto"
 
 
-def _answer_sequences(run: Any, data: Paths, out: Path, options: dict[str, Any]) -> None:
-    from spiketorch.report.tables import as_csv, sequence_rows
-    from spiketorch.store.run_folder import write
+def _out_file(settings: _Settings, folder: Path) -> Path:
+    """Return the file for the answers. By default it is named after the data, with a number if that name is taken."""
+    from spiketorch.io.opening import short_name
 
-    engine = {name: options.pop(name) for name in ("backend", "device")}
-    unused = [name for name, value in options.items() if value != getattr(_Settings, name)]
-    require(not unused, f"{', '.join(unused)} does not apply to networks that were trained on sequences")
-    found = run.predict_sequences(data, **engine)
-    write(out, as_csv(sequence_rows(found.outputs, found.labels, found.targets, found.lengths)))
-    voters = f"{run.network.runs} networks ({found.backend} on {found.device})"
-    print(f"Answered {len(found.lengths)} trials by the mean of {voters}: {out}")
-    if found.score is not None:
-        measure = "R2" if found.labels is None else "accuracy"
-        print(f"Their joint {measure} is {found.score:.4f}. For trials that were trained on, that is no test.")
+    if settings.out:
+        out = Path(settings.out).expanduser()
+        return out if out.suffix and not out.is_dir() else out / "predictions.csv"
+    stem = short_name(settings.data)
+    names = (f"{stem}_{number}.csv" if number > 1 else f"{stem}.csv" for number in itertools.count(1))
+    return next(path for name in names if not (path := folder / "predictions" / name).exists())
 
 
-def _decode_signal(run: Any, data: Paths, out: Path, options: dict[str, Any]) -> None:
-    from spiketorch.report.tables import as_csv
-    from spiketorch.store.run_folder import write
-
-    require(not options.pop("spikes"), "spikes=true does not apply to a decoded signal, whose readout never fires")
-    require(options.pop("device") in ("auto", "cpu"), "a signal is decoded on the CPU. Leave out device")
-    decoder = run.signal_decoder(backend=options.pop("backend"))
-    times, signal = decoder.decode(data, **options)
-    rows = (
-        (round(time / 1000, 6), *(float(f"{x:.6g}") for x in row))
-        for time, row in zip(times.tolist(), signal, strict=True)
-    )
-    write(out, as_csv(itertools.chain([("time_s", *decoder.names)], rows)))
-    print(f"Decoded {len(times):,} steps of {decoder.dt:g} ms by the mean of {run.network.runs} networks: {out}")
+def _given_options(settings: _Settings) -> dict[str, Any]:
+    """Return the options of `predict` that differ from their defaults."""
+    fields = (each for each in dataclasses.fields(settings) if each.name not in ("model", "data", "out"))
+    return {each.name: value for each in fields if (value := getattr(settings, each.name)) != each.default}
 
 
 def _main() -> None:
-    options = dataclasses.asdict(parse_arguments(_Settings, __doc__))
-    from spiketorch.io.opening import short_name
+    settings = parse_arguments(_Settings, __doc__)
+    from spiketorch.decoding.prediction import predict, stored_codec
     from spiketorch.report.tables import as_csv
     from spiketorch.store.loading import load_run
     from spiketorch.store.run_folder import write
 
     enable_gc()
-    run, data, given = load_run(options.pop("model")), options.pop("data"), options.pop("out")
-    kinds = {"sequence_x_name", "signal_names", "encoder_clock"}
-    require(kinds & set(run.arrays), f"{run.folder} holds no classifier. Train one with +experiment=classify")
-    defaults = (run.folder / "predictions" / f"{short_name(data)}{f'_{n}' * (n > 1)}.csv" for n in itertools.count(1))
-    out = Path(given).expanduser() if given else next(path for path in defaults if not path.exists())
-    out = out if out.suffix and not out.is_dir() else out / "predictions.csv"
-    spike_file = out.with_name(f"{out.stem}_spikes.csv")
-    for path in [out, spike_file] if options["spikes"] else [out]:
-        require(not path.exists(), f"{path} exists, and is not overwritten. Choose another out")
+    run = load_run(settings.model)
+    codec = stored_codec(run.arrays, run.folder)
+    out = _out_file(settings, run.folder)
+    _require_new(out)
+    answer = predict(run.network, codec, settings.data, **_given_options(settings))
+    tables = codec.tables(answer, run.network.runs)
+    paths = [out.with_name(f"{out.stem}{each.suffix}.csv") if each.suffix else out for each in tables]
+    _require_new(*paths)
+    for path, table in zip(paths, tables, strict=True):
+        write(path, as_csv(table.rows))
+        print(f"{table.title}: {path}", *table.remarks, sep="\n")
 
-    if "sequence_x_name" in run.arrays:
-        return _answer_sequences(run, data, out, options)
-    if "signal_names" in run.arrays:
-        return _decode_signal(run, data, out, options)
-    found = run.classify(data, **options)
-    table = {"trial": found.trial_names, "predicted": found.labels, "agreement": found.agreement.round(6).tolist()}
-    table |= {"true_label": found.true_labels} if found.true_labels else {}
-    write(out, as_csv([table, *zip(*table.values(), strict=True)]))
-    voters = f"{run.network.runs} networks ({found.backend} on {found.device})"
-    print(f"Labelled {len(found.labels)} trials by the vote of {voters}: {out}")
-    if found.true_labels:
-        correct = sum(ours == given for ours, given in zip(found.labels, found.true_labels, strict=True))
-        print(f"{correct} agree with the file's labels. For trials that were trained on, that is no test.")
-    if found.spikes is not None:
-        start, dt = float(run.arrays["encoder_start"]), run.network.dt
-        events = (event for part in found.spikes.nonzero().split(10_000) for event in part.tolist())
-        rows = ((k, found.trial_names[trial], neuron, round(start + step * dt, 9)) for k, trial, step, neuron in events)
-        write(spike_file, as_csv(itertools.chain([("run", "trial", "neuron", "time_ms")], rows)))
-        print(f"Output spikes: {spike_file}")
+
+def _require_new(*paths: Path) -> None:
+    for path in paths:
+        require(not path.exists(), f"{path} exists, and is not overwritten. Choose another out")
 
 
 if __name__ == "__main__":

@@ -34,9 +34,18 @@ def by_group(labels: np.ndarray, groups: np.ndarray, fraction: float, rng: Rng) 
         own = sizes[group]
         short = (own > 0) & ((held == 0) | (held + own / 2 <= fraction * total))
         wanted = (short & (held == 0)).any(1) | (2 * (own * short).sum(1) > own.sum(1))
-        chosen[np.arange(len(rng)), group] = taken = wanted & (held + own < total).all(1)
+        taken = wanted & (held + own < total).all(1)
+        chosen[np.arange(len(rng)), group] = taken
         held += own * taken[:, None]
     return chosen[:, groups]
+
+
+def among(pool: np.ndarray, labels: np.ndarray, groups: np.ndarray | None, fraction: float, rng: Rng) -> np.ndarray:
+    """Choose among the trials in the mask `pool`, by whole groups if there are any. Returns `[runs, those trials]`."""
+    if groups is None:
+        return stratified(labels[pool], fraction, rng)
+    _, numbers = np.unique(groups[pool], return_inverse=True)
+    return by_group(labels[pool], numbers, fraction, rng)
 
 
 def validation(
@@ -48,11 +57,7 @@ def validation(
     """
     chosen = np.zeros_like(held_out)
     for run, (own, rest) in enumerate(zip(labels, ~held_out, strict=True)):
-        alone = Rng(rng.keys[run : run + 1])
-        if groups is None:
-            chosen[run, rest] = stratified(own[rest], fraction, alone)[0]
-        else:
-            chosen[run, rest] = by_group(own[rest], np.unique(groups[rest], return_inverse=True)[1], fraction, alone)[0]
+        chosen[run, rest] = among(rest, own, groups, fraction, Rng(rng.keys[run : run + 1]))[0]
     require(
         chosen.any(1).all(),
         f"task.validation_fraction={fraction:g} finds too few training trials, or groups of them, to set any aside",

@@ -17,7 +17,6 @@ class NamedTrials:
     _trial_lines: np.ndarray | None = field(default=None, repr=False)  # the line of each trial in that file
     _choices: tuple[str, ...] = ()  # what else the file holds
     _windows: np.ndarray | None = field(default=None, repr=False)  # [trials, 2]: ms on the recording's clock, if known
-    _design: Any = field(default=None, repr=False)  # a task's `Design` of these trials
 
     def _select_names(self, rows: np.ndarray, **data: Any) -> Self:
         """Return a copy that has only the trials in `rows`, and `data` in place of the fields of the same names."""

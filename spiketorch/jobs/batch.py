@@ -30,7 +30,7 @@ def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
         saved = ranks.broadcast(lambda: find_checkpoint(folder, plan))
         if summary := ranks.broadcast(lambda: summary_if_complete(folder, epochs)):
             return summary
-        ranks.on_leader(lambda: sys.stdout.writelines(f"{line}\n" for line in plan.task._description()))
+        ranks.on_leader(lambda: sys.stdout.writelines(f"{line}\n" for line in plan.task.description()))
         trainer = make_trainer(plan, start_engine(plan.run, ranks), shard, saved)
         checksum = ranks.broadcast(lambda: checked_steps(trainer.network, saved, folder))
         run_info = _print_start(trainer, plan.networks, ranks, bool(saved))

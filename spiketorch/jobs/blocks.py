@@ -67,6 +67,6 @@ def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
         shown = {key: each[:runs] for key, each in stored.items()}
         shown[WEIGHTS] = layer.learned_values(shown)[WEIGHTS]
         arrays |= {f"{each.tag}/{layer.population.name}": shown[each.key].numpy() for each in layer.parameters}
-    duration = trainer.task.targets.shape[2] * trainer.task.dt
+    duration = trainer.task.steps * trainer.task.dt
     *hidden, _ = trainer.spikes_per_trial()
     return arrays | {f"rates/hidden_{index}": each[:runs] / duration for index, each in enumerate(hidden)}

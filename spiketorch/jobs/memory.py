@@ -13,7 +13,7 @@ _BYTES_A_WEIGHT = 24  # the fewest that any training needs
 
 def require_memory(plan: Plan, ranks: Ranks) -> None:
     run = plan.run
-    shape = plan.task._shape()
+    shape = plan.task.shape()
     runs = -(-plan.networks // ranks.size)
     what = f"runs={run.runs} and epochs={run.epochs}"
     device = ranks.device(run.device, run.backend)
@@ -21,7 +21,7 @@ def require_memory(plan: Plan, ranks: Ranks) -> None:
     memory.require_memory(what, {WEIGHT_SETTINGS: _BYTES_A_WEIGHT * runs * count_weights(plan.architecture, shape)})
     shard = MemoryEstimate(
         shape=shape,
-        chain=outline(plan.architecture, shape, [cell.neuron for cell in plan.cells], plan.task._dt()),
+        chain=outline(plan.architecture, shape, [cell.neuron for cell in plan.cells], plan.task.time_step()),
         runs=runs,
         epochs=run.epochs,
         method=plan.method(plan.cells),

@@ -25,12 +25,12 @@ from spiketorch.checks import (
     validate,
     whole_steps,
 )
+from spiketorch.decoding.auto_settings import fill_auto_settings
 from spiketorch.decoding.sequences.lags import Lags
 from spiketorch.decoding.sequences.spec import Sequences
 from spiketorch.decoding.signals.spec import Regression
 from spiketorch.decoding.trials.classification import Classification
 from spiketorch.decoding.trials.decoding import Decoding
-from spiketorch.decoding.trials.settings import fill_auto_settings
 from spiketorch.decoding.trials.time_scales import FITTED
 from spiketorch.decoding.trials.yinyang import YinYang
 from spiketorch.jobs.neuron_settings import build_neuron, without_unused_reference
@@ -140,11 +140,11 @@ class Plan:
 
     @property
     def networks(self) -> int:
-        return self.real_runs + len(self.task._controls(self.run.runs))
+        return self.real_runs + len(self.task.control_runs(self.run.runs))
 
     def run_numbers(self, networks: range) -> np.ndarray:
         real = np.arange(self.real_runs) % self.run.runs
-        return np.concatenate([real, self.task._controls(self.run.runs)])[networks.start : networks.stop]
+        return np.concatenate([real, self.task.control_runs(self.run.runs)])[networks.start : networks.stop]
 
     def cells_of(self, networks: range) -> list[Cell]:
         return [self.cells[network // self.run.runs % len(self.cells)] for network in networks]
@@ -171,14 +171,14 @@ def make_plan(given: Settings) -> Plan:
     """Validate the settings, and fill in those that are `auto`."""
     sizes = {name: value for name in LAYER_SIZES if (value := section(given, "network").get(name)) is not None}
     task = _task(section(given, "task"), sizes)
-    settings = fill_auto_settings(without_unused_reference(given), task._shape, task._dt)
+    settings = fill_auto_settings(without_unused_reference(given), task.shape, task.time_step)
     groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEEP_GROUPS)}
     run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in (*groups, "presets")})
     network = {name: value for name, value in groups["network"].items() if name not in LAYER_SIZES}
     noise = groups["noise"]
     settings["network"] = network | {name: getattr(task, name, None) for name in LAYER_SIZES}
     if fitted := groups["neuron"].get("tau") == FITTED:
-        groups["neuron"]["tau"] = task._shape().steps * task._dt()
+        groups["neuron"]["tau"] = task.shape().steps * task.time_step()
     for name in ("train", "test"):
         noise[name] = _noise(f"noise.{name}", section(noise, f"noise.{name}"))
     swept, cells = _sweep_cells(groups)
@@ -193,9 +193,9 @@ def make_plan(given: Settings) -> Plan:
         cells=cells,
         fitted_tau=fitted,
     )
-    whole_steps("network.delay_step", plan.architecture.delay_step, task._dt())
+    whole_steps("network.delay_step", plan.architecture.delay_step, task.time_step())
     for cell in cells:
-        cell.neuron._require_dt(task._dt())
+        cell.neuron._require_dt(task.time_step())
     require(
         max(run.record, default=0) < plan.real_runs, f"record={list(run.record)} must be below runs={plan.real_runs}"
     )
@@ -235,7 +235,7 @@ def _require_effect(plan: Plan) -> None:
         not plan.swept or plan.networks == plan.real_runs,
         f"task.shuffles cannot be combined with a sweep of {', '.join(plan.swept)}",
     )
-    loss, shape = plan.settings["rule"].get("_target_") if cells[0].rule is None else None, plan.task._shape()
+    loss, shape = plan.settings["rule"].get("_target_") if cells[0].rule is None else None, plan.task.shape()
     require(
         loss in (None, needed := LOSSES[shape.step_targets == "values"]),
         f"rule={loss} does not fit the task's targets. Set rule={needed}",

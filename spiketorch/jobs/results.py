@@ -37,16 +37,20 @@ _Gathered = tuple[Settings, Arrays]  # the arrays that all runs share, and those
 
 def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
     """Collect all arrays except the curves on rank 0."""
-    shard, (settings, parameters) = ranks.shard(plan.networks), as_arrays(network := trainer.network)
-    shared, by_run = trainer.task._arrays(trainer.evaluation(shard))
-    by_run |= (
-        parameters | costs.on_test_trials(network, trainer.task, trainer.spikes_per_trial()) | health.check(trainer)
-    )
-    shared |= settings | {
+    task = trainer.task
+    evaluation = trainer.evaluation(ranks.shard(plan.networks))
+    shared, by_run = task.arrays(evaluation)
+    settings, parameters = as_arrays(evaluation.network)
+    by_run |= parameters
+    by_run |= costs.on_test_trials(evaluation.network, task, trainer.spikes_per_trial())
+    by_run |= health.check(trainer)
+    patterns = task.example_patterns()
+    shared |= task.figure_arrays(evaluation) | settings
+    shared |= {
         "kind": "run",
         "record": np.array(plan.run.record, int),
-        "raster_patterns": (patterns := trainer.task._example_patterns()),
-        "raster_names": trainer.task._example_names(patterns),
+        "raster_patterns": patterns,
+        "raster_names": task.example_names(patterns),
         **{f"raster_{index}": spikes for index, spikes in enumerate(trainer.rasters())},
     }
     if plan.swept:
@@ -64,12 +68,12 @@ def write_results(
     progress.bar.close()
     (shared, by_run), curves = gathered, checkpoints.history.curves
     shared |= {"measures": measure_names(curves)}
-    own, runs = trainer.task._analysis(curves | shared | dict(by_run)), plan.real_runs
+    own, runs = trainer.task.analysis(curves | shared | dict(by_run)), plan.real_runs
     controls = runs < curve_shape(curves)[1]
     arrays = (
         first_runs(curves, runs) | shared | {name: each[: runs if controls else None] for name, each in by_run.items()}
     )
-    found = Analysis(figures=() if trainer.task._shape().sequences else ("spikes",))  # those have figures of their own
+    found = Analysis(figures=() if trainer.task.shape().sequences else ("spikes",))  # those have figures of their own
     found |= _training_summary(arrays, checkpoints.seconds) | _best_epochs(arrays, plan.run.epochs) | own
     found |= costs.analysis(arrays) | _robustness(arrays) | _sweep(arrays)
     found |= health.analysis(arrays, trainer.method, trainer.chain)

@@ -92,7 +92,7 @@ def summary_if_complete(folder: RunFolder, epochs: int) -> Settings | None:
 def data_checksum(task: TaskSpec) -> int:
     """Return a checksum of the task's files, by which a resume notices that they changed."""
     checksum = 0
-    for path in (file for name in task._files() for file in files_read(name)):
+    for path in (file for name in task.files() for file in files_read(name)):
         with path.open("rb") as file:
             while block := file.read(2**24):
                 checksum = zlib.crc32(block, checksum)

@@ -130,7 +130,7 @@ def _compare(folder: RunFolder, name: str, values: list[Any], plans: list[Plan],
         measure: np.array([part[measure] for part in each]) for measure in each[0] if all(measure in x for x in each)
     }
     found = Analysis(scores=scores, figures=("series",) if scores else ())
-    found |= plans[0].task._compare(name, map(RunFolder.read_results, parts))
+    found |= plans[0].task.compare_series(name, map(RunFolder.read_results, parts))
     if jitters := plans[0].noise.probe_jitter:
         tests = [{name: value} | test for value, part in zip(values, summaries, strict=True) for test in part["probe"]]
         errors = {"probe_le": [part.read_results()["probe_le"] for part in parts], "probe_jitter": jitters}

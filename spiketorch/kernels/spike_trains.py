@@ -31,6 +31,11 @@ def trace(trains: Tensor, decay: float) -> Tensor:
     return result
 
 
+def distances_to_classes(traces: Tensor, target_traces: Tensor) -> Tensor:
+    """Compare traces `[runs, patterns, post, time]` with those of each class. Returns `[runs, patterns, classes]`."""
+    return torch.stack([(traces - target[:, None]).square().sum((2, 3)) for target in target_traces.unbind(1)], 2)
+
+
 def score_trains(spikes: Tensor, targets: Targets, scores: Scores) -> Callable[..., None]:
     """Bind a kernel that writes the `scores` of boolean spikes `[runs, patterns, time, post]`, for some or all runs."""
     target_traces = trace(targets.trains.mT.contiguous(), targets.trace_decay)
@@ -38,9 +43,7 @@ def score_trains(spikes: Tensor, targets: Targets, scores: Scores) -> Callable[.
     def kernel(runs: Runs = ALL) -> None:
         actual = spikes[runs].mT.contiguous()
         labels = targets.labels[runs].long()
-        traces = trace(actual, targets.trace_decay)
-        each_class = of_runs(target_traces, runs).unbind(1)
-        distances = torch.stack([(traces - other[:, None]).square().sum((2, 3)) for other in each_class], 2)
+        distances = distances_to_classes(trace(actual, targets.trace_decay), of_runs(target_traces, runs))
         own = distances.gather(2, labels[..., None])
         wrong = (own >= distances.scatter(2, labels[..., None], torch.inf) * (1 - TIE)).any(2)
         mistimed = _mistimed(actual, desired_spikes(of_runs(targets.trains, runs), labels).mT, targets.tolerance)

@@ -226,6 +226,16 @@ def as_arguments(layers: Sequence[Values]) -> dict[str, Any]:
     return arguments
 
 
+def require_sizes(network: Network, *, inputs: int, outputs: int, dt: float) -> None:
+    """Refuse a network whose first layer, last layer or time step differs from a task's."""
+    for what, own, needed in (
+        ("input neurons", network.sizes[0], inputs),
+        ("output neurons", network.sizes[-1], outputs),
+        ("ms a step", network.dt, dt),
+    ):
+        require(own == needed, f"the network has {own} {what}, but the task has {needed}")
+
+
 def engine_for(network: Network, backend: str, device: str) -> Engine:
     """Select an engine with the dtype of the network's weights."""
     return select_engine(backend, device, network.weights[0].dtype)

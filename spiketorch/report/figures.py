@@ -49,7 +49,7 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     patterns, inputs, targets = example_trials(task, run)
     layers = network.select([run]).simulate(inputs[None])
     spikes = [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)]
-    return raster(spikes, task._example_names(patterns), task.dt, readout=chain_of(network).readout is not None)
+    return raster(spikes, task.example_names(patterns), task.dt, readout=chain_of(network).readout is not None)
 
 
 def raster(layers: Sequence[np.ndarray], patterns: Sequence[str], dt: float, readout: bool = False) -> Figure:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spiketorch.decoding.signals.codec import SignalCoding
+from spiketorch.decoding.signals.codec import SignalCodec
 from spiketorch.report.style import BLUE, COLOURS, VERMILION, panels
 from spiketorch.statistics import Arrays, numbered_arrays
 
@@ -75,18 +75,18 @@ def _classes(axes: Axes, logits: np.ndarray, targets: np.ndarray, time: np.ndarr
 
 def signal(arrays: Arrays) -> Figure:
     """Plot the true signal, and the mean of the runs that were tested at each step. A second column enlarges a part."""
-    coding, outputs = SignalCoding.from_arrays(arrays), arrays["signal_outputs"]
+    codec, outputs = SignalCodec.from_arrays(arrays), arrays["signal_outputs"]
     runs = arrays["tested_steps"].sum(0)[:, None]
     true, decoded = (
-        coding.signal(arrays["signal_targets"]),
-        coding.signal(np.nansum(outputs, 0) / np.where(runs, runs, np.nan)),
+        codec.signal(arrays["signal_targets"]),
+        codec.signal(np.nansum(outputs, 0) / np.where(runs, runs, np.nan)),
     )
-    time, names = (arrays["signal_start"] + coding.dt * np.arange(1, len(true) + 1)) / 1000, coding.names[:_LINES]
+    time, names = (arrays["signal_start"] + codec.dt * np.arange(1, len(true) + 1)) / 1000, codec.names[:_LINES]
     first = int(arrays["tested_steps"][0].argmax())
     figure, axes = panels(len(names), 2, (12, 1 + 2.2 * len(names)), sharex="col", sharey="row", width_ratios=[2, 1])
     for (column, side), each in np.ndenumerate(axes):
         part = slice(first, first + 1000) if side else slice(None)
-        style: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 1} if coding.periods[column] else {}
+        style: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 1} if codec.periods[column] else {}
         for values, colour, label in ((true, "black", "true"), (decoded, VERMILION, "decoded, in the test stretches")):
             each.plot(time[part], values[part, column], color=colour, linewidth=0.7, label=label, **style)
         axes[column, 0].set_ylabel(names[column], parse_math=False)

@@ -4,10 +4,8 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
-
-import numpy as np
 
 from spiketorch.statistics import Estimate, for_display
 
@@ -27,24 +25,6 @@ def as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
 
 def as_rows(records: Sequence[Mapping[str, Any]]) -> list[list[Any]]:
     return [list(records[0]), *(list(record.values()) for record in records)]
-
-
-def sequence_rows(
-    outputs: np.ndarray, labels: np.ndarray | None, targets: np.ndarray | None, lengths: np.ndarray
-) -> Iterator[Iterable[Any]]:
-    """Yield a header and the rows of a `SequencePrediction`: one for each step, or else for each trial."""
-    places = np.nonzero(np.arange(outputs.shape[1]) < lengths[:, None] if outputs.ndim == 3 else lengths)
-    table = dict(zip(("trial", "step"), places, strict=False))
-    if labels is None:
-        for name, values in (("predicted", outputs), ("true", targets))[: 1 + (targets is not None)]:
-            table |= {f"{name}_{i}": each for i, each in enumerate(np.asarray(values)[places].T)}
-    else:
-        table |= {"predicted": labels[places], "probability": outputs[places].max(1).round(6)}
-        table |= {} if targets is None else {"true_label": targets[places]}
-    yield table
-    for first in range(0, len(places[0]), 10_000):
-        for row in zip(*(each[first : first + 10_000].tolist() for each in table.values()), strict=True):
-            yield ["" if cell != cell else cell for cell in row]
 
 
 def as_markdown(records: Sequence[Mapping[str, Any]]) -> str:

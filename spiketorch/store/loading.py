@@ -5,19 +5,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from spiketorch.checks import require
-from spiketorch.decoding.prediction import SequencePrediction, joint_answer
-from spiketorch.decoding.sequences.codec import SequenceCoding
-from spiketorch.decoding.signals.codec import SignalCoding
+from spiketorch.checks import InputError, T, require
+from spiketorch.decoding.prediction import predict, stored_codec
+from spiketorch.decoding.sequences.codec import SequenceCodec, SequencePrediction
+from spiketorch.decoding.signals.codec import SignalCodec
 from spiketorch.decoding.signals.decoder import SignalDecoder
-from spiketorch.decoding.trials.codec import Prediction, vote
-from spiketorch.decoding.trials.encoder import Encoder
+from spiketorch.decoding.trials.codec import Prediction, TrialCodec
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network
 from spiketorch.store.networks import from_arrays
 from spiketorch.store.run_folder import RunFolder
+
+# For each codec, what it takes, and the method of `Run` that uses it.
+_USES: dict[type, tuple[str, str]] = {
+    TrialCodec: ("labelled trials", "classify"),
+    SequenceCodec: ("sequences", "predict_sequences"),
+    SignalCodec: ("a signal", "signal_decoder"),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,24 +36,22 @@ class Run:
 
     def classify(self, data: str | Path | Spikes, **options: Any) -> Prediction:
         """Label new trials. The options are those of `spiketorch.classify`."""
-        require("sequence_x_name" not in self.arrays, f"{self.folder} was trained on sequences. Use predict_sequences")
-        require(
-            "encoder_clock" in self.arrays, f"{self.folder} holds no classifier. Train one with +experiment=classify"
-        )
-        targets, tau_c = torch.from_numpy(self.arrays["targets"]), float(self.arrays["tau_c"])
-        return vote(self.network, Encoder.from_arrays(self.arrays), targets, tau_c, data, **options)
+        return predict(self.network, self._codec(TrialCodec), data, **options)
 
     def predict_sequences(self, x: Any, y: Any = None, **options: Any) -> SequencePrediction:
         """Answer new sequences. The arguments are those of `spiketorch.predict_sequences`."""
-        require(
-            "sequence_x_name" in self.arrays, f"{self.folder} was not trained on sequences, as +experiment=sequence is"
-        )
-        return joint_answer(self.network, SequenceCoding.from_arrays(self.arrays), x, y, **options)
+        return predict(self.network, self._codec(SequenceCodec), x, y=y, **options)
 
     def signal_decoder(self, *, backend: str = "auto") -> SignalDecoder:
         """Return a decoder of the continuous signal that these networks were trained on. It runs on the CPU."""
-        require("signal_names" in self.arrays, f"{self.folder} was not trained on a signal, as +experiment=regress is")
-        return SignalDecoder(self.network, SignalCoding.from_arrays(self.arrays), backend)
+        return SignalDecoder(self.network, self._codec(SignalCodec), backend)
+
+    def _codec(self, wanted: type[T]) -> T:
+        codec = stored_codec(self.arrays, self.folder)
+        if not isinstance(codec, wanted):
+            data, method = _USES[type(codec)]
+            raise InputError(f"{self.folder} was trained on {data}, not on {_USES[wanted][0]}. Use {method}")
+        return codec
 
 
 def load_run(path: str | Path) -> Run:

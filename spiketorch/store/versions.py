@@ -130,14 +130,18 @@ def _settings_3_to_4(settings: Settings) -> Settings:
 
 
 def _arrays_3_to_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Version 4 added the names of the networks' parameters."""
+    """Version 4 added the names of the networks' parameters, and the kind of any codec."""
     names = []
     for name in arrays:
         if found := re.fullmatch(r"(weights|bias|recurrent_weights|learned_delays)_(\d+)", name):
             names.append(f"layer_{found[2]}/{found[1]}")
         elif found := re.fullmatch(r"field_(\d+)_(.+)", name):
             names.append(f"layer_{found[1]}/fields/{found[2]}")
-    return arrays | ({"parameter_names": np.array(names)} if names else {})
+    added = {"parameter_names": np.array(names)} if names else {}
+    for name, kind in (("encoder_clock", "trials"), ("sequence_x_name", "sequences"), ("signal_names", "signal")):
+        if name in arrays:
+            added["codec"] = np.array(kind)
+    return arrays | added
 
 
 # Entry i leads from version i + 1 to version i + 2.

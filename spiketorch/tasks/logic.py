@@ -17,14 +17,14 @@ from spiketorch.tasks.truth_tables import binary_digits, truth_table
 
 
 class LogicTask(Task):
-    def _measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
+    def measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
         return {"exact": tested.mistimed == 0} if self.tolerance == 0 and tested.of_trains else {}
 
-    def _analysis(self, arrays: Arrays) -> Analysis:
-        return super()._analysis(arrays) | Analysis(figures=("outputs",) if "exact" in arrays else ())
+    def analysis(self, arrays: Arrays) -> Analysis:
+        return super().analysis(arrays) | Analysis(figures=("outputs",) if "exact" in arrays else ())
 
-    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, by_run = super()._arrays(evaluation)
+    def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super().arrays(evaluation)
         return shared, by_run | {"inputs": self.inputs.numpy()}
 
 
@@ -75,7 +75,7 @@ class Logic(TaskSpec):
     def _steps(self, name: str) -> int:
         return whole_steps(f"task.{name}", getattr(self, name), self.dt)
 
-    def _shape(self) -> TaskShape:
+    def shape(self) -> TaskShape:
         patterns, output_bits = truth_table(self.operation, self.bits).shape
         inputs = (patterns.bit_length() - 1) * self.bank_size
         steps, outputs = self._steps("duration"), output_bits * self.outputs
@@ -83,7 +83,7 @@ class Logic(TaskSpec):
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Draw trains for each run. A pattern's class is its output bits, read as a binary number."""
-        rng, shape = self._rng(runs, seed), self._shape()
+        rng, shape = self._rng(runs, seed), self.shape()
         table = truth_table(self.operation, self.bits)
         inputs = _banks(self._input_pairs(rng.fork("inputs"), shape), self.bank_size)
         targets = _banks(self._target_pairs(rng.fork("targets"), shape), self.outputs)

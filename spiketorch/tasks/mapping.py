@@ -23,8 +23,8 @@ CRITERION = 0.9  # the share of matched patterns above which a load counts as le
 
 
 class MappingTask(Task):
-    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, by_run = super()._arrays(evaluation)
+    def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared, by_run = super().arrays(evaluation)
         run, *places = np.unravel_index(np.flatnonzero(self.inputs.numpy()), self.inputs.shape)
         return shared, by_run | {"input_spikes": np.stack([run + evaluation.runs.start, *places], 1).astype(np.int32)}
 
@@ -74,7 +74,7 @@ class Mapping(FileFormat, TaskSpec):
     def _given(self) -> Spikes | None:
         return None if self.path is None else read_spike_file(self.path, self)
 
-    def _shape(self) -> TaskShape:
+    def shape(self) -> TaskShape:
         classes = self.classes
         if given := self._given:
             trials, neurons = len(given.trial_names), len(given.neuron_names)
@@ -87,7 +87,7 @@ class Mapping(FileFormat, TaskSpec):
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Draw input patterns for each run, and targets too unless `path` gives them."""
-        rng, shape = self._rng(runs, seed), self._shape()
+        rng, shape = self._rng(runs, seed), self.shape()
         ends = np.full((len(rng), shape.patterns * shape.inputs), shape.steps)
         steps = random_trains.spaced_steps(rng.fork("inputs"), self.input_spikes, 0, ends, 1)
         inputs = random_trains.from_steps(steps.reshape(len(rng), shape.patterns, shape.inputs, -1), shape.steps)
@@ -105,10 +105,10 @@ class Mapping(FileFormat, TaskSpec):
             rate_scale=1 / (shape.inputs * target_spikes * shape.patterns) if self.scale_rate else 1.0,
         )
 
-    def _files(self) -> list[str]:
+    def files(self) -> list[str]:
         return [self.path] if self.path else []
 
-    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
+    def compare_series(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
         """Find the memory capacity, if the series raises the number of patterns or classes."""
         loads, best, last = [], [], []
         for part in parts:

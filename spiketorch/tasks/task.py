@@ -1,8 +1,8 @@
 """A task is data: input spikes, a target for each class, a label for each pattern."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -10,8 +10,10 @@ from torch import Tensor
 
 from spiketorch.checks import Bound, Count, NonNegative, Positive, checked, require
 from spiketorch.kernels.events import Events
+from spiketorch.kernels.selection import Engine
 from spiketorch.learning.losses import CrossEntropy, ErrorSums, Loss, TargetTrains
 from spiketorch.memory import require_memory
+from spiketorch.model.network import Network
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.model.simulation import as_spikes
 from spiketorch.rng import Rng, Runs, run_numbers
@@ -53,9 +55,9 @@ class Evaluation(NamedTuple):
     """The last test of the trained networks, from which a task computes the arrays that it stores."""
 
     runs: range  # their places in the job
-    distances: np.ndarray  # of the last test: [runs, patterns, classes]
-    distances_of: Callable[[Events], np.ndarray] | None  # the same for the first network and other inputs
-    outputs_of: Callable[[np.ndarray], np.ndarray]  # the readout at each step `[runs, time, outputs]` in one long trial
+    distances: np.ndarray  # [runs, patterns, classes]
+    network: Network
+    engine: Engine
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,7 +65,7 @@ class Task:
     """The trials that a batch of networks learns from.
 
     `inputs` and `targets` may have a first dimension of 1, if all runs share them. A kind of task adds to the results
-    by extending `_measures`, `_arrays` and `_analysis`.
+    by extending `measures`, `arrays` and `analysis`. The fields are supported for users, and the methods are internal.
     """
 
     inputs: Tensor = field(repr=False)  # [runs, patterns, time, neurons], bool
@@ -82,16 +84,21 @@ class Task:
     rate_scale: float | Tensor = field(default=1.0, repr=False)  # multiplies the learning rate; one, or [runs]
     _events: Events | None = field(default=None, repr=False)  # in place of `inputs`, which then appear on demand
 
+    @classmethod
+    def of_events(cls, events: Events, **fields: Any) -> Self:
+        """Make a task that keeps its inputs as a list of spikes."""
+        fields |= {"inputs": None, "_events": events}
+        return cls(**fields)
+
     def __post_init__(self) -> None:
         given = vars(self).pop("inputs")
-        if self._events and (given is None or given is vars(self._events).get("grid")):
-            sets, patterns, steps, _ = self._events.shape
-        else:
+        if not self._events or (given is not None and given is not vars(self._events).get("grid")):
             vars(self).update(inputs=as_spikes("inputs", given, "runs, patterns, time, neurons").cpu(), _events=None)
-            sets, patterns, steps, _ = self.inputs.shape
+        sets, patterns, steps, _ = (self._events or self.inputs).shape
         targets = as_spikes("targets", self.targets, "runs, classes, time, neurons").cpu()
         labels = torch.as_tensor(self.labels).cpu()
-        runs, classes = len(Rng.of(self.seed, self.runs)), targets.shape[1]
+        runs = len(rng_of(self))
+        classes = targets.shape[1]
         for name, count in (("inputs", sets), ("targets", len(targets))):
             require(count in (1, runs), f"{name} are for {count} runs, but runs={self.runs}")
         require(steps == targets.shape[2], f"inputs have {steps} time steps, but targets have {targets.shape[2]}")
@@ -104,27 +111,28 @@ class Task:
             rate_scale.shape in ((), (runs,)) and rate_scale.isfinite().all(),
             "rate_scale must be one finite number, or one for each run",
         )
-        values = {
-            "targets": targets,
-            "labels": labels.long(),
-            "dt": checked("dt", self.dt, Positive),
-            "tau_c": checked("tau_c", self.tau_c, Positive),
-            "tolerance": checked("tolerance", self.tolerance, NonNegative | None),
-            "held_out": _checked_split("held_out", self.held_out, runs, patterns),
-            "validation": _checked_split("validation", self.validation, runs, patterns),
-            "presentations": _checked_presentations(self.presentations, runs, patterns),
-        }
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(
+            targets=targets,
+            labels=labels.long(),
+            dt=checked("dt", self.dt, Positive),
+            tau_c=checked("tau_c", self.tau_c, Positive),
+            tolerance=checked("tolerance", self.tolerance, NonNegative | None),
+            held_out=_checked_split("held_out", self.held_out, runs, patterns),
+            validation=_checked_split("validation", self.validation, runs, patterns),
+            presentations=_checked_presentations(self.presentations, runs, patterns),
+        )
+        self._require_separate_sets()
+
+    def _require_separate_sets(self) -> None:
         if self.validation is not None:
+            is_apart = self.held_out is not None and not (self.validation & self.held_out).any()
             require(
-                self.held_out is not None
-                and not (self.validation & self.held_out).any()
-                and self._trained().any(1).all(),
+                is_apart and self.trained_patterns().any(1).all(),
                 "validation needs held_out, must share no pattern with it, and must leave some to train on",
             )
         if isinstance(self.presentations, Tensor):
-            require(not (self.presentations.numpy() * ~self._trained()).any(), "presentations show held-out patterns")
+            untrained = self.presentations.numpy() * ~self.trained_patterns()
+            require(not untrained.any(), "presentations show held-out patterns")
 
     if not TYPE_CHECKING:
 
@@ -133,99 +141,128 @@ class Task:
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
             return self._events.grid
 
-    def _shape(self) -> TaskShape:
-        sets, patterns, steps, inputs = (self._events or self.inputs).shape
-        _, classes, _, outputs = self.targets.shape
-        draws = self.presentations if isinstance(self.presentations, int) else None
-        spikes = len(self._events.codes) // sets if self._events else None
-        return TaskShape(
-            patterns, steps, inputs, classes, outputs, sets == 1, presentations=draws, spikes=spikes,
-            validates=self.validation is not None, counted=bool(self._events and self._events.counted),
-        )  # fmt: skip
+    @property
+    def events(self) -> Events | None:
+        """The inputs as a list of spikes, if the task keeps them so."""
+        return self._events
 
-    def _trained(self) -> np.ndarray:
+    @property
+    def steps(self) -> int:
+        return self.targets.shape[2]
+
+    @property
+    def classes(self) -> int:
+        return self.targets.shape[1]
+
+    def shape(self) -> TaskShape:
+        events = self._events
+        sets, patterns, steps, inputs = (events or self.inputs).shape
+        return TaskShape(
+            patterns=patterns,
+            steps=steps,
+            inputs=inputs,
+            classes=self.classes,
+            outputs=self.targets.shape[3],
+            shared_inputs=sets == 1,
+            presentations=self.presentations if isinstance(self.presentations, int) else None,
+            spikes=len(events.codes) // sets if events else None,
+            validates=self.validation is not None,
+            counted=bool(events and events.counted),
+        )
+
+    def trained_patterns(self) -> np.ndarray:
         """Return the mask `[runs, patterns]` of the patterns that are trained on."""
-        trained = np.ones((len(self._run_numbers), len(self.labels)), bool)
+        trained = np.ones((len(self.run_numbers), len(self.labels)), bool)
         for mask in (self.held_out, self.validation):
             trained &= True if mask is None else ~mask.numpy()
         return trained
 
-    def _tested(self) -> np.ndarray:
+    def tested_patterns(self) -> np.ndarray:
         """Return the mask of the patterns that are tested: the held-out ones, or all if none are."""
-        return self._trained() if self.held_out is None else self.held_out.numpy()
+        return self.trained_patterns() if self.held_out is None else self.held_out.numpy()
 
-    def _trial_lengths(self) -> np.ndarray | None:
+    def trial_lengths(self) -> np.ndarray | None:
         """Return the steps of each pattern, if the task states them."""
         return None
 
-    def _loss(self, readout: ReadoutPopulation | None) -> Loss:
+    def loss(self, readout: ReadoutPopulation | None) -> Loss:
         """Return the loss for a readout, or for None that of output neurons which fire."""
         if readout is None:
             return TargetTrains(
-                trains=self.targets, dt=self.dt, tau_c=self.tau_c, has_tolerance=self.tolerance is not None,
+                trains=self.targets,
+                dt=self.dt,
+                tau_c=self.tau_c,
+                has_tolerance=self.tolerance is not None,
                 has_split=self.held_out is not None,
-            )  # fmt: skip
+            )
         require(
             readout.mode != "steps",
             "network.readout_mode=steps needs a target for each step, but this task has a label for each trial. "
             "Set it to mean or max",
         )
-        require(self.targets.shape[1] > 1, "a class readout needs a task with two classes or more")
-        return CrossEntropy(self.targets.shape[1])
+        require(self.classes > 1, "a class readout needs a task with two classes or more")
+        return CrossEntropy(self.classes)
 
-    def _example_patterns(self) -> list[int]:
+    def example_patterns(self) -> list[int]:
         """Choose up to four patterns for a figure, of different classes if possible."""
         labels = self.labels.tolist()
         firsts = [labels.index(label) for label in dict.fromkeys(labels)]
         return sorted(list(dict.fromkeys([*firsts, *range(len(labels))]))[:4])
 
-    def _example_names(self, patterns: list[int]) -> list[str]:
+    def example_names(self, patterns: list[int]) -> list[str]:
         return [f"Pattern {each}" for each in patterns]
 
-    def _example_targets(self, run: int, patterns: list[int]) -> Tensor:
+    def example_targets(self, run: int, patterns: list[int]) -> Tensor:
         """Return the targets `[patterns, time, outputs]` of some patterns, for a figure."""
         return self.targets[run % len(self.targets)][self.labels[patterns]]
 
-    def _has_trains(self) -> bool:
+    def has_trains(self) -> bool:
+        """Whether `targets` holds spike trains that output neurons can learn."""
         return True
 
     @property
-    def _run_numbers(self) -> np.ndarray:
+    def run_numbers(self) -> np.ndarray:
         """The number of each run, on which its random numbers depend."""
         return run_numbers(self.runs)
 
-    def _labels_by_run(self) -> Tensor:
+    def labels_by_run(self) -> Tensor:
+        """Return the labels `[runs, patterns]`. A control run may have others than `labels`."""
         return self.labels.expand(len(rng_of(self)), -1)
 
-    def _class_weights(self) -> np.ndarray:
+    def class_weights(self) -> np.ndarray:
         """Return the weight of each class's trials in the gradient of a class readout, `[runs, classes]`."""
-        return np.ones((len(self._run_numbers), self.targets.shape[1]))
+        return np.ones((len(self.run_numbers), self.classes))
 
-    def _input_scales(self) -> np.ndarray:
+    def input_scales(self) -> np.ndarray:
         """Return the scale of each input's weights, `[runs|1, inputs]`, for normal initial values and the optimiser."""
-        return np.ones((1, self._shape().inputs))
+        return np.ones((1, self.shape().inputs))
 
-    def _measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
+    def measures(self, trained: ErrorSums, tested: ErrorSums) -> dict[str, np.ndarray]:
         """Return curves that follow those of the loss. `tested` covers the held-out patterns, or all if none are."""
         return {}
 
-    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the arrays to store: those that all runs share, and those with a part for each run."""
         shared = {"labels": self.labels.numpy(), "dt": self.dt, "tau_c": self.tau_c}
         return shared, {"targets": self.targets.expand(len(evaluation.runs), -1, -1, -1).numpy()}
 
-    def _analysis(self, arrays: Arrays) -> Analysis:
+    def figure_arrays(self, evaluation: Evaluation) -> dict[str, Any]:
+        """Return further shared arrays, which only the figures of a run folder need."""
+        return {}
+
+    def analysis(self, arrays: Arrays) -> Analysis:
         """Analyse the results, given the curves and the stored arrays of all the job's runs."""
         epochs, runs = curve_shape(arrays)
         if not epochs:
             return Analysis()
-        means = {name: f"{AVERAGED.get(name, name)} {Estimate.of(each)}" for name, each in final_scores(arrays).items()}
-        late, final = ([text for name, text in means.items() if (name in AVERAGED) == each] for each in (True, False))
-        lines = [
-            f"Last {min(epochs, LAST_EPOCHS)} epochs: {', '.join(late)}",
-            *[f"Final networks: {', '.join(final)}"][: len(final)],
-        ]
-        return Analysis(lines=(*lines, f"At the end, {(arrays['le'][-1] == 0).sum()} of {runs} networks have LE 0."))
+        scores = {name: Estimate.of(each) for name, each in final_scores(arrays).items()}
+        averaged = [f"{AVERAGED[name]} {score}" for name, score in scores.items() if name in AVERAGED]
+        final = [f"{name} {score}" for name, score in scores.items() if name not in AVERAGED]
+        lines = [f"Last {min(epochs, LAST_EPOCHS)} epochs: {', '.join(averaged)}"]
+        if final:
+            lines.append(f"Final networks: {', '.join(final)}")
+        lines.append(f"At the end, {(arrays['le'][-1] == 0).sum()} of {runs} networks have LE 0.")
+        return Analysis(lines=tuple(lines))
 
 
 class TaskSpec:
@@ -234,32 +271,33 @@ class TaskSpec:
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         raise NotImplementedError
 
-    def _shape(self) -> TaskShape:
+    def shape(self) -> TaskShape:
+        """Return the size of the task without drawing it."""
         raise NotImplementedError
 
-    def _dt(self) -> float:
+    def time_step(self) -> float:
         """Return the time step in ms."""
         return vars(self)["dt"]
 
     def _rng(self, runs: Runs, seed: int) -> Rng:
         """Return the runs' random number generator, after checking that their trials fit in memory."""
         count = np.size(runs) if np.ndim(runs) else checked("runs", runs, Count)
-        require_memory(f"the trials of runs={count}", {TRIAL_SETTINGS: self._shape().memory_estimate(count)})
+        require_memory(f"the trials of runs={count}", {TRIAL_SETTINGS: self.shape().memory_estimate(count)})
         return Rng.of(seed, runs)
 
-    def _controls(self, runs: int) -> np.ndarray:
+    def control_runs(self, runs: int) -> np.ndarray:
         """Return the numbers of the control runs, which are trained beside `runs` real ones for the analysis only."""
         return np.empty(0, np.int64)
 
-    def _files(self) -> list[str]:
+    def files(self) -> list[str]:
         """Return the paths of the files that the task reads. A resume checks that they have not changed."""
         return []
 
-    def _description(self) -> list[str]:
+    def description(self) -> list[str]:
         """Return lines that describe the data that the task has read. The command prints them."""
         return []
 
-    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
+    def compare_series(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
         """Return what the task adds to the analysis of a series over `setting`, given the results of each part."""
         return Analysis()
 
@@ -292,10 +330,10 @@ def _checked_presentations(value: int | Tensor | None, runs: int, patterns: int)
 
 def example_trials(task: Task, run: int) -> tuple[list[int], Tensor, Tensor]:
     """Return a few patterns for a figure, with one run's inputs and targets."""
-    patterns = task._example_patterns()
-    targets = task._example_targets(run, patterns)
-    if task._events:
-        return patterns, task._events.select(np.array([patterns]), np.array([run])).counts()[0], targets
+    patterns = task.example_patterns()
+    targets = task.example_targets(run, patterns)
+    if task.events:
+        return patterns, task.events.select(np.array([patterns]), np.array([run])).counts()[0], targets
     return patterns, task.inputs[run % len(task.inputs), patterns].float(), targets
 
 

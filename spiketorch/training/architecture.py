@@ -137,7 +137,7 @@ class Architecture:
     def draw(self, task: Task, neuron: PerRun[Neuron] | None = None) -> Network:
         """Draw an untrained network for each of the task's runs, with weights and fields from the task's seed."""
         rng = rng_of(task)
-        shape = task._shape()
+        shape = task.shape()
         needed = (24 if self.initial_sd else 9) * len(rng) * count_weights(self, shape)
         require_memory(f"the weights of runs={len(rng)}", {WEIGHT_SETTINGS: needed})
         chain = chain_of(self._empty_network(shape, neuron or LIF(), task.dt, len(rng)))
@@ -243,7 +243,7 @@ class Architecture:
 
     def _scaled_to_inputs(self, values: np.ndarray, layer: int, task: Task) -> np.ndarray:
         if layer == 0:
-            values *= task._input_scales()[..., None, None]
+            values *= task.input_scales()[..., None, None]
         return values.clip(-self.weight_limit, self.weight_limit, out=values)
 
 

@@ -13,9 +13,9 @@ from spiketorch.tasks.task import Task
 
 def on_test_trials(network: Network, task: Task, spikes: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     """Return each of `COSTS` as `[runs]`, given each layer's mean `spikes` in a test trial. Input noise is left out."""
-    tested = task._tested()
-    if task._events:
-        inputs = task._events.active_steps(tested)
+    tested = task.tested_patterns()
+    if task.events:
+        inputs = task.events.active_steps(tested)
     else:
         inputs = (np.count_nonzero(task.inputs.numpy(), 2) * tested[..., None]).sum(1)
     return cost_of_activity(network, [inputs / tested.sum(1, keepdims=True), *spikes])

@@ -45,8 +45,8 @@ class Result:
         """The final measures and the task's analysis, as in the command's `summary.json`."""
         assert self._summary_inputs is not None
         task, curves, evaluation = self._summary_inputs
-        shared, by_run = task._arrays(evaluation)
-        found = task._analysis(curves | shared | by_run | {"measures": measure_names(curves)})
+        shared, by_run = task.arrays(evaluation)
+        found = task.analysis(curves | shared | by_run | {"measures": measure_names(curves)})
         if self._costs:
             found |= costs.analysis({name: each[: self.network.runs] for name, each in self._costs().items()})
         scores = final_scores(self.curves) | found.scores
@@ -99,7 +99,7 @@ def fit(
     method = dataclasses.replace(default, **{name: each for name, each in given.items() if each is not None})
     engine = select_engine(backend, device, dtype)
     needs = MemoryEstimate(
-        shape=task._shape(),
+        shape=task.shape(),
         chain=chain,
         runs=network.runs,
         epochs=epochs,
@@ -121,19 +121,19 @@ def fit(
 
 
 def _result(trainer: Trainer, curves: Curves) -> Result:
-    task, network, engine = trainer.task, trainer.network, trainer.engine
-    runs = count_real_runs(task._run_numbers)
-    flags = health.check(trainer)
-    for line in health.analysis(
-        {name: each[:runs] for name, each in flags.items()}, trainer.method, trainer.chain
-    ).lines:
+    task = trainer.task
+    runs = count_real_runs(task.run_numbers)
+    flags = {name: each[:runs] for name, each in health.check(trainer).items()}
+    for line in health.analysis(flags, trainer.method, trainer.chain).lines:
         note(line.removeprefix("Warning: "))
+    evaluation = trainer.evaluation(range(len(task.run_numbers)))
+    network = evaluation.network
     return Result(
         network=network if runs == network.runs else network.select(range(runs)),
         curves=curves if runs == network.runs else first_runs(curves, runs),
-        backend=engine.backend,
-        device=str(engine.device),
-        _summary_inputs=(task, curves, trainer.evaluation(range(network.runs))._replace(distances_of=None)),
+        backend=trainer.engine.backend,
+        device=str(trainer.engine.device),
+        _summary_inputs=(task, curves, evaluation),
         _costs=partial(costs.on_test_trials, network, task, trainer.spikes_per_trial()),
     )
 

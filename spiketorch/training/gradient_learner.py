@@ -53,8 +53,8 @@ class GradientLearner:
             network,
             setup.chain,
             setup.engine,
-            steps=setup.task.targets.shape[2],
-            has_lengths=setup.task._trial_lengths() is not None,
+            steps=setup.task.steps,
+            has_lengths=setup.task.trial_lengths() is not None,
             surrogates=settings_of(setup.method.hidden if setup.method.changes_hidden_by(Surrogate) else Surrogate()),
         )
         stack = self._parameters.stack
@@ -112,7 +112,7 @@ class GradientLearner:
             regularization=regularization if method.regularizes else None,
         )
         # The number of groups must not depend on the other runs, as `max_trials` does.
-        usual = method.shared_optimizer.batch or setup.task._shape().presentations or setup.events.shape[1]
+        usual = method.shared_optimizer.batch or setup.task.shape().presentations or setup.events.shape[1]
         self._train_set = TrainSet(setup)
         self._training = Pass(stack, setup, self._train_set, usual, self._backward)
 
@@ -136,7 +136,7 @@ class GradientLearner:
         step = self._parameters.optimizer_step(
             self._backward,
             method.optimizer,
-            input_scales=torch.from_numpy(setup.task._input_scales()),
+            input_scales=torch.from_numpy(setup.task.input_scales()),
             moments=moments,
             hyperparameters=self._hyperparameters,
             exploded=self.exploded,

@@ -27,16 +27,16 @@ def check(trainer: Trainer) -> dict[str, np.ndarray]:
     if not trainer.epoch:
         return {"silent": silent, "diverged": diverged}
     hidden = () if method.changes_hidden_by(Scaling) else trainer.spikes_per_trial()[:-1]  # scaling wakes them
-    tested = task._tested()
-    lengths = task._trial_lengths()
-    steps = task.targets.shape[2] if lengths is None else (tested * lengths).sum(1) / tested.sum(1)
+    tested = task.tested_patterns()
+    lengths = task.trial_lengths()
+    steps = task.steps if lengths is None else (tested * lengths).sum(1) / tested.sum(1)
     for rates, fires in zip(hidden, trainer.learner.fires, strict=False):
         silent |= rates.sum(1) < _SILENT
         diverged |= fires & (rates.mean(1) > _SATURATED * steps)
     for moments in trainer.learner.moments.values():  # also after the best epoch
         diverged |= ~(moments.abs() < EXPLODED**2).flatten(1).all(1).cpu().numpy()
     if (exploded := trainer.learner.exploded) is not None:
-        updates = np.ceil(task._trained().sum(1) / (method.shared_optimizer.batch or np.inf)).clip(1)
+        updates = np.ceil(task.trained_patterns().sum(1) / (method.shared_optimizer.batch or np.inf)).clip(1)
         diverged |= exploded.cpu().numpy() > _EXPLODED * trainer.epoch * updates
     if method.changes_hidden_by(Surrogate):  # the paper's learning relies on the limit
         for layer, own in zip(trainer.chain.layers, weights, strict=True):

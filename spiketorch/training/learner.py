@@ -58,7 +58,7 @@ class Setup:
     @cached_property
     def events(self) -> Events:
         """The task's input spikes as a list."""
-        events = self.task._events or Events.from_grid(self.task.inputs)
+        events = self.task.events or Events.from_grid(self.task.inputs)
         sizes = None if events.sizes is None else torch.from_numpy(events.sizes).to(self.engine.dtype).numpy()
         return replace(events, sizes=sizes)
 
@@ -67,7 +67,7 @@ class Setup:
         if self.method.rule is None:
             return None
         output = self.chain.output
-        longest = self.task.targets.shape[2] + output.delays.longest
+        longest = self.task.steps + output.delays.longest
         gain = torch.as_tensor(self.task.rate_scale, dtype=torch.float64).expand(output.runs)
         gain = gain / output.weight_range.scale  # the optimiser multiplies by that scale twice
         return tabulate_window(self.method.rule, longest, self.task.dt, gain.to(self.engine.device, self.engine.dtype))

@@ -26,7 +26,7 @@ class Pass:
         self, stack: LayerStack, setup: Setup, trials: TrialSet, batch: int, backward: Backward | None
     ) -> None:
         self._stack, self._backend, self.trials = stack, setup.engine.bptt, trials
-        self._sizes, self._lengths = [at.shape.post for at in stack.layout.layers], setup.task._trial_lengths()
+        self._sizes, self._lengths = [at.shape.post for at in stack.layout.layers], setup.task.trial_lengths()
         (runs, slots), groups = trials.patterns.shape, trial_groups(batch)
         zeros = functools.partial(torch.zeros, device=setup.engine.device)
         self.slots = TrialSlots(
@@ -34,12 +34,12 @@ class Pass:
             patterns=zeros(runs, slots, dtype=torch.int32),
             lengths=zeros(runs, slots, dtype=torch.int64).fill_(stack.steps),
             targets=trials.targets,
-            class_weights=torch.from_numpy(setup.task._class_weights()).to(setup.engine.device),
+            class_weights=torch.from_numpy(setup.task.class_weights()).to(setup.engine.device),
             step_targets=setup.loss.step_targets(zeros(runs, slots, dtype=torch.int32), setup.engine.dtype),
             errors=zeros(runs, groups, 3, dtype=torch.float64),
             spike_counts=zeros(runs, groups, sum(self._sizes), dtype=torch.int64),
             needs_counts=not backward or setup.method.changes_hidden_by(Scaling),
-            distances=None if backward else zeros(runs, slots, setup.task.targets.shape[1], dtype=torch.float64),
+            distances=None if backward else zeros(runs, slots, setup.task.classes, dtype=torch.float64),
             backward=backward,
         )
         self._kernel = self._backend.forward_backward(stack, self.slots)

@@ -15,9 +15,12 @@ class Sampler:
     def __init__(self, task: Task) -> None:
         self._presentations = task.presentations
         self._rng = rng_of(task).fork("presentations")
-        self.trained, self.validated = task._trained(), None if task.validation is None else task.validation.numpy()
+        self.trained, self.validated = (
+            task.trained_patterns(),
+            None if task.validation is None else task.validation.numpy(),
+        )
         self._pool = np.argsort(~self.trained, 1, kind="stable")  # the trained patterns come first
-        self.tested = task._tested()
+        self.tested = task.tested_patterns()
         self.max_trials = int(self.trials_by_run.max())
 
     @cached_property

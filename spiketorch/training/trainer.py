@@ -1,24 +1,21 @@
 """The epoch loop. It exists once, here, for every task, way of learning and backend."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from spiketorch.checks import Index, checked, require
-from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.losses import ErrorSums
 from spiketorch.learning.method import Method
 from spiketorch.learning.rules import ReSuMe
 from spiketorch.model.chain import Chain
-from spiketorch.model.network import Network, chain_of, engine_for, values_by_layer
+from spiketorch.model.network import Network, chain_of, require_sizes, values_by_layer
 from spiketorch.statistics import BEST_EPOCH
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import Evaluation, Task, example_trials, rng_of
+from spiketorch.tasks.task import Evaluation, Task, example_trials
 from spiketorch.training.gradient_learner import GradientLearner
 from spiketorch.training.learner import SIDES, Learner, LearnerKind, Setup, choose_learner
 from spiketorch.training.local_learner import LocalLearner
@@ -48,14 +45,14 @@ class Trainer:
         self.chain = chain_of(network)
         _check_compatible(network, self.chain, task, method, record)
         require(
-            not (train_noise or test_noise) or not task._events or task._events.sizes is None,
+            not (train_noise or test_noise) or not task.events or task.events.sizes is None,
             "noise moves, drops and adds spikes, but these inputs are real numbers. Set the noise to 0",
         )
         self.task = task
         self.engine = engine
         self.method = method
         self.epoch = 0
-        self.loss = task._loss(self.chain.readout)
+        self.loss = task.loss(self.chain.readout)
         self._epochs = epochs
         self._sampler = Sampler(task)
         self._recording = len(record) > 0
@@ -71,7 +68,7 @@ class Trainer:
             test_noise=test_noise,
             record=record,
         )
-        self.learner = _LEARNERS[choose_learner(self.chain, method, task._shape())](network, setup)
+        self.learner = _LEARNERS[choose_learner(self.chain, method, task.shape())](network, setup)
         self.learner.test(0)
 
     def resume(self, epoch: int, state: Mapping[str, Tensor]) -> None:
@@ -142,33 +139,18 @@ class Trainer:
             for name, mask in masks.items()
             if mask is not None
         }
-        return self.loss.measures(sides) | self.task._measures(sides["train"], sides["test"])
+        return self.loss.measures(sides) | self.task.measures(sides["train"], sides["test"])
 
     def evaluation(self, runs: range) -> Evaluation:
-        """Return the last test, for the task's arrays. `runs` are the places of this trainer's runs in the job."""
-
-        def distances_of(inputs: Events) -> np.ndarray:
-            engine, task = self.engine, self.task
-            if engine.backend == "triton":  # its interpreter would take hours over the pixels of a picture
-                engine = engine_for(self.network, "torch", str(engine.device))
-            tester = make_unlabelled_tester(self.network.select([0]), inputs, task.targets[:1], task.tau_c, engine)
-            return tester.learner.distances()[0].cpu().numpy()
-
-        outputs_of = partial(_outputs, self.network, self.engine)
-        return Evaluation(runs, self.learner.distances().cpu().numpy(), distances_of, outputs_of)
+        """Return the networks and their last test. `runs` are the places of this trainer's runs in the job."""
+        distances = self.learner.distances().cpu().numpy()
+        return Evaluation(runs=runs, distances=distances, network=self.network, engine=self.engine)
 
     def rasters(self) -> list[np.ndarray]:
         """Return the inputs, each layer's spikes and any targets, for a few patterns of the first run."""
         patterns, inputs, targets = example_trials(self.task, 0)
         layers = self.learner.layer_spikes(0, patterns, inputs)
         return [each.numpy() for each in (*layers, targets)]
-
-
-def _outputs(network: Network, engine: Engine, inputs: np.ndarray) -> np.ndarray:
-    trial = torch.from_numpy(inputs)[None, None]
-    each = (network.select([run]) for run in range(network.runs))  # one at a time, since the trial may be long
-    options = {"backend": engine.backend, "device": str(engine.device)}
-    return np.array([one.simulate(trial, **options)[-1][0, 0].cpu().numpy() for one in each])
 
 
 def make_tester(
@@ -179,32 +161,19 @@ def make_tester(
     return Trainer(network, task, engine, method, epochs=0, test_noise=noise, record=record)
 
 
-def make_unlabelled_tester(
-    network: Network, inputs: Events, targets: Tensor, tau_c: float, engine: Engine, record: Sequence[int] = ()
-) -> Trainer:
-    """Return a trainer that has computed the distances to each class, for trials whose classes are unknown."""
-    unknown: dict[str, Any] = {"inputs": None, "labels": torch.zeros(inputs.shape[1], dtype=torch.int64)}
-    task = Task(_events=inputs, targets=targets, runs=network.runs, dt=network.dt, tau_c=tau_c, **unknown)
-    return make_tester(network, task, engine, record=record)
-
-
 def _check_compatible(network: Network, chain: Chain, task: Task, method: Method, record: Sequence[int]) -> None:
-    shape = task._shape()
+    shape = task.shape()
     readout = chain.readout
-    method.require_compatible(readout is not None, len(chain.hidden), task._has_trains(), shape.validates)
-    lengths = task._trial_lengths()
+    method.require_compatible(readout is not None, len(chain.hidden), task.has_trains(), shape.validates)
+    lengths = task.trial_lengths()
     require(
         readout is None or readout.at is None or lengths is None or (lengths == shape.steps).all(),
         "network.readout_time needs trials of one length. Set it to null",
     )
     require(not (readout and len(record)), "record keeps output spikes, but a class readout never fires")
-    for what, own, needed in (
-        ("runs", network.runs, len(rng_of(task))),
-        ("input neurons", network.sizes[0], shape.inputs),
-        ("output neurons", network.sizes[-1], shape.classes if readout else shape.outputs),
-        ("ms a step", network.dt, task.dt),
-    ):
-        require(own == needed, f"the network has {own} {what}, but the task has {needed}")
+    runs = len(task.run_numbers)
+    require(network.runs == runs, f"the network has {network.runs} runs, but the task has {runs}")
+    require_sizes(network, inputs=shape.inputs, outputs=shape.classes if readout else shape.outputs, dt=task.dt)
     for layer, values in zip(chain.layers, values_by_layer(network), strict=True):
         for parameter in layer.weights:
             weights = values[parameter.key]

@@ -18,13 +18,13 @@ class TrialSet:
 
     def __init__(self, setup: Setup, slots: int, noise: Noise | None, purpose: str) -> None:
         self._setup, self._purpose, self.noise = setup, purpose, noise
-        self._rng, self._labels, task = rng_of(setup.task), setup.task._labels_by_run().numpy(), setup.task
+        self._rng, self._labels, task = rng_of(setup.task), setup.task.labels_by_run().numpy(), setup.task
         self.patterns = np.full((len(self._rng), slots), -1, np.int32)
         self.targets = Targets(
             trains=task.targets.to(setup.engine.device).contiguous(),
             labels=torch.zeros(self.patterns.shape, dtype=torch.int32, device=setup.engine.device),
             trace_decay=math.exp(-task.dt / task.tau_c),
-            tolerance=min(task.targets.shape[2], math.floor((task.tolerance or 0) / task.dt + 1e-9)),
+            tolerance=min(task.steps, math.floor((task.tolerance or 0) / task.dt + 1e-9)),
         )
 
     def _fill(self, counts: np.ndarray, order: Rng | None = None) -> None:

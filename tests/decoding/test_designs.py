@@ -100,7 +100,7 @@ def test_with_class_weights_a_bias_alone_gives_each_class_the_same_probability(e
     spikes = st.Spikes.from_trains([[[1.0]]] * 10, labels=[0] * 8 + [1] * 2)
     task = st.Decoding(spikes=spikes, dt=1, duration=3, tail=1, test_fraction=0.5, normalise=False).draw(1)
     network = st.Architecture(hidden=(), delays=1, initial_sd=[0], readout_gain=1, **readout).draw(task)
-    np.testing.assert_allclose(task._class_weights(), [[0.4, 1.6]])
+    np.testing.assert_allclose(task.class_weights(), [[0.4, 1.6]])
     trained = st.fit(network, task, epochs=1, optimizer=st.PlainSum(), **engine).network
     np.testing.assert_allclose(trained.weights[0], network.weights[0], atol=1e-6)
     plain = st.Decoding(spikes=spikes, dt=1, duration=3, tail=1, normalise=False, balance_classes=False).draw(1)

@@ -112,7 +112,7 @@ def test_a_recurrent_network_takes_as_many_triton_launches_for_a_long_trial_as_f
             trainer = Trainer(network, task, Engine("triton", torch.device("meta"), torch.float32), method, epochs=2)
         kernels.clear()
         with Watch() as watch:
-            trainer._run_epochs(task._trained()[None].astype(np.int32))
+            trainer._run_epochs(task.trained_patterns()[None].astype(np.int32))
         counts.append((len(kernels), len(watch.launches)))
         assert watch.mixed == []
     assert counts[0] == counts[1]

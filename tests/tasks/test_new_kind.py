@@ -13,14 +13,14 @@ from tests import folders
 
 
 class EchoTask(Task):
-    def _measures(self, trained, tested):
-        return super()._measures(trained, tested) | {"fidelity": 1 / (1 + tested.distance)}
+    def measures(self, trained, tested):
+        return super().measures(trained, tested) | {"fidelity": 1 / (1 + tested.distance)}
 
-    def _arrays(self, evaluation):
-        shared, by_run = super()._arrays(evaluation)
+    def arrays(self, evaluation):
+        shared, by_run = super().arrays(evaluation)
         return shared, by_run | {"furthest": evaluation.distances.max((1, 2))}
 
-    def _analysis(self, arrays):
+    def analysis(self, arrays):
         return Analysis(scores={"furthest": arrays["furthest"]}, lines=("Echoed.",))
 
 
@@ -29,7 +29,7 @@ class Echo(TaskSpec):
     lag: int = 3
     dt: float = 1.0
 
-    def _shape(self):
+    def shape(self):
         return TaskShape(patterns=2, steps=30, inputs=1, classes=2, outputs=1)
 
     def draw(self, runs=100, seed=0):

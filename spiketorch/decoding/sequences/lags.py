@@ -34,23 +34,39 @@ class Lags(TaskSpec):
         validate(self, "task")
         require(self.examples >= 3, f"task.examples={self.examples} must be at least 3, to train, validate and test")
 
-    def _shape(self) -> TaskShape:
+    def shape(self) -> TaskShape:
         trials, steps = self.classes * self.examples, self.latest_onset + 2 * self.longest_lag + 8
         return TaskShape(
-            trials, steps, self.inputs, self.classes, outputs=1, shared_inputs=True, sequences=True,
-            spikes=trials * steps * self.inputs, validates=self.validation_fraction > 0,
-        )  # fmt: skip
+            patterns=trials,
+            steps=steps,
+            inputs=self.inputs,
+            classes=self.classes,
+            outputs=1,
+            shared_inputs=True,
+            sequences=True,
+            spikes=trials * steps * self.inputs,
+            validates=self.validation_fraction > 0,
+        )
 
     def draw(self, runs: Runs = 10, seed: int = 0) -> SequenceTask:
         """Draw the lags and the trials, which all runs share."""
         self._rng(runs, seed)
-        rng, (trials, steps, inputs, *_) = Rng.of(seed, 1), self._shape()
-        lags = (rng.fork("lags").uniform(self.classes, inputs)[0] * (self.longest_lag + 1)).astype(int)
-        onsets = (rng.fork("onsets").uniform(trials, 1)[0] * (self.latest_onset + 1)).astype(int)
-        x, y = rng.fork("noise").uniform(trials, steps, inputs)[0] < self.noise, np.arange(trials) % self.classes
+        rng = Rng.of(seed, 1)
+        shape = self.shape()
+        lags = (rng.fork("lags").uniform(self.classes, self.inputs)[0] * (self.longest_lag + 1)).astype(int)
+        onsets = (rng.fork("onsets").uniform(shape.patterns, 1)[0] * (self.latest_onset + 1)).astype(int)
+        x, y = (
+            rng.fork("noise").uniform(shape.patterns, shape.steps, self.inputs)[0] < self.noise,
+            np.arange(shape.patterns) % self.classes,
+        )
         np.put_along_axis(x, (onsets + lags[y])[:, None], True, 1)
         spec = Sequences(
-            x=x, y=y, targets="labels", test_fraction=self.test_fraction, validation_fraction=self.validation_fraction,
-            normalise=False, dt=self.dt,
-        )  # fmt: skip
+            x=x,
+            y=y,
+            targets="labels",
+            test_fraction=self.test_fraction,
+            validation_fraction=self.validation_fraction,
+            normalise=False,
+            dt=self.dt,
+        )
         return replace(spec.draw(runs, seed), inputs=None, _stored={"lags": lags * self.dt})  # type: ignore[arg-type]

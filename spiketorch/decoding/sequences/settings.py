@@ -5,8 +5,11 @@ import math
 from spiketorch.checks import Count, Settings, checked
 from spiketorch.tasks.task import TaskShape
 
-_UPDATES, _EPOCHS = 1500, (10, 300)  # the epochs are at least and at most so many
-_DELAYS, _REACH = 8, 128  # the delays span the trial, or at most so many steps
+_UPDATES = 1500
+_FEWEST_EPOCHS = 10
+_MOST_EPOCHS = 300
+_DELAYS = 8
+_REACH = 128  # the delays span the trial, or at most so many steps
 
 
 def adaptive_neuron(dt: float) -> Settings:
@@ -23,7 +26,7 @@ def sequence_settings(shape: TaskShape, dt: float, given: Settings) -> Settings:
     spacing = max(1, min(_REACH, shape.steps) // delays) if delays > 1 else 1
     network = {"delays": delays, "delay_step": spacing * dt, "readout_tau": 3 * dt}
     return {
-        "epochs": min(max(epochs, _EPOCHS[0]), _EPOCHS[1]),
+        "epochs": min(max(epochs, _FEWEST_EPOCHS), _MOST_EPOCHS),
         "network": network | {"readout_mode": "steps" if shape.step_targets else "mean", "reference_lif": lif},
         "neuron": lif,
         "rule": {"_target_": "squared_error" if shape.step_targets == "values" else "cross_entropy"},

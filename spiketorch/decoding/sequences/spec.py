@@ -9,10 +9,11 @@ import torch
 
 from spiketorch.checks import Fraction, Index, Positive, require, validate
 from spiketorch.decoding import splits
-from spiketorch.decoding.sequences.codec import SequenceCoding, input_statistics, target_statistics
+from spiketorch.decoding.files import require_distinct_files
+from spiketorch.decoding.sequences.codec import SequenceCodec
+from spiketorch.decoding.sequences.normalising import InputStatistics, input_statistics, target_statistics
 from spiketorch.decoding.sequences.targets import SequenceTargets, TargetKind, interpret
 from spiketorch.decoding.sequences.task import SequenceTask
-from spiketorch.decoding.trials.data_checks import require_distinct_files
 from spiketorch.io.sequences import SequenceArrays, as_sequences, read_sequences
 from spiketorch.rng import Rng, Runs
 from spiketorch.tasks.task import TaskShape, TaskSpec
@@ -61,8 +62,10 @@ class Sequences(TaskSpec):
     @cached_property
     def _targets(self) -> SequenceTargets:
         """The targets of all parts, one after another."""
-        (data, *others), steps = self._parts.values(), max(each.x.shape[1] for each in self._parts.values())
-        arrays = [(first := interpret(data, self.targets, self.unlabelled_class)).array]
+        data, *others = self._parts.values()
+        steps = max(each.x.shape[1] for each in self._parts.values())
+        first = interpret(data, self.targets, self.unlabelled_class)
+        arrays = [first.array]
         require(
             len(first.names) != 1,
             f"y in {data.source} has only one class. Among the labels of steps, -1 stands for none. For real targets, "
@@ -84,19 +87,25 @@ class Sequences(TaskSpec):
     def _sizes(self) -> TaskShape:
         parts, targets = list(self._parts.values()), self._targets
         return TaskShape(
-            patterns=len(targets.array), steps=max(each.x.shape[1] for each in parts), inputs=parts[0].x.shape[2],
-            classes=len(targets.names) or targets.array.shape[2], outputs=1, shared_inputs=True,
-            spikes=sum(int(np.count_nonzero(each.x)) for each in parts), step_targets=targets.by_step, sequences=True,
+            patterns=len(targets.array),
+            steps=max(each.x.shape[1] for each in parts),
+            inputs=parts[0].x.shape[2],
+            classes=len(targets.names) or targets.array.shape[2],
+            outputs=1,
+            shared_inputs=True,
+            spikes=sum(int(np.count_nonzero(each.x)) for each in parts),
+            step_targets=targets.by_step,
+            sequences=True,
             validates=bool(self.validation_path or self.validation_fraction),
-        )  # fmt: skip
+        )
 
-    def _shape(self) -> TaskShape:
+    def shape(self) -> TaskShape:
         return self._sizes
 
-    def _files(self) -> list[str]:
+    def files(self) -> list[str]:
         return [name for name in (self.path, self.test_path, self.validation_path) if name]
 
-    def _description(self) -> list[str]:
+    def description(self) -> list[str]:
         lines = []
         for part in self._parts.values():
             steps = " to ".join(map(str, sorted({part.lengths.min(), part.lengths.max()})))
@@ -106,40 +115,70 @@ class Sequences(TaskSpec):
 
     def draw(self, runs: Runs = 10, seed: int = 0) -> SequenceTask:
         """Split the trials, and scale them to those that are not tested."""
-        rng, parts, targets, shape = self._rng(runs, seed), list(self._parts.values()), self._targets, self._sizes
+        rng = self._rng(runs, seed)
+        parts = list(self._parts.values())
+        shape = self._sizes
+        targets = self._targets
         labels = np.zeros(shape.patterns, np.int64) if targets.by_step else targets.array.astype(np.int64)
         held_out, validation, fitted = self._splits(labels, rng, seed)
-        ones, offset, unit = np.ones(shape.inputs), *np.zeros((2, 0))
-        inputs = input_statistics(parts[0], fitted[: len(parts[0].x)]) if self.normalise else (0 * ones, ones, ones)
+        if self.normalise:
+            inputs = input_statistics(parts[0], fitted[: len(parts[0].x)])
+        else:
+            inputs = InputStatistics(
+                offset=np.zeros(shape.inputs), unit=np.ones(shape.inputs), scales=np.ones(shape.inputs)
+            )
+        codec = self._codec(inputs, fitted)
         if targets.kind == "values":
-            offset, unit = target_statistics(targets.array[fitted])
-            offset, unit = (offset, unit) if self.normalise else (0 * offset, unit**0)
-            targets = targets._replace(array=((targets.array - offset) / unit).astype(targets.array.dtype))
-        coding = SequenceCoding(
-            input_offset=inputs[0], input_unit=inputs[1], target_offset=offset, target_unit=unit,
-            class_names=targets.names, x_name=self.x_name, y_name=self.y_name,
+            targets = targets._replace(array=codec.scaled_targets(targets.array).astype(targets.array.dtype))
+        return SequenceTask.of_events(
+            codec.events(parts),
+            targets=torch.zeros(1, shape.classes, shape.steps, 1, dtype=torch.bool),
+            labels=torch.from_numpy(labels),
+            runs=runs,
+            seed=seed,
+            dt=self.dt,
+            held_out=torch.from_numpy(held_out),
+            validation=torch.from_numpy(validation) if validation.any() else None,
+            _coding=codec,
+            _targets=targets,
+            _lengths=np.concatenate([each.lengths for each in parts]),
+            _scales=inputs.scales,
+            _stored={},
+        )
+
+    def _codec(self, inputs: InputStatistics, fitted: np.ndarray) -> SequenceCodec:
+        """Return the codec, whose real targets are scaled to the trials in the mask `fitted`."""
+        targets = self._targets
+        offset, unit = target_statistics(targets.array[fitted]) if targets.kind == "values" else np.zeros((2, 0))
+        return SequenceCodec(
+            input_offset=inputs.offset,
+            input_unit=inputs.unit,
+            target_offset=offset if self.normalise else 0 * offset,
+            target_unit=unit if self.normalise else np.ones_like(unit),
+            class_names=targets.names,
+            x_name=self.x_name,
+            y_name=self.y_name,
             unlabelled_class=-1 if self.unlabelled_class is None else self.unlabelled_class,
-        )  # fmt: skip
-        absent: dict[str, Any] = {"inputs": None}
-        return SequenceTask(
-            targets=torch.zeros(1, shape.classes, shape.steps, 1, dtype=torch.bool), labels=torch.from_numpy(labels),
-            runs=runs, seed=seed, dt=self.dt, held_out=torch.from_numpy(held_out), _events=coding.events(parts),
-            validation=torch.from_numpy(validation) if validation.any() else None, _coding=coding, _targets=targets,
-            _lengths=np.concatenate([each.lengths for each in parts]), _scales=inputs[2], _stored={}, **absent,
-        )  # fmt: skip
+        )
 
     def _splits(self, labels: np.ndarray, rng: Rng, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the test trials and the validation trials of each run, and the trials of `path` that are no test.
 
         A trial without any target is drawn for neither set.
         """
-        roles, (kind, array, _) = np.repeat(list(self._parts), [len(x.x) for x in self._parts.values()]), self._targets
-        scored = (~np.isnan(array) if kind == "values" else array >= 0).reshape(len(array), -1).any(1)
-        test, validation, rest = roles == "test", np.tile(roles == "validation", (len(rng), 1)), roles == "train"
-        if not self.test_path and (pool := rest & scored).any():
+        roles = np.repeat(list(self._parts), [len(each.x) for each in self._parts.values()])
+        array = self._targets.array
+        is_known = ~np.isnan(array) if self._targets.kind == "values" else array >= 0
+        is_scored = is_known.reshape(len(array), -1).any(1)
+        for_each_run = len(rng), 1
+        test = roles == "test"
+        validation = np.tile(roles == "validation", for_each_run)
+        pool = (roles == "train") & is_scored
+        if not self.test_path and pool.any():
             test[pool] = splits.stratified(labels[pool], self.test_fraction, Rng.of(seed, 1).fork("test split"))[0]
-        require((test & scored).any(), "there are too few trials with a target to hold any out for a test")
+        require((test & is_scored).any(), "there are too few trials with a target to hold any out for a test")
         if self.validation_fraction and not self.validation_path:
-            each, taken = (np.tile(x, (len(rng), 1)) for x in (labels, test | ~scored))
-            validation = splits.validation(each, None, taken, self.validation_fraction, rng.fork("validation"))
-        return np.tile(test, (len(rng), 1)), validation, rest & ~test
+            taken = np.tile(test | ~is_scored, for_each_run)
+            rng = rng.fork("validation")
+            validation = splits.validation(np.tile(labels, for_each_run), None, taken, self.validation_fraction, rng)
+        return np.tile(test, for_each_run), validation, (roles == "train") & ~test

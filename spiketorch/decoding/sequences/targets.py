@@ -6,6 +6,8 @@ import numpy as np
 
 from spiketorch.checks import InputError, require
 from spiketorch.io.sequences import SequenceArrays
+from spiketorch.learning.losses import Loss, SquaredError, StepCrossEntropy
+from spiketorch.model.readout import ReadoutPopulation
 
 TargetKind = Literal["labels", "values"]
 _MANY_CLASSES = 100  # more whole numbers than this may as well be measurements
@@ -29,6 +31,13 @@ class SequenceTargets(NamedTuple):
         )
         table = np.array([*(names.index(each) if each in names else -1 for each in self.names), -1], np.int32)
         return SequenceTargets("labels", table[self.array], names)
+
+    def step_loss(self, readout: ReadoutPopulation | None) -> Loss:
+        """Return the loss on targets for each step."""
+        require(
+            readout and readout.mode == "steps", "this task has a target for each step. Set network.readout_mode=steps"
+        )
+        return SquaredError(self.array) if self.kind == "values" else StepCrossEntropy(len(self.names), self.array)
 
     def __str__(self) -> str:
         if self.kind == "values":

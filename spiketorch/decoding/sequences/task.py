@@ -7,75 +7,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.checks import require
-from spiketorch.decoding.sequences.codec import SequenceCoding
+from spiketorch.decoding.codec import DecodingTask
+from spiketorch.decoding.sequences.codec import SequenceCodec
 from spiketorch.decoding.sequences.targets import SequenceTargets
-from spiketorch.learning.losses import Loss, SquaredError, StepCrossEntropy
+from spiketorch.learning.losses import Loss
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.statistics import Arrays, by_side, final_scores
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.task import Evaluation, Task, TaskShape
+from spiketorch.tasks.task import Evaluation, TaskShape
 
 _MARGIN = 0.01  # of an accuracy over steps, or of R², within which it counts as chance
 _SIGMAS = 2.5  # likewise, of an accuracy over trials
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SequenceTask(Task):
+class SequenceTask(DecodingTask):
     """The `Task` that `Sequences` draws. All runs have the same test trials."""
 
-    _coding: SequenceCoding = field(repr=False)
+    _coding: SequenceCodec = field(repr=False)
     _targets: SequenceTargets = field(repr=False)
     _lengths: np.ndarray = field(repr=False)
     _scales: np.ndarray = field(repr=False)
     _stored: dict[str, np.ndarray] = field(repr=False)  # further arrays for the run folder
 
-    def _shape(self) -> TaskShape:
-        return super()._shape()._replace(step_targets=self._targets.by_step, sequences=True)
+    @property
+    def codec(self) -> SequenceCodec:
+        return self._coding
 
-    def _has_trains(self) -> bool:
+    def shape(self) -> TaskShape:
+        return super().shape()._replace(step_targets=self._targets.by_step, sequences=True)
+
+    def has_trains(self) -> bool:
         return False
 
-    def _trial_lengths(self) -> np.ndarray:
+    def trial_lengths(self) -> np.ndarray:
         return self._lengths
 
-    def _input_scales(self) -> np.ndarray:
+    def input_scales(self) -> np.ndarray:
         return self._scales[None]
 
-    def _loss(self, readout: ReadoutPopulation | None) -> Loss:
-        if not self._targets.by_step:
-            return super()._loss(readout)
-        require(
-            readout and readout.mode == "steps", "this task has a target for each step. Set network.readout_mode=steps"
-        )
-        kind, array, names = self._targets
-        return SquaredError(array) if kind == "values" else StepCrossEntropy(len(names), array)
+    def loss(self, readout: ReadoutPopulation | None) -> Loss:
+        return self._targets.step_loss(readout) if self._targets.by_step else super().loss(readout)
 
-    def _example_patterns(self) -> list[int]:
-        return np.flatnonzero(np.asarray(self.held_out)[0])[:2].tolist()
+    def example_patterns(self) -> list[int]:
+        return np.flatnonzero(self.tested_patterns()[0])[:2].tolist()
 
-    def _example_targets(self, run: int, patterns: list[int]) -> Tensor:
+    def example_targets(self, run: int, patterns: list[int]) -> Tensor:
         kind, array, names = self._targets
         if kind == "values":
             return torch.from_numpy(array[patterns])
-        labels = torch.from_numpy(array[patterns]).view(len(patterns), -1, 1).expand(-1, self.targets.shape[2], 1)
+        labels = torch.from_numpy(array[patterns]).view(len(patterns), -1, 1).expand(-1, self.steps, 1)
         return labels == torch.arange(len(names))
 
-    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared = {"dt": self.dt, "lengths": self._lengths} | self._coding.to_arrays() | self._stored
+    def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        shared = {"dt": self.dt, "lengths": self._lengths} | self.codec_arrays() | self._stored
         masks = {"held_out": self.held_out, "validation": self.validation}
         return shared, {name: each.numpy() for name, each in masks.items() if each is not None}
 
-    def _analysis(self, arrays: Arrays) -> Analysis:
-        (kind, array, names), tested, final = self._targets, np.asarray(self.held_out)[0], final_scores(arrays)
-        word, measure, chance, margin = "R2", "r2", 0.0, _MARGIN
-        if kind == "labels":
-            counts = np.bincount(array[tested][array[tested] >= 0])
-            word, measure, chance = "Accuracy", "accuracy", float(counts.max() / counts.sum())
-            margin = _MARGIN if self._targets.by_step else _SIGMAS * np.sqrt(chance * (1 - chance) / tested.sum())
-        found = Analysis(summary={"chance": chance} | ({"classes": list(names)} if names else {}), figures=("trial",))
+    def analysis(self, arrays: Arrays) -> Analysis:
+        targets = self._targets
+        if targets.kind == "labels":
+            word = "Accuracy"
+            tested = targets.array[self.tested_patterns()[0]]
+            counts = np.bincount(tested[tested >= 0])
+            chance = float(counts.max() / counts.sum())
+            margin = _MARGIN if targets.by_step else _SIGMAS * np.sqrt(chance * (1 - chance) / len(tested))
+            summary = {"chance": chance, "classes": list(targets.names)}
+        else:
+            word = "R2"
+            chance = 0.0
+            margin = _MARGIN
+            summary = {"chance": chance}
+        found = Analysis(summary=summary, figures=("trial",))
+        final = final_scores(arrays)
         if not final:
             return found
+        measure = word.lower()
         lines = [f"{word}: {', '.join(by_side(final, measure))}; chance {chance:.3f}"]
         if not final[f"test_{measure}"].mean() > chance + margin:
             lines.append(f"This is no better than chance: up to {chance + margin:.3f} could be luck.")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,8 @@ import torch
 from spiketorch.checks import Positive, note, require
 from spiketorch.decoding.sequences.targets import SequenceTargets
 from spiketorch.decoding.signals import stretches
-from spiketorch.decoding.signals.codec import SignalCoding, binned, filtered_counts, unrolled
+from spiketorch.decoding.signals.codec import SignalCodec, unrolled
+from spiketorch.decoding.signals.counts import binned, filtered_counts
 from spiketorch.decoding.signals.stretches import SCORED, WARM_UP
 from spiketorch.decoding.signals.task import RegressionTask
 from spiketorch.io.names import comma_list, find_named
@@ -30,7 +31,7 @@ _STEPS_OF_MEMORY = 40  # in the time over which the signal's autocorrelation fal
 class _Series(NamedTuple):
     """The recording and the signal on one grid of steps."""
 
-    coding: SignalCoding
+    codec: SignalCodec
     start: float  # ms
     inputs: np.ndarray  # [steps, inputs]
     targets: np.ndarray  # [steps, outputs], at the end of each step. NaN for none
@@ -66,7 +67,7 @@ class Regression(FileFormat, TaskSpec):
         )
 
     def _read_signal(self) -> tuple[Signal, np.ndarray, np.ndarray]:
-        """Return the signal with its angles unrolled, and the `periods` and the `lowest` of a `SignalCoding`."""
+        """Return the signal with its angles unrolled, and the `periods` and the `lowest` of a `SignalCodec`."""
         unit = self.signal_time_unit or self.time_unit
         options = Request(
             prefix="task.", time_unit=unit, missing=self.missing, decimal=self.decimal, encoding=self.encoding
@@ -77,22 +78,20 @@ class Regression(FileFormat, TaskSpec):
             require(own := find_named(name, found.names), f"task.angles={name} is none of {comma_list(found.names)}")
             periods[own] = np.where(reach[own] > 2.02 * np.pi, 360, 2 * np.pi)
         lowest = -periods / 2 * (np.nanmin(found.values, 0) < 0)
-        return (
-            found._replace(times=found.times + self.signal_offset, values=unrolled(found.values, periods)),
-            periods,
-            lowest,
-        )
+        signal = found._replace(times=found.times + self.signal_offset, values=unrolled(found.values, periods))
+        return signal, periods, lowest
 
     def _span(self, spikes: Spikes, signal: Signal) -> tuple[float, float]:
         """Return the start and the end of the time that has both spikes and the signal."""
-        (a, b), (c, d) = ((each.times.min(), each.times.max()) for each in (spikes, signal))
-        start, end = max(a, c), min(b, d)
+        start = max(spikes.times.min(), signal.times.min())
+        end = min(spikes.times.max(), signal.times.max())
+        shorter, longer = sorted(np.ptp(each.times) for each in (spikes, signal))
         where = (
-            f"the spikes lie from {a / 1000:g} to {b / 1000:g} s, and {signal.source} from {c / 1000:g} to "
-            f"{d / 1000:g} s. Check their time units, and task.signal_offset"
+            f"the spikes lie {_in_seconds(spikes.times)}, and {signal.source} {_in_seconds(signal.times)}. Check their "
+            "time units, and task.signal_offset"
         )
-        require(end - start > max(b - a, d - c) / 200, f"too little of the recording has the signal: {where}")
-        if end - start < 0.8 * min(b - a, d - c):
+        require(end - start > longer / 200, f"too little of the recording has the signal: {where}")
+        if end - start < 0.8 * shorter:
             note(f"only a part of the recording has the signal: {where}")
         first = start if self.start is None else self.start
         start, end = max(start, first), min(end, first + (self.duration or np.inf))
@@ -101,63 +100,79 @@ class Regression(FileFormat, TaskSpec):
 
     @cached_property
     def _series(self) -> _Series:
-        spikes, (signal, periods, lowest) = read_continuous(self.spikes or self.path, self), self._read_signal()
+        spikes = read_continuous(self.spikes or self.path, self)
+        signal, periods, lowest = self._read_signal()
         start, end = self._span(spikes, signal)
         dt = self.dt or _time_step(signal, start, end)
-        counts, unit_names = binned(spikes, start, int((end - start) / dt), dt), np.array(spikes.neuron_names)
+        counts = binned(spikes, start, int((end - start) / dt), dt)
+        unit_names = np.array(spikes.neuron_names)
         edges = start + dt * np.arange(len(counts) + 1)
         targets = signal.at(edges[1:], 2 * dt)
         stretches.require_steps(targets, dt)
         if not self.keep_invalid:
-            every = 10  # steps that are kept or left out together
-            windows = np.stack([edges[:-1:every], np.minimum(edges[:-1:every] + every * dt, edges[-1])], 1)
-            valid, units = spikes._coverage.usable(
-                windows, spikes.times, spikes.neuron_names, spikes._source, "periods"
-            )
-            targets[~valid.repeat(every)[: len(targets)]], counts, unit_names = (
-                np.nan,
-                counts[:, units],
-                unit_names[units],
-            )
+            valid_steps, valid_units = _valid(spikes, edges, dt)
+            targets[~valid_steps] = np.nan
+            counts = counts[:, valid_units]
+            unit_names = unit_names[valid_units]
             stretches.require_steps(targets, dt)
-        roots, deviations = np.sqrt(filtered := filtered_counts(counts)), np.nanstd(targets, 0)
+        filtered = filtered_counts(counts)
+        roots = np.sqrt(filtered)
+        deviations = np.nanstd(targets, 0)
         require(deviations.all(), f"{signal.source} has a column that never changes during the recording")
         columns = np.r_[: len(periods), np.flatnonzero(periods)]  # the cosine and the sine of an angle share a unit
-        coding = SignalCoding(
-            unit_names=tuple(unit_names.tolist()), names=signal.names, dt=dt, periods=periods, lowest=lowest,
-            input_offset=roots.mean(0), input_unit=roots.std(0) + 0.5 * roots.std(0).mean() + 1e-9,
+        codec = SignalCodec(
+            unit_names=tuple(unit_names.tolist()),
+            names=signal.names,
+            dt=dt,
+            periods=periods,
+            lowest=lowest,
+            input_offset=roots.mean(0),
+            input_unit=roots.std(0) + 0.5 * roots.std(0).mean() + 1e-9,
             target_offset=np.nanmean(targets, 0),
             target_unit=np.sqrt(np.bincount(columns, deviations**2) / np.bincount(columns))[columns],
-        )  # fmt: skip
-        return _Series(coding, start, coding.inputs(filtered), (targets - coding.target_offset) / coding.target_unit)
+        )
+        return _Series(codec, start, codec.inputs(filtered), codec.scaled_targets(targets))
 
-    def _dt(self) -> float:
-        return self._series.coding.dt
+    def time_step(self) -> float:
+        return self._series.codec.dt
 
-    def _shape(self) -> TaskShape:
-        _, _, inputs, targets = self._series
-        trials, steps = len(stretches.window_starts(targets)), WARM_UP + SCORED
+    def shape(self) -> TaskShape:
+        series = self._series
+        trials = len(stretches.window_starts(series.targets))
+        steps = WARM_UP + SCORED
+        inputs = series.inputs.shape[1]
         return TaskShape(
-            trials, steps, inputs.shape[1], targets.shape[1], outputs=1, shared_inputs=True, step_targets="values",
-            spikes=trials * steps * inputs.shape[1], sequences=True, validates=True,
-        )  # fmt: skip
+            patterns=trials,
+            steps=steps,
+            inputs=inputs,
+            classes=series.targets.shape[1],
+            outputs=1,
+            shared_inputs=True,
+            step_targets="values",
+            spikes=trials * steps * inputs,
+            sequences=True,
+            validates=True,
+        )
 
-    def _files(self) -> list[Paths]:
-        return [self.path] * bool(self.path) + [self.signal] * Path(str(self.signal)).expanduser().is_file()
+    def files(self) -> list[Paths]:
+        signal_file = self.signal if Path(str(self.signal)).expanduser().is_file() else None
+        return [name for name in (self.path, signal_file) if name]
 
-    def _description(self) -> list[str]:
-        coding, start, _, targets = self._series
+    def description(self) -> list[str]:
+        codec, start, _, targets = self._series
         kinds = {0: "", 360: " (an angle in degrees)", 2 * np.pi: " (an angle in radians)"}
-        columns = comma_list([name + kinds[period] for name, period in zip(coding.names, coding.periods, strict=True)])
+        columns = comma_list([name + kinds[period] for name, period in zip(codec.names, codec.periods, strict=True)])
         return [
-            f"Decoding {columns} from {len(coding.unit_names)} units, in {len(targets):,} steps of {coding.dt:g} ms "
+            f"Decoding {columns} from {len(codec.unit_names)} units, in {len(targets):,} steps of {codec.dt:g} ms "
             f"from {start / 1000:g} s on. {np.isnan(targets).all(1).mean():.1%} of the steps have no signal."
         ]
 
     def draw(self, runs: Runs = 5, seed: int = 0) -> RegressionTask:
         """Cut the recording into overlapping windows, and give each run those of its training, validation and test."""
-        rng, (coding, start, inputs, targets) = self._rng(runs, seed), self._series
-        starts, splits = stretches.window_starts(targets), stretches.split(targets, run_numbers(runs), rng)
+        rng = self._rng(runs, seed)
+        codec, start, inputs, targets = self._series
+        starts = stretches.window_starts(targets)
+        splits = stretches.split(targets, run_numbers(runs), rng)
         trained, validation, held_out = (stretches.windows_in(starts, each) for each in splits)
         require(
             all(each.any(1).all() for each in (trained, validation, held_out)),
@@ -166,15 +181,36 @@ class Regression(FileFormat, TaskSpec):
         steps = starts[:, None] + np.arange(-WARM_UP, SCORED)
         y = np.where((steps >= starts[:, None])[..., None], targets[steps], np.nan).astype(np.float32)
         x = (inputs[each] * (each >= 0)[..., None] for each in np.array_split(steps, 1 + len(steps) // 100))
-        absent: dict[str, Any] = {"inputs": None}
-        return RegressionTask(
-            targets=torch.zeros(1, y.shape[2], y.shape[1], 1, dtype=torch.bool), runs=runs, seed=seed, dt=coding.dt,
+        return RegressionTask.of_events(
+            Events.joined([Events.from_values(each) for each in x]),
+            targets=torch.zeros(1, y.shape[2], y.shape[1], 1, dtype=torch.bool),
             labels=torch.zeros(len(y), dtype=torch.int64),
-            held_out=torch.from_numpy(held_out), validation=torch.from_numpy(validation),
-            _events=Events.joined([Events.from_values(each) for each in x]), _coding=coding, _start=start,
-            _inputs=inputs, _signal=targets, _windows=SequenceTargets("values", y), _training=trained, _splits=splits,
-            **absent,
-        )  # fmt: skip
+            runs=runs,
+            seed=seed,
+            dt=codec.dt,
+            held_out=torch.from_numpy(held_out),
+            validation=torch.from_numpy(validation),
+            _coding=codec,
+            _start=start,
+            _inputs=inputs,
+            _signal=targets,
+            _windows=SequenceTargets("values", y),
+            _training=trained,
+            _splits=splits,
+        )
+
+
+def _in_seconds(times: np.ndarray) -> str:
+    return f"from {times.min() / 1000:g} to {times.max() / 1000:g} s"
+
+
+def _valid(spikes: Spikes, edges: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return which of the steps between `edges`, and which units, the recording states to be valid."""
+    every = 10  # steps that are kept or left out together
+    begins = edges[:-1:every]
+    windows = np.stack([begins, np.minimum(begins + every * dt, edges[-1])], 1)
+    valid, units = spikes._coverage.usable(windows, spikes.times, spikes.neuron_names, spikes._source, "periods")
+    return valid.repeat(every)[: len(edges) - 1], units
 
 
 def _time_step(signal: Signal, start: float, end: float) -> float:

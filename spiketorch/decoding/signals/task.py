@@ -7,26 +7,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.checks import require
 from spiketorch.decoding.baselines import ridge_regression
+from spiketorch.decoding.codec import DecodingTask
+from spiketorch.decoding.outputs import simulated_outputs
 from spiketorch.decoding.sequences.targets import SequenceTargets
-from spiketorch.decoding.signals.codec import SignalCoding
+from spiketorch.decoding.signals.codec import SignalCodec
 from spiketorch.decoding.signals.stretches import Splits
-from spiketorch.decoding.trials.design import SIGNIFICANCE
-from spiketorch.learning.losses import Loss, SquaredError
+from spiketorch.decoding.significance import SIGNIFICANCE
+from spiketorch.learning.losses import Loss
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.statistics import Arrays, Estimate
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.task import Evaluation, Task, TaskShape
+from spiketorch.tasks.task import Evaluation, TaskShape
 
 _SHIFTS = 199
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class RegressionTask(Task):
+class RegressionTask(DecodingTask):
     """The `Task` that `Regression` draws. Its patterns are windows, but the final test runs without a break."""
 
-    _coding: SignalCoding = field(repr=False)
+    _coding: SignalCodec = field(repr=False)
     _start: float  # ms
     _inputs: np.ndarray = field(repr=False)  # [steps, inputs], of the whole recording
     _signal: np.ndarray = field(repr=False)  # [steps, outputs], in the network's units
@@ -34,40 +35,43 @@ class RegressionTask(Task):
     _training: np.ndarray = field(repr=False)  # [runs, patterns]. A window near a border is in no set
     _splits: Splits = field(repr=False)
 
-    def _shape(self) -> TaskShape:
-        return super()._shape()._replace(step_targets="values", sequences=True)
+    @property
+    def codec(self) -> SignalCodec:
+        return self._coding
 
-    def _has_trains(self) -> bool:
+    def shape(self) -> TaskShape:
+        return super().shape()._replace(step_targets="values", sequences=True)
+
+    def has_trains(self) -> bool:
         return False
 
-    def _trained(self) -> np.ndarray:
+    def trained_patterns(self) -> np.ndarray:
         return self._training
 
-    def _loss(self, readout: ReadoutPopulation | None) -> Loss:
-        require(
-            readout and readout.mode == "steps", "this task has a target for each step. Set network.readout_mode=steps"
-        )
-        return SquaredError(self._windows.array)
+    def loss(self, readout: ReadoutPopulation | None) -> Loss:
+        return self._windows.step_loss(readout)
 
-    def _example_patterns(self) -> list[int]:
-        return np.flatnonzero(np.asarray(self.held_out)[0])[:1].tolist()
+    def example_patterns(self) -> list[int]:
+        return np.flatnonzero(self.tested_patterns()[0])[:1].tolist()
 
-    def _example_targets(self, run: int, patterns: list[int]) -> Tensor:
+    def example_targets(self, run: int, patterns: list[int]) -> Tensor:
         return torch.from_numpy(self._windows.array[patterns])
 
-    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        decoded, tests = evaluation.outputs_of(self._inputs), self._splits.test
-        fits = (
-            ridge_regression(self._inputs, self._signal, x) for x in self._splits.training | self._splits.validation
-        )
+    def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        whole = torch.from_numpy(self._inputs)[None, None]
+        networks = (evaluation.network.select([run]) for run in range(len(evaluation.runs)))  # the trial may be long
+        decoded = np.array([simulated_outputs(each, whole, evaluation.engine)[0, 0].numpy() for each in networks])
+        tests = self._splits.test
+        untested = self._splits.training | self._splits.validation
+        fits = (ridge_regression(self._inputs, self._signal, steps) for steps in untested)
         shared = {"dt": self.dt, "signal_start": self._start, "signal_targets": self._signal.astype(np.float32)}
-        return shared | self._coding.to_arrays(), {
+        return shared | self.codec_arrays(), {
             "signal_outputs": np.where(tests[..., None], decoded, np.nan).astype(np.float32),
             "tested_steps": tests,
             "baseline_r2": np.array([_r2(x[test], self._signal[test]) for x, test in zip(fits, tests, strict=True)]),
         }
 
-    def _analysis(self, arrays: Arrays) -> Analysis:
+    def analysis(self, arrays: Arrays) -> Analysis:
         tests = [np.flatnonzero(each) for each in arrays["tested_steps"]]
         outputs = [each[test].astype(float) for each, test in zip(arrays["signal_outputs"], tests, strict=True)]
         scores = np.array([_r2(own, self._signal[test]) for own, test in zip(outputs, tests, strict=True)])

@@ -1,26 +1,29 @@
-"""Labels for new trials, by the vote of trained networks."""
+"""The codec of labelled trials. Each run votes for the class that its output is nearest to."""
 
-import dataclasses
+import itertools
 import os
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, build, note, require
+from spiketorch.decoding.codec import AnswerTable
+from spiketorch.decoding.outputs import Batch, Outputs, ReadoutDistances, Responder, TrainDistances
 from spiketorch.decoding.trials.data_checks import TrialData
 from spiketorch.decoding.trials.encoder import Encoder
-from spiketorch.decoding.trials.task import LabelledTask, decisions
 from spiketorch.io.names import comma_list
 from spiketorch.io.options import ReadOptions, Request
 from spiketorch.io.reading import read_spike_file, read_trials
 from spiketorch.io.spikes import Spikes
-from spiketorch.model.network import Network, engine_for
-from spiketorch.tasks.task import Task
-from spiketorch.training.trainer import make_unlabelled_tester
+from spiketorch.kernels.arguments import TIE
+from spiketorch.kernels.events import Events
+from spiketorch.kernels.selection import Engine
+from spiketorch.model.network import Network, chain_of, engine_for, require_sizes
+from spiketorch.statistics import Arrays
 
 _BATCH_BINS = 2**27  # of runs x trials x steps x neurons that are simulated at a time
 
@@ -38,84 +41,142 @@ class Prediction:
     device: str
 
 
-def classify(network: Network, task: Task, data: str | Path | Spikes, **options: Any) -> Prediction:
-    """Label new trials with networks that were trained on `task`, a drawn task of labelled trials.
-
-    `data` is a file, `Spikes`, or for a model of features a DataFrame.
-
-    The options are `spikes=True` to keep the output spikes, `backend`, `device`, and those of `read_spikes`.
-    """
-    require(
-        isinstance(task, LabelledTask), "classify needs the task that Decoding.draw or Classification.draw returned"
-    )
-    assert isinstance(task, LabelledTask)
-    return vote(network, task.encoder, task.targets, task.tau_c, data, **options)
+class _NewTrials(NamedTuple):
+    trials: TrialData
+    events: Events
+    is_empty: np.ndarray  # [trials]: whether a trial has too little input to get a label
+    keeps_spikes: bool
 
 
-def vote(
-    network: Network,
-    encoder: Encoder,
-    targets: Tensor,
-    tau_c: float,
-    data: str | Path | Spikes,
-    *,
-    spikes: bool = False,
-    backend: str = "auto",
-    device: str = "auto",
-    **options: Any,
-) -> Prediction:
-    """Let each run classify the trials, and return the labels with the most votes."""
-    trials, engine = _trials(data, encoder, options), engine_for(network, backend, device)
-    events = dataclasses.replace(encoder, low=encoder.low[: network.runs], high=encoder.high[: network.runs]).encode(
-        trials
-    )
-    (sets, patterns, steps, _), empty = events.shape, encoder.check_new_data(trials, events)
-    record = range(network.runs) if spikes and not network.readout_gain else ()
-    if spikes and not record:
-        note("the outputs of a class readout never fire, so there are no output spikes")
-    batch, each, outputs = max(1, _BATCH_BINS // (network.runs * steps * sum(network.sizes))), [], []
-    for first in range(0, patterns, batch):
-        part = events.select(np.tile(np.arange(first, min(first + batch, patterns)), (sets, 1)))
-        learner = make_unlabelled_tester(network, part, targets, tau_c, engine, record=record).learner
-        each.append(learner.distances().cpu().numpy())
-        if spikes:
-            silence = torch.zeros((), dtype=torch.bool).expand(network.runs, part.shape[1], steps, network.sizes[-1])
-            outputs.append(learner.unpack_spikes(learner.recorded().cpu()) if record else silence)
-    distances = np.concatenate(each, 1)
-    votes = (decisions(distances)[..., None] == np.arange(len(encoder.class_names))).sum(0) * ~empty[:, None]
-    most = votes.max(1)
-    winners = np.where(votes == most[:, None], distances.sum(0), np.inf).argmin(1)
-    labels = [encoder.class_names[winner] if count else "" for winner, count in zip(winners, most, strict=True)]
-    return Prediction(
-        trial_names=trials.trial_names,
-        labels=tuple(labels),
-        agreement=most / network.runs,
-        true_labels=trials.labels,
-        spikes=torch.cat(outputs, 1) if spikes else None,
-        backend=engine.backend,
-        device=str(engine.device),
-    )
+def decisions(distances: np.ndarray) -> np.ndarray:
+    """Return the nearest class along the last dimension of `distances`, or -1 for a tie."""
+    nearest, second = np.moveaxis(np.sort(distances, -1)[..., :2], -1, 0)
+    return np.where(nearest < second * (1 - TIE), distances.argmin(-1), -1)
 
 
-def _trials(data: Any, encoder: Encoder, options: dict[str, Any]) -> TrialData:
-    """Read `data` in any form that `classify` takes. Trials that are cut from a recording get the model's window."""
-    window = {"start": encoder.start, "duration": encoder.steps * encoder.dt}
-    read_options = build(ReadOptions, "", window | {name: each for name, each in options.items() if each is not None})
-    if isinstance(data, Spikes):
-        return data
-    if isinstance(data, str | os.PathLike | list | tuple):
-        if encoder.fields:
-            return read_trials(data, read_options, encoder.input_names)
-        return read_spike_file(data, read_options)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TrialCodec:
+    """A `Codec` that encodes trials as spikes, and answers with a `Prediction`."""
+
+    kind: ClassVar[str] = "trials"
+    encoder: Encoder
+    targets: Tensor  # [1, classes, time, neurons]: the train of each class, for output neurons that fire
+    tau_c: float  # of the distance to those trains, ms
+
+    def to_arrays(self) -> dict[str, Any]:
+        return self.encoder.to_arrays() | {"targets": self.targets.numpy(), "tau_c": self.tau_c}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        targets = torch.from_numpy(arrays["targets"])
+        return cls(encoder=Encoder.from_arrays(arrays), targets=targets, tau_c=float(arrays["tau_c"]))
+
+    def responder(self, network: Network, backend: str, device: str) -> Responder:
+        engine = engine_for(network, backend, device)
+        readout = chain_of(network).readout
+        _, classes, steps, outputs = self.targets.shape
+        require_sizes(network, inputs=self.encoder.inputs, outputs=classes if readout else outputs, dt=self.encoder.dt)
+        if readout is None:
+            return TrainDistances(network, engine, self.targets, self.tau_c)
+        require(readout.mode != "steps", "networks with readout_mode=steps give no label for a whole trial")
+        return ReadoutDistances(network, engine, steps)
+
+    def read(self, source: Any, network: Network, spikes: bool = False, **options: Any) -> _NewTrials:
+        """With `spikes`, the answer holds the output spikes. The other options are those of `read_spikes`."""
+        trials = self._trials(source, options)
+        events = self.encoder.of_first_runs(network.runs).encode(trials)
+        is_empty = self.encoder.check_new_data(trials, events)
+        if spikes and chain_of(network).readout:
+            note("the outputs of a class readout never fire, so there are no output spikes")
+        return _NewTrials(trials, events, is_empty, keeps_spikes=spikes)
+
+    def _trials(self, source: Any, options: dict[str, Any]) -> TrialData:
+        """Read any form of data that `classify` takes. Trials that are cut from a recording get the model's window."""
+        encoder = self.encoder
+        window = {"start": encoder.start, "duration": encoder.steps * encoder.dt}
+        given = {name: each for name, each in options.items() if each is not None}
+        read_options = build(ReadOptions, "", window | given)
+        if isinstance(source, Spikes):
+            return source
+        if isinstance(source, str | os.PathLike | list | tuple):
+            if encoder.fields:
+                return read_trials(source, read_options, encoder.input_names)
+            return read_spike_file(source, read_options)
+        if encoder.fields and hasattr(source, "columns"):
+            return _features_of(source, read_options, encoder.input_names)
+        # Columns are stored in the order of their names, which need not be the order in the caller's array.
+        frame = f"a DataFrame with the columns {comma_list(encoder.input_names)}"
+        wanted = frame if encoder.fields else "Spikes, as from Spikes.from_tensor"
+        raise InputError(f"classify takes a file or {wanted}, not a {type(source).__name__}")
+
+    def encode(self, data: _NewTrials, network: Network) -> Iterator[Batch]:
+        sets, trials, steps, _ = data.events.shape
+        size = max(1, _BATCH_BINS // (network.runs * steps * sum(network.sizes)))
+        for first in range(0, trials, size):
+            chosen = np.arange(first, min(first + size, trials))
+            yield Batch(data.events.select(np.tile(chosen, (sets, 1))))
+
+    def decode(self, data: _NewTrials, outputs: Iterable[Outputs], engine: Engine) -> Prediction:
+        distances = []
+        spikes = []
+        for each in outputs:
+            distances.append(each.values.numpy())
+            if data.keeps_spikes:
+                spikes.append(self._silence(each) if each.spikes is None else each.spikes)
+        labels, agreement = self._vote(np.concatenate(distances, 1), data.is_empty)
+        return Prediction(
+            trial_names=data.trials.trial_names,
+            labels=labels,
+            agreement=agreement,
+            true_labels=data.trials.labels,
+            spikes=torch.cat(spikes, 1) if spikes else None,
+            backend=engine.backend,
+            device=str(engine.device),
+        )
+
+    def _silence(self, outputs: Outputs) -> Tensor:
+        runs, trials, classes = outputs.values.shape
+        return torch.zeros((), dtype=torch.bool).expand(runs, trials, len(self.encoder.clock), classes)
+
+    def _vote(self, distances: np.ndarray, is_empty: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+        """Return each trial's label, and the share of the runs that voted for it."""
+        names = self.encoder.class_names
+        votes = (decisions(distances)[..., None] == np.arange(len(names))).sum(0) * ~is_empty[:, None]
+        most = votes.max(1)
+        winners = np.where(votes == most[:, None], distances.sum(0), np.inf).argmin(1)
+        labels = tuple(names[winner] if count else "" for winner, count in zip(winners, most, strict=True))
+        return labels, most / len(distances)
+
+    def tables(self, answer: Prediction, runs: int) -> list[AnswerTable]:
+        columns = {
+            "trial": answer.trial_names,
+            "predicted": answer.labels,
+            "agreement": answer.agreement.round(6).tolist(),
+        }
+        remarks = []
+        if answer.true_labels:
+            columns["true_label"] = answer.true_labels
+            correct = sum(ours == given for ours, given in zip(answer.labels, answer.true_labels, strict=True))
+            remarks.append(f"{correct} agree with the file's labels. For trials that were trained on, that is no test.")
+        voters = f"{runs} networks ({answer.backend} on {answer.device})"
+        title = f"Labelled {len(answer.labels)} trials by the vote of {voters}"
+        tables = [AnswerTable([columns, *zip(*columns.values(), strict=True)], title, remarks)]
+        if answer.spikes is not None:
+            rows = self._spike_rows(answer.spikes, answer.trial_names)
+            tables.append(AnswerTable(rows, "Output spikes", suffix="_spikes"))
+        return tables
+
+    def _spike_rows(self, spikes: Tensor, trial_names: tuple[str, ...]) -> Iterator[tuple[Any, ...]]:
+        yield "run", "trial", "neuron", "time_ms"
+        parts = (part.tolist() for part in spikes.nonzero().split(10_000))
+        for run, trial, step, neuron in itertools.chain.from_iterable(parts):
+            yield run, trial_names[trial], neuron, round(self.encoder.start + step * self.encoder.dt, 9)
+
+
+def _features_of(frame: Any, options: ReadOptions, names: tuple[str, ...]) -> TrialData:
+    """Read the named features from a DataFrame."""
     from spiketorch.io.layouts.features import read_features
     from spiketorch.io.table import Table, column_of
 
-    if encoder.fields and hasattr(data, "columns"):
-        columns = [column_of(str(name), np.asarray(data[name])) for name in data.columns]
-        return read_features(
-            Table("the DataFrame", columns, Request.of(read_options, "anything")), encoder.input_names, False
-        )
-    # Columns are stored in the order of their names, which need not be the order in the caller's array.
-    frame = f"a DataFrame with the columns {comma_list(encoder.input_names)}"
-    spikes = "Spikes, as from Spikes.from_tensor"
-    raise InputError(f"classify takes a file or {frame if encoder.fields else spikes}, not a {type(data).__name__}")
+    columns = [column_of(str(name), np.asarray(frame[name])) for name in frame.columns]
+    return read_features(Table("the DataFrame", columns, Request.of(options, "anything")), names, False)

@@ -6,8 +6,7 @@ import numpy as np
 
 from spiketorch.checks import InputError, note, require
 from spiketorch.io.names import comma_list, find_named, has_role, number_names
-from spiketorch.io.opening import resolve_paths
-from spiketorch.io.options import Paths, ReadOptions
+from spiketorch.io.options import ReadOptions
 from spiketorch.io.spikes import Spikes
 
 if TYPE_CHECKING:
@@ -87,22 +86,4 @@ def mention_groups(data: TrialData, options: ReadOptions) -> None:
         note(
             f"{data._source}: {comma_list(found)} looks like a block or a session, and is not used for the splits. If "
             f"its trials resemble each other, set task.group_column={found[0]}"
-        )
-
-
-def require_distinct_files(path: Paths, test_path: Paths, validation_path: Paths) -> None:
-    """Point out a test on the training file, and refuse to choose the best epoch on the test file."""
-
-    def same(first: Paths, second: Paths) -> bool:
-        if not (first and second):
-            return False
-        return any(one.samefile(other) for one in resolve_paths(first) for other in resolve_paths(second))
-
-    if same(path, test_path):
-        note("task.test_path is the training file, so the test accuracy is no test")
-    for name, other in (("test_path", test_path), ("path", path)):
-        require(
-            not same(validation_path, other),
-            f"task.validation_path is the same file as task.{name}, but each run's best epoch must be chosen on trials "
-            "of its own. Use task.validation_fraction",
         )

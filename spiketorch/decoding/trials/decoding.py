@@ -33,16 +33,21 @@ class Decoding(LabelledSpec):
     balance_classes: bool = True  # whether all classes count alike in the loss, however many trials each has
     text_features: bool = True
 
-    _encoder_options: ClassVar[dict[str, Any]] = {"mirrored": True, "counted": True}
+    _mirrored: ClassVar[bool] = True
+    _counted: ClassVar[bool] = True
 
     def _make_time_grid(self) -> TimeGrid:
-        if not isinstance(data := self._datasets[0], Spikes):
-            dt, start = self.dt or (self.duration or WINDOW_STEPS) / WINDOW_STEPS, 0.0
+        data = self._datasets[0]
+        if not isinstance(data, Spikes):
+            dt = self.dt or (self.duration or WINDOW_STEPS) / WINDOW_STEPS
+            start = 0.0
             window = max(1, round(self.duration / dt)) if self.duration else WINDOW_STEPS
         elif self.dt:
-            dt, (start, window) = self.dt, time_window(data._arrays, self.dt, self.start, self.duration, "task.")
+            dt = self.dt
+            start, window = time_window(data._arrays, dt, self.start, self.duration, "task.")
         else:
-            dt, start, window = *self._fitted(data), WINDOW_STEPS
+            dt, start = self._fitted(data)
+            window = WINDOW_STEPS
         tail = window // 4 if self.tail is None else round(self.tail / dt)
         clock = np.zeros((window + max(tail, not isinstance(data, Spikes)), int(self.bias)), bool)
         clock[0] = True
@@ -80,4 +85,5 @@ class Decoding(LabelledSpec):
         else:
             data, scales_of = encoder.counts(events, 3), neuron_scales
         scales = np.array([scales_of(data[~test], own[~test]) for test, own in zip(held_out, labels, strict=True)])
-        return extras | {"_scales": scales[: 1 if (scales == scales[0]).all() else None, : events.shape[3]]}
+        are_alike = (scales == scales[0]).all()
+        return extras | {"_scales": scales[: 1 if are_alike else None, : encoder.inputs]}

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spiketorch.checks import note, require
+from spiketorch.decoding.significance import SIGNIFICANCE
 from spiketorch.rng import Rng
 
-SIGNIFICANCE = 0.05
 _DRAWS = 400  # null labellings, with which the real one is compared
 # A null is rejected if a smaller share of its labellings has as much structure in time as the real labels.
 _PLAIN, _OF_RUNS, _IN_BLOCKS = 0.01, 0.3, 0.1

@@ -1,11 +1,12 @@
 """Encodes labelled trials as input spikes. A trained classifier keeps its encoder, to treat new trials alike."""
 
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
+from spiketorch.decoding.codec import StoredFields
 from spiketorch.io.grid import on_grid
 from spiketorch.io.names import canonical, comma_list
 from spiketorch.io.spikes import Spikes
@@ -18,13 +19,14 @@ _MIN_ACTIVITY = 0.1  # a receptive field that is less active stays silent
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Encoder:
+class Encoder(StoredFields):
     """Turns trials into input spikes.
 
     The inputs are the data's neurons, or `fields` neurons for each feature, and then the clock neurons. Those fire
     alike in every trial, and so give the outputs a bias that can vary in time.
     """
 
+    prefix: ClassVar[str] = "encoder_"
     input_names: tuple[str, ...]  # of the neurons or the features
     class_names: tuple[str, ...]
     dt: float  # ms
@@ -39,22 +41,18 @@ class Encoder:
     counted: bool = False  # whether spikes that share a step all count
     totals: tuple[float, ...] = (0, np.inf)  # the fewest and the most spikes in a trial that was read for training
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        return {f"encoder_{field.name}": np.asarray(getattr(self, field.name)) for field in fields(self)}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Encoder":
-        def restore(array: np.ndarray) -> Any:
-            return array.item() if array.ndim == 0 else tuple(array.tolist()) if array.ndim == 1 else array
-
-        return cls(
-            **{each.name: restore(arrays[key]) for each in fields(cls) if (key := f"encoder_{each.name}") in arrays}
-        )
-
     @property
     def width(self) -> int:
         """The number of inputs that come from the data, without the clock neurons."""
         return len(self.input_names) * (self.fields or 1)
+
+    @property
+    def inputs(self) -> int:
+        """The number of all input neurons."""
+        return self.width + self.clock.shape[1]
+
+    def of_first_runs(self, runs: int) -> "Encoder":
+        return replace(self, low=self.low[:runs], high=self.high[:runs])
 
     def encode(self, data: "Spikes | Features") -> Events:
         """Return the input spikes: one set of trials, or a set for each run if the runs' feature ranges differ."""
@@ -63,12 +61,19 @@ class Encoder:
             f"the model reads {'a table of features' if self.fields else 'spike events'}, which this data is not",
         )
         if isinstance(data, Spikes):
-            inputs: dict[str, Any] = {"inputs": self._input_indices(data), "neurons": self.width, "clock": self.clock}
-            return on_grid(data._arrays, self.dt, self.start, self.steps, counted=self.counted, **inputs)
-        alike = (self.low == self.low[0]).all() and (self.high == self.high[0]).all()
-        return Events.joined(
-            sets := [self.encode_values(data.values, run) for run in range(1 if alike else len(self.low))], len(sets)
-        )
+            return on_grid(
+                data._arrays,
+                self.dt,
+                self.start,
+                self.steps,
+                counted=self.counted,
+                inputs=self._input_indices(data),
+                neurons=self.width,
+                clock=self.clock,
+            )
+        are_alike = (self.low == self.low[0]).all() and (self.high == self.high[0]).all()
+        sets = [self.encode_values(data.values, run) for run in range(1 if are_alike else len(self.low))]
+        return Events.joined(sets, len(sets))
 
     def _input_indices(self, data: Spikes) -> np.ndarray:
         known = {canonical(name): index for index, name in enumerate(self.input_names)}
@@ -94,9 +99,11 @@ class Encoder:
             distance = place[..., None] * (self.fields - 1) - np.arange(self.fields)
             activity = np.exp(-(distance**2) / 2).reshape(len(values), -1)
             latency = np.where(activity > _MIN_ACTIVITY, (1 - activity) * self.steps, np.nan)
-        (trial, neuron), (ticks, clock_neurons), trials = np.nonzero(latency >= 0), self.clock.nonzero(), len(values)
+        trial, neuron = np.nonzero(latency >= 0)
+        ticks, clock_neurons = self.clock.nonzero()
+        trials = len(values)
         return Events.of(
-            (1, trials, len(self.clock), self.width + self.clock.shape[1]),
+            (1, trials, len(self.clock), self.inputs),
             np.concatenate([trial, np.arange(trials).repeat(len(ticks))]),
             np.concatenate([latency[trial, neuron].astype(int), np.tile(ticks, trials)]),
             np.concatenate([neuron, np.tile(clock_neurons + self.width, trials)]),
@@ -113,33 +120,42 @@ class Encoder:
 
     def check_new_data(self, data: "Spikes | Features", events: Events) -> np.ndarray:
         """Note the trials that are unlike all training trials. Returns a mask of those that are too empty to label."""
-        totals, (fewest, most), source = self.spike_totals(events), self.totals, data._source
-
-        def warn(trials: np.ndarray, what: str) -> None:
-            if trials.any():
-                note(
-                    f"{source}: {trials.sum()} of {len(trials)} trials (first: "
-                    f"{data.trial_names[int(trials.argmax())]}) {what}"
-                )
-
-        empty = (totals == 0) & (fewest > 0)
-        warn(empty, "have no input in the model's window, as no training trial had, and get no label")
+        totals = self.spike_totals(events)
+        fewest, _ = self.totals
+        is_empty = (totals == 0) & (fewest > 0)
+        _note_trials(data, is_empty, "have no input in the model's window, as no training trial had, and get no label")
         if isinstance(data, Spikes):
-            odd = ~empty & ((totals < fewest / 3) | (totals > 3 * most + 5))
-            warn(
-                odd,
-                f"have far more or fewer spikes than the {fewest:g} to {most:g} of training, so their labels are "
-                "doubtful",
-            )
-            if totals.sum() >= 20 and data.times.max() - self.start < self.steps * self.dt / 50:
-                note(f"{source}: all spikes lie at the very start of the model's window. Check their time unit")
-            present = set(map(canonical, data.neuron_names))
-            if absent := [name for name in self.input_names if canonical(name) not in present] * (not data._numbered):
-                silent = comma_list(absent, 10)
-                note(f"{source} lacks {len(absent)} of the model's neurons, which count as silent: {silent}")
+            self._check_spikes(data, totals, is_empty)
         else:
-            low, high = self.low.min(0), self.high.max(0)
-            far = (data.values < low - (high - low) / 2) | (data.values > high + (high - low) / 2)
-            columns = comma_list([name for name, each in zip(self.input_names, far.T, strict=True) if each.any()], 10)
-            warn(far.any(1), f"have values far outside the training range, in {columns}, so their labels are doubtful")
-        return empty
+            self._check_features(data)
+        return is_empty
+
+    def _check_spikes(self, data: Spikes, totals: np.ndarray, is_empty: np.ndarray) -> None:
+        fewest, most = self.totals
+        _note_trials(
+            data,
+            ~is_empty & ((totals < fewest / 3) | (totals > 3 * most + 5)),
+            f"have far more or fewer spikes than the {fewest:g} to {most:g} of training, so their labels are doubtful",
+        )
+        if totals.sum() >= 20 and data.times.max() - self.start < self.steps * self.dt / 50:
+            note(f"{data._source}: all spikes lie at the very start of the model's window. Check their time unit")
+        present = set(map(canonical, data.neuron_names))
+        absent = [name for name in self.input_names if canonical(name) not in present]
+        if absent and not data._numbered:
+            silent = comma_list(absent, 10)
+            note(f"{data._source} lacks {len(absent)} of the model's neurons, which count as silent: {silent}")
+
+    def _check_features(self, data: "Features") -> None:
+        low = self.low.min(0)
+        high = self.high.max(0)
+        is_far = (data.values < low - (high - low) / 2) | (data.values > high + (high - low) / 2)
+        columns = comma_list([name for name, each in zip(self.input_names, is_far.T, strict=True) if each.any()], 10)
+        problem = f"have values far outside the training range, in {columns}, so their labels are doubtful"
+        _note_trials(data, is_far.any(1), problem)
+
+
+def _note_trials(data: "Spikes | Features", trials: np.ndarray, problem: str) -> None:
+    """Point out the trials in a mask, if there are any."""
+    if trials.any():
+        first = data.trial_names[int(trials.argmax())]
+        note(f"{data._source}: {trials.sum()} of {len(trials)} trials (first: {first}) {problem}")

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spiketorch.decoding.trials.design import SIGNIFICANCE, Design
+from spiketorch.decoding.significance import SIGNIFICANCE
+from spiketorch.decoding.trials.design import Design
 from spiketorch.rng import Rng
 from spiketorch.statistics import Arrays
 from spiketorch.tasks.analysis import Analysis

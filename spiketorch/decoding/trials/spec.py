@@ -12,14 +12,9 @@ import torch
 
 from spiketorch.checks import Count, Fraction, Index, checked, note, require
 from spiketorch.decoding import splits
+from spiketorch.decoding.files import require_distinct_files
 from spiketorch.decoding.trials import evidence
-from spiketorch.decoding.trials.data_checks import (
-    TrialData,
-    mention_groups,
-    require_classes,
-    require_distinct_files,
-    with_labels,
-)
+from spiketorch.decoding.trials.data_checks import TrialData, mention_groups, require_classes, with_labels
 from spiketorch.decoding.trials.design import Design, find_design, joined
 from spiketorch.decoding.trials.encoder import Encoder
 from spiketorch.decoding.trials.task import LabelledTask
@@ -42,6 +37,26 @@ class TimeGrid(NamedTuple):
     start: float  # ms
     window: int  # steps that hold the data
     clock: np.ndarray  # see `Encoder`
+
+    @property
+    def end(self) -> float:
+        """The end of the window, in ms."""
+        return self.start + self.window * self.dt
+
+
+class Part(NamedTuple):
+    """The trials of one file, and which of them belong together."""
+
+    data: TrialData
+    design: Design
+
+
+class _Split(NamedTuple):
+    """Each array is `[runs, trials]`."""
+
+    permuted: np.ndarray | None  # each run's labels, if any run has others than the real ones
+    held_out: np.ndarray
+    validation: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +82,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
     _section: ClassVar[str] = "task"
     _generates_data: ClassVar[bool] = False  # whether it needs neither `path` nor `spikes`
     _task_class: ClassVar[type[LabelledTask]] = LabelledTask
-    _encoder_options: ClassVar[dict[str, Any]] = {}  # further fields of the `Encoder`
+    _mirrored: ClassVar[bool] = False  # these two are fields of the `Encoder`
+    _counted: ClassVar[bool] = False
 
     # What a kind of task says:
 
@@ -93,8 +109,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
         classes = len(encoder.class_names)
         return {"targets": torch.zeros(1, classes, len(encoder.clock), classes, dtype=torch.bool)}
 
-    def _datasets_for(self, seed: int) -> list[TrialData]:
-        return self._datasets
+    def _parts_for(self, seed: int) -> list[Part]:
+        return self._parts
 
     # What they share:
 
@@ -106,11 +122,15 @@ class LabelledSpec(ReadOptions, TaskSpec):
         )
 
     @cached_property
-    def _datasets(self) -> list[TrialData]:
+    def _parts(self) -> list[Part]:
         """The trials of `path`, then any of `test_path`, and then any of `validation_path`."""
         return self._with_others(self.spikes or read_trials(self.path, self, None, self.text_features))
 
-    def _with_others(self, data: TrialData, test: "TrialData | None" = None) -> list[TrialData]:
+    @property
+    def _datasets(self) -> list[TrialData]:
+        return [part.data for part in self._parts]
+
+    def _with_others(self, data: TrialData, test: "TrialData | None" = None) -> list[Part]:
         """`test` stands in for a missing `test_path`."""
         first = with_labels(data, self.guards)
         require_classes(first, self.test_path is None)
@@ -119,13 +139,12 @@ class LabelledSpec(ReadOptions, TaskSpec):
         parts = first, self._read_like(first, "test_path") or test, self._read_like(first, "validation_path")
         return [self._with_design(each) for each in parts if each is not None]
 
-    def _with_design(self, data: TrialData) -> TrialData:
-        """Leave out the trials that would spoil a split, and note on the others which of them belong together."""
+    def _with_design(self, data: TrialData) -> Part:
+        """Leave out the trials that would spoil a split, and find which of the others belong together."""
         groups = number_names(data.groups)[1] if data.groups else None
         windows = None if self.independent_trials else data._windows
         design, rows = find_design(number_names(data.labels or ())[1], groups, windows, data._source)
-        data = data if len(rows) == len(data.trial_names) else data._select_trials(rows)
-        return dataclasses.replace(data, _design=design)
+        return Part(data if len(rows) == len(data.trial_names) else data._select_trials(rows), design)
 
     def _read_like(self, first: TrialData, setting: str) -> "TrialData | None":
         if not (path := getattr(self, setting)):
@@ -157,10 +176,10 @@ class LabelledSpec(ReadOptions, TaskSpec):
     def _time_grid(self) -> TimeGrid:
         return self._make_time_grid()
 
-    def _dt(self) -> float:
+    def time_step(self) -> float:
         return self._time_grid.dt
 
-    def _shape(self) -> TaskShape:
+    def shape(self) -> TaskShape:
         grid = self._time_grid
         trials = sum(len(part.trial_names) for part in self._datasets)
         tabular = not isinstance(self._datasets[0], Spikes)
@@ -171,34 +190,43 @@ class LabelledSpec(ReadOptions, TaskSpec):
             for part in self._datasets
         )
         return TaskShape(
-            trials, len(grid.clock), width + grid.clock.shape[1], classes, classes * self._outputs(),
-            shared_inputs=not tabular or len(self._datasets) > 1 + bool(self.validation_path),
+            patterns=trials,
+            steps=len(grid.clock),
+            inputs=width + grid.clock.shape[1],
+            classes=classes,
+            outputs=classes * self._outputs(),
+            shared_inputs=not tabular or self._has_test_file,
             spikes=spikes + trials * int(grid.clock.sum()),
-            window=grid.window, tabular=tabular, validates=bool(self.validation_path or self.validation_fraction),
-        )  # fmt: skip
+            window=grid.window,
+            tabular=tabular,
+            validates=bool(self.validation_path or self.validation_fraction),
+            counted=self._counted,
+        )
 
-    def _controls(self, runs: int) -> np.ndarray:
+    @property
+    def _has_test_file(self) -> bool:
+        """Whether the test trials are a part of their own, which all runs share."""
+        return len(self._parts) > 1 + bool(self.validation_path)
+
+    def control_runs(self, runs: int) -> np.ndarray:
         """Number the control runs. Each permutation of the labels gets a run for each of its splits."""
         require(self.shuffles * self.shuffle_runs < 10**7, f"task.shuffles={self.shuffles} is too many")
-        return (
-            np.arange(1, self.shuffles + 1)[:, None] << CONTROL_SHIFT | np.arange(min(runs, self.shuffle_runs))
-        ).ravel()
+        permutations = np.arange(1, self.shuffles + 1)[:, None]
+        return (permutations << CONTROL_SHIFT | np.arange(min(runs, self.shuffle_runs))).ravel()
 
-    def _compare(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
+    def compare_series(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
         return evidence.over_time(parts) if setting == "task.start" else Analysis()
 
-    def _files(self) -> list[Paths]:
+    def files(self) -> list[Paths]:
         trials = self.trials if self.trials and Path(self.trials).expanduser().exists() else None
         return [name for name in (self.path, self.test_path, trials, self.validation_path) if name]
 
-    def _description(self) -> list[str]:
-        grid = self._time_grid
-        end = grid.start + grid.window * grid.dt
-        window = f"Window: {grid.start:g} to {end:g} ms, in {grid.window} steps of {grid.dt:g} ms"
-        return [
-            *(line for part in self._datasets for line in describe(part)),
-            *[window] * isinstance(self._datasets[0], Spikes),
-        ]
+    def description(self) -> list[str]:
+        lines = [line for data in self._datasets for line in describe(data)]
+        if isinstance(self._datasets[0], Spikes):
+            grid = self._time_grid
+            lines.append(f"Window: {grid.start:g} to {grid.end:g} ms, in {grid.window} steps of {grid.dt:g} ms")
+        return lines
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> LabelledTask:
         """Read the trials, and split them for each run.
@@ -207,73 +235,85 @@ class LabelledSpec(ReadOptions, TaskSpec):
         ones.
         """
         if self.shuffles and not np.ndim(runs):
-            runs = np.concatenate([np.arange(count := checked("runs", runs, Count)), self._controls(count)])
+            count = checked("runs", runs, Count)
+            runs = np.concatenate([np.arange(count), self.control_runs(count)])
         self._rng(runs, seed)
-        parts, grid, numbers = self._datasets_for(seed), self._time_grid, run_numbers(runs)
-        class_names, labels = number_names(label for part in parts for label in part.labels or ())
-        design = joined([part._design for part in parts], tested=int(len(parts) > 1 + bool(self.validation_path)))
-        by_run, held_out, validation = self._splits(labels, design, numbers, seed)
-        tables = [part.values for part in parts if not isinstance(part, Spikes)]
+        parts = self._parts_for(seed)
+        datasets = [part.data for part in parts]
+        class_names, labels = number_names(label for data in datasets for label in data.labels or ())
+        design = joined([part.design for part in parts], tested=int(self._has_test_file))
+        split = self._split(labels, design, run_numbers(runs), seed)
+        tables = [data.values for data in datasets if not isinstance(data, Spikes)]
         values = np.concatenate(tables) if tables else None
-        low, high = np.nan_to_num(
-            [self._ranges(values[~test]) if values is not None else ((), ()) for test in held_out]
-        ).swapaxes(0, 1)
-        encoder = Encoder(
-            input_names=self._input_names, class_names=class_names, dt=grid.dt, start=grid.start, steps=grid.window,
-            clock=grid.clock, fields=0 if values is None else self._fields(), low=low, high=high,
-            **self._encoder_options,
-        )  # fmt: skip
-        each = [encoder.encode(part) for part in parts]
+        encoder, events = self._encoded(datasets, self._encoder(class_names, values, split.held_out))
+        labels_by_run = np.broadcast_to(labels if split.permuted is None else split.permuted, split.held_out.shape)
+        return self._task_class.of_events(
+            events,
+            labels=torch.from_numpy(labels),
+            runs=runs,
+            seed=seed,
+            dt=encoder.dt,
+            held_out=torch.from_numpy(split.held_out),
+            validation=torch.from_numpy(split.validation) if split.validation.any() else None,
+            encoder=encoder,
+            trial_names=tuple(name for data in datasets for name in data.trial_names),
+            _permuted=split.permuted,
+            _values=values,
+            _design=design,
+            _logistic=self.logistic,
+            **self._task_fields(encoder, events, split.held_out | split.validation, labels_by_run),
+        )
+
+    def _encoder(self, class_names: tuple[str, ...], values: np.ndarray | None, held_out: np.ndarray) -> Encoder:
+        """Fit an encoder to each run's trials that are not `held_out`. `values` are the features, if there are any."""
+        grid = self._time_grid
+        ranges = [((), ()) if values is None else self._ranges(values[~test]) for test in held_out]
+        low, high = np.nan_to_num(ranges).swapaxes(0, 1)
+        return Encoder(
+            input_names=self._input_names,
+            class_names=class_names,
+            dt=grid.dt,
+            start=grid.start,
+            steps=grid.window,
+            clock=grid.clock,
+            fields=0 if values is None else self._fields(),
+            low=low,
+            high=high,
+            mirrored=self._mirrored,
+            counted=self._counted,
+        )
+
+    def _encoded(self, datasets: list[TrialData], encoder: Encoder) -> tuple[Encoder, Events]:
+        """Encode all trials. The encoder that is returned knows how many spikes those of the first file have."""
+        grid = self._time_grid
+        each = [encoder.encode(data) for data in datasets]
         events = each[0] if len(each) == 1 else Events.side_by_side(each)
-        del each
-        totals = encoder.spike_totals(events)[: len(parts[0].trial_names)]
+        totals = encoder.spike_totals(events)[: len(datasets[0].trial_names)]
         require(
             totals.any(),
-            f"{parts[0]._source} has no spike from {grid.start:g} to {grid.start + grid.window * grid.dt:g} ms. Check "
-            "task.start, task.duration and the time unit",
+            f"{datasets[0]._source} has no spike from {grid.start:g} to {grid.end:g} ms. Check task.start, "
+            "task.duration and the time unit",
         )
-        encoder = dataclasses.replace(encoder, totals=(int(totals.min()), int(totals.max())))
-        own_labels = np.broadcast_to(labels if by_run is None else by_run, held_out.shape)
-        fields: dict[str, Any] = {
-            "inputs": None,
-            **self._task_fields(encoder, events, held_out | validation, own_labels),
-        }
-        return self._task_class(
-            labels=torch.from_numpy(labels), runs=runs, seed=seed, dt=grid.dt, held_out=torch.from_numpy(held_out),
-            encoder=encoder, trial_names=tuple(name for part in parts for name in part.trial_names), _events=events,
-            _permuted=by_run, _values=values, _design=design, _logistic=self.logistic,
-            validation=torch.from_numpy(validation) if validation.any() else None, **fields,
-        )  # fmt: skip
+        return dataclasses.replace(encoder, totals=(int(totals.min()), int(totals.max()))), events
 
-    def _splits(
-        self, labels: np.ndarray, design: Design, numbers: np.ndarray, seed: int
-    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-        """Return each run's labels, or None if none are permuted, its test trials and its validation trials.
-
-        Each is `[runs, trials]`.
-        """
-        files = np.arange(len(self._datasets)).repeat([len(part.trial_names) for part in self._datasets])
-        validates, first = (files == files[-1]) & bool(self.validation_path), files == 0
-        permutations, (held_out, validation) = (
-            numbers >> CONTROL_SHIFT,
-            (np.tile(each, (len(numbers), 1)) for each in (~first & ~validates, validates)),
-        )
-        by_run, is_given = np.tile(labels, (len(numbers), 1)) if permutations.any() else None, held_out.any()
+    def _split(self, labels: np.ndarray, design: Design, numbers: np.ndarray, seed: int) -> _Split:
+        """Choose the labels, the test trials and the validation trials of the runs with these numbers."""
+        files = np.arange(len(self._parts)).repeat([len(data.trial_names) for data in self._datasets])
+        is_first = files == 0
+        is_validation = (files == files[-1]) & bool(self.validation_path)
+        held_out = np.tile(~is_first & ~is_validation, (len(numbers), 1))
+        validation = np.tile(is_validation, (len(numbers), 1))
+        labels_by_run = np.tile(labels, (len(numbers), 1))
         groups = design.groups if design.has_groups else None
-        for number in np.unique(permutations):
-            rows, own = permutations == number, labels
-            if number and by_run is not None:
-                by_run[rows] = own = design.permuted(labels, Rng.of(seed, [number]).fork("labels"))[0]
-            rng = Rng.of(seed, numbers[rows]).fork("split")
-            if not is_given:
-                held_out[np.ix_(rows, first)] = (
-                    splits.stratified(own[first], self.test_fraction, rng)
-                    if groups is None
-                    else splits.by_group(
-                        own[first], np.unique(groups[first], return_inverse=True)[1], self.test_fraction, rng
-                    )
-                )
+        permutations = numbers >> CONTROL_SHIFT
+        for permutation in np.unique(permutations):
+            rows = permutations == permutation
+            own = design.permuted(labels, Rng.of(seed, [permutation]).fork("labels"))[0] if permutation else labels
+            labels_by_run[rows] = own
+            if not self._has_test_file:
+                rng = Rng.of(seed, numbers[rows]).fork("split")
+                held_out[np.ix_(rows, is_first)] = splits.among(is_first, own, groups, self.test_fraction, rng)
         if self.validation_fraction and not self.validation_path:
-            each, rng = np.broadcast_to(labels if by_run is None else by_run, held_out.shape), Rng.of(seed, numbers)
-            validation = splits.validation(each, groups, held_out, self.validation_fraction, rng.fork("validation"))
-        return by_run, held_out, validation
+            rng = Rng.of(seed, numbers).fork("validation")
+            validation = splits.validation(labels_by_run, groups, held_out, self.validation_fraction, rng)
+        return _Split(labels_by_run if permutations.any() else None, held_out, validation)

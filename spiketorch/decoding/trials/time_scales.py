@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.checks import require
+from spiketorch.checks import InputError
 from spiketorch.decoding.trials.task import LabelledTask
 from spiketorch.neurons.lif import LIF
 from spiketorch.tasks.task import Task
@@ -28,15 +28,15 @@ _TRIALS = 256  # at most, from which a run chooses
 
 def fitted_neurons(task: Task, neurons: Sequence[LIF]) -> list[LIF]:
     """Return each run's neuron with the time constant and the threshold that fit its training trials."""
-    require(isinstance(task, LabelledTask), f"neuron.tau={FITTED} needs a task of labelled trials")
-    assert isinstance(task, LabelledTask)
+    if not isinstance(task, LabelledTask):
+        raise InputError(f"neuron.tau={FITTED} needs a task of labelled trials")
     pool = np.unique(np.linspace(0, len(task.labels) - 1, _TRIALS).astype(int))
-    counts, window = torch.from_numpy(task._counts(DELAYS)[pool]).mT, task.encoder.steps * task.dt
+    counts, window = torch.from_numpy(task.spike_counts(DELAYS)[pool]).mT, task.encoder.steps * task.dt
     lags = (torch.arange(DELAYS)[:, None] - torch.arange(DELAYS)).abs() / DELAYS
     axes = (torch.linalg.eigh(torch.exp(-lags / scale)) for scale in _SCALES)
     features = [counts @ (vectors * values.sqrt())[:, values > values[-1] / 100] for values, vectors in axes]
-    units = torch.from_numpy(task._input_scales()[:, : counts.shape[1], None]).float()
-    trained, labels, result = ~np.asarray(task.held_out)[:, pool], task._labels_by_run()[:, pool], []
+    units = torch.from_numpy(task.input_scales()[:, : counts.shape[1], None]).float()
+    trained, labels, result = ~np.asarray(task.held_out)[:, pool], task.labels_by_run()[:, pool], []
     for run, neuron in enumerate(neurons):
         classes = torch.nn.functional.one_hot(labels[run, trained[run]]).double()
         fits = (_log_evidence((each[trained[run]] * units[run % len(units)]).flatten(1), classes) for each in features)

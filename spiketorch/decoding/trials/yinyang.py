@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import numpy as np
 
 from spiketorch.checks import Bound, Positive, require, whole_steps
-from spiketorch.decoding.trials.data_checks import TrialData
-from spiketorch.decoding.trials.spec import LabelledSpec, TimeGrid
-from spiketorch.decoding.trials.task import LabelledTask, decisions
+from spiketorch.decoding.outputs import Batch
+from spiketorch.decoding.trials.codec import decisions
+from spiketorch.decoding.trials.spec import LabelledSpec, Part, TimeGrid
+from spiketorch.decoding.trials.task import LabelledTask
 from spiketorch.io.reading import read_trials
 from spiketorch.rng import Rng
 from spiketorch.statistics import Arrays
@@ -44,16 +45,18 @@ def _generated(count: int, rng: Rng, name: str) -> "Features":
 
 
 class YinYangTask(LabelledTask):
-    def _arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared, by_run = super()._arrays(evaluation)
-        if evaluation.distances_of:
-            pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, _PIXELS)] * 2), 2).reshape(-1, 2)
-            decided = decisions(evaluation.distances_of(self.encoder.encode_values(pixels, 0)))
-            shared |= {"regions": decided.reshape(_PIXELS, _PIXELS).astype(np.int8), "points": self._values}
-        return shared, by_run
+    def figure_arrays(self, evaluation: Evaluation) -> dict[str, Any]:
+        """Return the class that the first network gives each point of a grid."""
+        engine = evaluation.engine
+        backend = "torch" if engine.backend == "triton" else engine.backend  # its interpreter would take hours
+        responder = self.codec.responder(evaluation.network.select([0]), backend, str(engine.device))
+        pixels = np.stack(np.meshgrid(*[np.linspace(0, 1, _PIXELS)] * 2), 2).reshape(-1, 2)
+        distances = responder.respond(Batch(self.encoder.encode_values(pixels, 0))).values[0]
+        regions = decisions(distances.numpy()).reshape(_PIXELS, _PIXELS)
+        return {"regions": regions.astype(np.int8), "points": self._values}
 
-    def _analysis(self, arrays: Arrays) -> Analysis:
-        return super()._analysis(arrays) | Analysis(figures=("regions",))
+    def analysis(self, arrays: Arrays) -> Analysis:
+        return super().analysis(arrays) | Analysis(figures=("regions",))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,24 +76,24 @@ class YinYang(LabelledSpec):
 
     _generates_data: ClassVar[bool] = True
     _task_class: ClassVar[type[LabelledTask]] = YinYangTask
-    _encoder_options: ClassVar[dict[str, Any]] = {"mirrored": True}
+    _mirrored: ClassVar[bool] = True
 
     @cached_property
-    def _datasets(self) -> list[TrialData]:
+    def _parts(self) -> list[Part]:
         return self._read(0)
 
-    def _read(self, seed: int) -> list[TrialData]:
+    def _read(self, seed: int) -> list[Part]:
         rng = Rng.of(seed, 1)
         given = read_trials(self.path, self, ("x", "y")) if self.path else None
         test = None if self.path else _generated(self.test_points, rng.fork("test points"), "generated test points")
         parts = self._with_others(given or _generated(self.points, rng.fork("points"), "generated points"), test)
-        for part in parts:
-            values = getattr(part, "values", np.array(np.nan))
-            require(((values >= 0) & (values <= 1)).all(), f"{part._source} must have the columns x and y, from 0 to 1")
+        for data, _ in parts:
+            values = getattr(data, "values", np.array(np.nan))
+            require(((values >= 0) & (values <= 1)).all(), f"{data._source} must have the columns x and y, from 0 to 1")
         return parts
 
-    def _datasets_for(self, seed: int) -> list[TrialData]:
-        return self._datasets if self.path else self._read(seed)
+    def _parts_for(self, seed: int) -> list[Part]:
+        return self._parts if self.path else self._read(seed)
 
     def _make_time_grid(self) -> TimeGrid:
         window, tail = (whole_steps(f"task.{name}", getattr(self, name), self.dt) for name in ("duration", "tail"))

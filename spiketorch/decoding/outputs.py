@@ -1,0 +1,159 @@
+"""The ways to run trained networks on inputs that have no targets. A codec chooses the one that it needs."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from spiketorch.checks import require
+from spiketorch.kernels.bptt.protocol import TrialSlots, trial_groups
+from spiketorch.kernels.equations import step_shares
+from spiketorch.kernels.events import Events
+from spiketorch.kernels.selection import Engine
+from spiketorch.kernels.spike_trains import distances_to_classes, of_runs, trace
+from spiketorch.model.network import Network, chain_of, engine_for
+from spiketorch.tracing.surrogates import DEFAULT_SURROGATE
+from spiketorch.training.flat_parameters import FlatParameters
+
+
+class Batch(NamedTuple):
+    """Some trials, as the networks take them."""
+
+    inputs: Events | Tensor  # [runs|1, trials, time, inputs]
+    lengths: Tensor | None = None  # [trials], in steps, if the trials may differ in them
+
+
+class Outputs(NamedTuple):
+    """What each run gives for a `Batch`, on the CPU."""
+
+    values: Tensor  # [runs, trials, ...]
+    spikes: Tensor | None = None  # [runs, trials, time, neurons], if the output neurons fire
+
+
+class Responder(Protocol):
+    """Runs some networks on one batch after another."""
+
+    engine: Engine
+
+    def respond(self, batch: Batch) -> Outputs: ...
+
+
+def _dense(batch: Batch) -> Tensor:
+    inputs = batch.inputs
+    if isinstance(inputs, Tensor):
+        return inputs
+    return inputs.counts() if inputs.counted else inputs.grid
+
+
+def simulated_outputs(network: Network, inputs: Tensor, engine: Engine) -> Tensor:
+    """Return the outputs of the last layer, `[runs, trials, time, neurons]`."""
+    return network.simulate(inputs, backend=engine.backend, device=str(engine.device))[-1]
+
+
+class ReadoutDistances(Responder):
+    """Gives a class readout's distance to each class, `[runs, trials, classes]`: minus the log softmax of its logit.
+
+    It takes `Events` of so many steps, and runs the kernel that tested the networks in training.
+    """
+
+    def __init__(self, network: Network, engine: Engine, steps: int) -> None:
+        self.engine = engine
+        self._network = network
+        chain = chain_of(network)
+        parameters = FlatParameters(
+            network, chain, engine, steps=steps, has_lengths=False, surrogates=[DEFAULT_SURROGATE]
+        )
+        self._stack = parameters.stack
+
+    def respond(self, batch: Batch) -> Outputs:
+        assert isinstance(batch.inputs, Events)
+        _, trials, steps, _ = batch.inputs.shape
+        runs = self._network.runs
+        _, *sizes = self._network.sizes
+        groups = trial_groups(trials)
+        device = self.engine.device
+        distances = torch.zeros(runs, trials, sizes[-1], dtype=torch.float64, device=device)
+        slots = TrialSlots(
+            inputs=batch.inputs,
+            patterns=torch.arange(trials, dtype=torch.int32, device=device).repeat(runs, 1),
+            lengths=torch.full((runs, trials), steps, device=device),
+            targets=None,
+            class_weights=None,
+            step_targets=None,
+            errors=torch.zeros(runs, groups, 3, dtype=torch.float64, device=device),
+            spike_counts=torch.zeros(runs, groups, sum(sizes), dtype=torch.int64, device=device),
+            needs_counts=False,
+            distances=distances,
+            backward=None,
+        )
+        self.engine.bptt.forward_backward(self._stack, slots)(0, trials)
+        return Outputs(distances.cpu())
+
+
+class TrainDistances(Responder):
+    """Gives the output spikes, and their van Rossum distance to each class's target, `[runs, trials, classes]`."""
+
+    def __init__(self, network: Network, engine: Engine, targets: Tensor, tau_c: float) -> None:
+        self.engine = engine
+        self._network = network
+        self._decay = math.exp(-network.dt / tau_c)
+        self._target_traces = trace(targets.mT.contiguous(), self._decay)
+
+    def respond(self, batch: Batch) -> Outputs:
+        spikes = simulated_outputs(self._network, _dense(batch), self.engine)
+        distances = []
+        for run, own in enumerate(spikes.split(1)):  # the traces of one run stay in the cache
+            targets = of_runs(self._target_traces, slice(run, run + 1))
+            distances.append(distances_to_classes(trace(own.mT.contiguous(), self._decay), targets))
+        return Outputs(torch.cat(distances), spikes)
+
+
+class ReadoutValues(Responder):
+    """Gives a readout's outputs as its mode says: `[runs, trials, time, outputs]`, or `[runs, trials, outputs]`."""
+
+    def __init__(self, network: Network, engine: Engine) -> None:
+        self.engine = engine
+        readout = chain_of(network).readout
+        require(readout, "these networks have no readout, so they were not trained on sequences")
+        assert readout
+        self._readout = readout
+        self._by_step = replace(network, readout_mode="steps", readout_time=None)
+
+    def respond(self, batch: Batch) -> Outputs:
+        inputs = _dense(batch)
+        readout = self._readout
+        if readout.at is not None:
+            inputs = torch.nn.functional.pad(inputs, (0, 0, 0, max(0, readout.at + 1 - inputs.shape[2])))
+        outputs = simulated_outputs(self._by_step, inputs, self.engine)
+        if readout.at is not None:
+            return Outputs(outputs[:, :, readout.at])
+        if readout.mode == "steps":
+            return Outputs(outputs)
+        assert batch.lengths is not None
+        return Outputs((outputs * step_shares(outputs, readout.mode, batch.lengths)).sum(2))
+
+
+class Stream(Responder):
+    """Gives a readout's outputs at each step, on the CPU. Each batch continues the trials of the batch before."""
+
+    def __init__(self, network: Network, backend: str) -> None:
+        from spiketorch.nn.conversion import from_network  # other run folders open without the modules
+
+        self.engine = engine_for(network, backend, "cpu")
+        self._layers: list[Any] = list(from_network(network, backend=backend).eval())
+        self.reset()
+
+    def reset(self) -> None:
+        """Let the next batch begin new trials."""
+        self._states: list[Any] = [None] * len(self._layers)
+
+    @torch.no_grad()
+    def respond(self, batch: Batch) -> Outputs:
+        values = _dense(batch)[0].to(self.engine.dtype)
+        for index, layer in enumerate(self._layers):
+            result = layer.run(values, self._states[index])
+            values = result.outputs
+            self._states[index] = result.state
+        return Outputs(values)
