@@ -1,6 +1,6 @@
 """Measures across runs: their means and standard errors."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Collection, Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ Arrays = Mapping[str, np.ndarray]
 LAST_EPOCHS = 100  # the last epochs, over which errors are averaged
 AVERAGED = {"ste": "STE", "le": "LE", "solved": "solved", "matched": "matched"}  # over them, as in the paper
 BEST_EPOCH = "best_epoch"  # with a validation set, this curve says which epoch's network each run has kept
+FILE_ONLY = "file_only_measures"  # this array names the measures that are stored, but not shown
 
 
 class Estimate(NamedTuple):
@@ -85,10 +86,22 @@ def by_side(scores: Arrays, measure: str, runs: int | None = None) -> list[str]:
     ]
 
 
-def for_display(record: Mapping[str, T]) -> dict[str, T]:
-    """Leave out the paper's LE where an accuracy says the same. Files keep both."""
-    hidden = ("le", "le_se", "solved", "solved_se") if "test_accuracy" in record else ()
-    return {name: each for name, each in record.items() if name not in hidden}
+def file_only(arrays: Arrays) -> list[str]:
+    """Return the names of the measures that are not shown. Bare curves do not state them, and show any accuracy."""
+    if FILE_ONLY in arrays:
+        return arrays[FILE_ONLY].tolist()
+    return ["le", "solved"] if "test_accuracy" in arrays else []
+
+
+def without(record: Mapping[str, T], names: Collection[str]) -> dict[str, T]:
+    """Leave some measures and their standard errors out of a record."""
+    return {name: each for name, each in record.items() if name.removesuffix("_se") not in names}
+
+
+def probe_scores(arrays: Arrays) -> dict[str, np.ndarray]:
+    """Return each measure of the tests at the jitters in `probe_jitter`, as `[..., runs, jitters]`."""
+    probes = {name.removeprefix("probe_"): each for name, each in arrays.items() if name.startswith("probe_")}
+    return without(probes, ["jitter"])
 
 
 def error_name(curves: Container[str]) -> str:

@@ -1,5 +1,6 @@
 """The listeners that get each block of a job on rank 0: the checkpoint, TensorBoard, and the progress bar."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from spiketorch.jobs.blocks import Block
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.resuming import data_checksum
 from spiketorch.report.board import Board
-from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, for_display
+from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, without
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, RunFolder, as_yaml
 from spiketorch.training.history import History
@@ -50,8 +51,9 @@ class TensorBoardLog:
     writes nothing for the first, empty block, since a run's first file must be its checkpoint.
     """
 
-    def __init__(self, folder: RunFolder, plan: Plan, epoch: int) -> None:
-        self.board, self._epoch = Board(folder.path / "tensorboard", epoch, as_yaml(plan.settings)), epoch
+    def __init__(self, folder: RunFolder, plan: Plan, epoch: int, hidden: Collection[str]) -> None:
+        self.board = Board(folder.path / "tensorboard", epoch, as_yaml(plan.settings), hidden)
+        self._epoch = epoch
         self._runs = plan.real_runs
 
     def add(self, block: Block) -> None:
@@ -66,14 +68,17 @@ class TensorBoardLog:
 class Progress:
     """Shows a progress bar with the latest means."""
 
-    def __init__(self, plan: Plan, epoch: int) -> None:
+    def __init__(self, plan: Plan, epoch: int, hidden: Collection[str]) -> None:
+        self._hidden = [*hidden, BEST_EPOCH]
         self._runs = plan.real_runs
         self.bar = tqdm(total=plan.run.epochs, initial=epoch, unit="epoch", disable=None, leave=False)
 
     def add(self, block: Block) -> None:
-        shown = {name: each for name, each in block.curves.items() if each.ndim == 2 and name != BEST_EPOCH}
-        last = ((name, curve[-1, : self._runs]) for name, curve in for_display(shown).items() if len(curve))
-        self.bar.set_postfix_str(", ".join(f"{AVERAGED.get(name, name)} {row.mean():.3f}" for name, row in last), False)
+        shown = without(block.curves, self._hidden)
+        means = {name: each[-1, : self._runs].mean() for name, each in shown.items() if each.ndim == 2 and len(each)}
+        self.bar.set_postfix_str(
+            ", ".join(f"{AVERAGED.get(name, name)} {mean:.3f}" for name, mean in means.items()), False
+        )
         self.bar.update(curve_shape(block.curves)[0])
 
 
@@ -85,8 +90,13 @@ class Listeners(NamedTuple):
     progress: Progress
 
     @classmethod
-    def of(cls, folder: RunFolder, plan: Plan, saved: Checkpoint | None, step_checksum: int) -> "Listeners":
+    def of(
+        cls, folder: RunFolder, plan: Plan, saved: Checkpoint | None, step_checksum: int, hidden: Collection[str]
+    ) -> "Listeners":
+        """The measures in `hidden` are saved, but not shown."""
         epoch = saved.epoch if saved else 0
         return cls(
-            TensorBoardLog(folder, plan, epoch), Checkpoints(folder, plan, saved, step_checksum), Progress(plan, epoch)
+            log=TensorBoardLog(folder, plan, epoch, hidden),
+            checkpoints=Checkpoints(folder, plan, saved, step_checksum),
+            progress=Progress(plan, epoch, hidden),
         )

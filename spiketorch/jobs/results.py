@@ -1,6 +1,5 @@
 """Writes the results of a finished training to its folder: arrays, figures, tables and the summary."""
 
-import dataclasses
 import platform
 import sys
 
@@ -8,29 +7,33 @@ import numpy as np
 
 import spiketorch
 from spiketorch.checks import Settings
+from spiketorch.jobs import probes
 from spiketorch.jobs.listeners import Listeners
-from spiketorch.jobs.plan import NoiseSettings, Plan
+from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.model.cost import COSTS
 from spiketorch.report.tables import as_csv, as_rows, with_errors
 from spiketorch.statistics import (
     BEST_EPOCH,
+    FILE_ONLY,
     Arrays,
     Estimate,
     curve_shape,
     error_name,
     estimate_columns,
+    file_only,
     final_scores,
     first_runs,
     main_measure,
     measure_names,
     sweep_cells,
+    without,
 )
 from spiketorch.store.networks import as_arrays
 from spiketorch.store.run_folder import RunFolder, write_all
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.training import costs, health
-from spiketorch.training.trainer import Trainer, make_tester
+from spiketorch.training.trainer import Trainer
 
 _Gathered = tuple[Settings, Arrays]  # the arrays that all runs share, and those with a part for each run
 
@@ -48,6 +51,7 @@ def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
     shared |= task.figure_arrays(evaluation) | settings
     shared |= {
         "kind": "run",
+        FILE_ONLY: np.array(trainer.file_only_measures, str),
         "record": np.array(plan.run.record, int),
         "raster_patterns": patterns,
         "raster_names": task.example_names(patterns),
@@ -56,7 +60,8 @@ def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
     if plan.swept:
         shared |= {"sweep_names": plan.swept, "sweep_values": np.array([cell.values for cell in plan.cells], float)}
     if plan.noise.probe_jitter:
-        shared["probe_jitter"], by_run["probe_le"] = plan.noise.probe_jitter, _probe(plan.noise, trainer)
+        shared["probe_jitter"] = plan.noise.probe_jitter
+        by_run |= probes.probe_arrays(plan.noise, trainer, evaluation.network)
     return {name: np.asarray(value) for name, value in shared.items()}, ranks.gather(by_run)
 
 
@@ -66,26 +71,26 @@ def write_results(
     """Analyse the training, write the run folder's results, and return the summary."""
     log, checkpoints, progress = listeners
     progress.bar.close()
-    (shared, by_run), curves = gathered, checkpoints.history.curves
+    shared, by_run = gathered
+    curves = checkpoints.history.curves
     shared |= {"measures": measure_names(curves)}
-    own, runs = trainer.task.analysis(curves | shared | dict(by_run)), plan.real_runs
-    controls = runs < curve_shape(curves)[1]
-    arrays = (
-        first_runs(curves, runs) | shared | {name: each[: runs if controls else None] for name, each in by_run.items()}
-    )
+    own = trainer.task.analysis(curves | shared | dict(by_run))
+    runs = plan.real_runs
+    has_controls = runs < curve_shape(curves)[1]
+    of_real_runs = {name: each[:runs] for name, each in by_run.items()} if has_controls else dict(by_run)
+    arrays = first_runs(curves, runs) | shared | of_real_runs
     found = Analysis(figures=() if trainer.task.shape().sequences else ("spikes",))  # those have figures of their own
     found |= _training_summary(arrays, checkpoints.seconds) | _best_epochs(arrays, plan.run.epochs) | own
-    found |= costs.analysis(arrays) | _robustness(arrays) | _sweep(arrays)
+    found |= costs.analysis(arrays) | probes.analysis(arrays) | _sweep(arrays)
     found |= health.analysis(arrays, trainer.method, trainer.chain)
     estimates = estimate_columns({name: Estimate.of(each) for name, each in found.scores.items()})
     summary = found.summary | estimates | run_info | {"report": found.lines, "versions": versions()}
     pictures = write_analysis(folder, arrays, found)
     log.board.add_sweep(arrays)
-    log.board.add_scalars(
-        max(0, checkpoints.history.epochs - 1), {f"cost/{name}": arrays[name].mean() for name in COSTS}
-    )
+    last_epoch = max(0, checkpoints.history.epochs - 1)
+    log.board.add_scalars(last_epoch, {f"cost/{name}": arrays[name].mean() for name in COSTS})
     for name in own.figures:
-        log.board.add_picture(name, max(0, checkpoints.history.epochs - 1), pictures[f"{name}.png"])
+        log.board.add_picture(name, last_epoch, pictures[f"{name}.png"])
     folder.write_summary(summary)
     return summary
 
@@ -107,15 +112,15 @@ def _training_summary(arrays: Arrays, seconds: float) -> Analysis:
     if "le" in arrays:
         summary |= estimate_columns(dict.fromkeys(("ste", "le", "solved"), Estimate(np.nan, np.nan)))
         summary["solved_at_end"] = float((arrays["le"][-1] == 0).mean()) if epochs else None
-    delays = any(name.startswith("learned_delays") for name in arrays)
+    figures = {
+        "learning_curves": epochs > 0,
+        "recorded": epochs > 0 and len(arrays["record"]) > 0,
+        "delays": any(name.startswith("learned_delays") for name in arrays),
+    }
     return Analysis(
         scores=final_scores(arrays),
         summary=summary,
-        figures=(
-            *["learning_curves"][:epochs],
-            *["recorded"][: epochs * len(arrays["record"])],
-            *["delays"] * delays,
-        ),
+        figures=tuple(name for name, is_drawn in figures.items() if is_drawn),
         lines=(f"Trained {runs} networks for {epochs} epochs in {seconds:.2f} s.",),
     )
 
@@ -133,40 +138,24 @@ def _best_epochs(arrays: Arrays, max_epochs: int) -> Analysis:
     )
 
 
-def _robustness(arrays: Arrays) -> Analysis:
-    if "probe_le" not in arrays:
-        return Analysis()
-    tests = zip(arrays["probe_jitter"].tolist(), arrays["probe_le"].T, strict=True)
-    rows = [{"jitter": jitter} | estimate_columns({"le": Estimate.of(le)}) for jitter, le in tests]
-    return Analysis(summary={"probe": rows}, figures=("jitter",), lines=(with_errors(rows),))
-
-
 def _sweep(arrays: Arrays) -> Analysis:
     cells: list[Settings] = [values | estimate_columns(each) for values, each in sweep_cells(arrays)]
     if not cells or not curve_shape(arrays)[0]:
         return Analysis(summary={"sweep": cells} if cells else {})
-    lines = ("Cells of the sweep:", with_errors(cells))
+    shown = [without(cell, file_only(arrays)) for cell in cells]
+    lines = ("Cells of the sweep:", with_errors(shown))
     if len(cells) > 10:
-        best = sorted(cells, key=lambda cell: _rank(cell, main_measure(arrays)))[:10]
+        best = sorted(shown, key=lambda cell: _rank(cell, main_measure(arrays)))[:10]
         lines = (f"The best 10 of {len(cells)} cells (all are in table.csv):", with_errors(best))
-    return Analysis(summary={"sweep": cells}, tables={"table": as_rows(cells)}, figures=("sweep",), lines=lines)
+    return Analysis(summary={"sweep": cells}, tables={"table": as_rows(shown)}, figures=("sweep",), lines=lines)
 
 
 def _rank(cell: Settings, main: str) -> tuple[float, float]:
     """Return the place of a sweep's cell among the others. If there is a validation set, that decides."""
-    if (name := main.replace("test_", "validation_")) != main and name in cell:
-        return -cell[name], cell.get("validation_loss", 0)
+    on_validation = main.replace("test_", "validation_")
+    if on_validation != main and on_validation in cell:
+        return -cell[on_validation], cell.get("validation_loss", 0)
     return cell.get("le", -cell[main]), cell[error_name(cell)]
-
-
-def _probe(settings: NoiseSettings, trained: Trainer) -> np.ndarray:
-    """Test the trained networks at each of `probe_jitter`, and return their mean LE `[runs, jitters]`."""
-    network, means = trained.network, []
-    for jitter in settings.probe_jitter:
-        noise = dataclasses.replace(settings.test, jitter=jitter)
-        tester = make_tester(network, trained.task, trained.engine, noise)
-        means.append(np.mean([tester.measures(draw)["le"] for draw in range(settings.probe_repeats)], 0))
-    return np.stack(means, 1)
 
 
 def versions() -> dict[str, str]:

@@ -18,6 +18,7 @@ import numpy as np
 
 from spiketorch.checks import Settings, checked, require
 from spiketorch.io.options import LIST_SETTINGS, PATH_SETTINGS
+from spiketorch.jobs import probes
 from spiketorch.jobs.batch import run_batch
 from spiketorch.jobs.memory import require_memory
 from spiketorch.jobs.named_classes import require_trusted
@@ -27,7 +28,7 @@ from spiketorch.jobs.ranks import Ranks, init_ranks
 from spiketorch.jobs.results import write_analysis
 from spiketorch.jobs.resuming import is_started, merge_settings, require_same, stored_settings
 from spiketorch.report.tables import as_rows, with_errors
-from spiketorch.statistics import Estimate, estimate_columns, final_scores
+from spiketorch.statistics import FILE_ONLY, Estimate, estimate_columns, file_only, final_scores, probe_scores, without
 from spiketorch.store.run_folder import RunFolder
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
 from spiketorch.tasks.analysis import Analysis
@@ -124,24 +125,41 @@ def _begin(folder: RunFolder, settings: Settings) -> None:
 
 
 def _compare(folder: RunFolder, name: str, values: list[Any], plans: list[Plan], summaries: list[Settings]) -> Settings:
-    parts = [RunFolder(Path(plan.run.out)) for plan in plans]  # read one at a time, since each may be large
-    each = [final_scores(part.read_results()) for part in parts]
-    scores = {
-        measure: np.array([part[measure] for part in each]) for measure in each[0] if all(measure in x for x in each)
-    }
+    parts = [RunFolder(Path(plan.run.out)) for plan in plans]
+    scores, shared = _stacked_results(parts)
     found = Analysis(scores=scores, figures=("series",) if scores else ())
     found |= plans[0].task.compare_series(name, map(RunFolder.read_results, parts))
-    if jitters := plans[0].noise.probe_jitter:
-        tests = [{name: value} | test for value, part in zip(values, summaries, strict=True) for test in part["probe"]]
-        errors = {"probe_le": [part.read_results()["probe_le"] for part in parts], "probe_jitter": jitters}
-        found |= Analysis(arrays=errors, summary={"probe": tests}, figures=("jitter",), lines=(with_errors(tests),))
-    rows = [
-        {name: value} | estimate_columns({k: Estimate.of(v[i]) for k, v in found.scores.items()})
-        for i, value in enumerate(values)
-    ]
-    arrays = {"kind": "series", "series_name": name, "series_values": values, "measures": list(scores)} | found.scores
-    write_analysis(folder, arrays, found | Analysis(tables={"table": as_rows(rows)}))
+    found |= probes.analysis(shared, [{name: value} for value in values])
+    rows = []
+    for part, value in enumerate(values):
+        estimates = {measure: Estimate.of(each[part]) for measure, each in found.scores.items()}
+        rows.append({name: value} | estimate_columns(estimates))
+    shown = [without(row, file_only(shared)) for row in rows]
+    arrays = {"kind": "series", "series_name": name, "series_values": values, "measures": list(scores)}
+    write_analysis(folder, arrays | found.scores | shared, found | Analysis(tables={"table": as_rows(shown)}))
     summary = {key: summaries[-1][key] for key in ("runs", "epochs", "backend", "device", "versions")} | found.summary
-    summary |= {"train_seconds": sum(part["train_seconds"] for part in summaries), "series": rows}
-    folder.write_summary(summary := summary | {"report": [with_errors(rows), *found.lines]})
+    summary |= {
+        "train_seconds": sum(part["train_seconds"] for part in summaries),
+        "series": rows,
+        "report": [with_errors(shown), *found.lines],
+    }
+    folder.write_summary(summary)
     return summary
+
+
+def _stacked_results(parts: list[RunFolder]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return the final scores `[parts, runs]`, and the arrays that the series takes over: those of any probes too."""
+    scores = []
+    probed = []
+    for part in parts:
+        arrays = part.read_results()  # one at a time, since each may be large
+        scores.append(final_scores(arrays))
+        probed.append({f"probe_{measure}": each for measure, each in probe_scores(arrays).items()})
+    shared = {name: arrays[name] for name in (FILE_ONLY, "probe_jitter") if name in arrays}
+    return _stacked(scores), shared | _stacked(probed)
+
+
+def _stacked(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Stack the arrays that all parts have."""
+    names = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: np.array([part[name] for part in parts]) for name in names}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from spiketorch.kernels.bptt.protocol import StepTargets
 
 Measures = dict[str, np.ndarray]
+_LOGICAL_ERRORS = "le", "solved"  # the paper's LE, and whether that is 0
 _WORSE = 3  # a run has diverged if its loss is so many times that of a guess
 
 
@@ -29,12 +30,24 @@ class ErrorSums(NamedTuple):
     def patterns(self) -> np.ndarray:
         return self.chosen.sum(1)
 
+    # With a target for each step, the kernels put other sums in these two places.
+
+    @property
+    def squared_errors(self) -> np.ndarray:
+        return self.wrong
+
+    @property
+    def labelled_steps(self) -> np.ndarray:
+        return self.mistimed
+
 
 Sides = Mapping[str, ErrorSums]
 """The sums of "train", of any "validation", and of "test". Without held-out patterns, the first is also the last."""
 
 
 class Loss(Protocol):
+    error_counts: ClassVar[tuple[str, ...]] = ()  # those of its measures that count the wrong patterns
+
     def measures(self, sides: Sides) -> Measures:
         """Return the curves, with the main measure last."""
 
@@ -64,6 +77,8 @@ class TargetTrains(Loss):
     has_tolerance: bool
     has_split: bool
 
+    error_counts: ClassVar[tuple[str, ...]] = _LOGICAL_ERRORS
+
     def measures(self, sides: Sides) -> Measures:
         tested = sides["test"]
         curves = {"ste": tested.distance * self.dt / self.tau_c, "le": tested.wrong.astype(np.int32)}
@@ -82,6 +97,8 @@ class CrossEntropy(Loss):
 
     classes: int
 
+    error_counts: ClassVar[tuple[str, ...]] = _LOGICAL_ERRORS
+
     def measures(self, sides: Sides) -> Measures:
         return _mean_losses(sides) | {"le": sides["test"].wrong.astype(np.int32)} | _accuracies(sides)
 
@@ -95,8 +112,10 @@ class StepCrossEntropy(CrossEntropy):
 
     labels: np.ndarray = field(repr=False)  # [patterns, time], int32. -1 for none
 
+    error_counts: ClassVar[tuple[str, ...]] = ()
+
     def measures(self, sides: Sides) -> Measures:
-        shares = {f"{name}_accuracy": 1 - wrong / steps.clip(1) for name, (_, _, wrong, steps, _) in sides.items()}
+        shares = {f"{name}_accuracy": 1 - side.wrong / side.labelled_steps.clip(1) for name, side in sides.items()}
         return _mean_losses(sides) | shares
 
     def step_targets(self, rows: Tensor, dtype: torch.dtype) -> StepTargets:
@@ -120,7 +139,7 @@ class SquaredError(Loss):
         return (squares - total**2 / count.clip(1)).sum(1).clip(1e-30)
 
     def measures(self, sides: Sides) -> Measures:
-        shares = {f"{name}_r2": 1 - errors / self._scatter(chosen) for name, (chosen, _, errors, *_) in sides.items()}
+        shares = {f"{name}_r2": 1 - side.squared_errors / self._scatter(side.chosen) for name, side in sides.items()}
         return _mean_losses(sides) | shares
 
     def diverged(self, measures: Measures, tested: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ def reproduction_figures(arrays: Arrays) -> NamedFigures:
         title = f"{words}: mean of {ste['xor'].shape[1]} runs, with its standard error"
         yield f"curves_{network}", _curves(ste, le, title)
     title = f"XOR, 20 hidden neurons, {reading}: run {{}}"
-    yield from recorded(arrays, arrays["ste_hidden20_xor"], arrays["le_hidden20_xor"], title)
+    yield from recorded(arrays, {name: arrays[f"{name}_hidden20_xor"] for name in ("ste", "le")}, title)
 
 
 def _curves(ste: Mapping[str, np.ndarray], le: Mapping[str, np.ndarray], title: str) -> Figure:

@@ -2,24 +2,27 @@
 
 import functools
 import io
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from spiketorch.report import event_files as events
-from spiketorch.statistics import Arrays, curve_shape, error_name, measures, sweep_cells
+from spiketorch.statistics import Arrays, curve_shape, error_name, measures, sweep_cells, without
 
 _COLOURS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
 _RASTER_ROWS, _RASTER_COLUMNS = 40, 400  # at most, for a layer and for a trial
 
 
 class Board:
-    """Writes one run's TensorBoard events, from `epoch` on."""
+    """Writes one run's TensorBoard events, from `epoch` on. It leaves out the measures in `hidden`."""
 
-    def __init__(self, folder: Path, epoch: int, settings: str) -> None:
-        self._folder, self._epoch, self._settings = folder, epoch, settings
+    def __init__(self, folder: Path, epoch: int, settings: str, hidden: Collection[str]) -> None:
+        self._folder = folder
+        self._epoch = epoch
+        self._settings = settings
+        self._hidden = hidden
 
     @functools.cached_property
     def _file(self) -> events.EventFile:
@@ -28,13 +31,14 @@ class Board:
         return file
 
     def add_epochs(self, first: int, curves: Arrays) -> None:
-        means = {_tag(name): each.mean(1).tolist() for name, each in measures(curves).items()}
+        means = {_tag(name): each.mean(1).tolist() for name, each in without(measures(curves), self._hidden).items()}
         rows = (dict(zip(means, row, strict=True)) for row in zip(*means.values(), strict=True))
         self._file.write(enumerate(map(events.scalars, rows), first))
 
     def add_snapshot(self, step: int, curves: Arrays, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
         """Write histograms of the runs' last errors and of the arrays in `sample`, and a raster plot."""
-        spreads = {f"spread/{name}": curves[name][-1] for name in (error_name(curves), "le") if name in curves}
+        shown = without(measures(curves), self._hidden)
+        spreads = {f"spread/{name}": shown[name][-1] for name in (error_name(curves), "le") if name in shown}
         rates = {f"{tag}/mean": float(each.mean()) for tag, each in sample.items() if tag.startswith("rates/")}
         values = [events.histogram(tag, each) for tag, each in (spreads | dict(sample)).items()]
         values += [*events.scalars(rates), events.image("raster", _raster(rasters))]
@@ -54,7 +58,8 @@ class Board:
         epochs, _ = curve_shape(arrays)
         for number, (values, estimates) in enumerate(sweep_cells(arrays) if epochs else ()):
             name = f"cell_{number:03}"
-            final = events.scalars({f"final/{measure}": each.mean for measure, each in estimates.items()})
+            shown = without(estimates, self._hidden)
+            final = events.scalars({f"final/{measure}": each.mean for measure, each in shown.items()})
             file = events.EventFile(self._folder / name, purge_step=0)
             file.write([(0, hparams_pb(values, trial_id=name).value), (epochs - 1, final)])
 

@@ -95,12 +95,12 @@ def capacity(loads: np.ndarray, best: np.ndarray, last: np.ndarray, level: float
     return figure
 
 
-def robustness(jitters: np.ndarray, errors: Mapping[str, np.ndarray]) -> Figure:
-    """Plot LE against the test jitter, with a curve for each named array `[runs, jitters]`."""
+def robustness(jitters: np.ndarray, measure: str, scores: Mapping[str, np.ndarray]) -> Figure:
+    """Plot a measure against the test jitter, with a curve for each named array `[runs, jitters]`."""
     figure, axes = panels(1, 1, (5.6, 3.9))
-    for index, (label, values) in enumerate(errors.items()):
+    for index, (label, values) in enumerate(scores.items()):
         _points(axes[0, 0], jitters, values.T, index, label)
-    axes[0, 0].set(xlabel="Test jitter, standard deviation (ms)", ylabel=LABELS["le"], ylim=(0, None))
+    axes[0, 0].set(xlabel="Test jitter, standard deviation (ms)", ylabel=LABELS.get(measure, measure), ylim=(0, None))
     axes[0, 0].set_title(f"Mean of {len(values)} runs, with its standard error", fontsize=11)
     axes[0, 0].legend(frameon=False)
     return figure

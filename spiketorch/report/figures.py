@@ -9,16 +9,27 @@ from matplotlib.lines import Line2D
 from spiketorch.checks import require
 from spiketorch.model.network import Network, chain_of
 from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, clip_top, panels, plot_mean
-from spiketorch.statistics import BEST_EPOCH, Arrays, curve_shape, error_name, for_display, main_measure, measures
+from spiketorch.statistics import (
+    BEST_EPOCH,
+    Arrays,
+    curve_shape,
+    error_name,
+    file_only,
+    main_measure,
+    measures,
+    without,
+)
 from spiketorch.tasks.task import Task, example_trials
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
+_SHORT_LABELS = {"ste": "STE", "le": "LE (patterns)"}
 _SHARED_LABELS = {"test_loss": "Loss", "test_accuracy": "Accuracy", "test_r2": "R²"}
 
 
 def plot_curves(curves: Arrays) -> Figure:
     """Plot the learning curves: STE or the loss, any LE, and the main measure, as means with standard errors."""
-    shown, last = for_display(measures(curves)), main_measure(curves)
+    shown = without(measures(curves), file_only(curves))
+    last = main_measure(curves)
     names = [name for name in (error_name(curves), "le", last) if name in shown]
     figure, axes = panels(1, len(names), (11, 3.4), layout=None)  # fixed margins halve the time to draw
     figure.subplots_adjust(left=0.075, right=0.98, bottom=0.15, top=0.85, wspace=0.3)
@@ -110,19 +121,23 @@ def _enlarged(ste: np.ndarray) -> tuple[int, int]:
 
 
 def single_network(
-    ste: np.ndarray, le: np.ndarray, outputs: np.ndarray, targets: np.ndarray, labels: np.ndarray, dt: float, title: str
+    curves: Arrays, outputs: np.ndarray, targets: np.ndarray, labels: np.ndarray, dt: float, title: str
 ) -> Figure:
-    """Plot the paper's figure of one network, for the first neuron of `outputs` `[epochs, patterns, time, neurons]`."""
+    """Plot the paper's figure of one network, for the first neuron of `outputs` `[epochs, patterns, time, neurons]`.
+
+    `curves` has `ste` and one more measure, each `[epochs]`.
+    """
+    ste = curves["ste"]
     epochs = np.arange(len(ste))
     first, last = _enlarged(ste)
     figure = Figure((9, 8), layout="constrained")
     axes = figure.subplot_mosaic("ab;cd;ee", height_ratios=[1, 0.8, 1.8])
     figure.suptitle(title, fontsize=11)
-    for whole, enlarged, name, curve in (("a", "b", "STE", ste), ("c", "d", "LE (patterns)", le)):
+    for whole, enlarged, (name, curve) in zip("ac", "bd", curves.items(), strict=True):
         for panel, part in ((whole, slice(None)), (enlarged, slice(first, last + 1))):
             axes[panel].plot(epochs[part], curve[part], color=BLUE, linewidth=0.7, clip_on=panel == "a", zorder=3)
-            axes[panel].set(ylabel=name, ylim=(0, max(1, 1.05 * curve[part].max())))
-            axes[panel].locator_params("y", integer=name != "STE")
+            axes[panel].set(ylabel=_SHORT_LABELS.get(name) or LABELS[name], ylim=(0, max(1, 1.05 * curve[part].max())))
+            axes[panel].locator_params("y", integer=name == "le")
         axes[whole].axvspan(first, last, color="0.92", linewidth=0)
     if ste.max() > 20 > np.median(ste):
         clip_top(axes["a"], 20, ste.max())

@@ -2,22 +2,22 @@
 
 from collections.abc import Callable, Iterator
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from spiketorch.report import comparisons, figures, sequence_figures
 from spiketorch.report.style import render
-from spiketorch.statistics import Arrays, error_name, main_measure, numbered_arrays
+from spiketorch.statistics import Arrays, error_name, file_only, main_measure, numbered_arrays, probe_scores, without
 
 NamedFigures = Iterator[tuple[str, Figure]]
 
 
 def _jitter(arrays: Arrays) -> Figure:
-    errors = arrays["probe_le"]
+    probes = probe_scores(arrays)
+    measure = next(iter(without(probes, file_only(arrays)) or probes))  # runs up to format 3 probed only LE
+    scores = probes[measure]
     parts = [f"{arrays['series_name']}={value:g}" for value in arrays.get("series_values", ())] or ["trained networks"]
-    return comparisons.robustness(
-        arrays["probe_jitter"], dict(zip(parts, errors.reshape(-1, *errors.shape[-2:]), strict=True))
-    )
+    by_part = dict(zip(parts, scores.reshape(-1, *scores.shape[-2:]), strict=True))
+    return comparisons.robustness(arrays["probe_jitter"], measure, by_part)
 
 
 def _spikes(arrays: Arrays) -> Figure:
@@ -51,19 +51,25 @@ _FIGURES: dict[str, Callable[[Arrays], Figure]] = {
 
 def run_figures(arrays: Arrays) -> NamedFigures:
     for name in arrays["figures"].tolist():
-        yield from (
-            recorded(arrays, arrays["ste"], arrays["le"], "Run {}")
-            if name == "recorded"
-            else [(name, _FIGURES[name](arrays))]
-        )
+        if name == "recorded":
+            second = main_measure(arrays) if "le" in file_only(arrays) else "le"
+            yield from recorded(arrays, {each: arrays[each] for each in ("ste", second)}, "Run {}")
+        else:
+            yield name, _FIGURES[name](arrays)
 
 
-def recorded(arrays: Arrays, ste: np.ndarray, le: np.ndarray, title: str) -> NamedFigures:
-    """Yield a figure for each run whose output spikes were recorded."""
-    targets, labels, dt = arrays["targets"], arrays["labels"], float(arrays["dt"])
+def recorded(arrays: Arrays, curves: Arrays, title: str) -> NamedFigures:
+    """Yield a figure for each run whose output spikes were recorded, with two `curves` `[epochs, runs]`."""
+    targets = arrays["targets"]
     for index, run in enumerate(arrays["record"]):
-        outputs, own = arrays["output_spikes"][:, index], targets[run % len(targets)]
-        figure = figures.single_network(ste[:, run], le[:, run], outputs, own, labels, dt=dt, title=title.format(run))
+        figure = figures.single_network(
+            {name: curve[:, run] for name, curve in curves.items()},
+            outputs=arrays["output_spikes"][:, index],
+            targets=targets[run % len(targets)],
+            labels=arrays["labels"],
+            dt=float(arrays["dt"]),
+            title=title.format(run),
+        )
         yield f"run_{run}", figure
 
 

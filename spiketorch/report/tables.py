@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from spiketorch.statistics import Estimate, for_display
+from spiketorch.statistics import Estimate
 
 
 def _escape_formula(cell: Any) -> Any:
@@ -38,10 +38,10 @@ def with_errors(records: Sequence[Mapping[str, Any]]) -> str:
     """Format records as a Markdown table in which each measure shares a column with its standard error."""
 
     def cell(row: Mapping[str, Any], name: str) -> str:
-        error = row.get(f"{name}_se")
-        return (
-            str(Estimate(row[name], math.nan if error is None else error)) if f"{name}_se" in row else f"{row[name]:g}"
-        )
+        if f"{name}_se" not in row:
+            return f"{row[name]:g}"
+        error = row[f"{name}_se"]
+        return str(Estimate(row[name], math.nan if error is None else error))
 
-    shown = [name for name in for_display(records[0]) if not name.endswith("_se")]
+    shown = [name for name in records[0] if not name.endswith("_se")]
     return as_markdown([{name: cell(row, name) for name in shown} for row in records])

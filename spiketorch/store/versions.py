@@ -130,7 +130,7 @@ def _settings_3_to_4(settings: Settings) -> Settings:
 
 
 def _arrays_3_to_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Version 4 added the names of the networks' parameters, and the kind of any codec."""
+    """Version 4 added the names of the networks' parameters, the kind of any codec, and the measures not to show."""
     names = []
     for name in arrays:
         if found := re.fullmatch(r"(weights|bias|recurrent_weights|learned_delays)_(\d+)", name):
@@ -141,6 +141,9 @@ def _arrays_3_to_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for name, kind in (("encoder_clock", "trials"), ("sequence_x_name", "sequences"), ("signal_names", "signal")):
         if name in arrays:
             added["codec"] = np.array(kind)
+    if arrays["kind"] == "run":
+        is_split = "le" in arrays and "held_out" in arrays
+        added["file_only_measures"] = np.array(["le", "solved"] if is_split else [], str)
     return arrays | added
 
 

@@ -241,6 +241,13 @@ class Task:
         """Return curves that follow those of the loss. `tested` covers the held-out patterns, or all if none are."""
         return {}
 
+    def file_only_measures(self, loss: Loss) -> tuple[str, ...]:
+        """Name the measures that `results.npz` and `summary.json` keep, but no table, figure or TensorBoard shows.
+
+        With held-out patterns there is a test accuracy, which says the same as a count of wrong patterns.
+        """
+        return () if self.held_out is None else loss.error_counts
+
     def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the arrays to store: those that all runs share, and those with a part for each run."""
         shared = {"labels": self.labels.numpy(), "dt": self.dt, "tau_c": self.tau_c}

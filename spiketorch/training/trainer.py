@@ -53,6 +53,7 @@ class Trainer:
         self.method = method
         self.epoch = 0
         self.loss = task.loss(self.chain.readout)
+        self.file_only_measures = task.file_only_measures(self.loss)
         self._epochs = epochs
         self._sampler = Sampler(task)
         self._recording = len(record) > 0

@@ -17,7 +17,9 @@ def test_a_recorded_spike_is_drawn_at_its_epoch_and_time():
     outputs = np.zeros((40, 4, 120, 1), bool)
     outputs[20, 3, 50] = outputs[25, 0, 70] = True
     curve = np.arange(40.0)
-    figure = figures.single_network(curve, curve, outputs, outputs[0, :2], np.array([0, 1, 1, 0]), 0.5, "")
+    figure = figures.single_network(
+        {"ste": curve, "le": curve}, outputs, outputs[0, :2], np.array([0, 1, 1, 0]), 0.5, ""
+    )
     assert figure.axes[-1].lines[0].get_xydata().tolist() == [[20, 25], [25, 35]]
 
 

@@ -1,0 +1,43 @@
+"""Tests trained networks at each of the jitters in `noise.probe_jitter`."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from spiketorch.checks import Settings
+from spiketorch.jobs.plan import NoiseSettings
+from spiketorch.model.network import Network
+from spiketorch.report.tables import with_errors
+from spiketorch.statistics import Arrays, Estimate, estimate_columns, file_only, probe_scores, without
+from spiketorch.tasks.analysis import Analysis
+from spiketorch.training.trainer import Trainer, make_tester
+
+
+def probe_arrays(settings: NoiseSettings, trainer: Trainer, network: Network) -> dict[str, np.ndarray]:
+    """Return the mean LE `[runs, jitters]` of the trainer's `network`. Where LE is not shown, add the accuracy."""
+    names = ["le", "test_accuracy"] if "le" in trainer.file_only_measures else ["le"]
+    means: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    for jitter in settings.probe_jitter:
+        tester = make_tester(network, trainer.task, trainer.engine, dataclasses.replace(settings.test, jitter=jitter))
+        tests = [tester.measures(draw) for draw in range(settings.probe_repeats)]
+        for name in names:
+            means[name].append(np.mean([test[name] for test in tests], 0))
+    return {f"probe_{name}": np.stack(each, 1) for name, each in means.items()}
+
+
+def analysis(arrays: Arrays, parts: Sequence[Settings] = ({},)) -> Analysis:
+    """Tabulate the probes. Those of a series are `[parts, runs, jitters]`, and `parts` has each one's setting."""
+    probes = probe_scores(arrays)
+    if not probes:
+        return Analysis()
+    jitters = arrays["probe_jitter"].tolist()
+    probes = {name: each.reshape(len(parts), -1, len(jitters)) for name, each in probes.items()}
+    rows = []
+    for part, setting in enumerate(parts):
+        for column, jitter in enumerate(jitters):
+            estimates = {name: Estimate.of(each[part, :, column]) for name, each in probes.items()}
+            rows.append(setting | {"jitter": jitter} | estimate_columns(estimates))
+    hidden = file_only(arrays) if len(probes) > 1 else ()  # runs up to format 3 probed only LE
+    table = with_errors([without(row, hidden) for row in rows])
+    return Analysis(summary={"probe": rows}, figures=("jitter",), lines=(table,))
