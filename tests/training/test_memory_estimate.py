@@ -1,6 +1,10 @@
 import pytest
 
 import spiketorch as st
+from spiketorch.learning.method import Method
+from spiketorch.model.network import chain_of
+from spiketorch.training.learner import choose_learner
+from tests import samples
 
 TASK = st.Logic().draw(100)
 
@@ -18,3 +22,19 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(call, words):
     with pytest.raises(st.InputError, match="GB of memory") as refusal:
         call()
     assert words in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("spec", "is_local"),
+    [
+        (st.Logic(), True),
+        (st.Classification(spikes=samples.timed_trials()), True),
+        (st.Classification(spikes=samples.timed_trials(), validation_fraction=0.2), False),
+        (st.Decoding(spikes=samples.timed_trials(), dt=1), False),
+    ],
+)
+def test_the_estimate_before_drawing_is_for_the_learner_that_trains(spec, is_local):
+    task = spec.draw(2)
+    chain = chain_of(st.Architecture().draw(task))
+    expected = "local" if is_local else "gradient"
+    assert choose_learner(chain, Method(), spec.shape()) == choose_learner(chain, Method(), task.shape()) == expected
