@@ -76,7 +76,8 @@ def build(cls: type[T], section: str, values: Mapping[str, Any]) -> T:
 
 def checked(name: str, value: Any, kind: Any) -> Any:
     """Return `value` as the annotated type `kind`, or raise an error that names the setting."""
-    origin, arguments = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if origin in (Union, types.UnionType):  # always `X | None`
         return None if value is None else checked(name, value, arguments[0])
     if origin is Annotated:

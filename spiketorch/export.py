@@ -30,7 +30,8 @@ def _main() -> None:
 
     enable_gc()
     run = load_run(settings.model)
-    graph, name = to_nir(run.network, run=settings.run, dt=settings.dt), f"run_{settings.run}.nir"
+    graph = to_nir(run.network, run=settings.run, dt=settings.dt)
+    name = f"run_{settings.run}.nir"
     out = Path(settings.out).expanduser() if settings.out else run.folder / "nir"
     out = out if out.suffix and not out.is_dir() else out / name
     require(not out.exists(), f"{out} exists, and is not overwritten. Choose another out")

@@ -41,10 +41,8 @@ def _neuron_figure(target: str, fields: dict[str, Any], settings: _Settings) -> 
         f"neuron={target} must be one of {', '.join(BUILT_IN)}, or your_module.YourNeuron",
     )
     target = f"spiketorch.{BUILT_IN[target].__name__}" if target in BUILT_IN else target
-    neuron, steps = (
-        build_neuron(fields | {"_target_": target}),
-        round((settings.duration or 300 * settings.dt) / settings.dt),
-    )
+    neuron = build_neuron(fields | {"_target_": target})
+    steps = round((settings.duration or 300 * settings.dt) / settings.dt)
     require(
         max(1, len(settings.drive)) <= steps <= 10**5,
         f"duration has {steps:,} steps, but needs one for each value of drive, and at most 100,000",
@@ -75,11 +73,13 @@ def _main() -> None:
 
     enable_gc()
     if target is not None:
-        figures, default = _neuron_figure(str(target), fields, settings), Path("figures")
+        figures = _neuron_figure(str(target), fields, settings)
+        default = Path("figures")
     elif settings.data is not None:
         trials = read_for_preview(settings.data, settings)
         print(*describe(trials), sep="\n")
-        figures, default = preview(trials), Path("figures", short_name(settings.data))
+        figures = preview(trials)
+        default = Path("figures", short_name(settings.data))
     else:
         arrays = (folder := RunFolder(Path(str(settings.run)).expanduser())).read_results()
         figures = (reproduction_figures if arrays["kind"] == "reproduction" else run_figures)(arrays)

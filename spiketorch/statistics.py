@@ -31,7 +31,8 @@ class Estimate(NamedTuple):
 
 def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and its standard error across the last dimension."""
-    mean, runs = values.mean(-1, dtype=float), values.shape[-1]
+    mean = values.mean(-1, dtype=float)
+    runs = values.shape[-1]
     return mean, values.std(-1, ddof=1, dtype=float) / np.sqrt(runs) if runs > 1 else mean * np.nan
 
 
@@ -128,7 +129,8 @@ def sweep_cells(arrays: Arrays) -> list[tuple[dict[str, float], dict[str, Estima
     """Return the swept values and the final scores of each cell of a sweep. The runs of a cell are adjacent."""
     if "sweep_names" not in arrays:
         return []
-    names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]
+    names = arrays["sweep_names"].tolist()
+    values = arrays["sweep_values"]
     by_cell = {name: each.reshape(len(values), -1) for name, each in final_scores(arrays).items()}
     return [
         (dict(zip(names, row.tolist(), strict=True)), {name: Estimate.of(each[cell]) for name, each in by_cell.items()})

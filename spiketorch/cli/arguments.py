@@ -31,7 +31,8 @@ def parse_arguments(settings: type[T], usage: str | None, first: str | None = No
     for argument in sys.argv[1:]:
         name, equals, text = argument.partition("=")
         if first and not equals:
-            name, text = first, argument
+            name = first
+            text = argument
         require(equals or first, f"{argument} must have the form name=value. See --help")
         if (group := f"{name.partition('.')[0]}_fields") in fields and "." in name:
             values.setdefault(group, {})[name.partition(".")[2]] = _value(name, text, None)

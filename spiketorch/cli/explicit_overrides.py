@@ -32,7 +32,8 @@ def explicit_overrides(
     """
     if folders[0] != CONF:
         return set(given)
-    names, chosen = set(assignments(overrides)) - set(_GROUPS), presets(overrides)
+    names = set(assignments(overrides)) - set(_GROUPS)
+    chosen = presets(overrides)
     for group, name in chosen.items():
         file = _file(group, name, folders)
         if stored.get("presets", {}).get(group) != name or (file and not file.is_relative_to(CONF)):

@@ -127,7 +127,8 @@ def _error_message(error: BaseException) -> str:
 
 
 def _job(config: DictConfig) -> None:
-    began, state = time.time(), HydraConfig.get()
+    began = time.time()
+    state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
     fresh = folder.exists() and folder.stat().st_ctime > began - 1
     # Ranks would lose step if one went on to the next job after an error.

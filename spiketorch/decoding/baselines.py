@@ -49,9 +49,8 @@ def logistic_regression(
         order = np.unique(np.where(test, groups[~test][0], groups), return_inverse=True)[1]
     else:  # the trials of each class take turns
         order = np.lexsort((labels, test)).argsort()
-    folds = [
-        inner for fold in range(_FOLDS) if (inner := ~test & (order % _FOLDS == fold)).any() and (~test & ~inner).any()
-    ]
+    folds = [~test & (order % _FOLDS == fold) for fold in range(_FOLDS)]
+    folds = [inner for inner in folds if inner.any() and (~test & ~inner).any()]
     weights = class_weights(labels[~test], labels.max() + 1)[labels] ** balance
     validation_score = torch.zeros(len(choices), len(_STRENGTHS))
     for index, values in enumerate(choices):
@@ -82,12 +81,12 @@ def logistic_logits(
     scores = torch.from_numpy(_standardised(values, training)).float()
     share = torch.from_numpy(trial_weights[training]).float()
     scores = scores - share @ scores[training] / share.sum()
-    own, other = scores[training] * share[:, None].sqrt(), scores[test]
+    own = scores[training] * share[:, None].sqrt()
     wide = own.shape[1] > len(own)
     variances, axes = torch.linalg.eigh((own @ own.T if wide else own.T @ own).double())
     variances, axes = (each[..., variances > 1e-5 * variances[-1]].float() for each in (variances, axes))
     axes = own.T @ axes / variances.sqrt() if wide else axes
-    own, other = (torch.nn.functional.pad(each @ axes, (1, 0), value=1) for each in (scores[training], other))
+    own, other = (torch.nn.functional.pad(each @ axes, (1, 0), value=1) for each in (scores[training], scores[test]))
     penalty = torch.nn.functional.pad(
         (1 / torch.tensor(strengths))[:, None, None].expand(-1, 1, len(variances)), (1, 0)
     )
@@ -96,7 +95,8 @@ def logistic_logits(
     weights = ahead = own.new_zeros(len(strengths), len(wanted), own.shape[1])
     for index in range(_STEPS):
         moved = ahead + step * ((wanted - (ahead @ own.T).softmax(1)) * share @ own - penalty * ahead)
-        weights, ahead = moved, torch.lerp(moved, weights, -index / (index + 3))
+        ahead = torch.lerp(moved, weights, -index / (index + 3))
+        weights = moved
     return (weights @ other.T).mT
 
 
@@ -105,9 +105,12 @@ def ridge_regression(inputs: np.ndarray, targets: np.ndarray, training: np.ndarr
 
     Cross-validation over contiguous parts of those steps chooses the penalty.
     """
-    result, known = np.zeros(targets.shape), ~np.isnan(targets) & training[:, None]
+    result = np.zeros(targets.shape)
+    known = ~np.isnan(targets) & training[:, None]
     for mask in (each for each in np.unique(known, axis=1).T if each.sum() > _FOLDS):
-        outputs, steps, errors = (known == mask[:, None]).all(0), np.flatnonzero(mask), np.zeros(len(_RIDGES))
+        outputs = (known == mask[:, None]).all(0)
+        steps = np.flatnonzero(mask)
+        errors = np.zeros(len(_RIDGES))
         y = targets[:, outputs]
         for part in np.array_split(steps, _FOLDS + 1):
             rest = np.setdiff1d(steps, part)
@@ -118,7 +121,8 @@ def ridge_regression(inputs: np.ndarray, targets: np.ndarray, training: np.ndarr
 
 def _ridge_estimates(x: np.ndarray, y: np.ndarray, new: np.ndarray, penalties: np.ndarray) -> np.ndarray:
     """Fit `y` to `x`, and return the estimates `[penalties, steps, outputs]` for the inputs `new`."""
-    centred = x - (mean := x.mean(0, dtype=float))
+    mean = x.mean(0, dtype=float)
+    centred = x - mean
     variances, axes = np.linalg.eigh(centred.T @ centred)
     weights = axes @ (axes.T @ (centred.T @ y) / (variances + len(x) * penalties[:, None])[..., None])
     return (new - mean) @ weights + y.mean(0)

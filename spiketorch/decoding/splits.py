@@ -12,7 +12,8 @@ ValidationFraction = Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, an
 
 def stratified(labels: np.ndarray, fraction: float, rng: Rng) -> np.ndarray:
     """Return a mask `[runs, trials]` of held-out trials. Each class has at least one trial on each side."""
-    draws, held_out = rng.uniform(len(labels)), np.zeros((len(rng), len(labels)), bool)
+    draws = rng.uniform(len(labels))
+    held_out = np.zeros((len(rng), len(labels)), bool)
     for label in range(labels.max() + 1):
         members = np.flatnonzero(labels == label)
         count = min(max(1, round(fraction * len(members))), len(members) - 1)

@@ -51,7 +51,8 @@ def _lif(tau: np.ndarray, tau_synapse: np.ndarray, firing: dict[str, Any], dt: f
         return Equivalent("LIF", firing | {"tau": tau, "r": tau / dt, "v_leak": 0})
     require(np.isfinite(tau).all(), "NIR cannot express a synaptic current in a neuron that does not leak")
     # Our LIF is integrated exactly, and takes the current of the step before. These constants give the same decays.
-    leak, current_leak = -np.expm1(-dt / tau), -np.expm1(-dt / tau_synapse)
+    leak = -np.expm1(-dt / tau)
+    current_leak = -np.expm1(-dt / tau_synapse)
     gap = np.abs(dt / tau_synapse - dt / tau).clip(1e-15)
     gain = dt / tau_synapse * (1 - np.minimum(leak, current_leak)) * -np.expm1(-gap) / gap
     fields = {"tau": dt / leak, "r": gain / leak, "tau_syn": dt / current_leak, "w_in": 1 / current_leak, "v_leak": 0}

@@ -33,7 +33,8 @@ def to_nir(model: torch.nn.Module | Network, *, run: int | None = None, dt: floa
     layers = [each for _, each in modules if isinstance(each, Layer)]
     require(layers, "to_nir needs a model with a layer of spiketorch")
     require(len({each.dt for each in layers}) == 1, "a NIR graph has one time step, but the layers differ in dt")
-    runs, run = max(each.runs or 1 for each in layers), checked("run", run, Index | None)
+    runs = max(each.runs or 1 for each in layers)
+    run = checked("run", run, Index | None)
     require(
         run is not None or runs == 1, f"a NIR graph holds one network, but there are {runs} runs. Choose one by run="
     )
@@ -67,8 +68,12 @@ class _Writer:
     """Collects the nodes and the edges. `dt` is the length of a step in the graph, in ms."""
 
     def __init__(self, run: int, dt: float) -> None:
-        self._nir, self._run, self._dt = nir_package(), run, dt
-        self._nodes, self._edges, self._last = dict[str, Any](), list[tuple[str, str]](), "input"
+        self._nir = nir_package()
+        self._run = run
+        self._dt = dt
+        self._nodes = dict[str, Any]()
+        self._edges = list[tuple[str, str]]()
+        self._last = "input"
 
     def graph(self) -> Any:
         self._node("output", self._nir.Output(np.array(self._nodes[self._last].output_type["output"])), self._last)
@@ -99,7 +104,8 @@ class _Writer:
 
     def _bank(self, name: str, weights: Tensor, delays: range, bias: Tensor | None, source: str) -> list[str]:
         """Add a `Delay` and a `Linear` node for each delay that has any weight. Returns the `Linear` ones."""
-        bank, ends = self._array(weights), list[str]()
+        bank = self._array(weights)
+        ends = list[str]()
         for k in [k for k in range(bank.shape[2]) if bank[:, :, k].any()] or [0]:
             own = f"{name}_{k}" if bank.shape[2] > 1 else name
             start = self._delay(f"{own}_delay", delays[k], len(bank), source) if delays[k] else source

@@ -37,7 +37,8 @@ def from_nir(graph: Any, dt: float, *, backend: str = "auto") -> torch.nn.Module
     The model maps `[batch, time, *input shape]` to the output of each step, and can be trained. The graph's times are
     in seconds. It is stepped by forward Euler: an input acts in its own step, and a cycle takes one step.
     """
-    dt, graph = checked("dt", dt, Positive), read_graph(graph)
+    dt = checked("dt", dt, Positive)
+    graph = read_graph(graph)
     if not math.isclose(written := graph.metadata.get("spiketorch_dt", dt / MS) * MS, dt, rel_tol=1e-6):
         note(f"the graph was exported for dt={written:g} ms, and will give other spikes with dt={dt:g}")
     with on_host(), torch.random.fork_rng([]):  # the initial weights are dropped, and should use up no random numbers
@@ -48,7 +49,9 @@ class _Builder:
     """Works back from the output. Each node that is not linear becomes a module, with the linear ones before it."""
 
     def __init__(self, graph: FlatGraph, dt: float, backend: str) -> None:
-        self._graph, self._dt, self._backend = graph, dt, backend
+        self._graph = graph
+        self._dt = dt
+        self._backend = backend
         for name, node in graph.nodes.items():
             require(
                 kind_of(node) in (*_LINEAR, *STATELESS, *NODE_FIELDS),
@@ -56,7 +59,8 @@ class _Builder:
             )
         weights = (numbers(each, "weight") for each in graph.nodes.values() if hasattr(each, "weight"))
         self._dtype = torch.float64 if any(each.dtype == np.float64 for each in weights) else torch.float32
-        self._modules, self._sources = list[torch.nn.Module](), list[list[int]]()
+        self._modules = list[torch.nn.Module]()
+        self._sources = list[list[int]]()
         self._results = {graph.input: 0}  # the place of each node's output, as `Branches` counts them
         with naming(graph.input, node := graph.nodes[graph.input]):
             self._shapes = [tuple(np.atleast_1d(node.input_type["input"]).astype(int).tolist())]
@@ -85,7 +89,8 @@ class _Builder:
         signal = self._incoming(name, (*path, name))
         with naming(name, node):
             if kind in ("Linear", "Affine"):
-                weight, bias = numbers(node, "weight"), numbers(node, "bias") if kind == "Affine" else None
+                weight = numbers(node, "weight")
+                bias = numbers(node, "bias") if kind == "Affine" else None
                 require(weight.ndim == 2, f"its weight must be [post, pre], not {list(weight.shape)}")
                 return signal.affine(weight, None if bias is None else np.broadcast_to(bias, len(weight)))
             if kind == "Delay":
@@ -99,7 +104,8 @@ class _Builder:
         """Add the modules of a node, after those of its sources. `path` has the nodes that wait for it."""
         if name in self._results:
             return
-        node, signal = self._graph.nodes[name], self._incoming(name, ())
+        node = self._graph.nodes[name]
+        signal = self._incoming(name, ())
         loop = [each for each in signal.terms if each.source == name]
         if name in path or (loop and kind_of(node) in STATELESS):
             raise InputError(
@@ -170,11 +176,19 @@ def _spiking_layer(signal: Signal, loop: Sequence[Term], size: int, dtype: torch
             weights[:, :, place] += torch.tensor(each.matrix(size).T)
         return weights
 
-    weight, recurrent, dt = bank(signal.terms, first), bank(loop, 0) if loop else None, options["dt"]
+    weight = bank(signal.terms, first)
+    recurrent = bank(loop, 0) if loop else None
+    dt = options["dt"]
     layer = SpikingLayer(
-        len(weight), size, delays=weight.shape[2], first_delay=first * dt, delay_step=spacing * dt,
-        bias=bool(signal.biases), recurrent=0 if recurrent is None else recurrent.shape[2], **options,
-    ).to(dtype)  # fmt: skip
+        len(weight),
+        size,
+        delays=weight.shape[2],
+        first_delay=first * dt,
+        delay_step=spacing * dt,
+        bias=bool(signal.biases),
+        recurrent=0 if recurrent is None else recurrent.shape[2],
+        **options,
+    ).to(dtype)
     bias = torch.tensor(sum(each.values.astype(float) for each in signal.biases))
     for name, values in (("weight", weight), ("recurrent_weight", recurrent), ("bias", bias)):
         if (parameter := getattr(layer, name)) is not None:

@@ -43,7 +43,9 @@ class TrialOutput(torch.nn.Module):
 
     def __init__(self, layer: torch.nn.Module, report: str | int, has_bias: bool) -> None:
         super().__init__()
-        self.layer, self.report, self._has_bias = layer, report, has_bias
+        self.layer = layer
+        self.report = report
+        self._has_bias = has_bias
 
     def extra_repr(self) -> str:
         return f"report={self.report!r}"
@@ -61,7 +63,8 @@ class Branches(torch.nn.Module):
 
     def __init__(self, modules: Sequence[torch.nn.Module], sources: Sequence[Sequence[int]]) -> None:
         super().__init__()
-        self.layers, self.sources = torch.nn.ModuleList(modules), sources
+        self.layers = torch.nn.ModuleList(modules)
+        self.sources = sources
 
     def forward(self, inputs: Tensor) -> Tensor:
         results = [inputs]

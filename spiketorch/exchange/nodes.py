@@ -44,18 +44,23 @@ def read_graph(source: Any) -> Any:
 
 
 def flattened(graph: Any, prefix: str = "") -> FlatGraph:
-    nodes, sources, inner = dict[str, Any](), dict[str, list[str]](), {}
+    nodes = dict[str, Any]()
+    sources = dict[str, list[str]]()
+    inner = {}
     for name, node in graph.nodes.items():
         if kind_of(node) == "NIRGraph":
             inner[prefix + name] = own = flattened(node, f"{prefix}{name}.")
-            new, own_sources = own.nodes, own.sources
+            new = own.nodes
+            own_sources = own.sources
         else:
-            new, own_sources = {prefix + name: node}, {prefix + name: []}
+            new = {prefix + name: node}
+            own_sources = {prefix + name: []}
         require(not new.keys() & nodes.keys(), f"the NIR graph has two nodes of the same name, in {prefix}{name}")
         nodes |= new
         sources |= own_sources
     for start, end in ((prefix + start, prefix + end) for start, end in graph.edges):
-        start, end = inner[start].output if start in inner else start, inner[end].input if end in inner else end
+        start = inner[start].output if start in inner else start
+        end = inner[end].input if end in inner else end
         require({start, end} <= nodes.keys(), f"the NIR edge from {start} to {end} has no such node")
         require(start not in sources[end], f"the NIR graph has the edge from {start} to {end} twice")
         sources[end].append(start)
@@ -112,7 +117,8 @@ def stateless_module(node: Any) -> torch.nn.Module:
     if kind.endswith("Pool2d"):
         size, stride, padding = (_whole(each, 2) for each in (node.kernel_size, node.stride, node.padding))
         return torch.nn.AvgPool2d(size, stride, padding, divisor_override=1 if kind == "SumPool2d" else None)
-    weight, groups = numbers(node, "weight"), int(node.groups)
+    weight = numbers(node, "weight")
+    groups = int(node.groups)
     options = {name: _whole(getattr(node, name), weight.ndim - 2) for name in ("stride", "padding", "dilation")}
     make = getattr(torch.nn, kind)
     module = make(

@@ -22,7 +22,8 @@ class Coverage:
         self, windows: np.ndarray, times: np.ndarray, units: tuple[str, ...], source: str, what: str = "trials"
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return masks of the `windows` and of the `units` to keep. Notes count the others. `times` are the spikes'."""
-        kept, own = np.ones(len(windows), bool), np.ones(len(units), bool)
+        kept = np.ones(len(windows), bool)
+        own = np.ones(len(units), bool)
 
         def leave_out(lost: np.ndarray, reason: str) -> None:
             require((kept & ~lost).any(), f"{source}: all {what} {reason}. The setting keep_invalid=true keeps them")
@@ -50,7 +51,8 @@ class Coverage:
 
 def _beyond(windows: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the windows that reach beyond the spikes, on each side where a whole window lies too far for a pause."""
-    ends, lost = np.where(np.isfinite(windows[:, 1]), windows[:, 1], windows[:, 0]), np.zeros(len(windows), bool)
+    ends = np.where(np.isfinite(windows[:, 1]), windows[:, 1], windows[:, 0])
+    lost = np.zeros(len(windows), bool)
     for reach in (times.min() - windows[:, 0], ends - times.max()):
         is_outside = (reach >= ends - windows[:, 0]).any()
         if is_outside and reach.max() > _PAUSE * np.ptp(times) / len(times) and len(times) > _PAUSE:
@@ -68,7 +70,8 @@ def _shares(intervals: np.ndarray, windows: np.ndarray) -> np.ndarray:
     starts, stops = intervals[intervals[:, 0].argsort()].T
     stops = np.maximum.accumulate(stops)
     starts = np.maximum(starts, np.append(starts[0], stops[:-1]))  # so that none overlap
-    begin, end = windows[:, 0] + 1e-3, np.where(np.isfinite(windows[:, 1]), windows[:, 1], windows[:, 0] + 1) - 1e-3
+    begin = windows[:, 0] + 1e-3
+    end = np.where(np.isfinite(windows[:, 1]), windows[:, 1], windows[:, 0] + 1) - 1e-3
 
     def total(until: np.ndarray) -> np.ndarray:
         last = (np.searchsorted(starts, until, "right") - 1).clip(0)

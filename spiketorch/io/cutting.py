@@ -58,7 +58,8 @@ def make_trials(found: Recording, table: Table | None, options: Request, need_en
 def _windows_of_trials(found: Recording, onsets: np.ndarray, options: Request) -> np.ndarray | None:
     """Return the windows of trials that came already cut, if their onsets are times on one clock."""
     assert found.trial is not None
-    start, ends = options.start or 0, np.zeros(len(onsets))
+    start = options.start or 0
+    ends = np.zeros(len(onsets))
     np.maximum.at(ends, found.trial, found.times)
     if not len(found.times) or np.ptp(onsets) < 4 * np.ptp(found.times):
         return None
@@ -111,7 +112,8 @@ def _matched(table: Table, found: Recording) -> Table:
 
 
 def _milliseconds(table: Table, column: Column, options: Request) -> np.ndarray:
-    (values,), unit = table.numbers([column]), column.unit or names.stated_unit(column.header)
+    (values,) = table.numbers([column])
+    unit = column.unit or names.stated_unit(column.header)
     in_samples = "sample" in names.header_key(column.header)[-7:] and options.sample_rate and not unit
     if not in_samples and (unit := unit or options.time_unit or table.usual_unit):
         if unit == options.time_unit:
@@ -134,7 +136,8 @@ def _onsets(table: Table, options: Request) -> np.ndarray:
     onsets = _milliseconds(table, column, options)
     if len(found := table.named(["start_time"])) != 1 or found[0] is column or np.isnan(onsets).all():
         return onsets
-    starts, known = _milliseconds(table, found[0], options), ~np.isnan(onsets)
+    starts = _milliseconds(table, found[0], options)
+    known = ~np.isnan(onsets)
     stops = [_milliseconds(table, each, options) - starts for each in table.named(["stop_time"])]
     spacing = np.diff(np.unique(starts[~np.isnan(starts)]))
     lengths = np.fmax.reduce([*stops, np.full(len(starts), np.median(spacing) if len(spacing) else np.inf)])
@@ -179,16 +182,19 @@ def _cut(found: Recording, table: Table, options: Request, need_ends: bool, kept
     """Cut a continuous recording into the trials of a mask. Returns them with their rows of the table."""
     require(len(found.times), f"{found.source} holds no spikes")
     onsets = _onsets(table, options)
-    start, ends = options.start or 0.0, _ends(table, onsets, options, need_ends)
+    start = options.start or 0.0
+    ends = _ends(table, onsets, options, need_ends)
     if (lacking := np.isnan(onsets) & kept).any():
         first = table.place(int(lacking.argmax()))
         note(f"{table.source}: {lacking.sum()} trials have no onset, and are left out (first: {first})")
     onsets = np.where(kept, onsets, np.nan)
-    outside, rows = require_trials_within(found, onsets, ends, table.source, options), np.flatnonzero(~np.isnan(onsets))
+    outside = require_trials_within(found, onsets, ends, table.source, options)
+    rows = np.flatnonzero(~np.isnan(onsets))
     windows = np.stack([onsets + start, onsets + ends], 1)
     if not options.keep_invalid:
         valid, units = found.coverage.usable(windows[rows], found.times, found.neuron_names, found.source)
-        found, rows = found if units.all() else found.select("neuron", units), rows[valid]
+        found = found if units.all() else found.select("neuron", units)
+        rows = rows[valid]
     if empty := outside[rows].sum():
         note(f"{table.source}: {empty} trials lie before the first spike or after the last, and are empty")
     trial_names = numbers(len(onsets))
@@ -197,10 +203,15 @@ def _cut(found: Recording, table: Table, options: Request, need_ends: bool, kept
         trial_names = given if len(set(given)) == len(given) else trial_names
 
     count = sum(len(spike) for spike, _, _ in _within(found, onsets[rows], start, ends[rows]))
-    times, trial, neuron, filled = np.empty(count), np.empty(count, np.int32), np.empty(count, np.int32), 0
+    times = np.empty(count)
+    trial = np.empty(count, np.int32)
+    neuron = np.empty(count, np.int32)
+    filled = 0
     for spike, own, time in _within(found, onsets[rows], start, ends[rows]):
         part = slice(filled, filled := filled + len(spike))
-        times[part], trial[part], neuron[part] = time, own, found.neuron[spike]
+        times[part] = time
+        trial[part] = own
+        neuron[part] = found.neuron[spike]
     table = table.select_rows(rows)
     cut = {"times": times, "trial": trial, "neuron": neuron, "trial_names": tuple(trial_names[row] for row in rows)}
     return dataclasses.replace(found, lines=None, windows=windows[rows], **cut), table  # type: ignore[arg-type]
@@ -209,7 +220,8 @@ def _cut(found: Recording, table: Table, options: Request, need_ends: bool, kept
 def _within(found: Recording, onsets: np.ndarray, start: float, ends: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     """Yield, for a chunk of spikes at a time, each spike in each window: its index, trial, and time from the onset."""
     order = np.argsort(onsets, kind="stable")
-    opening, closed = onsets[order] + start - 1e-3, np.maximum.accumulate((onsets + ends)[order]) + 1e-3
+    opening = onsets[order] + start - 1e-3
+    closed = np.maximum.accumulate((onsets + ends)[order]) + 1e-3
     total = 0
     for first in range(0, len(found.times), _CHUNK):
         times = found.times[first : first + _CHUNK]

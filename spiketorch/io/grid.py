@@ -70,11 +70,15 @@ def on_grid(
     Neuron i becomes input `inputs[i]`, of `neurons` inputs. A boolean `clock` `[time, n]` adds n more inputs.
     """
     clock = np.zeros((steps, 0), bool) if clock is None else clock
-    trials, neurons, total = spikes.shape[0], neurons or spikes.shape[1], len(spikes.times)
+    trials = spikes.shape[0]
+    neurons = neurons or spikes.shape[1]
+    total = len(spikes.times)
     cuts = [0, trials]
     if (ordered := bool((spikes.trial[1:] >= spikes.trial[:-1]).all())) and total:  # then a few trials at a time
         cuts = sorted({0, *spikes.trial[::_CHUNK].tolist(), trials})
-    parts, outside, (ticks, clock_neurons) = [], [], clock.nonzero()
+    parts = []
+    outside = []
+    ticks, clock_neurons = clock.nonzero()
     for low, high in pairwise(cuts):
         first, end = np.searchsorted(spikes.trial, np.array([low, high], spikes.trial.dtype)) if ordered else (0, total)
         step = np.empty(end - first, np.int32)
@@ -92,7 +96,8 @@ def on_grid(
         )
         shape = 1, high - low, len(clock), neurons + clock.shape[1]
         parts.append(Events.of(shape, *(np.concatenate(each, dtype=np.int32) for each in columns), counted=counted))
-    events, lost = Events.joined(parts) if len(parts) > 1 else parts[0], np.concatenate(outside)
+    events = Events.joined(parts) if len(parts) > 1 else parts[0]
+    lost = np.concatenate(outside)
     if len(lost):
         note(
             f"{len(lost)} of {total} spikes lie outside the window from {start:g} to {start + steps * dt:g} ms and are "

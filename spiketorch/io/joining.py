@@ -15,7 +15,8 @@ from spiketorch.io.table import Table, column_of
 
 def joined(parts: Sequence[Recording], source: str, options: Request) -> Recording:
     """The units are named after their files."""
-    first, stems = parts[0], [Path(each.source).name.removesuffix(".gz").rsplit(".", 1)[0] for each in parts]
+    first = parts[0]
+    stems = [Path(each.source).name.removesuffix(".gz").rsplit(".", 1)[0] for each in parts]
     for each in parts:
         require(len(each.neuron_names) == 1, f"{each.source} holds {each}. To be joined, each file must hold one unit")
         may_differ = each.trial is not None and first.trial is not None and not each.lists_all_trials
@@ -33,12 +34,16 @@ def joined(parts: Sequence[Recording], source: str, options: Request) -> Recordi
     units = stems if len(set(stems)) == len(stems) else [each.source for each in parts]
     has_own_trials = not options.trial_file and options.trials != "none"
     return Recording(
-        source=source, times=np.concatenate([each.times for each in parts]), neuron_names=tuple(units),
+        source=source,
+        times=np.concatenate([each.times for each in parts]),
+        neuron_names=tuple(units),
         neuron=np.arange(len(parts), dtype=np.int32).repeat([len(each.times) for each in parts]),
-        trial=None if first.trial is None else np.concatenate(list(trials)), trial_names=trial_names,
+        trial=None if first.trial is None else np.concatenate(list(trials)),
+        trial_names=trial_names,
         trials=_trial_table(parts, trial_names, source, options) if has_own_trials else None,
-        units=_unit_table(parts, units, source, options), choices=first.choices,
-    )  # fmt: skip
+        units=_unit_table(parts, units, source, options),
+        choices=first.choices,
+    )
 
 
 def _unit_table(parts: Sequence[Recording], units: Sequence[str], source: str, options: Request) -> Table:
@@ -58,7 +63,8 @@ def _trial_table(parts: Sequence[Recording], trial_names: Sequence[str], source:
         for role in ("label", "group", "onset", "end")
         for i in names.find_role(role, first.headers, options, first.paths)
     ]
-    columns, rows = [], numbers(len(first)) if parts[0].trial is None else trial_names
+    columns = []
+    rows = numbers(len(first)) if parts[0].trial is None else trial_names
     for column in dict.fromkeys([*roles, *first.named(options.keep_trials)]):
         cells: dict[str, str] = {}
         for each in parts:

@@ -114,7 +114,8 @@ def milliseconds_per_unit(
 
     The setting `time_unit` must agree with the header, unless it may be meant for a separate table of trials.
     """
-    stated, setting = stated or stated_unit(header), options._setting("time_unit")
+    stated = stated or stated_unit(header)
+    setting = options._setting("time_unit")
     if options.sample_rate and not stated:
         return 1000 / options.use("sample_rate")
     unit = stated or options.time_unit

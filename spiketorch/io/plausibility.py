@@ -11,15 +11,30 @@ from spiketorch.io.recording import Recording
 
 _SAMPLE = 100_000  # spikes
 _MUST_APPLY = (
-    "time_unit", "sample_rate", "layout", "time_column", "neuron_column", "trial_column", "label_column",
-    "onset_column", "group_column", "axes", "decimal", "encoding", "keep_trials", "keep_units",
-)  # fmt: skip
+    "time_unit",
+    "sample_rate",
+    "layout",
+    "time_column",
+    "neuron_column",
+    "trial_column",
+    "label_column",
+    "onset_column",
+    "group_column",
+    "axes",
+    "decimal",
+    "encoding",
+    "keep_trials",
+    "keep_units",
+)
 
 
 def require_plausible(found: Recording, options: Request) -> None:
     """Refuse spikes that nearly all repeat one or two times, or that each have a neuron of their own."""
-    times, neurons, setting = found.times[:: 1 + len(found.times) // _SAMPLE], len(found.neuron_names), options._setting
-    start, escape = f"{found.source} was read as {found}, and", f"If that is right, set {setting('guards')}=false"
+    times = found.times[:: 1 + len(found.times) // _SAMPLE]
+    neurons = len(found.neuron_names)
+    setting = options._setting
+    start = f"{found.source} was read as {found}, and"
+    escape = f"If that is right, set {setting('guards')}=false"
     values, counts = np.unique(times, return_counts=True)
     many = len(found.times) > 4 * neurons * len(found.trial_names) or neurons == len(found.trial_names) == 1
     if len(times) >= 16 and many and np.sort(counts)[-2:].sum() > 0.9 * len(times) and options.layout != "raster":
@@ -46,8 +61,11 @@ def require_trials_within(
     found: Recording, onsets: np.ndarray, ends: np.ndarray, source: str, options: Request
 ) -> np.ndarray:
     """Refuse trials that mostly lie outside the recording, or all at one place. Returns a mask of those outside."""
-    first, last, start = found.times.min(), found.times.max(), options.start or 0
-    earliest, latest = np.nanmin(onsets, initial=np.inf), np.nanmax(onsets, initial=-np.inf)
+    first = found.times.min()
+    last = found.times.max()
+    start = options.start or 0
+    earliest = np.nanmin(onsets, initial=np.inf)
+    latest = np.nanmax(onsets, initial=-np.inf)
     require(earliest <= latest, f"{source}: no trial has an onset")
     outside = (onsets + ends <= first) | (onsets + start > last)
     ratio = last / max(latest + np.nanmedian(ends[np.isfinite(ends)]) if np.isfinite(ends).any() else latest, 1e-9)
@@ -73,7 +91,8 @@ def require_applied(source: str, options: Request, headers: Sequence[str]) -> No
     idle = [name for name in _MUST_APPLY if getattr(options, name) and name not in options.applied]
     idle += ["ignore_columns"] * any(not names.find_named(name, headers) for name in options.ignore_columns)
     for name in idle:
-        value, held = getattr(options, name), f". The file holds {names.comma_list(headers)}" * bool(headers)
+        value = getattr(options, name)
+        held = f". The file holds {names.comma_list(headers)}" * bool(headers)
         raise InputError(
             f"{options._setting(name)}={list(value) if isinstance(value, tuple) else value} does not apply to "
             f"{source}, or contradicts what it states. Leave it out{held}"

@@ -102,7 +102,8 @@ def _read(path: Paths, options: Request, need_ends: bool, **for_features: Any) -
     from spiketorch.io.layouts.features import read_features
     from spiketorch.io.table import Table
 
-    paths, headers = resolve_paths(path, options.trial_file), list[str]()
+    paths = resolve_paths(path, options.trial_file)
+    headers = list[str]()
     source = str(paths[0]) if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more files"
     with options.files, read_errors(source, "a recording"):
         events = _trial_table(options, headers) if options.trial_file else None
@@ -151,7 +152,8 @@ def _trial_table(options: Request, headers: list[str]) -> "Table":
     from spiketorch.io.variables import Variables
 
     path, *_ = resolve_paths(options.trial_file)
-    content, advice = _content(path, replace(options, wanted="trials")), ""
+    content = _content(path, replace(options, wanted="trials"))
+    advice = ""
     headers += _headers(content)
     if isinstance(content, Variables):
         table = content.trial_table()

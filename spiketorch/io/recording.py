@@ -36,7 +36,8 @@ class Recording:
 
     def select(self, kind: str, kept: np.ndarray) -> "Recording":
         """Keep the neurons or the trials of a mask. `kind` is "neuron" or "trial"."""
-        own, table = kept[getattr(self, kind)], "units" if kind == "neuron" else "trials"
+        own = kept[getattr(self, kind)]
+        table = "units" if kind == "neuron" else "trials"
         changes = {
             name: x[own] for name in ("times", "neuron", "trial", "lines") if (x := getattr(self, name)) is not None
         }

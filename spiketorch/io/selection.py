@@ -46,13 +46,15 @@ def kept_rows(table: Table | None, kind: str, source: str, options: Request) -> 
 def with_kept_units(found: Recording, options: Request) -> Recording:
     """Apply `keep_units`. Units that are marked as noise are left out, unless that setting names their column."""
     if found.curated and found.units is not None:
-        asked, noise = found.units.named(options.keep_units), np.zeros(len(found.neuron_names), bool)
+        asked = found.units.named(options.keep_units)
+        noise = np.zeros(len(found.neuron_names), bool)
         for column in found.units.columns:
             if names.header_key(column.header) in _NOISE_COLUMNS and column not in asked:
                 noise |= _has(column, {"noise", "Noise", "NOISE"})
         require(not noise.all(), f"{found.source} has no unit that is not marked as noise")
         if noise.any():
-            before, left_out = len(found.times), names.comma_list(np.array(found.neuron_names)[noise].tolist(), 10)
+            before = len(found.times)
+            left_out = names.comma_list(np.array(found.neuron_names)[noise].tolist(), 10)
             found = found.select("neuron", ~noise)
             lost = before - len(found.times)
             note(f"{found.source}: {noise.sum()} units marked as noise are left out, with {lost} spikes: {left_out}")

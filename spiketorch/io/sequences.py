@@ -40,15 +40,19 @@ def read_sequences(path: str | os.PathLike[str], x_name: str, y_name: str, needs
     def find(name: str, setting: str | None) -> Any:
         found = [each for each in file.all if each.path == name.strip("/").replace("/", ".")]
         found = found or [each for each in file.all if each.path.rpartition(".")[2].lower() == name.lower()]
-        require(len(found) == 1 or not (found or setting), (
-            f"{path} has {'several arrays' if found else 'no array'} named {name}. "
-            f"{f'Set {setting} to one of' if setting else 'It holds'} {comma_list(file.listing)}"
-        ))  # fmt: skip
+        require(
+            len(found) == 1 or not (found or setting),
+            (
+                f"{path} has {'several arrays' if found else 'no array'} named {name}. "
+                f"{f'Set {setting} to one of' if setting else 'It holds'} {comma_list(file.listing)}"
+            ),
+        )
         return found[0].load() if found else None
 
     with opened(path, Request(wanted="anything")) as file:
         require(isinstance(file, Variables), f"{path} must be a .npz, .mat or HDF5 file of named arrays")
-        x, y = find(x_name, "task.x_name"), find(y_name, "task.y_name" if needs_y else None)
+        x = find(x_name, "task.x_name")
+        y = find(y_name, "task.y_name" if needs_y else None)
         lengths = find("lengths", None)
     if file.is_matlab and x.ndim == 2 and x.dtype != object:  # MATLAB drops a last dimension of size 1
         x = x[..., None]
@@ -73,10 +77,12 @@ def as_sequences(source: str, x: Any, y: Any, lengths: Any) -> SequenceArrays:
     if lengths is not None:
         given = np.ravel(_array(f"lengths in {source}", lengths))
         require(
-            given.shape == (len(x),) and given.dtype.kind in "uif" and (given % 1 == 0).all()
+            given.shape == (len(x),)
+            and given.dtype.kind in "uif"
+            and (given % 1 == 0).all()
             and ((given >= 1) & (given <= found.lengths)).all(),
             f"lengths in {source} must be {len(x)} whole numbers from 1 to {x.shape[1]}, the steps of each trial",
-        )  # fmt: skip
+        )
         found.lengths[:] = given
     for part in found.chunks() if x.dtype.kind == "f" else ():
         padding = np.logical_and.accumulate((np.isnan(x[part]).all(2) | ~found.within(part))[:, ::-1], 1)

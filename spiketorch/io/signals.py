@@ -61,7 +61,8 @@ def _table(content: object, source: str, options: Request) -> "Table":
     from spiketorch.io.variables import Variables
 
     if isinstance(content, Variables):
-        times, setting = content.find("time"), options._setting("signal_time_column")
+        times = content.find("time")
+        setting = options._setting("signal_time_column")
         require(len(times) == 1, f"{source}: set {setting} to one of {names.comma_list(content.listing)}")
         content = content.table(times[0].shape[0])
     setting = options._setting("signal")
@@ -71,7 +72,9 @@ def _table(content: object, source: str, options: Request) -> "Table":
 
 
 def _from_table(table: "Table", wanted: Sequence[str]) -> Signal:
-    source, setting, options = table.source, table.options._setting, table.options
+    source = table.source
+    setting = table.options._setting
+    options = table.options
     found = names.find_role("time", table.headers, options, table.paths)
     require(len(found) == 1, f"{source}: set {setting('signal_time_column')} to one of {table.listing}")
     time = table.columns[found[0]]

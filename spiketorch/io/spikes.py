@@ -120,7 +120,8 @@ class Spikes(NamedTrials):
     def trains(self, trial: int = 0) -> list[np.ndarray]:
         """Return the sorted spike times of each neuron in one trial, in ms."""
         own = self.trial == range(len(self.trial_names))[trial]
-        times, neuron = self.times[own], self.neuron[own]
+        times = self.times[own]
+        neuron = self.neuron[own]
         ends = np.bincount(neuron, minlength=len(self.neuron_names)).cumsum()
         return np.split(times[np.lexsort((times, neuron))], ends[:-1])
 
@@ -130,7 +131,8 @@ class Spikes(NamedTrials):
             import neo
         except ImportError as error:
             raise InputError("to_neo needs the package neo: pip install neo") from error
-        first, last = self.times.min(initial=0), self.times.max(initial=0)
+        first = self.times.min(initial=0)
+        last = self.times.max(initial=0)
         require(t_stop is None or t_stop >= last, f"t_stop={t_stop} is before the last spike at {last:g} ms")
         span = {"units": "ms", "t_start": first, "t_stop": last if t_stop is None else t_stop}
         return [
@@ -147,7 +149,8 @@ class Spikes(NamedTrials):
         By default it starts at 0 ms, or at an earlier spike, and ends with the last spike.
         """
         checked("dt", dt, Positive)
-        start, duration = checked("start", start, float | None), checked("duration", duration, Positive | None)
+        start = checked("start", start, float | None)
+        duration = checked("duration", duration, Positive | None)
         return on_grid(self._arrays, dt, *time_window(self._arrays, dt, start, duration)).grid[0]
 
 

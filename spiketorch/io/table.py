@@ -105,7 +105,8 @@ class Table:
 
     def all_for(self, role: str) -> list[Column]:
         """Return the columns that have a role. Several are an error, unless the settings list them."""
-        setting, given = self.options._setting(f"{role}_column"), names.given_columns(role, self.options)
+        setting = self.options._setting(f"{role}_column")
+        given = names.given_columns(role, self.options)
         self.options.applied.add(f"{role}_column")
         for name in given:
             exists = names.find_named(name, self.headers)
@@ -156,7 +157,8 @@ class Table:
         mark = decimal_mark(
             [each.coded[1][i] for each, i in texts], self.delimiter, self.options, lambda i: where(*texts[i])
         )
-        marks, results = to_numbers(self.options.missing or (), "."), []
+        marks = to_numbers(self.options.missing or (), ".")
+        results = []
         for column in columns:
             if isinstance(column.content, tuple):
                 codes, distinct = column.content

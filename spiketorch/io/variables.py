@@ -100,7 +100,8 @@ class Variables:
         """Return the variables that have a role, such as "label"."""
         among = self.vectors if among is None else among
         found = [among[i] for i in names.find_role(role, [each.path for each in among], self.options, paths=True)]
-        setting, given = self.options._setting(f"{role}_column"), names.given_columns(role, self.options)
+        setting = self.options._setting(f"{role}_column")
+        given = names.given_columns(role, self.options)
         require(
             found or not given,
             f"{self.source} has no {', '.join(given)} for {setting}. It holds {names.comma_list(self.listing)}",

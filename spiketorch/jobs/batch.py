@@ -24,7 +24,9 @@ from spiketorch.training.trainer import Trainer
 
 def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
     """Train the plan's networks, or resume them, and write the run folder. Returns the summary on rank 0."""
-    folder, shard, epochs = RunFolder(Path(plan.run.out)), ranks.shard(plan.networks), plan.run.epochs
+    folder = RunFolder(Path(plan.run.out))
+    shard = ranks.shard(plan.networks)
+    epochs = plan.run.epochs
     with contextlib.ExitStack() as stack:
         ranks.broadcast(lambda: stack.enter_context(folder.locked()))
         saved = ranks.broadcast(lambda: find_checkpoint(folder, plan))

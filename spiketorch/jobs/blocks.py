@@ -33,16 +33,21 @@ def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iter
 
     The first block is empty.
     """
-    epochs, save_seconds = plan.run.epochs, plan.run.checkpoint_seconds
+    epochs = plan.run.epochs
+    save_seconds = plan.run.checkpoint_seconds
     sampled = max(0, min(_SAMPLED_RUNS, plan.real_runs) - ranks.shard(plan.networks).start)
-    interval, block_epochs, stop, saved_at = max(1, epochs // _SNAPSHOTS), 1, False, time.monotonic()
+    interval = max(1, epochs // _SNAPSHOTS)
+    block_epochs = 1
+    stop = False
+    saved_at = time.monotonic()
     yield Block(ranks.gather(trainer.advance(0), 1), 0.0, None, ranks.gather(state(trainer)))
     end = max(ranks.all_gather(trainer.end))
     while trainer.epoch < end and not stop:
         length = min(block_epochs, end - trainer.epoch, interval - trainer.epoch % interval)
         began = time.perf_counter()
         curves = ranks.gather(trainer.advance(length), 1)
-        seconds, end = time.perf_counter() - began, max(ranks.all_gather(trainer.end))
+        seconds = time.perf_counter() - began
+        end = max(ranks.all_gather(trainer.end))
         ended = trainer.epoch == end
         sampling = ended or trainer.epoch % interval == 0
         snapshot = (ranks.gather(_sample(trainer, sampled)), trainer.rasters()) if sampling else None
@@ -50,7 +55,9 @@ def blocks(trainer: Trainer, plan: Plan, ranks: Ranks, stops: list[int]) -> Iter
         lengths, stopped, due = zip(
             *ranks.all_gather((block_epochs, bool(stops), time.monotonic() - saved_at >= save_seconds)), strict=True
         )
-        block_epochs, stop, save = min(lengths), any(stopped), ended or any(stopped + due)
+        block_epochs = min(lengths)
+        stop = any(stopped)
+        save = ended or any(stopped + due)
         yield Block(curves, seconds, snapshot, ranks.gather(state(trainer)) if save else None)
         saved_at = time.monotonic() if save else saved_at
 

@@ -20,7 +20,8 @@ class Checkpoints:
     """Collects the curves, and saves a checkpoint whenever a block brings the networks' state."""
 
     def __init__(self, folder: RunFolder, plan: Plan, saved: Checkpoint | None, step_checksum: int) -> None:
-        self._folder, self.history = folder, History(plan.run.epochs)
+        self._folder = folder
+        self.history = History(plan.run.epochs)
         self.seconds = saved.train_seconds if saved else 0.0
         self._settings = plan.settings
         self._data_checksum = data_checksum(plan.task)

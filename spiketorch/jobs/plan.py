@@ -209,7 +209,8 @@ def _architecture(values: Settings, neuron: Neuron) -> Architecture:
         "this neuron would have no effect: there is no hidden layer, and a class readout is a plain LIF that never "
         "fires. Use +experiment=classify_deep, or set network.hidden",
     )
-    given, reference = values.get("neurons") or [], values.get("reference_lif")
+    given = values.get("neurons") or []
+    reference = values.get("reference_lif")
     neurons = [
         each and build_neuron(each, "network.neurons") for each in (given if isinstance(given, list) else [given])
     ]
@@ -219,7 +220,8 @@ def _architecture(values: Settings, neuron: Neuron) -> Architecture:
 
 def _require_effect(plan: Plan) -> None:
     """Refuse, or point out, a setting that would change nothing."""
-    kind, cells = plan.run.hidden_rule, plan.cells
+    kind = plan.run.hidden_rule
+    cells = plan.cells
     for name, default in (("scaling", Scaling()), ("surrogate", Surrogate())):
         require(
             name == kind or not any(each.startswith(f"{name}.") for each in plan.swept),
@@ -235,7 +237,8 @@ def _require_effect(plan: Plan) -> None:
         not plan.swept or plan.networks == plan.real_runs,
         f"task.shuffles cannot be combined with a sweep of {', '.join(plan.swept)}",
     )
-    loss, shape = plan.settings["rule"].get("_target_") if cells[0].rule is None else None, plan.task.shape()
+    loss = plan.settings["rule"].get("_target_") if cells[0].rule is None else None
+    shape = plan.task.shape()
     require(
         loss in (None, needed := LOSSES[shape.step_targets == "values"]),
         f"rule={loss} does not fit the task's targets. Set rule={needed}",

@@ -128,7 +128,8 @@ def _training_summary(arrays: Arrays, seconds: float) -> Analysis:
 def _best_epochs(arrays: Arrays, max_epochs: int) -> Analysis:
     if (curve := arrays.get(BEST_EPOCH)) is None or not len(curve):
         return Analysis()
-    first, last = curve[-1].min(), curve[-1].max()
+    first = curve[-1].min()
+    last = curve[-1].max()
     kept = f"epoch {first}" if first == last else f"from epoch {first} to {last}"
     stopped = f" All ran out of patience before epochs={max_epochs}." * (len(curve) < max_epochs)
     return Analysis(

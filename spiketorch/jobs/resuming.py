@@ -53,7 +53,8 @@ def find_checkpoint(folder: RunFolder, plan: Plan) -> Checkpoint | None:
     """
     if not is_started(folder, plan.run.resume):
         return None
-    out, epochs = folder.path, plan.run.epochs
+    out = folder.path
+    epochs = plan.run.epochs
     require(CHECKPOINT in folder.contents(), f"out={out} holds results, but no {CHECKPOINT} to resume from")
     saved = Checkpoint.load(out / CHECKPOINT)
     require_same(saved.settings, plan.settings, out)
@@ -109,7 +110,8 @@ def flattened(settings: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]
 
 def require_same(stored: Settings, given: Settings, folder: Path, *free: str) -> None:
     """Refuse to resume if a setting differs from the stored one. The settings in `free` may differ."""
-    old, new = dict(flattened(stored)), dict(flattened(given))
+    old = dict(flattened(stored))
+    new = dict(flattened(given))
     fixed = (name for name in old | new if name not in (*_MAY_CHANGE, *free) and not name.startswith("presets."))
     changed = (name for name in fixed if old.get(name) != new.get(name))
     changes = [f"{name}={new.get(name)} (it has {old.get(name)})" for name in changed]

@@ -100,7 +100,9 @@ def _part(settings: Settings, name: str, value: float) -> Settings:
 
 
 def _run_series(settings: Settings, plans: list[Plan], ranks: Ranks) -> Settings | None:
-    folder, (name, values), summaries = RunFolder(Path(settings["out"])), _series_setting(settings), []
+    folder = RunFolder(Path(settings["out"]))
+    name, values = _series_setting(settings)
+    summaries = []
     with contextlib.ExitStack() as stack:
         ranks.broadcast(lambda: stack.enter_context(folder.locked()))
         ranks.broadcast(lambda: _begin(folder, settings))
@@ -112,7 +114,9 @@ def _run_series(settings: Settings, plans: list[Plan], ranks: Ranks) -> Settings
 
 def _begin(folder: RunFolder, settings: Settings) -> None:
     if is_started(folder, settings.get("resume", False)):
-        stored, out, (name, values) = folder.read_config(), folder.path, _series_setting(settings)
+        stored = folder.read_config()
+        out = folder.path
+        name, values = _series_setting(settings)
         require(_series_setting(stored)[0] == name, f"out={out} holds a run that is no series over {name}")
         require_same(stored, settings, out, name)
         require(

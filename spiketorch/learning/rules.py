@@ -59,7 +59,8 @@ class FILT(INST):
     tau_filter: Positive = 10.0  # tau_q, ms
 
     def window(self, lag: Tensor) -> Tensor:
-        after, before = lag.clamp(min=0), lag.clamp(max=0)
+        after = lag.clamp(min=0)
+        before = lag.clamp(max=0)
         membrane, synapse = (
             tau / (tau + self.tau_filter) * torch.exp(-after / tau) for tau in (self.tau, self.tau_synapse)
         )

@@ -32,11 +32,13 @@ def readout_neuron(neuron: Neuron, dt: float) -> LIF:
 
 def discretize(neuron: LIF, dt: float) -> Membrane:
     """Return the coefficients of one step of `dt` ms."""
-    threshold, reset = neuron.threshold - neuron.rest, neuron.reset - neuron.rest
+    threshold = neuron.threshold - neuron.rest
+    reset = neuron.reset - neuron.rest
     if neuron.tau_synapse == 0:
         neuron._require_dt(dt)
         return Membrane(1 - dt / neuron.tau, threshold, reset)
-    decay, current_decay = math.exp(-dt / neuron.tau), math.exp(-dt / neuron.tau_synapse)
+    decay = math.exp(-dt / neuron.tau)
+    current_decay = math.exp(-dt / neuron.tau_synapse)
     # The PSP after one step, in a form that stays accurate as the two time constants meet.
     gap = abs(dt / neuron.tau_synapse - dt / neuron.tau)
     gain = dt / neuron.tau_synapse * max(decay, current_decay) * (-math.expm1(-gap) / gap if gap else 1.0)

@@ -10,7 +10,9 @@ from spiketorch.tracing.neuron import Neuron, per_neuron_fields
 from spiketorch.tracing.stored import StoredNeuron
 
 _SIZES = 2 ** (torch.arange(-40, 64, dtype=torch.float64, device="cpu") / 4)  # standard deviations of the drive
-_RATE, _STEPS, _REPEATS = 0.03, 100, 8  # the rate is in spikes a step
+_RATE = 0.03  # spikes a step
+_STEPS = 100
+_REPEATS = 8
 
 
 def weight_scale(neuron: Neuron, reference: LIF, dt: float, neurons: int) -> float:
@@ -20,7 +22,8 @@ def weight_scale(neuron: Neuron, reference: LIF, dt: float, neurons: int) -> flo
     """
     if is_lif(neuron) or isinstance(neuron, StoredNeuron):
         return 1.0
-    own, other = _drive_needed(neuron, dt, neurons), _drive_needed(reference, dt, 1)
+    own = _drive_needed(neuron, dt, neurons)
+    other = _drive_needed(reference, dt, 1)
     return own / other if own and other else 1.0
 
 

@@ -35,7 +35,8 @@ class AdLIF(Neuron):
         return {"u": 0.0, "w": 0.0}
 
     def step(self, drive: Tensor, dt: float, u: Tensor, w: Tensor) -> tuple[Tensor, State]:
-        alpha, beta = torch.exp(-dt / self.tau), torch.exp(-dt / self.tau_w)
+        alpha = torch.exp(-dt / self.tau)
+        beta = torch.exp(-dt / self.tau_w)
         u = alpha * u + (1 - alpha) * (drive - w)
         z = spike(u - 1)
         u = u * (1 - z.detach())

@@ -34,7 +34,9 @@ class ALIF(Neuron):
         return {"v": 0.0, "w": 0.0}
 
     def step(self, drive: Tensor, dt: float, v: Tensor, w: Tensor) -> tuple[Tensor, State]:
-        alpha, beta, threshold = torch.exp(-dt / self.tau), torch.exp(-dt / self.tau_w), 1 + w
+        alpha = torch.exp(-dt / self.tau)
+        beta = torch.exp(-dt / self.tau_w)
+        threshold = 1 + w
         v = alpha * v + (1 - alpha) * drive
         z = spike(v - threshold)
         return z, {"v": v - z.detach() * threshold, "w": beta * w + self.jump * z}

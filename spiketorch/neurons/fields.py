@@ -23,7 +23,9 @@ ResetMode = Literal["value", "subtract", "delayed_subtract", "none"]
 def validate_fields(neuron: Any, may_be_infinite: str = "") -> None:
     """Check each field against its annotation. For a `PerNeuron`, check both ends of its range."""
     for field in dataclasses.fields(neuron):
-        name, value, kind = f"neuron.{field.name}", getattr(neuron, field.name), annotations(type(neuron))[field.name]
+        name = f"neuron.{field.name}"
+        value = getattr(neuron, field.name)
+        kind = annotations(type(neuron))[field.name]
         kind = get_args(kind)[0] if PerNeuron in get_args(kind) else kind
         if isinstance(value, PerNeuron):
             for bound in value.bounds:
@@ -38,7 +40,8 @@ def bounds(field: Any) -> tuple[float, float]:
 
 
 def require_below(neuron: Any, lower: str, upper: str) -> None:
-    highest, lowest = bounds(getattr(neuron, lower))[1], bounds(getattr(neuron, upper))[0]
+    highest = bounds(getattr(neuron, lower))[1]
+    lowest = bounds(getattr(neuron, upper))[0]
     require(highest < lowest, f"neuron.{lower}={highest:g} must be below neuron.{upper}={lowest:g}")
 
 

@@ -44,7 +44,8 @@ class Izhikevich(Neuron):
     def step(self, drive: Tensor, dt: float, v: Tensor, u: Tensor) -> tuple[Tensor, State]:
         parts = math.ceil(dt)
         for _ in range(parts):
-            h, x = (v <= _PEAK).to(v.dtype) * (dt / parts), torch.where(v > _UPSWING, v.detach(), v)
+            h = (v <= _PEAK).to(v.dtype) * (dt / parts)
+            x = torch.where(v > _UPSWING, v.detach(), v)
             v, u = v + h * (0.04 * x**2 + 5 * x + 140 - u + drive), u + h * (self.a * (self.b * v - u))
         distance = torch.where(v > _PEAK, 1e-3, (v - _UPSWING).clamp(max=-1e-3)).detach()
         fired = spike((distance + (v - v.detach())) / 50)

@@ -62,9 +62,11 @@ class LIF(Neuron):
         return {"v": 0.0} | {name: 0.0 for name, field in optional.items() if getattr(field, "ndim", 0) or field != 0}
 
     def step(self, drive: Tensor, dt: float, v: Tensor, **others: Tensor) -> tuple[Tensor, State]:
-        threshold, reset = self.threshold - self.rest, self.reset - self.rest
+        threshold = self.threshold - self.rest
+        reset = self.reset - self.rest
         if "current" in others:
-            decay, current_decay = torch.exp(-dt / self.tau), torch.exp(-dt / self.tau_synapse)
+            decay = torch.exp(-dt / self.tau)
+            current_decay = torch.exp(-dt / self.tau_synapse)
             # The PSP after one step, in a form that stays accurate as the two time constants meet.
             gap = (dt / self.tau_synapse - dt / self.tau).abs().clamp(min=1e-15)
             gain = dt / self.tau_synapse * torch.maximum(decay, current_decay) * (-torch.expm1(-gap) / gap)
@@ -74,10 +76,12 @@ class LIF(Neuron):
             new = v * (1 - dt / self.tau) + drive
         if self.reset_mode == "delayed_subtract":
             new = torch.where(v > threshold, new - (threshold - reset), new)
-        fired, above = spike((new - threshold) / threshold), new > threshold
+        fired = spike((new - threshold) / threshold)
+        above = new > threshold
         new = after_spike(self.reset_mode, new, above, reset, threshold - reset)
         if "wait" in others:
             active = others["wait"] < 1.999  # a part of a step does not count, and rounding must not decide that
-            fired, new = fired * active, torch.where(active, new, v)
+            fired = fired * active
+            new = torch.where(active, new, v)
             others["wait"] = torch.where(active & above, self.refractory / dt, torch.relu(others["wait"] - 1))
         return fired, {"v": new} | others

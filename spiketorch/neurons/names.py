@@ -9,6 +9,11 @@ from spiketorch.neurons.resonator import Resonator
 from spiketorch.tracing.neuron import Neuron
 
 BUILT_IN: dict[str, type[Neuron]] = {
-    "lif": LIF, "cuba_lif": CubaLIF, "adlif": AdLIF, "alif": ALIF, "resonator": Resonator, "izhikevich": Izhikevich,
-}  # fmt: skip
+    "lif": LIF,
+    "cuba_lif": CubaLIF,
+    "adlif": AdLIF,
+    "alif": ALIF,
+    "resonator": Resonator,
+    "izhikevich": Izhikevich,
+}
 BY_TARGET = {f"spiketorch.{cls.__name__}": cls for cls in BUILT_IN.values()}

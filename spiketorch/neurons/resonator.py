@@ -28,14 +28,16 @@ class Resonator(Neuron):
 
     def __post_init__(self) -> None:
         validate_fields(self)
-        omega, delta = bounds(self.omega)[1], bounds(self.delta)[1]
+        omega = bounds(self.omega)[1]
+        delta = bounds(self.delta)[1]
         require(omega * delta < 1, f"neuron.omega={omega:g} must be below 1 / neuron.delta = {1 / delta:g}")
 
     def initial_state(self) -> dict[str, float]:
         return {"u": 0.0, "v": 0.0, "q": 0.0}
 
     def step(self, drive: Tensor, dt: float, u: Tensor, v: Tensor, q: Tensor) -> tuple[Tensor, State]:
-        delta, omega = self.delta, self.omega
+        delta = self.delta
+        omega = self.omega
         b = (torch.sqrt(1 - (delta * omega) ** 2) - 1) / delta - self.damping - q
         u, v = u + delta * (b * u - omega * v + drive), v + delta * (omega * u + b * v)
         z = spike(u - (1 + q))

@@ -18,9 +18,19 @@ if TYPE_CHECKING:
     from spiketorch.exchange.importing import from_nir
 
 __all__ = [
-    "Neurons", "Readout", "SpikeTimeLoss", "SpikingLayer", "Stack", "TimeDistributed", "clip_grad_norm_", "cost",
-    "from_network", "from_nir", "to_network", "to_nir",
-]  # fmt: skip
+    "Neurons",
+    "Readout",
+    "SpikeTimeLoss",
+    "SpikingLayer",
+    "Stack",
+    "TimeDistributed",
+    "clip_grad_norm_",
+    "cost",
+    "from_network",
+    "from_nir",
+    "to_network",
+    "to_nir",
+]
 
 
 def __getattr__(name: str) -> Any:

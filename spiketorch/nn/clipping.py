@@ -13,13 +13,16 @@ def clip_grad_norm_(model: torch.nn.Module, max_norm: float) -> Tensor:
 
     torch's function of this name takes one norm over all parameters, so one run would slow the others down.
     """
-    limit, layers = checked("max_norm", max_norm, Positive), [x for x in model.modules() if isinstance(x, Layer)]
-    runs, own = {each.runs or 1 for each in layers} or {1}, {id(x) for each in layers for x in each.parameters()}
+    limit = checked("max_norm", max_norm, Positive)
+    layers = [x for x in model.modules() if isinstance(x, Layer)]
+    runs = {each.runs or 1 for each in layers} or {1}
+    own = {id(x) for each in layers for x in each.parameters()}
     require(
         runs == {1} or (len(runs) == 1 and all(id(each) in own for each in model.parameters())),
         "clip_grad_norm_ needs a model whose parameters all belong to layers with the same runs",
     )
-    (count,), grads = runs, [each.grad for each in model.parameters() if each.grad is not None]
+    (count,) = runs
+    grads = [each.grad for each in model.parameters() if each.grad is not None]
     require(grads, "the model has no gradient to clip. Call backward() first")
     norms = torch.linalg.vector_norm(
         torch.cat([each.reshape(count, -1) for each in grads], 1), dim=1, dtype=torch.float64

@@ -20,7 +20,8 @@ def cost(model: torch.nn.Module, *inputs: Any) -> dict[str, Any]:
     As in NeuroBench, an operation is an input that is not 0, times a weight that is not 0. They are counted for a mean
     trial, in spiketorch's layers, `Linear` and convolutions. With `runs`, each value is an array `[runs]`.
     """
-    layers, counter = [each for each in model.modules() if isinstance(each, Layer)], _Counter()
+    layers = [each for each in model.modules() if isinstance(each, Layer)]
+    counter = _Counter()
     runs = {each.runs for each in layers if each.runs}
     require(layers and len(runs) < 2, "cost needs a model with layers of spiketorch, which have the same runs")
     with contextlib.ExitStack() as stack, torch.no_grad():
@@ -46,7 +47,9 @@ class _Counter:
     """Sums the spikes and the operations of all trials, for each run."""
 
     def __init__(self) -> None:
-        self.trials, self.spikes, self.operations = 0, np.zeros(1), np.zeros(1)
+        self.trials = 0
+        self.spikes = np.zeros(1)
+        self.operations = np.zeros(1)
 
     def add_layer(self, layer: Layer, inputs: Tensor, outputs: Tensor | None) -> None:
         self.trials = self.trials or inputs.shape[1]

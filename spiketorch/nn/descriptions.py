@@ -12,7 +12,8 @@ from spiketorch.tracing.neuron import Neuron, PerNeuron, numeric_fields
 def _fields(neuron: Neuron) -> dict[str, Any]:
     """Return a neuron's numbers, texts and flags. A `PerNeuron` gives its range, as its values are parameters."""
     names = [each.name for each in dataclasses.fields(neuron)] if dataclasses.is_dataclass(neuron) else vars(neuron)
-    numbers, found = numeric_fields(neuron), {}
+    numbers = numeric_fields(neuron)
+    found = {}
     for name in dict.fromkeys([*names, *numbers]):
         if isinstance(value := getattr(neuron, name, None), PerNeuron):
             found[name] = "PerNeuron({!r}, {!r})".format(*value.bounds)

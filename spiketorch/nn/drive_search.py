@@ -37,7 +37,9 @@ def find_drive(spikes: Tensor) -> Drive | None:
             ]
             return Drive(placeholder, dt, batch_first, moves)
     node: Any = spikes.grad_fn
-    index, moves, batch_first = spikes.output_nr, [], True
+    index = spikes.output_nr
+    moves = []
+    batch_first = True
     while node is not None:
         name = re.sub(r"Backward\d*$", "", node.name())
         if isinstance(getattr(node, "options", None), Options):

@@ -95,7 +95,8 @@ class StackFunction(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, binding: Binding, *arguments: Tensor | None) -> Tensor | None:
-        ctx.binding, ctx.call = binding, object()
+        ctx.binding = binding
+        ctx.call = object()
         ctx.save_for_backward(*arguments)
         return binding.forward(ctx.call, arguments)
 

@@ -21,9 +21,11 @@ from spiketorch.tracing.neuron import Neuron
 
 __all__ = ["Readout", "SpikingLayer"]  # pickles of earlier releases look for both here
 
-_NEURON, _SURROGATE = LIF(), Surrogate()
+_NEURON = LIF()
+_SURROGATE = Surrogate()
 # Of the orthogonal initial recurrent weights, in thresholds. The second is for a LIF with one delay, as in a port.
-_RECURRENT_GAIN, _PORT_GAIN = 0.1, 0.5
+_RECURRENT_GAIN = 0.1
+_PORT_GAIN = 0.5
 _IF_SILENT = (
     "The weights may be too weak for the threshold, or the inputs may come too late for the delays. A LIF has rest=-60 "
     "unless you set it"
@@ -57,10 +59,21 @@ class SpikingLayer(Synapses):
         batch_first: bool = True,
     ) -> None:  # fmt: skip
         super().__init__(
-            inputs=inputs, outputs=outputs, delays=delays, delay_step=delay_step, neuron=neuron, dt=dt, runs=runs,
-            backend=backend, surrogate=surrogate, bias=bias, first_delay=first_delay, recurrent=recurrent,
-            learn_delays=learn_delays, batch_first=batch_first,
-        )  # fmt: skip
+            inputs=inputs,
+            outputs=outputs,
+            delays=delays,
+            delay_step=delay_step,
+            neuron=neuron,
+            dt=dt,
+            runs=runs,
+            backend=backend,
+            surrogate=surrogate,
+            bias=bias,
+            first_delay=first_delay,
+            recurrent=recurrent,
+            learn_delays=learn_delays,
+            batch_first=batch_first,
+        )
         if not self.recurrent:
             self.recurrent_weight = None
         self.reset_parameters()

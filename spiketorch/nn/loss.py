@@ -36,7 +36,9 @@ class SpikeTimeLoss(torch.nn.Module):
         self, rule: PerRun[Rule] = _RULE, *, dt: float = 1.0, tau_c: float = 10.0, batch_first: bool = True
     ) -> None:
         super().__init__()
-        self.rule, self.dt, self.tau_c = rule, checked("dt", dt, Positive), checked("tau_c", tau_c, Positive)
+        self.rule = rule
+        self.dt = checked("dt", dt, Positive)
+        self.tau_c = checked("tau_c", tau_c, Positive)
         self.batch_first = checked("batch_first", batch_first, bool)
 
     @never_compiled  # a rule may be any Python code

@@ -15,7 +15,8 @@ from spiketorch.nn.base import Layer
 from spiketorch.per_run import PerRun
 from spiketorch.tracing.neuron import Neuron
 
-_NEURON, _SURROGATE = LIF(), Surrogate()
+_NEURON = LIF()
+_SURROGATE = Surrogate()
 _IF_SILENT = "The inputs may be too weak for the threshold. A LIF has rest=-60 unless you set it"
 
 

@@ -46,10 +46,22 @@ class Readout(Synapses):
         batch_first: bool = True,
     ) -> None:  # fmt: skip
         super().__init__(
-            inputs=inputs, outputs=classes, delays=delays, delay_step=delay_step, neuron=neuron, dt=dt, runs=runs,
-            backend=backend, gain=gain, time=time, bias=bias, first_delay=first_delay, mode=mode,
-            learn_delays=learn_delays, batch_first=batch_first,
-        )  # fmt: skip
+            inputs=inputs,
+            outputs=classes,
+            delays=delays,
+            delay_step=delay_step,
+            neuron=neuron,
+            dt=dt,
+            runs=runs,
+            backend=backend,
+            gain=gain,
+            time=time,
+            bias=bias,
+            first_delay=first_delay,
+            mode=mode,
+            learn_delays=learn_delays,
+            batch_first=batch_first,
+        )
         self.reset_parameters()
 
     def _check_settings(self) -> None:

@@ -47,7 +47,8 @@ class Stack(torch.nn.Sequential):
         """Return the layers and the probability of their dropout, or None if the fused kernels cannot stand in."""
         if not (isinstance(inputs, Tensor) and inputs.is_cpu and inputs.numel()):
             return None
-        layers, dropouts = list[Any](), list[float]()
+        layers = list[Any]()
+        dropouts = list[float]()
         for place, each in enumerate(self, 1 - len(self)):  # the last module has the place 0
             if each._forward_hooks or each._forward_pre_hooks or each._backward_hooks or each._backward_pre_hooks:
                 return None

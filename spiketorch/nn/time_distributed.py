@@ -20,7 +20,8 @@ class TimeDistributed(torch.nn.Sequential):
             raise InputError(f"TimeDistributed expects a tensor [batch, time, ...], not {found}")
         if any(isinstance(each, Layer) for each in self.modules()):
             raise InputError("spiketorch's layers take all steps at once, so put them outside TimeDistributed")
-        steps, like = inputs.flatten(0, 1), next(self.parameters(), None)
+        steps = inputs.flatten(0, 1)
+        like = next(self.parameters(), None)
         if steps.dtype in (torch.bool, torch.uint8) or (like is not None and steps.is_floating_point()):
             steps = steps.to(torch.get_default_dtype() if like is None else like.dtype)
         return super().forward(steps).unflatten(0, inputs.shape[:2])

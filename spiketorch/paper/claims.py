@@ -73,7 +73,8 @@ def _claims(arrays: Arrays) -> Iterator[tuple[str, list[Inequality]]]:
         return Inequality("share with LE 0", (le[windows(len(le))[1]] == 0).mean(0), _RELIABLE, sign)
 
     def near_two(condition: str) -> list[Inequality]:
-        name, values = (f"LE of {condition.partition('_')[0]}", [mean(f"le_{condition}", each) for each in (0, 1)])
+        name = f"LE of {condition.partition('_')[0]}"
+        values = [mean(f"le_{condition}", each) for each in (0, 1)]
         return [Inequality(name, le, 2 - sign / 4, sign) for le in values for sign in (1, -1)]
 
     def beats(better: str, worse: str, operation: str, window: int = 1) -> Inequality:

@@ -60,8 +60,11 @@ def _conditions(settings: Reproduction) -> Iterator[tuple[str, Plan]]:
 def reproduce(settings: Reproduction) -> None:
     require(settings.out != "", "out must name a folder")
     out = Path(settings.out or time.strftime("outputs/%Y-%m-%d/%H-%M-%S")).expanduser()
-    plans, ranks, folder = dict(_conditions(settings)), Ranks(), RunFolder(out)
-    epochs, largest = sum(plan.run.epochs for plan in plans.values()), plans[_RECORDED]
+    plans = dict(_conditions(settings))
+    ranks = Ranks()
+    folder = RunFolder(out)
+    epochs = sum(plan.run.epochs for plan in plans.values())
+    largest = plans[_RECORDED]
     whole = dataclasses.replace(largest, run=dataclasses.replace(largest.run, epochs=epochs))
     require_memory(whole, ranks)
     with folder.locked():
@@ -85,7 +88,8 @@ def _train(plans: dict[str, Plan], engine: Engine, epochs: int) -> dict[str, np.
         for name, plan in plans.items():
             progress.set_description_str(name)
             trainer = make_trainer(plan, engine, range(plan.networks))
-            curves, task = train_to_end(trainer, plan.run.epochs, progress.update), trainer.task
+            curves = train_to_end(trainer, plan.run.epochs, progress.update)
+            task = trainer.task
             arrays |= {f"ste_{name}": curves["ste"], f"le_{name}": curves["le"]}
             if name == _RECORDED:
                 arrays |= {"output_spikes": curves["output_spikes"], "record": np.array(plan.run.record, int)}
@@ -95,7 +99,8 @@ def _train(plans: dict[str, Plan], engine: Engine, epochs: int) -> dict[str, np.
 
 def _write(folder: RunFolder, settings: Reproduction, arrays: Arrays, run_info: Settings) -> str:
     """Write the reproduction's folder, and return the report to print."""
-    rows, verdicts = published.records(arrays), [each._asdict() for each in claims.check_claims(arrays)]
+    rows = published.records(arrays)
+    verdicts = [each._asdict() for each in claims.check_claims(arrays)]
     report = "\n\n".join(
         [
             f"Mean of {settings.runs} runs +- its standard error, with scaling={settings.scaling}. "

@@ -12,7 +12,8 @@ from spiketorch.report import event_files as events
 from spiketorch.statistics import Arrays, curve_shape, error_name, measures, sweep_cells, without
 
 _COLOURS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
-_RASTER_ROWS, _RASTER_COLUMNS = 40, 400  # at most, for a layer and for a trial
+_RASTER_ROWS = 40  # at most, for a layer
+_RASTER_COLUMNS = 400  # at most, for a trial
 
 
 class Board:

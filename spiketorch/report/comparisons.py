@@ -40,7 +40,8 @@ def measures_by_setting(name: str, x: np.ndarray, values: Mapping[str, np.ndarra
 def accuracy_over_time(arrays: Arrays) -> Figure:
     """Plot the balanced accuracy of each window of a series over `task.start`, at the window's middle."""
     figure, axes = panels(1, 1, (7, 4))
-    each, lengths = axes[0, 0], arrays["window_lengths"]
+    each = axes[0, 0]
+    lengths = arrays["window_lengths"]
     _points(each, arrays["series_values"] + lengths / 2, arrays["balanced_accuracy"], label="mean of the runs")
     each.axhline(arrays["chance"], color="0.4", linestyle=":", label="chance")
     each.axhline(arrays["threshold"], color=VERMILION, linestyle="--", label=f"threshold for {len(lengths)} windows")
@@ -54,7 +55,8 @@ def sweep(arrays: Arrays) -> Figure:
 
     One setting gives curves. More give heat maps of the first two, in a row for each value of the rest.
     """
-    names, values = arrays["sweep_names"].tolist(), arrays["sweep_values"]
+    names = arrays["sweep_names"].tolist()
+    values = arrays["sweep_values"]
     by_run = final_scores(arrays)
     shown = {name: by_run[name].reshape(len(values), -1) for name in (error_name(arrays), main_measure(arrays))}
     if len(names) == 1:
@@ -111,7 +113,8 @@ def confusion(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
     shares = counts / counts.sum(1, keepdims=True)
     side = min(14, 4.2 + 0.3 * len(counts))
     figure, axes = panels(1, 1, (side + 1, side - 0.7))
-    each, names = axes[0, 0], [name if len(name) <= 24 else name[:23] + "…" for name in class_names]
+    each = axes[0, 0]
+    names = [name if len(name) <= 24 else name[:23] + "…" for name in class_names]
     figure.colorbar(
         each.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="Share of the class's test trials", shrink=0.7
     )

@@ -32,7 +32,8 @@ class EventFile:
         self._append(Event(step=step, summary=Summary(value=values)) for step, values in steps)
 
     def _append(self, events: Iterable[Event]) -> None:
-        buffer, now = io.BytesIO(), time.time()
+        buffer = io.BytesIO()
+        now = time.time()
         writer = RecordWriter(buffer)
         for event in events:
             event.wall_time = now
@@ -49,14 +50,20 @@ def histogram(tag: str, values: np.ndarray) -> Summary.Value:
     flat = values.ravel().astype(float)
     counts, edges = np.histogram(flat, 40, (flat.min() - 1e-6, flat.max() * (1 + 1e-9 * np.sign(flat.max())) + 1e-6))
     proto = HistogramProto(
-        min=flat.min(), max=flat.max(), num=len(flat), sum=flat.sum(), sum_squares=np.square(flat).sum(),
-        bucket_limit=edges[1:].tolist(), bucket=counts.tolist(),
-    )  # fmt: skip
+        min=flat.min(),
+        max=flat.max(),
+        num=len(flat),
+        sum=flat.sum(),
+        sum_squares=np.square(flat).sum(),
+        bucket_limit=edges[1:].tolist(),
+        bucket=counts.tolist(),
+    )
     return Summary.Value(tag=tag, histo=proto)
 
 
 def image(tag: str, png: bytes) -> Summary.Value:
-    width, height = int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
+    width = int.from_bytes(png[16:20])
+    height = int.from_bytes(png[20:24])
     return Summary.Value(
         tag=tag, image=Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png)
     )

@@ -36,11 +36,13 @@ def plot_curves(curves: Arrays) -> Figure:
     figure.suptitle(f"Mean of {curve_shape(curves)[1]} runs, with its standard error", fontsize=11)
     for each, name in zip(axes[0], names, strict=True):
         mean = plot_mean(each, shown[name], BLUE, "test, of the best epoch so far" if BEST_EPOCH in curves else "test")
-        top, label = 1.02 * mean.max(initial=0), LABELS.get(name, name)
+        top = 1.02 * mean.max(initial=0)
+        label = LABELS.get(name, name)
         for side, colour in (("train", VERMILION), ("validation", GREEN)) if name.startswith("test_") else ():
             if (other := name.replace("test", side)) in shown:
                 own = plot_mean(each, shown[other], colour, side.replace("train", "training"))
-                top, label = max(top, 1.02 * own.max(initial=0)), _SHARED_LABELS.get(name, label)
+                top = max(top, 1.02 * own.max(initial=0))
+                label = _SHARED_LABELS.get(name, label)
                 each.legend(frameon=False)
         each.set(xlabel="Epoch", ylabel=label, ylim=(0, 1.02 if name == last else None))
         if name == "test_loss" and np.isfinite(top):
@@ -74,10 +76,12 @@ def raster(layers: Sequence[np.ndarray], patterns: Sequence[str], dt: float, rea
     styles = [("black", 1.0), *[(BLUE, 1.0)] * (len(layers) - 3), (VERMILION, 1.3), (GREEN + "60", 5.0)]
     for column, each in enumerate(axes[0]):
         for index in reversed(range(len(layers) - 2 * readout)):  # the targets lie behind the outputs
-            row, (colour, width) = min(index, len(heights) - 1), styles[index]
+            row = min(index, len(heights) - 1)
+            colour, width = styles[index]
             step, neuron = layers[index][column].nonzero()
             pitch = heights[row] / layers[index].shape[2]
-            middle, half = tops[row] + (neuron + 0.5) * pitch, max(0.15, pitch * (0.5 if width > 2 else 0.38))
+            middle = tops[row] + (neuron + 0.5) * pitch
+            half = max(0.15, pitch * (0.5 if width > 2 else 0.38))
             ends = np.stack([middle - half, middle + half, middle * np.nan], 1).ravel()
             each.plot(step.repeat(3) * dt, ends, color=colour, linewidth=width, solid_capstyle="butt")
         for top in tops[1:-1]:
@@ -113,10 +117,12 @@ def outputs(layers: Sequence[np.ndarray], patterns: Sequence[int], dt: float) ->
 
 def _enlarged(ste: np.ndarray) -> tuple[int, int]:
     """Choose the epochs to enlarge: the paper's 750 to 1500 of 2000, or earlier ones if nothing changes there."""
-    first, last = len(ste) * 3 // 8, len(ste) * 3 // 4
+    first = len(ste) * 3 // 8
+    last = len(ste) * 3 // 4
     changes = np.flatnonzero(np.diff(ste[: last + 1]))
     if len(changes) and changes[-1] < first:
-        first, last = 0, changes[-1] * 5 // 4 + 1
+        first = 0
+        last = changes[-1] * 5 // 4 + 1
     return first, max(last, first + 1)
 
 
@@ -144,9 +150,16 @@ def single_network(
     for index, label in enumerate(np.unique(labels)[: len(COLOURS)]):
         epoch, step = np.nonzero(outputs[first : last + 1, ..., 0][:, labels == label].any(1))
         axes["e"].plot(
-            first + epoch, step * dt, MARKERS[index], color=COLOURS[index], markersize=3.5, markerfacecolor="none",
-            markeredgewidth=0.4, label=f"output, class {label}", rasterized=True,
-        )  # fmt: skip
+            first + epoch,
+            step * dt,
+            MARKERS[index],
+            color=COLOURS[index],
+            markersize=3.5,
+            markerfacecolor="none",
+            markeredgewidth=0.4,
+            label=f"output, class {label}",
+            rasterized=True,
+        )
         times = np.flatnonzero(targets[label, :, 0]) * dt
         dashes = (0, (5, 2 * index))
         axes["e"].hlines(times, first, last, "black", dashes, linewidth=0.7, zorder=3, label=f"target, class {label}")

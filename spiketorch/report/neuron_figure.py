@@ -50,7 +50,8 @@ def response(neuron: Any, drive: Any, dt: float) -> Response:
 
 def draw_response(found: Response, axes: np.ndarray, title: str) -> None:
     """Draw the drive and the outputs on the first axes, and a state variable on each further one."""
-    times, fired = np.arange(len(found.drive)) * found.dt, found.outputs != 0
+    times = np.arange(len(found.drive)) * found.dt
+    fired = found.outputs != 0
     axes[0].plot(times, found.drive, "black", drawstyle="steps-post", linewidth=1)
     if np.isin(found.outputs, (0, 1)).all():
         axes[0].vlines(times[fired], 0, 0.35, VERMILION, linewidth=1, transform=axes[0].get_xaxis_transform())
@@ -66,7 +67,8 @@ def draw_response(found: Response, axes: np.ndarray, title: str) -> None:
 
 def pulse(neuron: Neuron, steps: int, dt: float) -> Tensor:
     """Return a drive that is on for the middle three fifths of the steps, and strong enough for about five spikes."""
-    heights, shape = 2 ** (torch.arange(-40, 60, dtype=torch.float64) / 4), torch.zeros(steps, dtype=torch.float64)
+    heights = 2 ** (torch.arange(-40, 60, dtype=torch.float64) / 4)
+    shape = torch.zeros(steps, dtype=torch.float64)
     shape[steps // 5 : steps - steps // 5] = 1
     enough = heights[_simulate(neuron, heights[:, None] * shape, dt)[0].abs().sum(1) >= 5]
     return shape * (enough[0] if len(enough) else 1)

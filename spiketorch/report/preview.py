@@ -33,7 +33,8 @@ def preview(data: "Spikes | Features") -> Iterator[tuple[str, Figure]]:
 
 
 def _grid(titles: list[str], classes: dict[str, object]) -> tuple[Figure, np.ndarray]:
-    columns, rows = min(3, len(titles)), -(-len(titles) // 3)
+    columns = min(3, len(titles))
+    rows = -(-len(titles) // 3)
     figure, axes = panels(rows, columns, (1.8 + max(5, 3.6 * columns), 0.6 + 3.2 * rows))
     for each in axes.flat[len(titles) :]:
         each.set_visible(False)
@@ -56,7 +57,8 @@ def _grid(titles: list[str], classes: dict[str, object]) -> tuple[Figure, np.nda
 
 def _rasters(data: Spikes, neurons: np.ndarray, labels: np.ndarray, classes: dict[str, object]) -> Figure:
     """Plot the spikes of each of `neurons`, with the trials sorted by class. A continuous recording gets one panel."""
-    continuous, rows = len(labels) == 1, np.argsort(labels, kind="stable").argsort()
+    continuous = len(labels) == 1
+    rows = np.argsort(labels, kind="stable").argsort()
     figure, axes = _grid(
         ["All neurons"] if continuous else [f"Neuron {data.neuron_names[i]}" for i in neurons], classes
     )
@@ -86,7 +88,8 @@ def _rates(data: Spikes, neurons: np.ndarray, labels: np.ndarray, classes: dict[
     edges = np.histogram_bin_edges([min(0, data.times.min()), data.times.max()], _BINS)
     for each, neuron in zip(axes, [None, *shown], strict=False):
         own = slice(None) if neuron is None else data.neuron == neuron
-        times, trial = data.times[own], data.trial[own]
+        times = data.times[own]
+        trial = data.trial[own]
         for label, colour in enumerate(classes.values()):
             trains = (labels == label).sum() * (len(data.neuron_names) if neuron is None else 1)
             counts = np.histogram(times[(labels == label)[trial]], _BINS, (edges[0], edges[-1]))[0]

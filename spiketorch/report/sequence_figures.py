@@ -16,10 +16,13 @@ _NEURONS = 10  # at most, whose delays are shown
 
 def trial(arrays: Arrays) -> Figure:
     """Plot the inputs, the hidden spikes, the outputs and the targets of the first run in one test trial."""
-    number, dt, names = arrays["raster_patterns"][0], float(arrays["dt"]), arrays["sequence_class_names"].tolist()
+    number = arrays["raster_patterns"][0]
+    dt = float(arrays["dt"])
+    names = arrays["sequence_class_names"].tolist()
     inputs, *hidden, outputs, targets = (x[0, : arrays["lengths"][number]] for x in numbered_arrays(arrays, "raster"))
     figure, axes = panels(len(hidden) + 2, 1, (10, 4 + 1.5 * len(hidden)), sharex=True)
-    (first, *middle, last), time = axes[:, 0], np.arange(len(inputs)) * dt
+    first, *middle, last = axes[:, 0]
+    time = np.arange(len(inputs)) * dt
     _inputs(first, inputs, time)
     for index, (each, spikes) in enumerate(zip(middle, hidden, strict=True)):
         _spikes(each, spikes, time, BLUE)
@@ -27,7 +30,8 @@ def trial(arrays: Arrays) -> Figure:
     if names:
         _classes(last, outputs.astype(float), targets, time, names)
     else:
-        offset, unit = arrays["sequence_target_offset"], arrays["sequence_target_unit"]
+        offset = arrays["sequence_target_offset"]
+        unit = arrays["sequence_target_unit"]
         for own, wanted, colour in zip((outputs * unit + offset).T, (targets * unit + offset).T, COLOURS, strict=False):
             last.plot(time, own, color=colour, linewidth=1)
             last.plot(time, wanted, ".", color=colour, markersize=4, alpha=0.6)
@@ -75,13 +79,13 @@ def _classes(axes: Axes, logits: np.ndarray, targets: np.ndarray, time: np.ndarr
 
 def signal(arrays: Arrays) -> Figure:
     """Plot the true signal, and the mean of the runs that were tested at each step. A second column enlarges a part."""
-    codec, outputs = SignalCodec.from_arrays(arrays), arrays["signal_outputs"]
+    codec = SignalCodec.from_arrays(arrays)
+    outputs = arrays["signal_outputs"]
     runs = arrays["tested_steps"].sum(0)[:, None]
-    true, decoded = (
-        codec.signal(arrays["signal_targets"]),
-        codec.signal(np.nansum(outputs, 0) / np.where(runs, runs, np.nan)),
-    )
-    time, names = (arrays["signal_start"] + codec.dt * np.arange(1, len(true) + 1)) / 1000, codec.names[:_LINES]
+    true = codec.signal(arrays["signal_targets"])
+    decoded = codec.signal(np.nansum(outputs, 0) / np.where(runs, runs, np.nan))
+    time = (arrays["signal_start"] + codec.dt * np.arange(1, len(true) + 1)) / 1000
+    names = codec.names[:_LINES]
     first = int(arrays["tested_steps"][0].argmax())
     figure, axes = panels(len(names), 2, (12, 1 + 2.2 * len(names)), sharex="col", sharey="row", width_ratios=[2, 1])
     for (column, side), each in np.ndenumerate(axes):
@@ -98,13 +102,17 @@ def signal(arrays: Arrays) -> Figure:
 def delays(arrays: Arrays) -> Figure:
     """Plot run 0's delays in the first layer that learns them, for the neurons with the largest weights."""
     layer = min(int(name.rpartition("_")[2]) for name in arrays if name.startswith("learned_delays_"))
-    found, weights = arrays[f"learned_delays_{layer}"][0], arrays[f"weights_{layer}"][0].sum(2)
+    found = arrays[f"learned_delays_{layer}"][0]
+    weights = arrays[f"weights_{layer}"][0].sum(2)
     chosen = np.sort(np.argsort(-np.square(weights).sum(0))[:_NEURONS])
-    rows, lags = 1 + (len(chosen) > 5), arrays.get("lags") if layer == 0 else None
+    rows = 1 + (len(chosen) > 5)
+    lags = arrays.get("lags") if layer == 0 else None
     figure, axes = panels(rows, -(-len(chosen) // rows), (11, 0.8 + 3 * rows), sharex=True, sharey=True)
-    inputs, size = np.arange(len(found)), 60 / max(np.abs(weights).max(), 1e-30) * min(1, 30 / len(found))
+    inputs = np.arange(len(found))
+    size = 60 / max(np.abs(weights).max(), 1e-30) * min(1, 30 / len(found))
     for each, neuron in zip(axes.flat, chosen, strict=False):
-        own, title = weights[:, neuron], f"Neuron {neuron}"
+        own = weights[:, neuron]
+        title = f"Neuron {neuron}"
         each.scatter(found[:, neuron], inputs, size * np.abs(own), np.where(own > 0, VERMILION, BLUE), linewidths=0)
         if lags is not None:
             label, arrival = _best_match(found[:, neuron] + lags, own.clip(0))

@@ -19,7 +19,10 @@ from spiketorch.checks import Failure, InputError, Settings, require
 from spiketorch.statistics import Arrays
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_arrays, upgraded_settings
 
-CONFIG, CHECKPOINT, RESULTS, SUMMARY = "config.yaml", "checkpoint.pt", "results.npz", "summary.json"
+CONFIG = "config.yaml"
+CHECKPOINT = "checkpoint.pt"
+RESULTS = "results.npz"
+SUMMARY = "summary.json"
 _RUN_FILES = (CONFIG, CHECKPOINT, RESULTS, SUMMARY, "table.csv", "table.md", "tensorboard", "figures")
 _WAIT_SECONDS = 2.0  # seconds to wait for a process that is about to let go of a file
 # With this, `--config-path` can start from a stored config.yaml.

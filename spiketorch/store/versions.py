@@ -79,7 +79,8 @@ def _settings_1_to_2(settings: Settings) -> Settings:
 
 def _arrays_1_to_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Version 2 added the lists of a run's measures and figures."""
-    trained, run = len(arrays.get("ste", ())) > 0, arrays["kind"] == "run"
+    trained = len(arrays.get("ste", ())) > 0
+    run = arrays["kind"] == "run"
     figures = {
         "spikes": run,
         "confusion": "confusion" in arrays,

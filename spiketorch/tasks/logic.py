@@ -78,12 +78,14 @@ class Logic(TaskSpec):
     def shape(self) -> TaskShape:
         patterns, output_bits = truth_table(self.operation, self.bits).shape
         inputs = (patterns.bit_length() - 1) * self.bank_size
-        steps, outputs = self._steps("duration"), output_bits * self.outputs
+        steps = self._steps("duration")
+        outputs = output_bits * self.outputs
         return TaskShape(patterns, steps, inputs, 2**output_bits, outputs, presentations=self.presentations)
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Draw trains for each run. A pattern's class is its output bits, read as a binary number."""
-        rng, shape = self._rng(runs, seed), self.shape()
+        rng = self._rng(runs, seed)
+        shape = self.shape()
         table = truth_table(self.operation, self.bits)
         inputs = _banks(self._input_pairs(rng.fork("inputs"), shape), self.bank_size)
         targets = _banks(self._target_pairs(rng.fork("targets"), shape), self.outputs)
@@ -100,7 +102,8 @@ class Logic(TaskSpec):
         )
 
     def _input_pairs(self, rng: Rng, shape: TaskShape) -> np.ndarray:
-        steps, gap = self._steps("train_duration"), self._steps("min_interval")
+        steps = self._steps("train_duration")
+        gap = self._steps("min_interval")
         run, neuron, t = random_trains.bernoulli_trains(
             rng, shape.inputs, steps, self.input_rate * self.dt, gap
         ).nonzero()

@@ -77,7 +77,8 @@ class Mapping(FileFormat, TaskSpec):
     def shape(self) -> TaskShape:
         classes = self.classes
         if given := self._given:
-            trials, neurons = len(given.trial_names), len(given.neuron_names)
+            trials = len(given.trial_names)
+            neurons = len(given.neuron_names)
             require(
                 neurons == self.outputs if trials > 1 else neurons % self.outputs == 0,
                 f"{self.path} has {neurons} trains a trial, which do not fit network.outputs={self.outputs}",
@@ -87,7 +88,8 @@ class Mapping(FileFormat, TaskSpec):
 
     def draw(self, runs: Runs = 100, seed: int = 0) -> Task:
         """Draw input patterns for each run, and targets too unless `path` gives them."""
-        rng, shape = self._rng(runs, seed), self.shape()
+        rng = self._rng(runs, seed)
+        shape = self.shape()
         ends = np.full((len(rng), shape.patterns * shape.inputs), shape.steps)
         steps = random_trains.spaced_steps(rng.fork("inputs"), self.input_spikes, 0, ends, 1)
         inputs = random_trains.from_steps(steps.reshape(len(rng), shape.patterns, shape.inputs, -1), shape.steps)
@@ -110,7 +112,9 @@ class Mapping(FileFormat, TaskSpec):
 
     def compare_series(self, setting: str, parts: Iterable[Arrays]) -> Analysis:
         """Find the memory capacity, if the series raises the number of patterns or classes."""
-        loads, best, last = [], [], []
+        loads = []
+        best = []
+        last = []
         for part in parts:
             if not len(matched := part.get("matched", np.empty(0))):
                 return Analysis()
@@ -137,7 +141,8 @@ class Mapping(FileFormat, TaskSpec):
             return grid.reshape(1, shape.classes, shape.outputs, shape.steps).swapaxes(2, 3).copy()
         together = shape.classes if self.separate_classes else 1
         ends = np.full((len(rng), shape.outputs * shape.classes // together), shape.steps)
-        first, gap = self._steps("target_onset"), self._steps("min_interval")
+        first = self._steps("target_onset")
+        gap = self._steps("min_interval")
         steps = random_trains.spaced_steps(rng, together * self.target_spikes, first, ends, gap)
         steps = np.take_along_axis(steps, random_trains.shuffled(rng.fork("classes"), *steps.shape[1:]), -1)
         steps = steps.reshape(len(rng), shape.outputs, shape.classes, self.target_spikes)

@@ -40,7 +40,10 @@ def add_noise(events: Events, noise: Noise, rng: Rng, dt: float) -> Events:
     address = index + (np.arange(len(flat)) - np.searchsorted(flat, flat) << 48) if events.counted else index
     if noise.drop:
         kept = rng.fork("drop").uniform_at(run, address) >= noise.drop
-        run, index, address, step = run[kept], index[kept], address[kept], step[kept]
+        run = run[kept]
+        index = index[kept]
+        address = address[kept]
+        step = step[kept]
     if noise.jitter:
         radius = np.sqrt(-2 * np.log1p(-rng.fork("radius").uniform_at(run, address)))
         normal = radius * np.cos(2 * np.pi * rng.fork("angle").uniform_at(run, address))
@@ -53,9 +56,12 @@ def add_noise(events: Events, noise: Noise, rng: Rng, dt: float) -> Events:
 
 def _extra_spikes(size: int, probability: float, rng: Rng) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the runs and flat indices of added spikes. Only the geometric gaps between them are drawn."""
-    batch, drawn, last = int(size * min(probability, 1) * 1.2) + 16, 0, np.full((len(rng), 1), -1.0)
+    batch = int(size * min(probability, 1) * 1.2) + 16
+    drawn = 0
+    last = np.full((len(rng), 1), -1.0)
     while probability and (last < size).any():
         scale = np.log1p(-probability) if probability < 1 else -np.inf
         places = last + (np.floor(np.log1p(-rng.uniform(batch, start=drawn)) / scale) + 1).cumsum(1)
         yield (places < size).nonzero()[0], places[places < size].astype(int)
-        drawn, last = drawn + batch, places[:, -1:]
+        drawn = drawn + batch
+        last = places[:, -1:]

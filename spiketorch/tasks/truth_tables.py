@@ -7,14 +7,27 @@ import numpy as np
 
 from spiketorch.checks import require
 
-MAX_INPUTS, MAX_OUTPUTS = 12, 8
+MAX_INPUTS = 12
+MAX_OUTPUTS = 8
 
 BINARY = {
-    "false": "0000", "and": "0001", "j0_and_not_j1": "0010", "j0": "0011",
-    "j1_and_not_j0": "0100", "j1": "0101", "xor": "0110", "or": "0111",
-    "nor": "1000", "xnor": "1001", "not_j1": "1010", "j1_implies_j0": "1011",
-    "not_j0": "1100", "j0_implies_j1": "1101", "nand": "1110", "true": "1111",
-}  # fmt: skip
+    "false": "0000",
+    "and": "0001",
+    "j0_and_not_j1": "0010",
+    "j0": "0011",
+    "j1_and_not_j0": "0100",
+    "j1": "0101",
+    "xor": "0110",
+    "or": "0111",
+    "nor": "1000",
+    "xnor": "1001",
+    "not_j1": "1010",
+    "j1_implies_j0": "1011",
+    "not_j0": "1100",
+    "j0_implies_j1": "1101",
+    "nand": "1110",
+    "true": "1111",
+}
 TABLES = {**BINARY, "half_adder": "0001/0110", "full_adder": "00010111/01101001"}  # carry, then sum
 
 # These depend only on how many of the n inputs are true, so they exist for any n.

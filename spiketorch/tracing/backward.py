@@ -72,7 +72,8 @@ class BackwardBuilder(Builder):
             return a.arguments[0] * -b if name == "mul" else None
         if a.name not in ("mul", "div") or a.arguments[1].varies:
             return None
-        x, factor = a.arguments[0], a.arguments[1] if a.name == "mul" else 1 / a.arguments[1]
+        x = a.arguments[0]
+        factor = a.arguments[1] if a.name == "mul" else 1 / a.arguments[1]
         return x.abs() * factor.abs() if name == "abs" else x * (-factor if name == "neg" else factor * b)
 
 
@@ -92,7 +93,8 @@ def fewest_to_save(builder: Builder, forward: Iterable[int], needed: Iterable[in
         for source in sources or ["inputs"]:
             capacity[index, "cut"][source] = math.inf
     while True:
-        parents, queue = {"needed": None}, list[Any](["needed"])
+        parents = {"needed": None}
+        queue = list[Any](["needed"])
         for at in queue:
             reached = [each for each, left in capacity[at].items() if left > 0 and each not in parents]
             parents |= dict.fromkeys(reached, at)

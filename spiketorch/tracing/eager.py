@@ -22,18 +22,17 @@ def simulate(
     `fields` has the values of the `PerNeuron` fields. `state` is `[trials, variables, neurons]`, or None at the start.
     `feedback` gets the outputs so far, and returns what they add to the next step's drive.
     """
-    own, like = with_tensors(neuron, fields), drive[:, 0]
+    own = with_tensors(neuron, fields)
+    like = drive[:, 0]
 
     def filled(value: Tensor | float) -> Tensor:
         return torch.as_tensor(value, dtype=like.dtype).to(like.device).expand_as(like)
 
     def run() -> tuple[Tensor, dict[str, Tensor]]:
         start = initial_state(own)
-        values, outputs, rows = (
-            list(map(filled, start.values())) if state is None else state.unbind(1),
-            list[Tensor](),
-            [],
-        )
+        values = list(map(filled, start.values())) if state is None else state.unbind(1)
+        outputs = list[Tensor]()
+        rows = []
         for now in drive.unbind(1):  # the copies leave a step free to change its arguments in place
             copies = {name: each.clone() for name, each in zip(start, values, strict=True)}
             output, new = take_step(own, now + feedback(outputs), dt, copies)
@@ -69,7 +68,8 @@ class EagerStep:
 
         `feedback` is that of `simulate`, with the run as its first argument.
         """
-        outputs, traces = [], []
+        outputs = []
+        traces = []
         for run, rows in enumerate(per_neuron):
             neuron, surrogate = self.variants[int(scalars[run, 0])]
             fields = dict(zip(per_neuron_fields(neuron), rows[int(self.has_bias) :], strict=True))

@@ -43,7 +43,8 @@ def is_boolean(node: Node) -> bool:
 
 def ancestors(nodes: Sequence[Node], wanted: Iterable[int], known: Iterable[int] = ()) -> list[int]:
     """Return, in order, the nodes that must be computed to get those in `wanted` from those that are `known`."""
-    found, given = set(wanted), set(known)
+    found = set(wanted)
+    given = set(known)
     for index in range(len(nodes) - 1, -1, -1):
         if index in found and index not in given:
             found.update(arguments(nodes[index]))
@@ -74,7 +75,8 @@ class Graph:
     def from_text(cls, text: str) -> "Graph":
         """Read `Graph.text`. It may come from a stranger, so it must hold only known operations and numbers."""
         nodes, output, states, initial, count, per_neuron, learned, has_bias = json.loads(text)
-        nodes, varies = [tuple(node) for node in nodes], list[bool]()
+        nodes = [tuple(node) for node in nodes]
+        varies = list[bool]()
 
         def is_below(index: Any, end: int) -> bool:
             return type(index) is int and 0 <= index < end
@@ -148,10 +150,19 @@ class Value:
     builder: Builder
     index: int
 
-    __add__, __sub__, __mul__, __truediv__ = _operator("add"), _operator("sub"), _operator("mul"), _operator("div")
-    __rsub__, __rtruediv__, __neg__ = _operator("sub", True), _operator("div", True), _operator("neg")
-    __gt__, __lt__, __ge__, __le__ = _operator("gt"), _operator("gt", True), _operator("ge"), _operator("ge", True)
-    abs, exp = _operator("abs"), _operator("exp")
+    __add__ = _operator("add")
+    __sub__ = _operator("sub")
+    __mul__ = _operator("mul")
+    __truediv__ = _operator("div")
+    __rsub__ = _operator("sub", True)
+    __rtruediv__ = _operator("div", True)
+    __neg__ = _operator("neg")
+    __gt__ = _operator("gt")
+    __lt__ = _operator("gt", True)
+    __ge__ = _operator("ge")
+    __le__ = _operator("ge", True)
+    abs = _operator("abs")
+    exp = _operator("exp")
 
     def where(self, condition: "Value", other: "Value | float") -> "Value":
         return self.builder.apply("where", condition, self, other)

@@ -23,13 +23,15 @@ def layer_graph(variants: Sequence[Variant], has_bias: bool) -> tuple[Graph, tup
     With several variants, each run computes all of them and keeps the results of its own. The others see only their
     initial state and no drive, and pass no gradient. So a run's numbers are the same as without them.
     """
-    builder, first = Builder(), variants[0].graph
+    builder = Builder()
+    first = variants[0].graph
     names = tuple(dict.fromkeys(name for each in variants for name in each.state_names))
     drive = builder.leaf("drive") + builder.leaf("coefficient", 0) if has_bias else builder.leaf("drive")
     results = [builder.leaf("constant", 0)] * (1 + 2 * len(names))  # the output, the new state and the initial state
     start = per_neuron = has_bias + first.per_neuron
     for variant in variants:
-        graph, slots = variant.graph, [names.index(name) for name in variant.state_names]
+        graph = variant.graph
+        slots = [names.index(name) for name in variant.state_names]
         end = start + graph.coefficients - graph.per_neuron + EXTRA_SCALARS
         rows = [builder.leaf("coefficient", row) for row in (*range(has_bias, per_neuron), *range(start, end))]
         own = rows[-1] > 0 if len(variants) > 1 else None
@@ -66,7 +68,8 @@ def _copy(variant: Variant, leaves: dict[str, list[Value]], builder: Builder) ->
     """Add a variant's nodes to `builder`, with other values for its leaves, and with its surrogate at each spike."""
     values: list[Value] = []
     for node in variant.graph.nodes:
-        name, given = node[0], [values[each] for each in arguments(node)]
+        name = node[0]
+        given = [values[each] for each in arguments(node)]
         if name == "spike":
             values.append(builder.apply(variant.surrogate, *given, *leaves["coefficient"][-EXTRA_SCALARS:-1]))
         elif given:

@@ -69,7 +69,8 @@ def power(x: Value, exponent: float) -> Value:
 def _expm1(input: Value) -> Value:
     """Near 0, where exp(x) - 1 would lose digits, sum the series."""
     near = (x := real(input)).abs() < 0.1
-    small, series = x.where(near, 0.0), x.builder.leaf("constant", 0)
+    small = x.where(near, 0.0)
+    series = x.builder.leaf("constant", 0)
     for order in range(10, 0, -1):
         series = (series + 1 / math.factorial(order)) * small
     return series.where(near, x.exp() - 1)
@@ -122,7 +123,21 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "full_like": _full_like,
 }
 SYNONYMS = {
-    "multiply": "mul", "subtract": "sub", "divide": "div", "true_divide": "div", "truediv": "div", "rtruediv": "rdiv",
-    "negative": "neg", "absolute": "abs", "clip": "clamp", "radd": "add", "rmul": "mul", "ipow": "pow",
-    "greater": "gt", "less": "lt", "greater_equal": "ge", "less_equal": "le", "not_equal": "ne",
-}  # fmt: skip
+    "multiply": "mul",
+    "subtract": "sub",
+    "divide": "div",
+    "true_divide": "div",
+    "truediv": "div",
+    "rtruediv": "rdiv",
+    "negative": "neg",
+    "absolute": "abs",
+    "clip": "clamp",
+    "radd": "add",
+    "rmul": "mul",
+    "ipow": "pow",
+    "greater": "gt",
+    "less": "lt",
+    "greater_equal": "ge",
+    "less_equal": "le",
+    "not_equal": "ne",
+}

@@ -19,12 +19,17 @@ class Program:
     """
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self._builder = graph, BackwardBuilder()
-        self.nodes, leaf, count = self._builder.nodes, self._builder.leaf, range(len(graph.states))
-        self.drive, self.old = leaf("drive").index, [leaf("state", i).index for i in count]
+        self.graph = graph
+        self._builder = BackwardBuilder()
+        self.nodes = self._builder.nodes
+        leaf = self._builder.leaf
+        count = range(len(graph.states))
+        self.drive = leaf("drive").index
+        self.old = [leaf("state", i).index for i in count]
         values = self._forward_values()
         self.output, *self.states = (values[each].index for each in (graph.output, *graph.states))
-        self.initial, forward_nodes = [values[each].index for each in graph.initial], len(self.nodes)
+        self.initial = [values[each].index for each in graph.initial]
+        forward_nodes = len(self.nodes)
 
         self._builder.rearrange = True
         seeds = leaf("grad_output"), *(leaf("grad_state", i) for i in count)
@@ -33,21 +38,25 @@ class Program:
         grads = self._backpropagate(values, list(zip((graph.output, *graph.states), seeds, strict=True)), sums)
         inputs = [("drive", 0), *(("state", i) for i in count)]
         self.grad_drive, *self.grad_old = (self._grad_of(node, grads) for node in inputs)
-        self.sums, self.new_sums = [each.index for each in sums.values()], [grads[node].index for node in sums]
+        self.sums = [each.index for each in sums.values()]
+        self.new_sums = [grads[node].index for node in sums]
 
         starts = [leaf("grad_initial", i) for i in count]
         grads = self._backpropagate(values, [*sums.items(), *zip(graph.initial, starts, strict=True)], None)
         self.grad_initial = [each.index for each in starts]
         self.grad_learned = [self._grad_of(("coefficient", row), grads) for row in graph.learned]
 
-        varies, results = self._builder.varies, [self.grad_drive, *self.grad_old, *self.new_sums]
+        varies = self._builder.varies
+        results = [self.grad_drive, *self.grad_old, *self.new_sums]
         forward = [index for index in range(forward_nodes) if varies[index]]
         used = {each for index in ancestors(self.nodes, results, forward) for each in arguments(self.nodes[index])}
         self.saved = fewest_to_save(self._builder, forward, sorted((used | set(results)) & set(forward)))
         everything = [self.output, *self.states, *self.initial, *results, *self.grad_learned]
         self.constants = [index for index in ancestors(self.nodes, everything) if not varies[index]]
         self.order = functools.cache(lambda wanted, known: ancestors(self.nodes, wanted, (*known, *self.constants)))
-        self.text, self.fires, self.has_bias = graph.text, graph.fires, graph.has_bias
+        self.text = graph.text
+        self.fires = graph.fires
+        self.has_bias = graph.has_bias
         self.sizes = {"rows": graph.per_neuron, "scalars": graph.coefficients - graph.per_neuron}
         self.sizes |= {"variables": len(graph.states), "slots": len(self.saved)}
 
@@ -56,9 +65,11 @@ class Program:
 
     def _forward_values(self) -> list[Value]:
         """Copy the graph without what matters only to the gradient: a spike becomes its comparison."""
-        values, builder = list[Value](), self._builder
+        values = list[Value]()
+        builder = self._builder
         for node in self.graph.nodes:
-            name, given = node[0], [values[each] for each in arguments(node)]
+            name = node[0]
+            given = [values[each] for each in arguments(node)]
             if name in SHAPES:
                 values.append(builder.apply("real", given[1]))
             else:
@@ -75,7 +86,9 @@ class Program:
         With `sums`, it covers one step. The gradient stops at the nodes that are the same in each step, where it is
         added to a running sum. `sums` receives the old value of each such sum.
         """
-        nodes, grads, learns = self.graph.nodes, dict[int, Value](), list[bool]()
+        nodes = self.graph.nodes
+        grads = dict[int, Value]()
+        learns = list[bool]()
         for node in nodes:
             source = node[0] in ("drive", "state") or (node[0] == "coefficient" and node[1] in self.graph.learned)
             learns.append(source or (node[0] in RULES and any(learns[each] for each in arguments(node))))
@@ -119,7 +132,9 @@ class Evaluator(Generic[V]):
     """
 
     def __init__(self, program: Program, apply: Callable[..., V], known: Mapping[int, V] | None = None) -> None:
-        self._program, self._apply, self.constants = program, apply, dict(known or {})
+        self._program = program
+        self._apply = apply
+        self.constants = dict(known or {})
         self._compute([index for index in program.constants if index not in self.constants], self.constants)
         self.initial = [self.constants[index] for index in program.initial]
 
@@ -144,7 +159,8 @@ class Evaluator(Generic[V]):
     ) -> tuple[V, list[V], list[V]]:
         """Go back by one step. Returns the gradients of its drive and of its old state, and the new running sums."""
         p = self._program
-        known, given = [*p.saved, p.grad_output, *p.grad_new, *p.sums], [*saved, grad_output, *grad_state, *sums]
+        known = [*p.saved, p.grad_output, *p.grad_new, *p.sums]
+        given = [*saved, grad_output, *grad_state, *sums]
         grad_drive, *rest = self._results([p.grad_drive, *p.grad_old, *p.new_sums], known, given)
         return grad_drive, rest[: len(grad_state)], rest[len(grad_state) :]
 
@@ -165,10 +181,12 @@ def with_compound_operations(basic: Callable[..., V]) -> Callable[..., V]:
             return basic("where", basic("gt", *values[:: -1 if name == "maximum" else 1]), values[1], values[0])
         if name not in ("sigmoid", "tanh"):
             return basic(name, *values)
-        (x,), one = values, basic("constant", 1.0)
+        (x,) = values
+        one = basic("constant", 1.0)
         if name == "sigmoid":
             return basic("div", one, basic("add", one, basic("exp", basic("neg", x))))
-        square, series = basic("mul", x, x), basic("constant", 0.0)
+        square = basic("mul", x, x)
+        series = basic("constant", 0.0)
         for factor in _TANH_SERIES:  # near 0, where the other form loses digits
             series = basic("fma", series, square, basic("constant", factor))
         far = basic("fma", apply("sigmoid", basic("add", x, x)), basic("constant", 2.0), basic("neg", one))

@@ -26,10 +26,13 @@ class StoredNeuron(Neuron):
             "its fields are invalid",
         )
         vars(self).update(fields)
-        self._name, self._step = name, step
+        self._name = name
+        self._step = step
         if step is None:
             return
-        graph, names, numbers = Graph.from_text(step["graph"]), step["state_names"], [step["dt"], *step["scalars"]]
+        graph = Graph.from_text(step["graph"])
+        names = step["state_names"]
+        numbers = [step["dt"], *step["scalars"]]
         require(
             len(set(names)) == len(graph.states) and all(type(each) is str for each in names), "its state is invalid"
         )
@@ -60,7 +63,8 @@ def trace_any(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tens
     """Trace a neuron, or return the trace that a `StoredNeuron` holds."""
     if not isinstance(neuron, StoredNeuron):
         return trace(neuron, dt, neurons, fields)
-    step, advice = neuron._step, "Give the network your class: dataclasses.replace(network, neuron=YourNeuron(...))"
+    step = neuron._step
+    advice = "Give the network your class: dataclasses.replace(network, neuron=YourNeuron(...))"
     require(step, f"the step of the neuron {neuron._name} could not be traced, and so is not stored. {advice}")
     assert step is not None
     require(

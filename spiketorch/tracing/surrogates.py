@@ -54,5 +54,6 @@ class EagerSpike(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        (x,), (slope, shape, height) = ctx.saved_tensors, ctx.surrogate
+        (x,) = ctx.saved_tensors
+        slope, shape, height = ctx.surrogate
         return SHAPES[shape](grad, x.abs() * slope) * height

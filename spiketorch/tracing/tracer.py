@@ -73,13 +73,16 @@ def _stand_ins(value: Any) -> list[Traced]:
 
 class _Tracer:
     def __init__(self, neurons: int) -> None:
-        self.builder, self.neurons = Builder(), neurons
+        self.builder = Builder()
+        self.neurons = neurons
         self.coefficients: list[Tensor] = []  # in the order in which they were met
         self._met: dict[Any, tuple[Any, Value]] = {}
 
     def wrap(self, value: Value | None, known: Tensor | None = None) -> Traced:
         result = torch.full((), torch.nan, dtype=torch.float64, device="cpu").as_subclass(Traced)
-        result.tracer, result.value, result.known = self, value, known
+        result.tracer = self
+        result.value = value
+        result.known = known
         return result
 
     def coefficient(self, tensor: Tensor, per_neuron: bool) -> Value:
@@ -119,7 +122,8 @@ class _Tracer:
         in_place = kwargs.pop("inplace", False) or (full_name.endswith("_") and full_name[0] != "_")
         if in_place and isinstance(args[0], Traced) and hasattr(Tensor, name):
             result = self.call(getattr(Tensor, name), args, kwargs, of_fields)
-            args[0].value, args[0].known = result.value, result.known
+            args[0].value = result.value
+            args[0].known = result.known
             return args[0]
         if name in _METADATA:
             example = torch.full((1, self.neurons), torch.nan, dtype=torch.float64)
@@ -140,7 +144,8 @@ class _Tracer:
 
     def _record(self, name: str, function: Any, args: Any, kwargs: dict[str, Any]) -> Value:
         if name == "pow":
-            base, exponent = args[0], args[1] if len(args) > 1 else kwargs["exponent"]
+            base = args[0]
+            exponent = args[1] if len(args) > 1 else kwargs["exponent"]
             if not isinstance(base, Traced) or isinstance(exponent, Traced) or np.ndim(exponent):
                 raise TypeError("no whole power")
             return power(self.value_of(base), float(exponent))
@@ -177,7 +182,8 @@ def _known(x: Traced) -> Tensor | None:
 @torch.inference_mode(False)
 def trace(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tensor]) -> Trace:
     """Trace a step of `dt` ms for a layer of so many neurons. `fields` has the values of the `PerNeuron` fields."""
-    tracer, specs = _Tracer(neurons), per_neuron_fields(neuron)
+    tracer = _Tracer(neurons)
+    specs = per_neuron_fields(neuron)
     values = {name: fields[name].double() for name in specs}
     own = with_tensors(neuron, {name: tracer.wrap(tracer.coefficient(x, True), x) for name, x in values.items()})
 
@@ -189,7 +195,8 @@ def trace(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tensor])
         return tuple(initial), [*(real(tracer.value_of(each)) for each in (output, *new)), *starts]
 
     names, results = explaining_errors(neuron, record)
-    nodes, coefficients = tracer.builder.nodes, tracer.coefficients
+    nodes = tracer.builder.nodes
+    coefficients = tracer.coefficients
     kept = ancestors(nodes, [each.index for each in results])
     used = [nodes[index][1] for index in kept if nodes[index][0] == "coefficient" and nodes[index][1] >= len(specs)]
     derived, scalars = ([row for row in used if coefficients[row].ndim == ndim] for ndim in (1, 0))

@@ -10,7 +10,8 @@ class BestEpoch:
     """Among epochs that tie, the last is the best. Only a lower error renews a run's `patience`."""
 
     def __init__(self, runs: int, patience: int | None, device: torch.device) -> None:
-        self.patience, self.state = patience, torch.zeros(runs, 3, dtype=torch.float64, device=device)
+        self.patience = patience
+        self.state = torch.zeros(runs, 3, dtype=torch.float64, device=device)
         self._lowest, self._reached_at, self.epoch = self.state.unbind(1)
         self._lowest.fill_(math.inf)
 

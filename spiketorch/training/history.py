@@ -12,7 +12,8 @@ class History:
     """Collects the curves of consecutive blocks, in arrays that are allocated once for all `epochs`."""
 
     def __init__(self, epochs: int) -> None:
-        self._capacity, self.epochs = epochs, 0
+        self._capacity = epochs
+        self.epochs = 0
         self._arrays: Curves = {}
 
     def append(self, block: Curves) -> None:

@@ -25,9 +25,13 @@ class Pass:
     def __init__(
         self, stack: LayerStack, setup: Setup, trials: TrialSet, batch: int, backward: Backward | None
     ) -> None:
-        self._stack, self._backend, self.trials = stack, setup.engine.bptt, trials
-        self._sizes, self._lengths = [at.shape.post for at in stack.layout.layers], setup.task.trial_lengths()
-        (runs, slots), groups = trials.patterns.shape, trial_groups(batch)
+        self._stack = stack
+        self._backend = setup.engine.bptt
+        self.trials = trials
+        self._sizes = [at.shape.post for at in stack.layout.layers]
+        self._lengths = setup.task.trial_lengths()
+        runs, slots = trials.patterns.shape
+        groups = trial_groups(batch)
         zeros = functools.partial(torch.zeros, device=setup.engine.device)
         self.slots = TrialSlots(
             inputs=setup.events,
@@ -46,7 +50,9 @@ class Pass:
 
     def start(self, skipped: Tensor | None = None) -> None:
         """Take over the set's current patterns, and clear the sums. The runs that are `skipped` keep their results."""
-        slots, patterns, self._skipped = self.slots, self.trials.patterns, skipped
+        slots = self.slots
+        patterns = self.trials.patterns
+        self._skipped = skipped
         self._set_patterns(patterns)
         if self._lengths is not None:
             slots.lengths.copy_(torch.from_numpy(self._lengths[patterns]), non_blocking=True)
@@ -66,7 +72,8 @@ class Pass:
         chosen = slice(first, first + (count := min(count, patterns.shape[1] - first)))
         if not self.trials.noise:
             return self._kernel(first, count)
-        own, inputs = np.full_like(patterns, -1), self.trials.noisy_inputs(noise_index, chosen)
+        own = np.full_like(patterns, -1)
+        inputs = self.trials.noisy_inputs(noise_index, chosen)
         own[:, chosen] = np.where(patterns[:, chosen] < 0, -1, np.arange(count))
         self._set_patterns(own)
         self._backend.forward_backward(self._stack, dataclasses.replace(self.slots, inputs=inputs))(first, count)

@@ -15,10 +15,8 @@ class Sampler:
     def __init__(self, task: Task) -> None:
         self._presentations = task.presentations
         self._rng = rng_of(task).fork("presentations")
-        self.trained, self.validated = (
-            task.trained_patterns(),
-            None if task.validation is None else task.validation.numpy(),
-        )
+        self.trained = task.trained_patterns()
+        self.validated = None if task.validation is None else task.validation.numpy()
         self._pool = np.argsort(~self.trained, 1, kind="stable")  # the trained patterns come first
         self.tested = task.tested_patterns()
         self.max_trials = int(self.trials_by_run.max())
@@ -32,7 +30,8 @@ class Sampler:
 
     def counts(self, first: int, epochs: int) -> np.ndarray:
         """Return how often each pattern is shown in the epochs from `first` on, as int32 `[epochs, runs, patterns]`."""
-        (runs, patterns), draws = self.trained.shape, self._presentations
+        runs, patterns = self.trained.shape
+        draws = self._presentations
         if draws is None:
             return self.trained[None].repeat(epochs, 0).astype(np.int32)
         if isinstance(draws, Tensor):

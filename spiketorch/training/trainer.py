@@ -112,7 +112,8 @@ class Trainer:
 
     def _run_epochs(self, host_counts: np.ndarray, best: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the errors and the recorded spikes after each epoch. `best` receives each run's best epoch so far."""
-        learner, epochs = self.learner, len(host_counts)
+        learner = self.learner
+        epochs = len(host_counts)
         counts = torch.from_numpy(host_counts).to(self.engine.device, non_blocking=True).unbind()
         errors, recorded = (each.new_empty(epochs, *each.shape) for each in (learner.errors, learner.recorded()))
         for row, row_errors in enumerate(errors.unbind()):
@@ -132,7 +133,8 @@ class Trainer:
         return self._measures(self.learner.errors)
 
     def _measures(self, errors: Tensor) -> Curves:
-        sums, sampler = np.moveaxis(errors.cpu().numpy().sum(-2), -1, 0), self._sampler
+        sums = np.moveaxis(errors.cpu().numpy().sum(-2), -1, 0)
+        sampler = self._sampler
         masks = {"train": sampler.trained, "validation": sampler.validated, "test": sampler.tested}
         columns = {name: SIDES.index(name) * (self.task.held_out is not None) for name in masks}
         sides = {

@@ -17,8 +17,12 @@ class TrialSet:
     """A row of slots for each run. `patterns[run, slot]` is the pattern in a slot, or -1 if the slot is empty."""
 
     def __init__(self, setup: Setup, slots: int, noise: Noise | None, purpose: str) -> None:
-        self._setup, self._purpose, self.noise = setup, purpose, noise
-        self._rng, self._labels, task = rng_of(setup.task), setup.task.labels_by_run().numpy(), setup.task
+        self._setup = setup
+        self._purpose = purpose
+        self.noise = noise
+        self._rng = rng_of(setup.task)
+        self._labels = setup.task.labels_by_run().numpy()
+        task = setup.task
         self.patterns = np.full((len(self._rng), slots), -1, np.int32)
         self.targets = Targets(
             trains=task.targets.to(setup.engine.device).contiguous(),
@@ -34,13 +38,15 @@ class TrialSet:
         patterns[used] = np.tile(np.arange(counts.shape[1]), len(counts)).repeat(counts.ravel())
         if order:
             patterns = np.take_along_axis(patterns, np.where(used, order.uniform(used.shape[1]), 2).argsort(1), 1)
-        self.patterns, labels = patterns, np.take_along_axis(self._labels, patterns.clip(0), 1)
+        self.patterns = patterns
+        labels = np.take_along_axis(self._labels, patterns.clip(0), 1)
         self.targets.labels.copy_(torch.from_numpy(labels), non_blocking=True)
 
     def noisy_inputs(self, index: int, slots: slice | None = None) -> Events:
         """Return the inputs of some or all slots with noise. Each `index`, such as the epoch, has noise of its own."""
         assert self.noise
-        rng, patterns = self._rng.fork(self._purpose, index), self.patterns[:, slots or slice(None)]
+        rng = self._rng.fork(self._purpose, index)
+        patterns = self.patterns[:, slots or slice(None)]
         rng = rng.fork("slot", slots.start) if slots else rng
         return add_noise(self._setup.events.select(patterns), self.noise, rng, self._setup.task.dt)
 

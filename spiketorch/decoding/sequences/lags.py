@@ -35,7 +35,8 @@ class Lags(TaskSpec):
         require(self.examples >= 3, f"task.examples={self.examples} must be at least 3, to train, validate and test")
 
     def shape(self) -> TaskShape:
-        trials, steps = self.classes * self.examples, self.latest_onset + 2 * self.longest_lag + 8
+        trials = self.classes * self.examples
+        steps = self.latest_onset + 2 * self.longest_lag + 8
         return TaskShape(
             patterns=trials,
             steps=steps,
@@ -55,10 +56,8 @@ class Lags(TaskSpec):
         shape = self.shape()
         lags = (rng.fork("lags").uniform(self.classes, self.inputs)[0] * (self.longest_lag + 1)).astype(int)
         onsets = (rng.fork("onsets").uniform(shape.patterns, 1)[0] * (self.latest_onset + 1)).astype(int)
-        x, y = (
-            rng.fork("noise").uniform(shape.patterns, shape.steps, self.inputs)[0] < self.noise,
-            np.arange(shape.patterns) % self.classes,
-        )
+        x = rng.fork("noise").uniform(shape.patterns, shape.steps, self.inputs)[0] < self.noise
+        y = np.arange(shape.patterns) % self.classes
         np.put_along_axis(x, (onsets + lags[y])[:, None], True, 1)
         spec = Sequences(
             x=x,

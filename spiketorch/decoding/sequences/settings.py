@@ -20,7 +20,8 @@ def adaptive_neuron(dt: float) -> Settings:
 
 def sequence_settings(shape: TaskShape, dt: float, given: Settings) -> Settings:
     """Derive all settings. `given` holds those of the network that are not `auto`."""
-    batch, lif = 16 if shape.patterns < 2000 else 32, {"tau": 15 * dt}
+    batch = 16 if shape.patterns < 2000 else 32
+    lif = {"tau": 15 * dt}
     delays = checked("network.delays", given.get("delays", min(_DELAYS, shape.steps)), Count)
     epochs = math.ceil(_UPDATES / math.ceil(0.72 * shape.patterns / batch))
     spacing = max(1, min(_REACH, shape.steps) // delays) if delays > 1 else 1

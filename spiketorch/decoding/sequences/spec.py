@@ -79,13 +79,15 @@ class Sequences(TaskSpec):
             )
             arrays.append((own.renamed(first.names, part.source) if first.names else own).array)
         if first.by_step:
-            none, rest = -1 if first.names else np.nan, [(0, 0)] * (first.array.ndim - 2)
+            none = -1 if first.names else np.nan
+            rest = [(0, 0)] * (first.array.ndim - 2)
             arrays = [np.pad(x, [(0, 0), (0, steps - x.shape[1]), *rest], constant_values=none) for x in arrays]
         return first._replace(array=np.ascontiguousarray(np.concatenate(arrays)))
 
     @cached_property
     def _sizes(self) -> TaskShape:
-        parts, targets = list(self._parts.values()), self._targets
+        parts = list(self._parts.values())
+        targets = self._targets
         return TaskShape(
             patterns=len(targets.array),
             steps=max(each.x.shape[1] for each in parts),

@@ -50,7 +50,9 @@ class SequenceTargets(NamedTuple):
 def interpret(data: SequenceArrays, kind: TargetKind | None, unlabelled: int | None) -> SequenceTargets:
     """Read the targets. Unless `kind` says otherwise, texts, whole numbers and one-hot rows are labels."""
     assert data.y is not None
-    (trials, steps, _), name, y = data.x.shape, f"y in {data.source}", data.y
+    trials, steps, _ = data.x.shape
+    name = f"y in {data.source}"
+    y = data.y
     y = y.ravel() if y.size == trials and y.squeeze().ndim <= 1 else y
     by_step = y.ndim > 1 and y.shape[1] == steps
     require(
@@ -70,7 +72,8 @@ def interpret(data: SequenceArrays, kind: TargetKind | None, unlabelled: int | N
             f"{name} holds {y.max()}, which is what -1 becomes in {y.dtype}. If it means no label, save y as signed "
             "integers. Otherwise set task.targets=labels or task.targets=values"
         )
-    has_columns, is_real = y.ndim == 2 + by_step, y.dtype.kind == "f"
+    has_columns = y.ndim == 2 + by_step
+    is_real = y.dtype.kind == "f"
     y = (y if has_columns else y[..., None]).astype(np.result_type(y.dtype, np.float32))
     if by_step:
         y[~data.within()] = np.nan

@@ -134,6 +134,7 @@ class SignalCodec(Units):
 
 def unrolled(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """Replace each angle among the columns with its cosine, and append its sine."""
-    result, angles = values.copy(), 2 * np.pi * values[:, periods > 0] / periods[periods > 0]
+    result = values.copy()
+    angles = 2 * np.pi * values[:, periods > 0] / periods[periods > 0]
     result[:, periods > 0] = np.cos(angles)
     return np.hstack([result, np.sin(angles)])

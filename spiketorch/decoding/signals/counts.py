@@ -11,7 +11,8 @@ MAX_COUNTS = 10**8  # steps x units
 
 def binned(spikes: Spikes, start: float, steps: int, dt: float) -> np.ndarray:
     """Count a continuous recording's spikes in steps from `start` on, `[steps, units]`."""
-    units, step = len(spikes.neuron_names), np.floor((spikes.times - start) / dt + 1e-9).astype(np.int64)
+    units = len(spikes.neuron_names)
+    step = np.floor((spikes.times - start) / dt + 1e-9).astype(np.int64)
     require(
         steps * units <= MAX_COUNTS,
         f"{spikes._source} has {steps:,} steps of {dt:g} ms for {units} units, and the limit is {MAX_COUNTS:,} counts. "

@@ -73,7 +73,8 @@ class Regression(FileFormat, TaskSpec):
             prefix="task.", time_unit=unit, missing=self.missing, decimal=self.decimal, encoding=self.encoding
         )
         found = read_signal(str(self.signal), self.path, self.signal_columns, self.signal_time_column, options)
-        periods, reach = np.zeros(len(found.names)), np.nanmax(np.abs(found.values), 0)
+        periods = np.zeros(len(found.names))
+        reach = np.nanmax(np.abs(found.values), 0)
         for name in self.angles:
             require(own := find_named(name, found.names), f"task.angles={name} is none of {comma_list(found.names)}")
             periods[own] = np.where(reach[own] > 2.02 * np.pi, 360, 2 * np.pi)
@@ -94,7 +95,8 @@ class Regression(FileFormat, TaskSpec):
         if end - start < 0.8 * shorter:
             note(f"only a part of the recording has the signal: {where}")
         first = start if self.start is None else self.start
-        start, end = max(start, first), min(end, first + (self.duration or np.inf))
+        start = max(start, first)
+        end = min(end, first + (self.duration or np.inf))
         require(start < end, f"task.start and task.duration leave nothing: {where}")
         return float(start), float(end)
 

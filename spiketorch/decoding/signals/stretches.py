@@ -7,7 +7,8 @@ import numpy as np
 from spiketorch.checks import require
 from spiketorch.rng import Rng
 
-WARM_UP, SCORED = 30, 70  # the steps of a training window without a target, and with one
+WARM_UP = 30  # the steps of a training window without a target
+SCORED = 70  # and those with one
 GAP = 150  # on both sides of the test stretch. Over it, the slowest filter forgets 98% of a spike
 _PARTS = 5  # one of which is tested
 _VALIDATION = 0.1
@@ -45,11 +46,15 @@ def window_starts(targets: np.ndarray) -> np.ndarray:
 
 def split(targets: np.ndarray, numbers: np.ndarray, rng: Rng) -> Splits:
     """Give each run a test stretch with a fifth of the targets, and validation stretches spread over the rest."""
-    known, steps, draws = _known(targets), np.arange(len(targets)), rng.fork("stretches").uniform(2)
+    known = _known(targets)
+    steps = np.arange(len(targets))
+    draws = rng.fork("stretches").uniform(2)
     size = len(known) // _PARTS
     first = np.where(numbers < _PARTS, numbers % _PARTS * size, draws[:, 0] * (len(known) - size)).astype(int)
-    begin, end = known[first, None], known[first + size - 1, None] + 1
-    test, rest = (steps >= begin) & (steps < end), (steps < begin - GAP) | (steps >= end + GAP)
+    begin = known[first, None]
+    end = known[first + size - 1, None] + 1
+    test = (steps >= begin) & (steps < end)
+    rest = (steps < begin - GAP) | (steps >= end + GAP)
     period = min(2 * SCORED / _VALIDATION, len(known) / 2)
     place = np.searchsorted(known, steps) + draws[:, 1:] * period
     validation = rest & (place % period < max(_VALIDATION * period, 2 * SCORED))

@@ -14,7 +14,9 @@ from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 
 # A long latency code resolves values more finely. Each run encodes its own copy, so large tables get a short one.
-_LONG_CODE, _SHORT_CODE, _LARGE_TABLE = 80.0, 20.0, 20_000  # ms, ms, values
+_LONG_CODE = 80.0  # ms
+_SHORT_CODE = 20.0  # ms
+_LARGE_TABLE = 20_000  # values
 _CLOCK_NEURONS = 20
 _RATE_BIN = 20.0  # ms
 
@@ -41,12 +43,14 @@ class Classification(LabelledSpec):
         return np.arange(steps // self._steps(self.interval)) * self._steps(self.interval)
 
     def _make_time_grid(self) -> TimeGrid:
-        if isinstance(data := self._datasets[0], Spikes):
+        data = self._datasets[0]
+        if isinstance(data, Spikes):
             start, window = time_window(data._arrays, self.dt, self.start, self.duration, "task.")
         else:
             start = 0.0
             window = self._steps(self.duration or (_SHORT_CODE if data.values.size > _LARGE_TABLE else _LONG_CODE))
-        ticks = self._ticks(steps := window + self._steps(self.tail))
+        steps = window + self._steps(self.tail)
+        ticks = self._ticks(steps)
         require(
             self.outputs < len(ticks),
             f"network.outputs={self.outputs} cannot share the target spikes of {steps * self.dt:g} ms, "
@@ -63,7 +67,8 @@ class Classification(LabelledSpec):
     def _task_fields(
         self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray
     ) -> dict[str, Any]:
-        steps, classes = len(encoder.clock), len(encoder.class_names)
+        steps = len(encoder.clock)
+        classes = len(encoder.class_names)
         own = _split_ticks(self._ticks(steps)[1:], self.outputs, steps)
         return {
             "targets": torch.from_numpy(np.kron(np.eye(classes, dtype=bool)[:, None], own)[None]),

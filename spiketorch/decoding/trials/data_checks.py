@@ -47,7 +47,8 @@ def with_labels(data: TrialData, guards: bool) -> TrialData:
 
 def _require_trial_times(data: Spikes) -> None:
     """Refuse times that count from the start of the recording. They would tell the trial, and may pass for a code."""
-    first, last = np.full(len(data.trial_names), np.inf), np.full(len(data.trial_names), -np.inf)
+    first = np.full(len(data.trial_names), np.inf)
+    last = np.full(len(data.trial_names), -np.inf)
     np.minimum.at(first, data.trial, data.times)
     np.maximum.at(last, data.trial, data.times)
     order = np.argsort(first[long := last > first])

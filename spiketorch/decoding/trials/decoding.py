@@ -59,7 +59,8 @@ class Decoding(LabelledSpec):
         Unless it is given, the window ends just after the last spike.
         """
         refuse_stray_times(data._arrays, 1.0, self.start, self.duration, section="task.", longest=math.inf)
-        first, last = float(data.times.min()), float(data.times.max())
+        first = float(data.times.min())
+        last = float(data.times.max())
         late = self.duration is None and first > last / 4
         unit = 10.0 ** (math.floor(math.log10(max(last - first, 10))) - 1)
         start = (first // unit * unit if first < 0 or late else 0.0) if self.start is None else self.start
@@ -71,7 +72,8 @@ class Decoding(LabelledSpec):
 
     def _ranges(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known = np.ma.masked_invalid(training)
-        mean, reach = known.mean(0).filled(0), _REACH * known.std(0).filled(0)
+        mean = known.mean(0).filled(0)
+        reach = _REACH * known.std(0).filled(0)
         return mean - reach, mean + reach
 
     def _task_fields(
@@ -81,9 +83,11 @@ class Decoding(LabelledSpec):
         if not self.normalise:
             return extras
         if encoder.fields:
-            data, scales_of = np.concatenate([vars(part)["values"] for part in self._datasets]), feature_scales
+            data = np.concatenate([vars(part)["values"] for part in self._datasets])
+            scales_of = feature_scales
         else:
-            data, scales_of = encoder.counts(events, 3), neuron_scales
+            data = encoder.counts(events, 3)
+            scales_of = neuron_scales
         scales = np.array([scales_of(data[~test], own[~test]) for test, own in zip(held_out, labels, strict=True)])
         are_alike = (scales == scales[0]).all()
         return extras | {"_scales": scales[: 1 if are_alike else None, : encoder.inputs]}

@@ -11,7 +11,9 @@ from spiketorch.rng import Rng
 
 _DRAWS = 400  # null labellings, with which the real one is compared
 # A null is rejected if a smaller share of its labellings has as much structure in time as the real labels.
-_PLAIN, _OF_RUNS, _IN_BLOCKS = 0.01, 0.3, 0.1
+_PLAIN = 0.01
+_OF_RUNS = 0.3
+_IN_BLOCKS = 0.1
 _BLOCKS = 20  # into which a chain of overlapping windows is cut, at most
 _FEWEST_KEPT = 0.3  # of the trials, after leaving out those at the borders
 _TOUCH = 1e-3  # ms by which two windows may overlap through rounding
@@ -45,7 +47,8 @@ class Design:
     def permuted(self, labels: np.ndarray, rng: Rng) -> np.ndarray:
         """Return a null labelling for each run of `rng`, `[runs, trials]`."""
         _, first, index = np.unique(self.units, return_index=True, return_inverse=True)
-        strata, draws = self.strata[first], rng.uniform(len(first))
+        strata = self.strata[first]
+        draws = rng.uniform(len(first))
         result = np.empty(draws.shape, labels.dtype)
         result[:, strata.argsort(kind="stable")] = labels[first][np.lexsort((draws, strata + 0 * draws))]
         return result[:, index]
@@ -62,7 +65,8 @@ def find_design(
     labels: np.ndarray, groups: np.ndarray | None, windows: np.ndarray | None, source: str
 ) -> tuple[Design, np.ndarray]:
     """Return the design of the trials to keep, and their rows. `windows` `[trials, 2]` are their times, if known."""
-    plain, rows = Design.of(labels, groups), np.arange(len(labels))
+    plain = Design.of(labels, groups)
+    rows = np.arange(len(labels))
     if windows is None:
         return (_with_least_p(plain, labels) if plain.has_groups else plain), rows
     rows = _without_repeats(labels, windows, source)
@@ -81,7 +85,8 @@ def _merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the smallest groups that split no group of either kind."""
     from scipy.sparse import coo_array, csgraph  # slow to load
 
-    first, second = _numbered(first), _numbered(second)
+    first = _numbered(first)
+    second = _numbered(second)
     size = first.max() + second.max() + 2
     links = coo_array((np.ones(len(first)), (first, first.max() + 1 + second)), (size, size))
     return csgraph.connected_components(links, directed=False)[1][first]
@@ -152,7 +157,8 @@ def _candidates(plain: Design, runs: np.ndarray) -> Iterator[tuple[Design, float
 
     First the runs trade labels with ever nearer runs. Then the trials do, within short blocks.
     """
-    units, count = _numbered(_merged(plain.units, runs), plain.strata), runs.max() + 1
+    units = _numbered(_merged(plain.units, runs), plain.strata)
+    count = runs.max() + 1
     groups = _merged(plain.groups, units)
     first_run = runs[np.unique(units, return_index=True)[1]][units]
     for size in (count, 16, 8, 4, 2):
@@ -167,7 +173,8 @@ def _without_overlap(
     design: Design, labels: np.ndarray, windows: np.ndarray, order: np.ndarray, source: str
 ) -> tuple[Design, np.ndarray]:
     """Keep overlapping windows in one group. Where that leaves too few groups, leave trials out at their borders."""
-    (begins, ends), kept = windows[order].T, np.ones(len(labels), bool)
+    begins, ends = windows[order].T
+    kept = np.ones(len(labels), bool)
     chains = np.append(0, begins[1:] >= np.maximum.accumulate(ends)[:-1] - _TOUCH).cumsum()[order.argsort()]
     merged = _merged(design.groups, chains)
     if merged.max() + 1 == len(np.unique(design.groups)):
@@ -184,7 +191,8 @@ def _without_overlap(
         groups = blocks if np.ptp(blocks) >= 3 and _can_split(blocks, labels) else groups
     busy_until = np.full(groups.max() + 1, -np.inf)
     for row, begin, end in zip(order, begins, ends, strict=True):
-        own, busy_until[groups[row]] = busy_until[groups[row]], -np.inf
+        own = busy_until[groups[row]]
+        busy_until[groups[row]] = -np.inf
         kept[row] = begin >= busy_until.max() - _TOUCH
         busy_until[groups[row]] = max(own, end) if kept[row] else own
     require(

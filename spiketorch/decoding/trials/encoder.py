@@ -91,7 +91,8 @@ class Encoder(StoredFields):
 
     def encode_values(self, values: np.ndarray, run: int) -> Events:
         """Encode features `[trials, features]` by the ranges of one run. A missing value fires no spike."""
-        low, width = self.low[run], self.high[run] - self.low[run]
+        low = self.low[run]
+        width = self.high[run] - self.low[run]
         place = np.divide(values - low, width, out=values * 0, where=width > 0).clip(0, 1)
         if self.mirrored:
             latency = np.rint(np.stack([place, 1 - place], 2).reshape(len(values), -1) * self.steps)

@@ -36,7 +36,8 @@ class _Mean(NamedTuple):
 
     @classmethod
     def of(cls, scores: np.ndarray, weights: np.ndarray, design: Design) -> "_Mean":
-        weights, groups = weights / weights.sum(), len(np.unique(design.groups))
+        weights = weights / weights.sum()
+        groups = len(np.unique(design.groups))
         value = float(weights @ scores)
         squares = np.square(np.bincount(design.groups, weights * (scores - value))).sum()
         error = np.sqrt(squares * groups / (groups - 1)) if 1 < groups < len(scores) else 0.0
@@ -44,7 +45,8 @@ class _Mean(NamedTuple):
 
     def interval(self, value: float, variance_factor: float) -> list[float]:
         """Return Wilson's 95% interval around `value`, widened to what the groups' scatter gives."""
-        spread, reach = _quantile(0.975) ** 2 * variance_factor / self.units, value * (1 - value)
+        spread = _quantile(0.975) ** 2 * variance_factor / self.units
+        reach = value * (1 - value)
         if reach:
             spread = max(spread, (_quantile(0.975, self.groups) * self.group_error) ** 2 * variance_factor / reach)
         half = np.sqrt(spread * reach + spread**2 / 4)
@@ -59,13 +61,20 @@ def from_trials(
     Both are `[runs, trials]`. If the classes' shares change over time or between groups, drift alone does better than a
     guess. So the level of chance is what the same decisions score on the design's null labellings.
     """
-    seen, classes = np.flatnonzero(tested.any(0)), labels.max() + 1
+    seen = np.flatnonzero(tested.any(0))
+    classes = labels.max() + 1
     votes = np.stack([((decided == each) & tested).sum(0)[seen] for each in range(classes)], 1)
-    shares, own, design, rows = votes / tested.sum(0)[seen, None], labels[seen], design.select(seen), range(len(seen))
-    scores, null = shares[rows, own], design.permuted(own, Rng.of(0, _DRAWS))
+    shares = votes / tested.sum(0)[seen, None]
+    own = labels[seen]
+    design = design.select(seen)
+    rows = range(len(seen))
+    scores = shares[rows, own]
+    null = design.permuted(own, Rng.of(0, _DRAWS))
     levels = [np.average(shares[rows, each], weights=1 / np.bincount(each)[each]) for each in null]
-    weights, factor = 1 / np.bincount(own)[own], 1 if tested[:, seen].all() else _SPLIT_VARIANCE
-    means = _Mean.of(scores, np.ones(len(own)), design), _Mean.of(scores, weights, design)
+    weights = 1 / np.bincount(own)[own]
+    factor = 1 if tested[:, seen].all() else _SPLIT_VARIANCE
+    balanced_mean = _Mean.of(scores, weights, design)
+    means = _Mean.of(scores, np.ones(len(own)), design), balanced_mean
     intervals = {name: each.interval(accuracies[name], factor) for name, each in zip(accuracies, means, strict=True)}
     if design.least_p > SIGNIFICANCE:  # the accuracy in another recording could be anything
         intervals = {name: [0.0, 1.0] for name in intervals}
@@ -76,7 +85,7 @@ def from_trials(
         summary={f"{name}_interval": each for name, each in intervals.items()},
         arrays={
             "chance_level": max(1 / classes, float(np.mean(levels))),
-            "chance_errors": [binomial, means[1].group_error, means[1].groups],
+            "chance_errors": [binomial, balanced_mean.group_error, balanced_mean.groups],
             "least_p": design.least_p,
         },
         lines=(f"95% interval, from {len(seen)} trials{groups}: test {test}, balanced test {balanced}",),
@@ -85,12 +94,12 @@ def from_trials(
 
 def chance_bound(arrays: Arrays, comparisons: int = 1) -> float:
     """Return the balanced accuracy that luck may reach, counted in trials or in groups, whichever gives more."""
-    (binomial, between_groups, groups), level = arrays["chance_errors"], 1 - _TAIL / comparisons
+    binomial, between_groups, groups = arrays["chance_errors"]
+    level = 1 - _TAIL / comparisons
     if arrays["least_p"] > SIGNIFICANCE / comparisons:
         return 1.0
-    return min(
-        1.0, float(arrays["chance_level"] + max(_quantile(level) * binomial, _quantile(level, groups) * between_groups))
-    )
+    luck = max(_quantile(level) * binomial, _quantile(level, groups) * between_groups)
+    return min(1.0, float(arrays["chance_level"] + luck))
 
 
 def permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.ndarray, least_p: float) -> Analysis:
@@ -101,11 +110,12 @@ def permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.nda
     permutation, split = np.divmod(numbers, 2**CONTROL_SHIFT)
     used = np.isin(split, split[permutation > 0])
     index = np.unique(permutation[used], return_inverse=True)[1]
-    (real, *null), (own, *others) = (
-        (np.bincount(index, each[used]) / np.bincount(index)).round(12) for each in (accuracy, distance)
-    )
-    rivals = sum((a, -b) >= (real, -own) for a, b in zip(null, others, strict=True))
-    p_value = max(counted := (1 + int(rivals)) / (1 + len(null)), least_p)
+    real, *null = (np.bincount(index, accuracy[used]) / np.bincount(index)).round(12)
+    real_distance, *null_distances = (np.bincount(index, distance[used]) / np.bincount(index)).round(12)
+    pairs = zip(null, null_distances, strict=True)
+    rivals = sum((own, -own_distance) >= (real, -real_distance) for own, own_distance in pairs)
+    counted = (1 + int(rivals)) / (1 + len(null))
+    p_value = max(counted, least_p)
     line = (
         f"p = {p_value:.3g}{', the least that this design allows' * (p_value > counted)}: {rivals} of {len(null)} "
         f"label permutations do as well. Their balanced accuracy is {np.mean(null):.3f}"
@@ -120,10 +130,12 @@ def permutation_test(numbers: np.ndarray, accuracy: np.ndarray, distance: np.nda
 
 def against_chance(accuracy: float, found: Analysis) -> Analysis:
     """Decide whether the balanced accuracy is above chance. `found` has the results of the functions above."""
-    above = accuracy > (bound := chance_bound(found.arrays))
+    bound = chance_bound(found.arrays)
+    above = accuracy > bound
     reason = f"a balanced accuracy up to {bound:.3f} could be luck. task.shuffles=99 tests it"
     if 1 + found.summary.get("shuffles", 0) >= 1 / SIGNIFICANCE:
-        above, reason = found.summary["p_value"] <= SIGNIFICANCE, f"p is above {SIGNIFICANCE}"
+        above = found.summary["p_value"] <= SIGNIFICANCE
+        reason = f"p is above {SIGNIFICANCE}"
     if found.arrays["least_p"] > SIGNIFICANCE:
         reason = (
             "this design cannot tell a code from drift, or from differences between its groups, whatever the accuracy. "
@@ -151,10 +163,12 @@ def over_time(parts: Iterable[Arrays]) -> Analysis:
     windows = [{name: part[name] for name in names if name in part} for part in parts]
     if not all("chance_errors" in each for each in windows):  # parts that an earlier release finished
         return Analysis()
-    accuracy, classes = np.array([balanced(each["confusion"]) for each in windows]), windows[0]["confusion"].shape[1]
+    accuracy = np.array([balanced(each["confusion"]) for each in windows])
+    classes = windows[0]["confusion"].shape[1]
     threshold = max(chance_bound(each, len(windows)) for each in windows)
     best = np.sort(np.max([each.get("null_accuracy", []) for each in windows], 0))[::-1]
-    if (rank := int(SIGNIFICANCE * (1 + len(best)))) and max(each["least_p"] for each in windows) <= SIGNIFICANCE:
+    rank = int(SIGNIFICANCE * (1 + len(best)))
+    if rank and max(each["least_p"] for each in windows) <= SIGNIFICANCE:
         threshold = float(best[rank - 1])
     above = sorted(
         float(x["encoder_start"]) for x, own in zip(windows, accuracy, strict=True) if own.mean() > threshold
@@ -167,12 +181,13 @@ def over_time(parts: Iterable[Arrays]) -> Analysis:
         scores={"balanced_accuracy": accuracy},
         summary={"threshold": threshold, "starts_above_chance": above},
         arrays={
-            "threshold": threshold, "chance": 1 / classes,
+            "threshold": threshold,
+            "chance": 1 / classes,
             "window_lengths": [each["encoder_steps"] * each["dt"] for each in windows],
         },
         figures=("accuracy_over_time",),
         lines=(line,),
-    )  # fmt: skip
+    )
 
 
 def balanced(confusion: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ def neuron_scales(counts: np.ndarray, labels: np.ndarray, /) -> np.ndarray:
     Neurons that tell the classes apart get larger scales, the more so the more neurons there are for each trial.
     """
     means = counts.sum((0, 1), dtype=float) / len(counts) + 1e-9
-    squares, power = 1 / (means + _FLOOR * means.mean()), _SELECTION * min(1, counts.shape[2] / len(counts))
+    squares = 1 / (means + _FLOOR * means.mean())
+    power = _SELECTION * min(1, counts.shape[2] / len(counts))
     if power > 0.1:
         between, within = (each.sum(0) for each in _mean_squares(counts.astype(float), labels))
         prior = 0.1 * within.mean() + 1e-4 * between.mean() + 1e-9

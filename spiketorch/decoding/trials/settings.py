@@ -75,7 +75,8 @@ def _linear(shape: TaskShape, window: int, spread: _Spread) -> _Hyperparameters:
     Through some delay, each spike reaches the voltage that is read out.
     """
     delays, spacing = spread(2 * DELAYS, 2 * window)
-    rate, end = 0.1 / math.sqrt(shape.inputs), (delays + 1) * spacing - 1
+    rate = 0.1 / math.sqrt(shape.inputs)
+    end = (delays + 1) * spacing - 1
     return _Hyperparameters(delays, spacing, tau=None, rate=rate, penalty=PENALTY, updates=600, readout_time=end)
 
 

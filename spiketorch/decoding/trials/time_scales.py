@@ -31,12 +31,15 @@ def fitted_neurons(task: Task, neurons: Sequence[LIF]) -> list[LIF]:
     if not isinstance(task, LabelledTask):
         raise InputError(f"neuron.tau={FITTED} needs a task of labelled trials")
     pool = np.unique(np.linspace(0, len(task.labels) - 1, _TRIALS).astype(int))
-    counts, window = torch.from_numpy(task.spike_counts(DELAYS)[pool]).mT, task.encoder.steps * task.dt
+    counts = torch.from_numpy(task.spike_counts(DELAYS)[pool]).mT
+    window = task.encoder.steps * task.dt
     lags = (torch.arange(DELAYS)[:, None] - torch.arange(DELAYS)).abs() / DELAYS
     axes = (torch.linalg.eigh(torch.exp(-lags / scale)) for scale in _SCALES)
     features = [counts @ (vectors * values.sqrt())[:, values > values[-1] / 100] for values, vectors in axes]
     units = torch.from_numpy(task.input_scales()[:, : counts.shape[1], None]).float()
-    trained, labels, result = ~np.asarray(task.held_out)[:, pool], task.labels_by_run()[:, pool], []
+    trained = ~np.asarray(task.held_out)[:, pool]
+    labels = task.labels_by_run()[:, pool]
+    result = []
     for run, neuron in enumerate(neurons):
         classes = torch.nn.functional.one_hot(labels[run, trained[run]]).double()
         fits = (_log_evidence((each[trained[run]] * units[run % len(units)]).flatten(1), classes) for each in features)
@@ -57,6 +60,7 @@ def _log_evidence(features: Tensor, classes: Tensor) -> tuple[float, float]:
     centred = features - features.mean(0)
     similarity = (centred @ centred.T).double()
     values, vectors = torch.linalg.eigh(similarity + similarity.trace() + 1)  # the last axis is the intercept
-    variances, energy = values[:-1] - values[0] + _RIDGES[:, None], (vectors.T @ classes)[:-1].square().sum(1)
+    variances = values[:-1] - values[0] + _RIDGES[:, None]
+    energy = (vectors.T @ classes)[:-1].square().sum(1)
     log_evidence, best = (-variances.log().mean(1) - (energy / variances).sum(1).log()).max(0)
     return float(log_evidence), float(_RIDGES[best] + values[0].clamp(min=0))

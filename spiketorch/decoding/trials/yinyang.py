@@ -37,10 +37,13 @@ def _generated(count: int, rng: Rng, name: str) -> "Features":
 
     points = rng.uniform(8 * count + 1000, 2)[0]  # 6% of the square are the dots
     points = points[np.hypot(*(points - 0.5).T) < 0.5]
-    labels, classes, values = np.arange(count) % 3, classes_of(points), np.empty((count, 2))
+    labels = np.arange(count) % 3
+    classes = classes_of(points)
+    values = np.empty((count, 2))
     for label in range(3):
         values[label::3] = points[classes == label][: len(values[label::3])]
-    names, texts = tuple(map(str, range(count))), tuple(_CLASSES[i] for i in labels)
+    names = tuple(map(str, range(count)))
+    texts = tuple(_CLASSES[i] for i in labels)
     return Features(values=values, feature_names=("x", "y"), trial_names=names, labels=texts, _source=name)
 
 

@@ -26,7 +26,8 @@ def read(path: Path, lines: list[str], options: Request) -> NumberLines:
     values = to_numbers(cells, decimal_mark(cells, " ", options, lambda index: f"{path}, line {at[index]}"))
     kept = ~np.isin(cells, options.missing) if options.missing else np.ones(len(cells), bool)
     if (bad := np.isnan(values) & kept).any():
-        cell, setting = cells[bad.argmax()][:40], options._setting("missing")
+        cell = cells[bad.argmax()][:40]
+        setting = options._setting("missing")
         advice = f". If it is padding, set {setting}=[{cell}]" * (cell.lower() in ("nan", "na"))
         raise InputError(f"{path}, line {at[bad.argmax()]}: {cell!r} is not a finite number{advice}")
     stated = "column" if header else "nest" if path.suffix.lower() == ".gdf" else None

@@ -117,9 +117,16 @@ def parse(
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             frame = pd.read_csv(
-                io.StringIO("\n".join(["", *body, ""])), sep=delimiter, header=None, names=range(width), dtype=object,
-                index_col=False, na_filter=False, skip_blank_lines=False, skipinitialspace=True,
-            )  # fmt: skip
+                io.StringIO("\n".join(["", *body, ""])),
+                sep=delimiter,
+                header=None,
+                names=range(width),
+                dtype=object,
+                index_col=False,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
     except (ValueError, pd.errors.ParserWarning) as error:
         cause = re.sub(r"row (\d+)", lambda match: f"line {int(match[1]) + first}", str(error).strip())
         raise InputError(f"{path} cannot be parsed; is a quote left open? {cause}") from error
@@ -173,7 +180,8 @@ def scikit_learn_table(path: Path, lines: list[str], options: Request) -> Table 
     if not start or len(classes) < 2 or any(map(is_number, classes)) or first + 1 == len(lines):
         return None
     table = parse(path, lines[first + 1 :], None, start[2], options, skipped=first + 1)
-    (codes, distinct), by_index = table.columns[-1].coded, {str(index): name for index, name in enumerate(classes)}
+    codes, distinct = table.columns[-1].coded
+    by_index = {str(index): name for index, name in enumerate(classes)}
     indices = list(map(names.canonical, distinct))
     if len(table.columns) != int(start[3]) + 1 or not by_index.keys() >= set(indices):
         return None

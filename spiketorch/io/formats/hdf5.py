@@ -27,7 +27,9 @@ def read(path: Path, opened: IO[bytes], options: Request) -> Variables | Recordi
 
 def _heidelberg(found: dict[str, Variable], options: Request) -> dict[str, Variable]:
     """Apply the conventions of the Heidelberg digits: times are in seconds, and `extra.keys` names the classes."""
-    times, labels, keys = found["spikes.times"], found.get("labels"), found.get("extra.keys")
+    times = found["spikes.times"]
+    labels = found.get("labels")
+    keys = found.get("extra.keys")
     found["spikes.times"] = dataclasses.replace(
         times, unit=times.unit or (None if options.sample_rate else options.time_unit or "s")
     )

@@ -27,7 +27,8 @@ def long_table(path: Path, file: IO[bytes], options: Request) -> Table | None:
     require_size(path, file.seek(0, 2))
     file.seek(0)
     with contextlib.suppress(UnicodeError):
-        head, rest = next(blocks := _blocks(file), b""), file.tell()
+        head = next(blocks := _blocks(file), b"")
+        rest = file.tell()
         if options.encoding or not options.allows("events") or "\0" in head.decode() or len(head) > 9 * _HEAD:
             return None
         lines = decoded_lines(path, head, options)
@@ -54,12 +55,15 @@ class _Joiner:
 
     def __init__(self, head: Table, lines: list[str], header: int, rows: int) -> None:
         assert head.lines is not None
-        self._head, self._lines, self._rows = head, len(lines), 0
+        self._head = head
+        self._lines = len(lines)
+        self._rows = 0
         self._context = [lines[header], lines[head.lines[0] - 1]]  # with these, each block is parsed like the first
         (time,) = head.all_for("time")
         measured = (x for x in head.columns if head.is_numeric(x) and len(x.coded[1]) > len(head) / 2)
         reals = [time, *(each for each in measured if any(set(cell) & {".", ","} for cell in each.coded[1]))]
-        self._is_real, cells = [each in reals for each in head.columns], [x for each in reals for x in each.coded[1]]
+        self._is_real = [each in reals for each in head.columns]
+        cells = [x for each in reals for x in each.coded[1]]
         self._mark = decimal_mark(cells, head.delimiter, head.options, lambda _: head.source)
         self._precision = "round_trip" if max(map(len, cells)) > 15 else None  # pandas is exact up to so many digits
         self._arrays = [np.empty(rows, float if each else np.int32) for each in self._is_real]
@@ -83,10 +87,15 @@ class _Joiner:
     def _plain(self, block: bytes) -> list[np.ndarray | Coded] | None:
         with contextlib.suppress(ValueError):
             frame = pd.read_csv(
-                io.BytesIO(block), sep=r"\s+" if self._head.delimiter == " " else self._head.delimiter, header=None,
-                dtype={i: float if each else object for i, each in enumerate(self._is_real)}, na_filter=False,
-                skipinitialspace=True, decimal=self._mark, float_precision=self._precision,
-            )  # fmt: skip
+                io.BytesIO(block),
+                sep=r"\s+" if self._head.delimiter == " " else self._head.delimiter,
+                header=None,
+                dtype={i: float if each else object for i, each in enumerate(self._is_real)},
+                na_filter=False,
+                skipinitialspace=True,
+                decimal=self._mark,
+                float_precision=self._precision,
+            )
             if b"#" not in block and frame.shape[1] == len(self._is_real):
                 found = [
                     frame[i].to_numpy() if x else pd.factorize(frame[i].to_numpy()) for i, x in enumerate(self._is_real)
@@ -96,7 +105,8 @@ class _Joiner:
         return None
 
     def _parsed(self, block: bytes) -> Table:
-        head, lines = self._head, [*self._context, *block.decode().replace("\r", "").split("\n")]
+        head = self._head
+        lines = [*self._context, *block.decode().replace("\r", "").split("\n")]
         table = delimited.parse(Path(head.source), lines, 0, head.delimiter, head.options, self._lines - 2)
         return table.select_rows(np.arange(1, len(table)))
 

@@ -52,7 +52,9 @@ def _cells(items: Iterator[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 def _require_unpacked_size(path: Path, file: IO[bytes]) -> None:
     """Refuse a file that would be too large in memory. scipy loads all variables, and each states its size."""
-    total, length, _ = 0, file.seek(0, 2), file.seek(0)
+    total = 0
+    length = file.seek(0, 2)
+    _ = file.seek(0)
     order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
     while order and len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
@@ -111,7 +113,8 @@ def _from_7_3(path: Path, node: Any, depth: int) -> Any:
             return _cells(({key: each[i] for key, each in fields.items()} for i in np.ndindex(shape)), shape)
         return fields
     if h5py.check_ref_dtype(node.dtype):
-        file, references = node.file, load(path, node).T
+        file = node.file
+        references = load(path, node).T
         return _cells((_from_7_3(path, file[each], depth + 1) for each in references.flat), references.shape)
     if node.attrs.get("MATLAB_class") == b"char":
         texts = (row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in load(path, node).T)

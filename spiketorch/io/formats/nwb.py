@@ -23,13 +23,16 @@ _IN_SECONDS = "start_time", "stop_time", "timestamp"  # the other columns are th
 def read(path: Path, file: h5py.File, options: Request) -> Recording:
     groups = _tables(file)
     events = {name: each for name, each in groups.items() if "start_time" in each or "timestamp" in each}
-    trials, empty = _trials(path, events, options), np.empty(0, np.int32)
+    trials = _trials(path, events, options)
+    empty = np.empty(0, np.int32)
     if options.wanted == "trials":
         return Recording(source=str(path), times=empty, neuron=empty, neuron_names=(), trials=trials)
     group = _units(path, [name for name, each in groups.items() if "spike_times" in each], groups, options)
     require_count(path, group["spike_times"].size)
-    times, ends = load(path, group["spike_times"]).astype(float, copy=False), group["spike_times_index"][()]
-    sizes, units = np.diff(ends.astype(np.int64), prepend=0), _table(path, group, "", options)
+    times = load(path, group["spike_times"]).astype(float, copy=False)
+    ends = group["spike_times_index"][()]
+    sizes = np.diff(ends.astype(np.int64), prepend=0)
+    units = _table(path, group, "", options)
     require(
         len(ends) and sizes.min() >= 0 and ends[-1] == len(times), f"{path}: spike_times_index does not fit the times"
     )
@@ -40,12 +43,19 @@ def read(path: Path, file: h5py.File, options: Request) -> Recording:
     known, index = units.names(units.all_for("neuron") if options.neuron_column else units.named(["id"]))
     if len(known) < len(ends):
         note(f"{path}: several units share an id, so they are named by their places from 0")
-        known, index = numbers(len(ends)), np.arange(len(ends), dtype=np.int32)
+        known = numbers(len(ends))
+        index = np.arange(len(ends), dtype=np.int32)
     return Recording(
-        source=str(path), times=times, neuron=index.repeat(sizes), neuron_names=known, trials=trials,
-        curated=not options.keep_invalid, units=units.select_rows(index.argsort()), choices=tuple(events),
+        source=str(path),
+        times=times,
+        neuron=index.repeat(sizes),
+        neuron_names=known,
+        trials=trials,
+        curated=not options.keep_invalid,
+        units=units.select_rows(index.argsort()),
+        choices=tuple(events),
         coverage=_coverage(path, events.get("intervals.invalid_times"), group, [known[each] for each in index]),
-    )  # fmt: skip
+    )
 
 
 def _coverage(path: Path, invalid: h5py.Group | None, units: h5py.Group, unit_names: list[str]) -> Coverage:
@@ -79,7 +89,8 @@ def _tables(file: h5py.File) -> dict[str, h5py.Group]:
 
 def _units(path: Path, found: list[str], groups: dict[str, h5py.Group], options: Request) -> h5py.Group:
     require(found, f"{path} has no NWB 2 table of units with spike times. Sort its spikes first")
-    columns, given = [f"{name}.spike_times" for name in found], options.use("time_column")
+    columns = [f"{name}.spike_times" for name in found]
+    given = options.use("time_column")
     chosen = [found[i] for i in names.find_named(given, columns)] if given else ["units"] if "units" in found else found
     require(len(chosen) == 1, f"{path}: set {options._setting('time_column')} to one of {', '.join(columns)}")
     return groups[chosen[0]]
@@ -87,7 +98,8 @@ def _units(path: Path, found: list[str], groups: dict[str, h5py.Group], options:
 
 def _trials(path: Path, tables: dict[str, h5py.Group], options: Request) -> Table | None:
     """Return the table that the settings name, or else the table `trials`, or else the only one."""
-    given, setting = options.trials if options.wanted != "trials" else None, options._setting("trials")
+    given = options.trials if options.wanted != "trials" else None
+    setting = options._setting("trials")
     if given == "none" or (given and options.trial_file):
         return None
     paths = [each for each in tables if given or each != "intervals.invalid_times"]
@@ -106,7 +118,8 @@ def _trials(path: Path, tables: dict[str, h5py.Group], options: Request) -> Tabl
 
 def _table(path: Path, group: h5py.Group, prefix: str, options: Request) -> Table:
     found = {each.path: each for each in variables(path, group)}
-    rows, columns = found["id"].shape, []
+    rows = found["id"].shape
+    columns = []
     for name, each in found.items():
         if (index := found.get(f"{name}_index")) and index.shape == rows:
             if each.shape[0] <= 10 * rows[0] and len(each.shape) == 1 and name not in ("spike_times", "obs_intervals"):
@@ -125,7 +138,8 @@ def series(path: Path, opened: IO[bytes], name: str, options: Request) -> Table 
     """Return a `TimeSeries` as a table with the columns time, 1, 2 and so on. Returns None if the file is no HDF5."""
     if b"\x89HDF" not in opened.read(2056):
         return None
-    file, found = options.files.enter_context(h5py.File(opened, "r")), {}
+    file = options.files.enter_context(h5py.File(opened, "r"))
+    found = {}
 
     def visit(key: str, node: h5py.HLObject) -> None:
         if isinstance(node, h5py.Group) and "data" in node and ("timestamps" in node or "starting_time" in node):
@@ -139,7 +153,8 @@ def series(path: Path, opened: IO[bytes], name: str, options: Request) -> Table 
         f"{options._setting('signal')}={name} must be a file, or one of the series in {path}: "
         f"{names.comma_list(chosen or list(found)) or '(it has none)'}",
     )
-    group, source = found[chosen[0]], f"{path}: {chosen[0]}"
+    group = found[chosen[0]]
+    source = f"{path}: {chosen[0]}"
     for key in {"data", "timestamps"} & set(group):
         require(not isinstance(group.get(key, getlink=True), h5py.ExternalLink), f"{source} lies in another file")
     data = group["data"]
@@ -152,6 +167,7 @@ def series(path: Path, opened: IO[bytes], name: str, options: Request) -> Table 
     else:
         times = group["starting_time"][()] + np.arange(len(values)) / float(group["starting_time"].attrs["rate"])
     require(len(times) == len(values), f"{source} has {len(times)} timestamps for {len(values)} rows")
-    title, each = chosen[0].rpartition("/")[2], values.reshape(len(values), -1).T
+    title = chosen[0].rpartition("/")[2]
+    each = values.reshape(len(values), -1).T
     columns = [column_of(title + f".{i}" * (len(each) > 1), own) for i, own in enumerate(each, 1)]
     return Table(source, [column_of("timestamps", times, "s"), *columns], options)

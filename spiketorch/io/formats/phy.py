@@ -38,7 +38,8 @@ def _whole_numbers(path: Path) -> np.ndarray:
 
 
 def _sample_rate(folder: Path, options: Request) -> float:
-    file, setting = folder / "params.py", options._setting("sample_rate")
+    file = folder / "params.py"
+    setting = options._setting("sample_rate")
     text = file.read_text("utf-8-sig", "replace") if file.is_file() else ""
     found = re.findall(r"^sample_rate\s*=\s*(\d[\d_]*\.?\d*(?:[eE]\+?\d+)?)\s*(?:#.*)?$", text, re.MULTILINE)
     stated = float(found[-1]) if found else None

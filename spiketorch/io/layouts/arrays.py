@@ -29,7 +29,8 @@ def from_variables(file: Variables) -> Recording | Table:
 
 def _candidates(file: Variables) -> list[Variable]:
     """Return the variables that may hold the spikes. Those whose names say so most clearly rule out the others."""
-    options, everything = file.options, list(dict.fromkeys([*file.all, *file.vectors]))
+    options = file.options
+    everything = list(dict.fromkeys([*file.all, *file.vectors]))
     if options.layout == "nest" and len(file.all) == 1:
         return list(file.all)
     if options.time_column and options.layout != "transposed":
@@ -40,10 +41,8 @@ def _candidates(file: Variables) -> list[Variable]:
             x for x in file.top_level if not any(names.find_named(name, [x.path]) for name in options.ignore_columns)
         ]
         timed = [each for each in usable if names.has_role("time", each.name)]
-        times, trains = (
-            r".*spikes?(times?|timestamps)(in)?(m?s|secs?|samples?)?",
-            r"spikes?|(spike)?(trains?|counts)|rasters?(data)?",
-        )
+        times = r".*spikes?(times?|timestamps)(in)?(m?s|secs?|samples?)?"
+        trains = r"spikes?|(spike)?(trains?|counts)|rasters?(data)?"
         tiers = (
             [each for each in usable if re.fullmatch(times, names.header_key(each.path))],
             [each for each in usable if re.fullmatch(trains, names.header_key(each.name))],
@@ -65,7 +64,8 @@ def _is_metadata(variable: Variable) -> bool:
 
 
 def _read(file: Variables, spikes: Variable, options: Request) -> Recording | Table:
-    file, setting = replace(file, options=options), options._setting
+    file = replace(file, options=options)
+    setting = options._setting
     values = cells.unnested(file, spikes) if spikes.cells else spikes.values
     require(values.dtype.kind in "fiubO", f"{file.source}: {spikes} holds no numbers")
     otherwise = (
@@ -79,7 +79,8 @@ def _read(file: Variables, spikes: Variable, options: Request) -> Recording | Ta
 
 
 def _readings(file: Variables, spikes: Variable, values: np.ndarray) -> Iterator[Reading]:
-    options, layout = file.options, file.options.layout
+    options = file.options
+    layout = file.options.layout
     counts = cells.as_raster(values, stated=layout == "raster") if values.dtype == object else values
     if counts is not None and (layout == "raster" or (not layout and rasters.is_raster(counts))):
         yield from _raster_readings(file, spikes, counts, values)
@@ -131,7 +132,8 @@ def _raster_readings(file: Variables, spikes: Variable, counts: np.ndarray, give
 def _from_raster(
     file: Variables, spikes: Variable, counts: np.ndarray, options: Request, *, clocks: list[Variable], remark: str
 ) -> Recording:
-    axes, bins = list(options.axes), counts.shape[options.axes.index("time")]
+    axes = list(options.axes)
+    bins = counts.shape[options.axes.index("time")]
     if clocks and clocks[0].shape[0] == bins:
         times = clocks[0].values * names.milliseconds_per_unit(
             clocks[0].path, options, file.source, stated=clocks[0].unit
@@ -152,5 +154,6 @@ def _from_vector(file: Variables, spikes: Variable, options: Request) -> Recordi
     """Read a vector of times, together with the vectors of its length, as a table with a row for each spike."""
     rows = replace(file, options=replace(options, time_column=spikes.path)).table(spikes.shape[0])
     assert rows
-    found, per_spike = spike_rows.from_rows(rows), [each for each in file.vectors if each.shape == spikes.shape]
+    found = spike_rows.from_rows(rows)
+    per_spike = [each for each in file.vectors if each.shape == spikes.shape]
     return found if found.trials and found.trials.has("label") else with_trials(file, found, per_spike)

@@ -43,7 +43,8 @@ def fitting_axes(
     Two conventions decide what the file leaves open. Trials come before neurons, and the bins of a `raster` of zeros
     and ones are its longest dimension.
     """
-    options, setting = file.options, file.options._setting("axes")
+    options = file.options
+    setting = file.options._setting("axes")
     kinds = ["trial", "label", "neuron", *["time"] * (raster is not None)]
     if options.axes:
         given = set(options.axes)
@@ -51,7 +52,7 @@ def fitting_axes(
             len(given) == len(shape) and given <= set(kinds) and ("time" in given) == ("time" in kinds),
             f"{file.source}: set {setting} to the {len(shape)} of [{','.join(kinds)}] that {spikes.path} "
             f"({' x '.join(map(str, shape))}) has, in order",
-        )  # fmt: skip
+        )
         return [(options.axes, "")]
     unlikely = ["neuron"] * options.one_unit + ["label"] * (len(shape) < len(kinds) - options.one_unit)
     unlikely += ["trial"] * (raster is not None and len(shape) < 3 and _is_continuous(file, spikes))
@@ -61,9 +62,10 @@ def fitting_axes(
     orders = [
         each
         for each in itertools.permutations(kinds, len(shape))
-        if ("time" in each) == ("time" in kinds) and (time_axis is None or each[time_axis] == "time")
+        if ("time" in each) == ("time" in kinds)
+        and (time_axis is None or each[time_axis] == "time")
         and all(kind in each and shape[each.index(kind)] == size for kind, size in known.items())
-    ]  # fmt: skip
+    ]
     free = [kind for kind in kinds if kind not in known and kind != "time"]
     usual = [x for x in orders if (own := [kind for kind in x if kind in free]) == free[: len(own)]]
     if raster is not None and np.nanmax(raster) <= 1:

@@ -54,7 +54,8 @@ def ragged_axis(cells: np.ndarray) -> int | None:
 
 def as_raster(cells: np.ndarray, stated: bool) -> np.ndarray | None:
     """Return the cells as one array if they hold rasters, which may differ in length. Shorter ones end in zeros."""
-    shapes, filled = _shapes(cells), [_squeezed(cell) for cell in cells.flat if np.size(cell)]
+    shapes = _shapes(cells)
+    filled = [_squeezed(cell) for cell in cells.flat if np.size(cell)]
     if len(set(map(len, shapes))) != 1 or sum(len(set(each)) > 1 for each in zip(*shapes, strict=True)) > 1:
         return None
     if not all(each.dtype.kind in "fiub" and (stated or rasters.repeats_counts(each)) for each in filled):
@@ -100,7 +101,8 @@ def _for_each_spike(file: Variables, spikes: Variable, role: str) -> Variable | 
 
 def readings(file: Variables, spikes: Variable, cells: np.ndarray) -> Iterator[Reading]:
     """Yield the ways to read cells of times. A list of cells holds neurons, unless the file says trials."""
-    known, named = trial_count(file, spikes), file.companions(spikes, "neuron")
+    known = trial_count(file, spikes)
+    named = file.companions(spikes, "neuron")
     onsets = file.events is not None and file.events.has("onset")  # then as many trials as cells is a coincidence
     labelled = known.get("trial") == len(cells) and not named and not onsets
     if cells.ndim > 1 or file.options.axes:
@@ -122,21 +124,25 @@ def readings(file: Variables, spikes: Variable, cells: np.ndarray) -> Iterator[R
 
 
 def _from_cells(file: Variables, spikes: Variable, cells: np.ndarray, remark: str, options: Request) -> Recording:
-    what, sizes = f"{file.source}: {spikes.path}", np.array([np.size(cell) for cell in cells.flat])
+    what = f"{file.source}: {spikes.path}"
+    sizes = np.array([np.size(cell) for cell in cells.flat])
     times = _flat(cells, what, float)
     times *= names.milliseconds_per_unit(spikes.path, options, file.source, stated=spikes.unit)
     indices = (index.ravel().astype(np.int32).repeat(sizes) for index in np.indices(cells.shape))
     places, count = (dict[str, Any](zip(options.axes, each, strict=True)) for each in (indices, cells.shape))
-    used, named = [spikes], {}
+    used = [spikes]
+    named = {}
     for role in {"neuron", "trial"} - set(options.axes):
         if ids := _for_each_spike(file, spikes, role):
             own, places[role] = renumbered(_flat(ids.values, f"{file.source}: {ids.path}", np.int32), what)
-            count[role], named[f"{role}_names"] = len(own), own
+            count[role] = len(own)
+            named[f"{role}_names"] = own
             used.append(ids)
             options.use(f"{role}_column")
     if len(times) and "trial_names" in named and (last := _last_trial(file, named["trial_names"])):
         places["trial"] = np.array(named["trial_names"], np.int32)[places["trial"]] - 1
-        count["trial"], named["trial_names"] = last, numbers(last + 1)[1:]
+        count["trial"] = last
+        named["trial_names"] = numbers(last + 1)[1:]
     kept = slice(None) if np.isfinite(times.sum()) else ~np.isnan(times)
     require(np.isfinite(times[kept].sum()), f"{what} has a time that is not a finite number")
     found = from_places({kind: each[kept] for kind, each in places.items()}, count, times[kept], file)
@@ -165,7 +171,8 @@ def from_places(places: dict[str, np.ndarray], count: dict[str, int], times: np.
     found = rasters.from_places(places, count, times, file.source)
     if "label" not in places:
         return found
-    trials, classes = count.get("trial", 1), count["label"]
+    trials = count.get("trial", 1)
+    classes = count["label"]
     order: Any = "F" if next(kind for kind in count if kind in ("trial", "label")) == "label" else "C"
     alike = [each for each in file.all if each.shape == ((trials, classes) if order == "C" else (classes, trials))]
     columns = [

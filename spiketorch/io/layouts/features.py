@@ -31,7 +31,8 @@ def read_features(table: Table, wanted: Sequence[str] | None, texts: bool) -> Fe
 
     A column of text gives features only if `texts` is true.
     """
-    label, group = table.column("label") or _unheaded_label(table, wanted), table.column("group")
+    label = table.column("label") or _unheaded_label(table, wanted)
+    group = table.column("group")
     require(
         label or wanted is not None,
         f"{table.source} has neither the header of spike events (trial, label, neuron, time_ms) nor a label among its "
@@ -79,7 +80,9 @@ def _key(header: str) -> str:
 
 def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> dict[str, tuple[Column, str | None]]:
     """Return each feature's column by name. For a column of text, also return the value that the feature stands for."""
-    features, skipped, text_columns = {}, [], []
+    features = {}
+    skipped = []
+    text_columns = []
     for column in table.columns:
         if column in used or table.ignores(column) or not (column.header or any(column.coded[1])):
             continue
@@ -111,7 +114,8 @@ def _all_features(table: Table, used: Sequence[Column | None], texts: bool) -> d
 
 
 def _wanted_features(table: Table, wanted: Sequence[str]) -> dict[str, tuple[Column, str | None]]:
-    keys, features = [_key(header) for header in table.headers], {}
+    keys = [_key(header) for header in table.headers]
+    features = {}
     for name in wanted:
         header, _, kind = (name, "", None) if _key(name) in keys else name.partition("=")
         require(keys.count(_key(header)) == 1, f"{table.source} must have one column {header!r}, which the model needs")
@@ -139,7 +143,8 @@ def _limit_outliers(values: np.ndarray, headers: Sequence[str], table: Table) ->
     far = (np.abs(values - middle) > _FAR * np.where(marks, spread, 1.025 * (high - low))) & (high > low)
     if not far.any():
         return values
-    bulk, (row, column) = np.where(far, np.nan, values), np.argwhere(far)[0]
+    bulk = np.where(far, np.nan, values)
+    row, column = np.argwhere(far)[0]
     note(
         f"{table.source}: {far.sum()} cells lie far outside the rest of their column (first: {table.place(row)}, "
         f"{headers[column]} = {values[row, column]:g}). {(far & marks).sum()} such as -999 count as missing, and the "

@@ -41,7 +41,8 @@ def from_lines(text: NumberLines, options: Request) -> Recording | Table:
 
 
 def _readings(text: NumberLines, options: Request) -> Iterator[Reading]:
-    rows, layout = text.rows, options.layout
+    rows = text.rows
+    layout = options.layout
     widths = {len(each) for each in rows}
     body = np.concatenate(rows[1:] if _has_bin_times(rows) else rows)
     if layout == "raster" or (not layout and options.guards and _is_raster(body, widths)):
@@ -86,12 +87,14 @@ def _is_raster(body: np.ndarray, widths: set[int]) -> bool:
 
 def _raster_readings(text: NumberLines, options: Request) -> Iterator[Reading]:
     """A row is a trial by convention, if it is long enough. Otherwise the time may run down the columns."""
-    rows, setting = text.rows, options._setting("axes")
+    rows = text.rows
+    setting = options._setting("axes")
     require(
         not options.axes or (len(options.axes) == 2 and "time" in options.axes and "label" not in options.axes),
         f"{setting} must be time and one of trial and neuron, for {text.source}",
     )
-    width, orders = max(map(len, rows)), [options.axes or ("trial", "time")]
+    width = max(map(len, rows))
+    orders = [options.axes or ("trial", "time")]
     if not options.axes and width < min(rasters.MIN_BINS, len(rows)):
         orders = [("time", "neuron"), ("time", "trial"), *orders] if width > 1 else [("time", "trial")]
     for axes in orders:
@@ -99,7 +102,8 @@ def _raster_readings(text: NumberLines, options: Request) -> Iterator[Reading]:
 
 
 def _raster(text: NumberLines, options: Request, notes_axes: bool) -> Recording:
-    rows, axes = text.rows, options.axes
+    rows = text.rows
+    axes = options.axes
     counts = np.zeros((len(rows), max(map(len, rows))))
     for own, row in zip(counts, rows, strict=True):
         own[: len(row)] = row
@@ -119,18 +123,24 @@ def _raster(text: NumberLines, options: Request, notes_axes: bool) -> Recording:
 
 def _trains(text: NumberLines, options: Request, notes_blanks: bool = False) -> Recording:
     """Read one train from a column, or one from each line. With `neuron_column=1`, a line begins with its id."""
-    layout, values, lines = options.layout, text.values, text.lines
+    layout = options.layout
+    values = text.values
+    lines = text.lines
     scale = names.milliseconds_per_unit(text.header, options, text.source, " (Neo writes s)" * (layout == "neo"))
     trains = text.all_lines if layout == "neo" else np.unique(lines).tolist()
     if layout == "lines" and notes_blanks and any(lines[0] < n < lines[-1] for n in set(text.all_lines) - set(trains)):
         note(f"{text.source}: blank lines are skipped. If they are empty trains, set {options._setting('layout')}=neo")
-    known, index = numbers(len(trains)), np.searchsorted(trains, lines)
+    known = numbers(len(trains))
+    index = np.searchsorted(trains, lines)
     if layout == "column":
-        known, index = numbers(1), 0 * index
+        known = numbers(1)
+        index = 0 * index
     elif has_ids := options.neuron_column == ("1",) and options.use("neuron_column"):
         first = np.diff(lines, prepend=0) > 0
         known, ids = names.number_names(values[first].tolist())
-        values, lines, index = values[~first], lines[~first], ids[first.cumsum() - 1][~first]
+        values = values[~first]
+        lines = lines[~first]
+        index = ids[first.cumsum() - 1][~first]
     found = Recording(source=text.source, times=values * scale, neuron=index, neuron_names=known, lines=lines)
     if layout != "column" and options.axes == ("trial",) and options.use("axes"):
         return replace(found, trial=index, trial_names=known, neuron=0 * index, neuron_names=("0",), numbered=True)

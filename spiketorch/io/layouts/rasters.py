@@ -78,10 +78,14 @@ def spike_indices(counts: np.ndarray, source: str) -> tuple[np.ndarray, ...]:
 def from_places(places: dict[str, np.ndarray], sizes: dict[str, int], times: np.ndarray, source: str) -> Recording:
     """Make a recording from the time of each spike, and its index along any axes "trial" and "neuron"."""
     return Recording(
-        source=source, times=times.astype(float, copy=False), numbered=True, trial=places.get("trial"),
+        source=source,
+        times=times.astype(float, copy=False),
+        numbered=True,
+        trial=places.get("trial"),
         neuron=places["neuron"] if "neuron" in places else np.zeros(len(times), np.int32),
-        neuron_names=numbers(sizes.get("neuron", 1)), trial_names=numbers(sizes.get("trial", 1)),
-    )  # fmt: skip
+        neuron_names=numbers(sizes.get("neuron", 1)),
+        trial_names=numbers(sizes.get("trial", 1)),
+    )
 
 
 def bins_in(headers: Sequence[str]) -> tuple[dict[int, float], re.Match[str] | None]:
@@ -98,7 +102,9 @@ def bins_in(headers: Sequence[str]) -> tuple[dict[int, float], re.Match[str] | N
 
 def from_wide(table: Table) -> Recording | None:
     """Read a table with a column for each bin of time. Returns None if the table is no such raster."""
-    options, (bins, sample), asked = table.options, bins_in(table.headers), table.options.layout == "raster"
+    options = table.options
+    bins, sample = bins_in(table.headers)
+    asked = table.options.layout == "raster"
     roles = {i for role in ("label", "trial", "neuron", "group") for i in names.find_role(role, table.headers, options)}
     usable = (i for i in sorted(bins, key=bins.__getitem__) if i not in roles and table.is_numeric(table.columns[i]))
     bins = {i: bins[i] for i in usable if not (options.ignore_columns and table.ignores(table.columns[i]))}
@@ -106,8 +112,10 @@ def from_wide(table: Table) -> Recording | None:
         return None
     require(bins and sample, f"{table.source} has no numbered columns for the bins of a raster: {table.listing}")
     assert sample
-    columns, times = [table.columns[index] for index in bins], np.array(list(bins.values()))
-    counts, word = np.stack(table.numbers(columns), 1), names.header_key(sample["before"] + sample["after"])
+    columns = [table.columns[index] for index in bins]
+    times = np.array(list(bins.values()))
+    counts = np.stack(table.numbers(columns), 1)
+    word = names.header_key(sample["before"] + sample["after"])
     timed = table.headed and bool(re.fullmatch(r"(t|time|bin)?(ms|s|sec)?", word))
     if not asked and not (timed and is_even(times) and are_counts(np.nan_to_num(counts))):
         if np.isin(np.nan_to_num(counts), (0, 1)).all() and np.nanmean(counts) < 0.3:
@@ -152,7 +160,8 @@ def from_long(table: Table) -> Recording | None:
         return None
     ids = [each for role in ("trial", "neuron", "label", "group") if table.has(role) for each in table.all_for(role)]
     others = [each for each in table.columns if each not in (time, *ids) and each.header and not table.ignores(each)]
-    bins, trains = len(time.coded[1]), len(table.names(ids, frozenset())[0]) if ids else 1
+    bins = len(time.coded[1])
+    trains = len(table.names(ids, frozenset())[0]) if ids else 1
     if (
         not others
         or bins < _MIN_TIMES

@@ -23,7 +23,8 @@ def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row
 
     If `each_row`, and the table has no trial column, the n-th row of each neuron belongs to trial n.
     """
-    neurons, trials = table.all_for("neuron"), table.all_for("trial")
+    neurons = table.all_for("neuron")
+    trials = table.all_for("trial")
     neuron_names, neuron = _ids(table, neurons, fired)
     if each_row and not trials:  # the n-th row of each neuron
         order = np.argsort(neuron, kind="stable")
@@ -116,7 +117,8 @@ def _refuse_shared_ids(
     codes, distinct = column.coded
     if any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*(e.*)?", cell) for cell in distinct[:100]):
         return  # a measurement
-    trains, split = _distinct(trials[1], neurons[1]), _distinct(trials[1], neurons[1], codes)
+    trains = _distinct(trials[1], neurons[1])
+    split = _distinct(trials[1], neurons[1], codes)
     is_place = _PLACES.fullmatch(names.header_key(column.header).removeprefix("siteinfo"))
     # A counter or a measurement differs for nearly each spike.
     is_id = len(distinct) <= 200 or (
@@ -124,7 +126,8 @@ def _refuse_shared_ids(
     )
     if split == trains or not (is_place or (split < 0.8 * min(_SAMPLE, len(codes)) and is_id)):
         return
-    setting, header = table.options._setting, column.header
+    setting = table.options._setting
+    header = column.header
     trial, neuron = (",".join([header, *(each.header for each in own)]) for own, _ in (trials, neurons))
     raise InputError(
         f"{table.source}: the column {header!r} takes several values for one neuron in one trial, so ids may restart "
@@ -141,10 +144,12 @@ def _require_constant(
     trial: np.ndarray,
     first: np.ndarray,
 ) -> None:
-    index, setting = table.names([column])[1], table.options._setting("trial_column")
+    index = table.names([column])[1]
+    setting = table.options._setting("trial_column")
     if (conflicts := index != index[first][trial]).any():
         row = int(conflicts.argmax())
-        other, headers = first[trial[row]], ",".join(each.header for each in (column, *trials))
+        other = first[trial[row]]
+        headers = ",".join(each.header for each in (column, *trials))
         require(
             trials,
             f"{table.source} has several values of {column.header}, but no trial column. Set {setting}, or give a "

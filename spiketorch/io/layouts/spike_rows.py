@@ -86,7 +86,8 @@ def from_columns(table: Table) -> Recording | None:
         names.milliseconds_per_unit(each.header, table.options, table.source, stated=each.unit) for each in columns
     ]
     neuron, row = np.nonzero(~np.isnan(trains))
-    times, known = np.array(trains)[neuron, row] * np.array(scales)[neuron], tuple(each.header for each in columns)
+    times = np.array(trains)[neuron, row] * np.array(scales)[neuron]
+    known = tuple(each.header for each in columns)
     return Recording(source=table.source, times=times, neuron=neuron, neuron_names=known)
 
 
@@ -98,7 +99,8 @@ def matrix_readings(
     The columns are named by their numbers, after the `prefix`.
     """
     for layout, matrix in (("events", values), ("transposed", values.T)):
-        (rows, width), own = matrix.shape, prefix * (layout == "events")
+        rows, width = matrix.shape
+        own = prefix * (layout == "events")
         is_pair = width == 2 and layout == "events"
         if not 2 <= width <= _FEW_COLUMNS or not options.allows(layout, *["nest"] * is_pair):
             continue

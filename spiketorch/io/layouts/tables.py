@@ -8,7 +8,8 @@ from spiketorch.io.table import Table
 
 def from_table(table: Table) -> Recording | Table:
     """Return the spikes of a table, or the table itself if its rows are trials of features."""
-    options, setting = table.options, table.options._setting
+    options = table.options
+    setting = table.options._setting
     options.use("layout")
     if options.allows("events", "nest") and spike_rows.holds_spikes(table):
         return rasters.from_long(table) or spike_rows.from_rows(table)

@@ -13,7 +13,8 @@ from spiketorch.kernels.tensor_checks import STRIDED, Checker, signature_of
 from spiketorch.tracing.eager import EagerStep
 from spiketorch.tracing.program import Program
 
-BETA1, EPSILON = 0.9, 1e-8  # of Adam
+BETA1 = 0.9  # these two are those of Adam
+EPSILON = 1e-8
 EXPLODED = 1e6  # a gradient of this size has exploded
 GROUPS = 16  # a run's trials fall into at most this many groups, so one run can use this many threads
 _GROUP_SIZE = 4  # trials, at least. Summing a group costs about a tenth of a trial

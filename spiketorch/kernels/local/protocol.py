@@ -29,7 +29,8 @@ class Layer:
 
     def check(self, checker: Checker) -> None:
         """Weights and spikes must lie in memory as the backend stores them."""
-        checker.known["time"], backend = self.steps, checker.backend
+        checker.known["time"] = self.steps
+        backend = checker.backend
         strides = backend.store_weights(torch.empty(self.weights.shape, device="meta")).stride()
         checker.equal("strides of weights", self.weights.stride(), strides)
         for name, runs, neurons in (("inputs", "runs|1", "pre"), ("spikes", "runs", "post")):

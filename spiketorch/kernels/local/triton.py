@@ -25,7 +25,8 @@ from spiketorch.kernels.triton.jit import (
 from spiketorch.kernels.triton.layers import drive_launch, layer_sizes, sum_over_inputs
 from spiketorch.kernels.triton.spike_trains import score_trains
 
-store_spikes, load_spikes = torch_backend.store_spikes, torch_backend.load_spikes
+store_spikes = torch_backend.store_spikes
+load_spikes = torch_backend.load_spikes
 
 
 def store_weights(weights: Tensor) -> Tensor:
@@ -33,12 +34,20 @@ def store_weights(weights: Tensor) -> Tensor:
 
 
 def forward(layer: Layer) -> Kernel:
-    n, drive = layer_sizes(layer.weights.shape, layer.inputs, layer.delays), layer.weights.new_zeros(layer.spikes.shape)
+    n = layer_sizes(layer.weights.shape, layer.inputs, layer.delays)
+    drive = layer.weights.new_zeros(layer.spikes.shape)
     first = drive_launch(n, drive, inputs=layer.inputs, weights=layer.weights, changed=layer.changed)
     second = launch(
-        _lif_forward, n, items=1, lanes=layer.spike_counts.numel(), drive=drive, membrane=layer.membrane,
-        changed=layer.changed, spikes=layer.spikes, counts=layer.spike_counts,
-    )  # fmt: skip
+        _lif_forward,
+        n,
+        items=1,
+        lanes=layer.spike_counts.numel(),
+        drive=drive,
+        membrane=layer.membrane,
+        changed=layer.changed,
+        spikes=layer.spikes,
+        counts=layer.spike_counts,
+    )
     return Launches(drive.device, (first, second))
 
 
@@ -48,7 +57,8 @@ def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
 
 def _launch_update(kernel: Any, layer: Layer, update: Update, **tensors: Tensor) -> Launch:
     """Prepare a kernel that has a lane for each weight, and overwrites it."""
-    n, weights = layer_sizes(layer.weights.shape, layer.inputs, layer.delays), layer.weights
+    n = layer_sizes(layer.weights.shape, layer.inputs, layer.delays)
+    weights = layer.weights
     tensors |= {"weights": weights, "changed": update.changed, "limit": weights.new_full((1,), update.limit)}
     return launch(kernel, n, items=len(weights), lanes=weights[0].numel(), **tensors)
 
@@ -57,12 +67,24 @@ def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Ker
     n = layer_sizes(layer.weights.shape, layer.inputs, layer.delays)
     by_arrival = layer.weights.new_zeros(n["runs"], n["trials"], n["arrivals"], n["post"])
     correlate = launch(
-        _correlate, n, items=n["runs"] * n["trials"], lanes=n["arrivals"] * n["post"], by_arrival=by_arrival,
-        spikes=layer.spikes, counts=layer.spike_counts, presentations=update.presentations, labels=targets.labels,
-        targets=targets.trains, classes=targets.trains.shape[1], table=window.table, lags=window.table.shape[1],
+        _correlate,
+        n,
+        items=n["runs"] * n["trials"],
+        lanes=n["arrivals"] * n["post"],
+        by_arrival=by_arrival,
+        spikes=layer.spikes,
+        counts=layer.spike_counts,
+        presentations=update.presentations,
+        labels=targets.labels,
+        targets=targets.trains,
+        classes=targets.trains.shape[1],
+        table=window.table,
+        lags=window.table.shape[1],
         target_counts=targets.trains.sum(2, dtype=torch.int32).expand(n["runs"], -1, -1).contiguous(),
-        first_lag=window.first_lag, offset=window.offset, gain=window.gain,
-    )  # fmt: skip
+        first_lag=window.first_lag,
+        offset=window.offset,
+        gain=window.gain,
+    )
     add = _launch_update(_learn, layer, update, by_arrival=by_arrival, inputs=layer.inputs)
     return Launches(by_arrival.device, (correlate, add))
 
@@ -80,12 +102,19 @@ def _lif_forward(
     """Take the steps of `Membrane`. A lane is one neuron in one trial."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     run = lane // post // trials
-    active, m = has_changed(changed, flags, runs, run), membrane + run * 6
+    active = has_changed(changed, flags, runs, run)
+    m = membrane + run * 6
     if tl.max(active.to(tl.int32)) > 0:
-        decay, threshold, reset = tl.load(m, active, 0), tl.load(m + 1, active, 0), tl.load(m + 2, active, 0)
-        pulse_gain, current_gain = tl.load(m + 3, active, 0), tl.load(m + 4, active, 0)
-        current_decay, index = tl.load(m + 5, active, 0), lane // post * steps * post + lane % post
-        voltage, current, count = tl.zeros_like(decay), tl.zeros_like(decay), tl.zeros((LANES,), tl.int32)
+        decay = tl.load(m, active, 0)
+        threshold = tl.load(m + 1, active, 0)
+        reset = tl.load(m + 2, active, 0)
+        pulse_gain = tl.load(m + 3, active, 0)
+        current_gain = tl.load(m + 4, active, 0)
+        current_decay = tl.load(m + 5, active, 0)
+        index = lane // post * steps * post + lane % post
+        voltage = tl.zeros_like(decay)
+        current = tl.zeros_like(decay)
+        count = tl.zeros((LANES,), tl.int32)
         for _ in range(steps):
             now = tl.load(drive + index, active, 0)
             voltage = voltage * decay + (current * current_gain + now * pulse_gain)
@@ -118,16 +147,21 @@ def _correlate(
 ) -> None:  # fmt: skip
     """Correlate the errors with the window. A lane is the weight change for one arrival step, neuron and trial."""
     trial, lane = tile(arrivals * post)
-    run, inside, neuron = trial // trials, lane < arrivals * post, lane % post
+    run = trial // trials
+    inside = lane < arrivals * post
+    neuron = lane % post
     total = tl.zeros((TERMS, LANES), by_arrival.dtype.element_ty)
-    label, times = tl.load(labels + trial).to(tl.int64), tl.load(presentations + trial)
+    label = tl.load(labels + trial).to(tl.int64)
+    times = tl.load(presentations + trial)
     spikes += trial * steps * post
     targets += run * targets_stride + label * steps * post
     for first in range(0, tl.where(times > 0, lags, 0), TERMS):
         lag = first + tl.arange(0, TERMS)[:, None]
         t = (lane // post)[None, :] + first_lag + lag
-        exists, place = (t >= 0) & (t < steps) & inside[None, :], t * post + neuron[None, :]
-        desired, actual = tl.load(targets + place, exists, 0), tl.load(spikes + place, exists, 0)
+        exists = (t >= 0) & (t < steps) & inside[None, :]
+        place = t * post + neuron[None, :]
+        desired = tl.load(targets + place, exists, 0)
+        actual = tl.load(spikes + place, exists, 0)
         window = tl.load(table + run * table_stride + lag, lag < lags, 0)
         total += tl.where(desired > actual, window, tl.where(desired < actual, -window, 0))
     missing = tl.load(target_counts + (run * classes + label) * post + neuron)
@@ -143,9 +177,20 @@ def _learn(
 ) -> None:  # fmt: skip
     """Add the changes for all of its input spikes to each weight. A lane is one weight."""
     run, index, inside, change = sum_over_inputs(
-        by_arrival, inputs, inputs_stride, trials=trials, steps=steps, pre=pre, post=post, delays=delays,
-        first_delay=spacing, spacing=spacing, arrivals=steps + delays * spacing, groups=1, terms=TERMS,
-    )  # fmt: skip
+        by_arrival,
+        inputs,
+        inputs_stride,
+        trials=trials,
+        steps=steps,
+        pre=pre,
+        post=post,
+        delays=delays,
+        first_delay=spacing,
+        spacing=spacing,
+        arrivals=steps + delays * spacing,
+        groups=1,
+        terms=TERMS,
+    )
     old = tl.load(weights + index, inside, 0)
     _overwrite(weights + index, old, old + change, inside, limit, changed + run)
 
@@ -158,7 +203,8 @@ def _scale(
     """Apply synaptic scaling. A lane is one weight."""
     run, lane = tile(pre * delays * post)
     inside = lane < pre * delays * post
-    spikes, shown = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
+    spikes = tl.zeros((LANES,), tl.float64)
+    shown = tl.zeros((LANES,), tl.float64)
     for pattern in range(trials):
         times = tl.load(presentations + run * trials + pattern).to(tl.float64)
         spikes += times * tl.load(counts + (run * trials + pattern) * post + lane % post).to(tl.float64)

@@ -41,7 +41,8 @@ helper = numba.njit(**HELPER_OPTIONS)
 _FILES = (path for name in ("kernels", "tracing") for path in (Path(__file__).parents[2] / name).rglob("*.py"))
 _SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
 _DIGEST = hashlib.sha256(_SOURCES + bytes([NATIVE])).hexdigest()[:12]
-_GAP, _LARGE = 2**17, 2**23  # bytes
+_GAP = 2**17  # bytes between the buffers of two workers
+_LARGE = 2**23  # bytes, from which a result asks for huge pages
 _SERIAL_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
 _POOL_LOCK = threading.Lock()  # numba's workqueue layer aborts the process if two threads enter it
 

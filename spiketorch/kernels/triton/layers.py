@@ -17,7 +17,8 @@ def layer_sizes(weights: Sequence[int], inputs: Tensor, delays: Delays) -> dict[
 
     The sizes must be small enough for 32-bit offsets.
     """
-    (runs, pre, post, _), (_, trials, steps, _) = weights, inputs.shape
+    runs, pre, post, _ = weights
+    _, trials, steps, _ = inputs.shape
     sizes = {"runs": runs, "trials": trials, "steps": steps, "pre": pre, "post": post, "delays": delays.number}
     require(
         max(pre * delays.number * post, post * delays.recurrent * post, (steps + delays.longest) * max(pre, post))
@@ -49,7 +50,8 @@ def _delayed_drive(
 ) -> None:  # fmt: skip
     """Sum the weights that arrive at each step. A lane is one neuron at one step of a trial."""
     trial, lane = tile(length * post)
-    run, inside = trial // trials, lane < length * post
+    run = trial // trials
+    inside = lane < length * post
     if has_changed(changed, flags, runs, run):
         inputs += run * inputs_stride + trial % trials * steps * pre
         weights += run * pre * delays * post
@@ -74,7 +76,9 @@ def sum_over_inputs(
     in `[runs, groups, weights]`, whether it exists, and the sum.
     """
     item, lane = tile(pre * delays * post)
-    run, group, inside = item // groups, item % groups, lane < pre * delays * post
+    run = item // groups
+    group = item % groups
+    inside = lane < pre * delays * post
     sender = (lane // post // delays)[None, :]
     arrival = ((first_delay + lane // post % delays * spacing) * post + lane % post)[None, :]
     inputs += run * inputs_stride + group * steps * pre

@@ -17,13 +17,28 @@ def score_trains(spikes: Tensor, targets: Targets, scores: Scores, changed: Tens
     squares = scores.distances.new_zeros(*scores.distances.shape, n["post"])
     shared = {"squares": squares, "mistimed": torch.zeros_like(squares, dtype=torch.bool), "changed": changed}
     compare = launch(
-        _compare, n, items=1, lanes=squares.numel(), spikes=spikes, targets=targets.trains,
-        decay=squares.new_full((1,), targets.trace_decay), tolerance=targets.tolerance, **shared,
-    )  # fmt: skip
+        _compare,
+        n,
+        items=1,
+        lanes=squares.numel(),
+        spikes=spikes,
+        targets=targets.trains,
+        decay=squares.new_full((1,), targets.trace_decay),
+        tolerance=targets.tolerance,
+        **shared,
+    )
     total = launch(
-        _sum_errors, n, items=n["runs"], lanes=1, distances=scores.distances, errors=scores.errors,
-        labels=targets.labels, held_out=scores.held_out, tie_factor=squares.new_full((1,), 1 - TIE), **shared,
-    )  # fmt: skip
+        _sum_errors,
+        n,
+        items=n["runs"],
+        lanes=1,
+        distances=scores.distances,
+        errors=scores.errors,
+        labels=targets.labels,
+        held_out=scores.held_out,
+        tie_factor=squares.new_full((1,), 1 - TIE),
+        **shared,
+    )
     return Launches(squares.device, (compare, total))
 
 
@@ -40,10 +55,13 @@ def _compare(
     targets += trial // trials * targets_stride + lane // post % classes * steps * post + lane % post
     if tl.max(active.to(tl.int32)) > 0:
         factor = tl.load(decay)
-        difference, total = tl.zeros((LANES,), tl.float64), tl.zeros((LANES,), tl.float64)
+        difference = tl.zeros((LANES,), tl.float64)
+        total = tl.zeros((LANES,), tl.float64)
         # How far each train's count now is ahead of the other's count `tolerance` steps ago.
-        actual_lead, desired_lead = tl.zeros((LANES,), tl.int32), tl.zeros((LANES,), tl.int32)
-        balance, worst = tl.zeros_like(actual_lead), tl.zeros_like(actual_lead)
+        actual_lead = tl.zeros((LANES,), tl.int32)
+        desired_lead = tl.zeros((LANES,), tl.int32)
+        balance = tl.zeros_like(actual_lead)
+        worst = tl.zeros_like(actual_lead)
         for t in range(steps):
             actual = tl.load(spikes + t * post, active, 0).to(tl.int32)
             desired = tl.load(targets + t * post, active, 0).to(tl.int32)
@@ -80,7 +98,8 @@ def _sum_errors(
     run = tl.program_id(0).to(tl.int64)
     if has_changed(changed, flags, runs, run):
         distance_sums = tl.zeros((2, LANES), tl.float64)
-        wrong_sums, mistimed_sums = tl.zeros_like(distance_sums), tl.zeros_like(distance_sums)
+        wrong_sums = tl.zeros_like(distance_sums)
+        mistimed_sums = tl.zeros_like(distance_sums)
         for first in range(0, trials, LANES):
             inside = first + tl.arange(0, LANES) < trials
             trial = run * trials + first + tl.arange(0, LANES)

@@ -99,7 +99,8 @@ def short_input_grad(_: Any, grad_drive: Any, offsets: Any, terms: Any, transpos
         grads, table, places, weights, results = (b.ptrtoint(each, INT) for each in pointers)
         last = code.index(steps, -1)
         for vectors in _for_each_length(code, pre):
-            together, starts = min(4, 12 // vectors), range(0, vectors * NATIVE, NATIVE)  # the sums fill the registers
+            together = min(4, 12 // vectors)  # the sums fill the registers
+            starts = range(0, vectors * NATIVE, NATIVE)
             with code.loop(b.udiv(code.index(steps, together - 1), INT(together))) as block:
                 times = [code.index((block, together), i) for i in range(together)]
                 times = [b.select(b.icmp_signed("<", t, last), t, last) for t in times]

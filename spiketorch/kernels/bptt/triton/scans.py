@@ -19,11 +19,25 @@ from spiketorch.kernels.triton import jit
 from spiketorch.tracing.program import Evaluator, Program, with_compound_operations
 
 _EXPRESSIONS = {
-    "neg": "-{}", "abs": "tl.abs({})", "sqrt": "tl.sqrt({})", "exp": "tl.exp({})", "add": "{} + {}", "sub": "{} - {}",
-    "mul": "{} * {}", "div": "{} / {}", "gt": "{} > {}", "ge": "{} >= {}", "eq": "{} == {}", "and": "{} & {}",
-    "or": "{} | {}", "not": "{} == 0", "real": "{}.to(zero.dtype)", "where": "tl.where({}, {}, {})",
-    "fma": "{} * {} + {}", "constant": "tl.full((LANES,), {!r}, zero.dtype)",
-}  # fmt: skip
+    "neg": "-{}",
+    "abs": "tl.abs({})",
+    "sqrt": "tl.sqrt({})",
+    "exp": "tl.exp({})",
+    "add": "{} + {}",
+    "sub": "{} - {}",
+    "mul": "{} * {}",
+    "div": "{} / {}",
+    "gt": "{} > {}",
+    "ge": "{} >= {}",
+    "eq": "{} == {}",
+    "and": "{} & {}",
+    "or": "{} | {}",
+    "not": "{} == 0",
+    "real": "{}.to(zero.dtype)",
+    "where": "tl.where({}, {}, {})",
+    "fma": "{} * {} + {}",
+    "constant": "tl.full((LANES,), {!r}, zero.dtype)",
+}
 
 # Lanes beyond the last one repeat it, and store nothing.
 _START = """\
@@ -70,7 +84,10 @@ class _Source:
     """The lines of one kernel. Its values are the names of variables. `width` is that of `scans`."""
 
     def __init__(self, program: Program, name: str, pointers: str, width: int) -> None:
-        self.name, self.sizes, self.depth, self._width = "recurrent_" * bool(width) + name, program.sizes, 1, width
+        self.name = "recurrent_" * bool(width) + name
+        self.sizes = program.sizes
+        self.depth = 1
+        self._width = width
         start = (_RECURRENT_START if width else _START).format(name=self.name, pointers=pointers)
         self._lines = [start]
         self.step = Evaluator(program, with_compound_operations(self._apply))
@@ -93,7 +110,8 @@ class _Source:
     def _apply(self, name: str, *values: Any) -> str:
         if name != "coefficient":
             return self.value(_EXPRESSIONS[name].format(*values))
-        row, rows = int(values[0]), self.sizes["rows"]
+        row = int(values[0])
+        rows = self.sizes["rows"]
         if row < rows:
             return self.value(f"tl.load(per_neuron + (trial // trials * {rows} + {row}) * post + neuron)")
         return self.value(f"tl.load(scalars + trial // trials * {self.sizes['scalars']} + {row - rows})")

@@ -23,17 +23,22 @@ def _sizes(layer: DenseLayer) -> dict[str, int]:
 
 
 def layer_forward(layer: DenseLayer) -> LayerResult:
-    n, empty, longest, launches = _sizes(layer), layer.inputs.new_empty, layer.delays.longest, []
+    n = _sizes(layer)
+    empty = layer.inputs.new_empty
+    longest = layer.delays.longest
+    launches = []
     runs, trials, steps, post = (n[name] for name in ("runs", "trials", "steps", "post"))
     if layer.weights is None:
         drive = layer.inputs.expand(runs, -1, -1, -1).contiguous()
     else:
-        drive, weights = empty(runs, trials, n["arrivals"], post), layer.weights.mT.contiguous()
+        drive = empty(runs, trials, n["arrivals"], post)
+        weights = layer.weights.mT.contiguous()
         launches.append(drive_launch(n, drive, inputs=layer.inputs, weights=weights, changed=None))
     if layer.pending is not None and launches:
         Launches(drive.device, (launches.pop(),))()
         drive[:, :, :longest] += layer.pending
-    outputs, saved = empty(runs, trials, steps, post), empty(runs, trials, n["slots"], steps, post)
+    outputs = empty(runs, trials, steps, post)
+    saved = empty(runs, trials, n["slots"], steps, post)
     final = empty(runs, trials, n["variables"], post) if layer.needs_state else None
     traces = empty(runs, trials, n["variables"], steps, post) if layer.needs_traces else None
     tensors = {"drive": drive, "outputs": outputs, "saved": saved, "state": layer.state, "final": final}
@@ -45,36 +50,51 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
 
 def _scan_launch(layer: DenseLayer, which: str, n: dict[str, int], **tensors: Tensor | None) -> Launch:
     """A recurrent layer has a program for each trial, whose lanes are all of its neurons."""
-    trials, width = (
-        n["runs"] * n["trials"],
-        0 if layer.recurrent is None else triton.next_power_of_2(max(32, n["post"])),
-    )
+    trials = n["runs"] * n["trials"]
+    width = 0 if layer.recurrent is None else triton.next_power_of_2(max(32, n["post"]))
     return launch(
-        getattr(scans(layer.neurons.program, width), which), n, items=trials if width else 1,
-        lanes=1 if width else trials * n["post"], per_neuron=layer.per_neuron.contiguous(),
-        scalars=layer.neurons.scalars, **tensors,
-    )  # fmt: skip
+        getattr(scans(layer.neurons.program, width), which),
+        n,
+        items=trials if width else 1,
+        lanes=1 if width else trials * n["post"],
+        per_neuron=layer.per_neuron.contiguous(),
+        scalars=layer.neurons.scalars,
+        **tensors,
+    )
 
 
 def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
-    n, weights, like = _sizes(layer), layer.weights, layer.inputs
+    n = _sizes(layer)
+    weights = layer.weights
+    like = layer.inputs
     runs, trials, steps, pre, post = (n[name] for name in ("runs", "trials", "steps", "pre", "post"))
-    grad_drive, grad_input = like.new_zeros(runs, trials, n["arrivals"], post), None
-    grad_rows, grad_recurrent = like.new_zeros(runs, trials, n["rows"], post), None
+    grad_drive = like.new_zeros(runs, trials, n["arrivals"], post)
+    grad_input = None
+    grad_rows = like.new_zeros(runs, trials, n["rows"], post)
+    grad_recurrent = None
     grad_state = None if layer.state is None or grads.outputs is None else layer.state.new_empty(layer.state.shape)
     if grads.outputs is not None:
         scan = _scan_launch(
-            layer, "backward", n, grad_drive=grad_drive, saved=grads.saved, grad_outputs=grads.outputs,
-            grad_final=grads.state, grad_traces=grads.traces, grad_rows=grad_rows, grad_state=grad_state,
+            layer,
+            "backward",
+            n,
+            grad_drive=grad_drive,
+            saved=grads.saved,
+            grad_outputs=grads.outputs,
+            grad_final=grads.state,
+            grad_traces=grads.traces,
+            grad_rows=grad_rows,
+            grad_state=grad_state,
             recurrent=None if layer.recurrent is None else layer.recurrent.permute(0, 2, 3, 1).contiguous(),
-        )  # fmt: skip
+        )
         Launches(like.device, (scan,))()
     if grads.drive is not None:
         grad_drive += grads.drive
     if weights is None:
         return InputGrads(None, grad_rows.sum(1), grad_drive if grads.needs_input_grad else None, grad_state)
     if grads.needs_input_grad:
-        grad_input, transposed = weights.new_empty(runs, trials, steps, pre), weights.permute(0, 3, 2, 1).contiguous()
+        grad_input = weights.new_empty(runs, trials, steps, pre)
+        transposed = weights.permute(0, 3, 2, 1).contiguous()
         tensors = {"grad_input": grad_input, "grad_drive": grad_drive, "transposed": transposed}
         Launches(weights.device, (launch(_input_grad, n, items=runs * trials, lanes=steps * pre, **tensors),))()
     grad_weights = _weight_grads(n, layer.inputs, grad_drive)
@@ -103,9 +123,20 @@ def _weight_grad(
 ) -> None:  # fmt: skip
     """A lane is one weight. Real inputs take more registers than spikes do, so it loads half as many at a time."""
     _, index, inside, total = sum_over_inputs(
-        grad_drive, inputs, inputs_stride, trials=trials, steps=steps, pre=pre, post=post, delays=delays,
-        first_delay=first_delay, spacing=spacing, arrivals=arrivals, groups=groups, terms=TERMS // 2,
-    )  # fmt: skip
+        grad_drive,
+        inputs,
+        inputs_stride,
+        trials=trials,
+        steps=steps,
+        pre=pre,
+        post=post,
+        delays=delays,
+        first_delay=first_delay,
+        spacing=spacing,
+        arrivals=arrivals,
+        groups=groups,
+        terms=TERMS // 2,
+    )
     tl.store(grad_weights + index, total, inside)
 
 
