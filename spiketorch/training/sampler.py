@@ -6,7 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from spiketorch.checks import require
+from spiketorch.rng import Rng
 from spiketorch.tasks.task import Task, rng_of
+
+_DRAWS_AT_ONCE = 2**15  # so that they stay in the cache
 
 
 class Sampler:
@@ -37,11 +40,21 @@ class Sampler:
         if isinstance(draws, Tensor):
             require(first + epochs <= len(draws), f"the task has presentations for only {len(draws)} epochs")
             return draws[first : first + epochs].numpy().astype(np.int32, order="C")
-        choice = self._rng.uniform(epochs, draws, start=first * draws)
-        choice *= self.trained.sum(1)[:, None, None]
+        counts = np.empty((epochs, runs, patterns), np.int32)
+        size = max(1, _DRAWS_AT_ONCE // max(1, epochs * draws))
+        for start in range(0, runs, size):
+            chosen = slice(start, start + size)
+            counts[:, chosen] = self._drawn_counts(chosen, first, epochs, draws).swapaxes(0, 1)
+        return counts
+
+    def _drawn_counts(self, runs: slice, first: int, epochs: int, draws: int) -> np.ndarray:
+        """Draw the patterns of some runs with replacement, and count them as `[runs, epochs, patterns]`."""
+        trained = self.trained[runs]
+        count, patterns = trained.shape
+        choice = Rng(self._rng.keys[runs]).uniform(epochs, draws, start=first * draws)
+        choice *= trained.sum(1, dtype=float)[:, None, None]
         cell = choice.astype(np.int64)
-        if not self.trained.all():
-            cell = self._pool[np.arange(runs)[:, None, None], cell]
-        cell += ((np.arange(epochs) * runs + np.arange(runs)[:, None]) * patterns)[..., None]
-        counts = np.bincount(cell.ravel(), minlength=epochs * runs * patterns)
-        return counts.astype(np.int32).reshape(epochs, runs, patterns)
+        if not trained.all():
+            cell = self._pool[runs][np.arange(count)[:, None, None], cell]
+        cell += np.arange(0, count * epochs * patterns, patterns).reshape(count, epochs, 1)
+        return np.bincount(cell.ravel(), minlength=count * epochs * patterns).reshape(count, epochs, patterns)

@@ -28,6 +28,7 @@ from spiketorch.kernels.numba.simd import LANES, NATIVE, Pointer, Rows, greater,
 from spiketorch.kernels.numba.vectors import clip, fill
 
 _CHAINS = 4  # membrane vectors scanned together, to hide the latency of each one's recurrence
+_AHEAD = 16  # weights that each step of a scan fetches for the next run: a cache line of float32
 _SHORT = 4 * LANES  # rows up to this length are summed over a step's spikes before they join the drive
 
 
@@ -191,7 +192,17 @@ def _forward(arguments: Pointer, worker: int, workers: int) -> None:
                         _add_drive(inputs, n.time, weights, n.length, arrivals, offsets)
             spikes = shift(row(a.spikes, run), first * -(-n.post // WORD) * n.time * (WORD // NATIVE))
             counts = shift(row(a.counts, run), first * n.post)
-            _scan(drive, offsets, n, patterns=size, m=row(a.membrane, run), spikes=spikes, counts=counts)
+            upcoming = shift(row(a.weights, run + 1), first // a.group * _AHEAD * n.steps)
+            _scan(
+                drive,
+                offsets,
+                n,
+                patterns=size,
+                m=row(a.membrane, run),
+                spikes=spikes,
+                counts=counts,
+                upcoming=upcoming,
+            )
 
 
 @helper
@@ -289,9 +300,19 @@ def _write_counts(state: _State, register: _Register) -> None:
 
 @helper
 def _scan(
-    drive: Pointer, offsets: Pointer, n: Sizes, patterns: int, m: Pointer, spikes: Pointer, counts: Pointer
+    drive: Pointer,
+    offsets: Pointer,
+    n: Sizes,
+    patterns: int,
+    m: Pointer,
+    spikes: Pointer,
+    counts: Pointer,
+    upcoming: Pointer,
 ) -> None:
-    """Simulate all neurons of some patterns over time, four registers of them at once."""
+    """Simulate all neurons of some patterns over time, four registers of them at once.
+
+    The weights of a thousand runs fit in no core's cache. A scan leaves the memory idle, so it fetches the `upcoming`.
+    """
     zero = simd.splat_native(m, 0)
     numbers = _load_membrane(m)
     membrane = _in_all_lanes(numbers, zero)
@@ -306,6 +327,7 @@ def _scan(
         of_a = of_b = of_c = of_d = _State(voltage=zero, current=zero, spikes=zero)
         for t in range(n.steps):
             place = offsets[t]
+            simd.prefetch(upcoming, _AHEAD * t)
             of_a = _lif_step(of_a, a, t, place, membrane, has_current)
             of_b = _lif_step(of_b, b, t, place, membrane, has_current)
             of_c = _lif_step(of_c, c, t, place, membrane, has_current)
@@ -324,7 +346,8 @@ class _Scale(NamedTuple):
     presentations: Rows
     bounds: Rows
     limit: float
-    factors: Rows  # scratch
+    factors: Rows  # scratch from here on
+    spikes: Rows  # of each neuron in the epoch. They are whole numbers, so their sums are exact
 
 
 def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
@@ -339,42 +362,57 @@ def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
         presentations=update.presentations,
         limit=update.limit,
         factors=scratch(dtype, 2 * n.length),
+        spikes=scratch(torch.float64, n.post),
     )
     return Launch(_scale, arguments, dtype)
+
+
+@helper
+def _write_factors(a: _Scale, run: int, worker: int) -> bool:
+    """Write a row of factors for the excitatory weights, and then one for the inhibitory, unless all would be 1."""
+    n = a.n
+    factors = row(a.factors, worker)
+    spikes = row(a.spikes, worker)
+    counts = row(a.counts, run)
+    presentations = row(a.presentations, run)
+    trials = 0
+    for neuron in range(n.post):
+        spikes[neuron] = 0
+    for pattern in range(n.patterns):
+        times = np.float64(presentations[pattern])
+        trials += presentations[pattern]
+        for neuron in range(n.post):
+            spikes[neuron] += times * counts[pattern * n.post + neuron]
+    bounds = _load_bounds(row(a.bounds, run))
+    fewest = bounds.fewest * trials - EDGE
+    most = bounds.most * trials + EDGE
+    outside = False
+    for neuron in range(n.post):
+        outside |= (spikes[neuron] < fewest) | (spikes[neuron] > most)
+    if outside:
+        fill(factors, 2 * n.length, 1.0)
+        for neuron in range(n.post):
+            if spikes[neuron] < fewest or spikes[neuron] > most:
+                factor = 1 + (bounds.factor if spikes[neuron] < fewest else -bounds.factor)
+                for delay in range(n.delays):
+                    factors[delay * n.stride + neuron] = factor
+                    factors[n.length + delay * n.stride + neuron] = 1 / factor
+    return outside
 
 
 def _scale(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     n = a.n
-    factors = row(a.factors, worker)
+    excitatory = row(a.factors, worker)
+    inhibitory = shift(excitatory, n.length)
     begin, end = worker_range(n.runs, worker, workers)
     for run in range(begin, end):
-        weights = row(a.weights, run)
-        counts = row(a.counts, run)
-        bounds = _load_bounds(row(a.bounds, run))
-        presentations = row(a.presentations, run)
-        trials = 0
-        scaled = False
-        for pattern in range(n.patterns):
-            trials += presentations[pattern]
-        fewest = bounds.fewest * trials - EDGE
-        most = bounds.most * trials + EDGE
-        for neuron in range(n.post):
-            spikes = 0
-            for pattern in range(n.patterns):
-                spikes += presentations[pattern] * counts[pattern * n.post + neuron]
-            if spikes < fewest or spikes > most:
-                if not scaled:
-                    fill(factors, 2 * n.length, 1.0)
-                    row(a.changed, run)[0] = scaled = True
-                factor = 1 + (bounds.factor if spikes < fewest else -bounds.factor)
-                for delay in range(n.delays):
-                    factors[delay * n.stride + neuron] = factor
-                    factors[n.length + delay * n.stride + neuron] = 1 / factor
-        for i in range(0, n.length * scaled, LANES):
-            excitatory = load(factors, i)
-            inhibitory = load(factors, n.length + i)
-            for place in range(i, n.pre * n.length, n.length):
-                value = load(weights, place)
-                scale_by = where(greater(value, splat(value, 0)), excitatory, inhibitory)
-                store(weights, place, clip(value * scale_by, a.limit))
+        if _write_factors(a, run, worker):
+            row(a.changed, run)[0] = True
+            for first in range(0, n.pre * n.length, n.length):
+                weights = shift(row(a.weights, run), first)
+                for i in range(0, n.length, LANES):
+                    simd.prefetch(row(a.weights, run + 1), first + i)
+                    value = load(weights, i)
+                    factor = where(greater(value, splat(value, 0)), load(excitatory, i), load(inhibitory, i))
+                    store(weights, i, clip(value * factor, a.limit))
