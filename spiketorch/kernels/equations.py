@@ -47,7 +47,7 @@ def readout_forward(spikes: Tensor, weights: Tensor, curves: Tensor) -> tuple[Te
     Returns the logits `[runs, trials, classes]`, and the features `[runs, trials, delay, pre]` that they are linear in.
     """
     features = curves[:, None] @ spikes
-    return features.flatten(2) @ weights.permute(0, 3, 1, 2).flatten(1, 2), features
+    return torch.bmm(features.flatten(2), weights.permute(0, 3, 1, 2).flatten(1, 2)), features
 
 
 def step_shares(outputs: Tensor, mode: str, lengths: Tensor) -> Tensor:

@@ -7,16 +7,23 @@ from typing import Any
 
 import torch
 
+_LIBRARIES = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[None]:
+    """Within the block, autocast is off, and matrix products in float32 use neither TF32 nor bfloat16."""
+    is_cast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    is_rounded = any(each.fp32_precision not in ("ieee", "none") for each in _LIBRARIES)
+    return _restored_precision(device, is_cast, is_rounded) if is_cast or is_rounded else contextlib.nullcontext()
+
 
 @contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Within the block, autocast is off, and matrix products in float32 use neither TF32 nor bfloat16."""
+def _restored_precision(device: torch.device, is_cast: bool, is_rounded: bool) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        if is_cast:
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        libraries = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-        if any(each.fp32_precision not in ("ieee", "none") for each in libraries):
-            for each in libraries:
+        if is_rounded:
+            for each in _LIBRARIES:
                 stack.callback(setattr, each, "fp32_precision", each.fp32_precision)
             # torch has two interfaces for this setting, and cannot report the older one if the newer one was used.
             with contextlib.suppress(RuntimeError):

@@ -107,17 +107,22 @@ def _layer_forward(
     needs_state: bool,
     needs_traces: bool,
 ) -> list[Tensor]:
-    """Take the fields of `LayerArguments`, and return those of `LayerResult`."""
+    """Take the fields of `LayerArguments`, and return the tensors of `_as_list`."""
     layer = _dense_layer(tensors, program, first_delay, spacing, needs_state, needs_traces)
     inputs = layer.inputs
     if not inputs.shape[1]:
         return _forward_shapes(tensors, program, backend, first_delay, spacing, needs_state, needs_traces)
     results = engine_of(backend, inputs.device, inputs.dtype).bptt.layer_forward(layer)
-    _pass_on_nan(layer, results.outputs)
-    return [inputs.new_empty(0) if each is None else each for each in results]
+    _pass_on_nan(layer, results)
+    return _as_list(results)
 
 
-def _pass_on_nan(layer: DenseLayer, outputs: Tensor) -> None:
+def _as_list(results: LayerResult) -> list[Tensor]:
+    tensors = results.outputs, results.saved, results.state, results.pending, results.traces
+    return [results.outputs.new_empty(0) if each is None else each for each in tensors]
+
+
+def _pass_on_nan(layer: DenseLayer, results: LayerResult) -> None:
     """A NaN voltage fires no spike, which would hide a fault. So the outputs become NaN, as those of torch's layers do.
 
     An infinite or NaN parameter spoils its run, and such an input the rest of its trial.
@@ -125,7 +130,9 @@ def _pass_on_nan(layer: DenseLayer, outputs: Tensor) -> None:
     parameters = [
         each for each in (layer.weights, layer.per_neuron, layer.recurrent) if each is not None and each.numel()
     ]
-    if outputs.is_cpu and math.isfinite(sum(each.sum().item() for each in (layer.inputs, *parameters))):
+    outputs = results.outputs
+    inputs = layer.inputs if results.input_sums is None else results.input_sums
+    if outputs.is_cpu and math.isfinite(sum(each.sum().item() for each in (inputs, *parameters))):
         return  # on a GPU, that test would make the host wait
     outputs += (0 * layer.inputs).sum(3, keepdim=True).cumsum(2)
     for each in parameters:
@@ -152,14 +159,14 @@ def _forward_shapes(
     def empty(is_needed: bool, *shape: int) -> Tensor:
         return inputs.new_empty((runs, trials, *shape) if is_needed else 0)
 
-    results: Any = LayerResult(
+    results = LayerResult(
         outputs=empty(True, steps, post),
         saved=empty(True, sizes["slots"], steps, place.width),
         state=empty(needs_state, sizes["variables"], post),
         pending=empty(needs_state, layer.delays.longest, post),
         traces=empty(needs_traces, sizes["variables"], steps, post),
     )
-    return list(results)
+    return _as_list(results)
 
 
 def _layer_backward(
@@ -218,7 +225,7 @@ _backward = as_operator(_layer_backward, _backward_shapes)
 class LayerFunction(torch.autograd.Function):
     """A layer's forward and backward pass. It takes `Options` and then the fields of `LayerArguments`.
 
-    It returns the fields of `LayerResult`. In place of the saved values stands a placeholder for the layer's drive,
+    It returns the tensors of `_as_list`. In place of the saved values stands a placeholder for the layer's drive,
     which holds zeros. `SpikeTimeLoss` sends its gradient there, past the surrogate. It finds the placeholder as the
     last of the saved tensors.
     """

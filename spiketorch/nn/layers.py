@@ -53,11 +53,23 @@ class SpikingLayer(Synapses):
     _fixed = (*Synapses._fixed, "recurrent")
 
     def __init__(
-        self, inputs: int, outputs: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[Neuron] = _NEURON,
-        dt: float = 1.0, runs: int | None = None, backend: str = "auto", surrogate: PerRun[Surrogate] = _SURROGATE,
-        bias: bool = False, first_delay: float | None = None, recurrent: int = 0, learn_delays: bool = False,
+        self,
+        inputs: int,
+        outputs: int,
+        *,
+        delays: int = 10,
+        delay_step: float = 1.0,
+        neuron: PerRun[Neuron] = _NEURON,
+        dt: float = 1.0,
+        runs: int | None = None,
+        backend: str = "auto",
+        surrogate: PerRun[Surrogate] = _SURROGATE,
+        bias: bool = False,
+        first_delay: float | None = None,
+        recurrent: int = 0,
+        learn_delays: bool = False,
         batch_first: bool = True,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(
             inputs=inputs,
             outputs=outputs,

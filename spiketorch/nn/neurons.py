@@ -32,9 +32,16 @@ class Neurons(Layer):
     _fixed = (*Layer._fixed, "shape")
 
     def __init__(
-        self, shape: int | Sequence[int], neuron: PerRun[Neuron] = _NEURON, *, dt: float = 1.0, runs: int | None = None,
-        backend: str = "auto", surrogate: PerRun[Surrogate] = _SURROGATE, batch_first: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        shape: int | Sequence[int],
+        neuron: PerRun[Neuron] = _NEURON,
+        *,
+        dt: float = 1.0,
+        runs: int | None = None,
+        backend: str = "auto",
+        surrogate: PerRun[Surrogate] = _SURROGATE,
+        batch_first: bool = True,
+    ) -> None:
         super().__init__()
         self._configure(
             shape=shape, neuron=neuron, dt=dt, runs=runs, backend=backend, surrogate=surrogate, batch_first=batch_first

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import Positive, require, whole_steps
-from spiketorch.kernels.arguments import ReadoutMode
-from spiketorch.kernels.equations import by_delay, readout_forward, step_shares
+from spiketorch.kernels.arguments import NO_DELAY, Delays, ReadoutMode
+from spiketorch.kernels.equations import readout_forward, step_shares
 from spiketorch.kernels.precision import full_precision
 from spiketorch.model.compiling import never_compiled
 from spiketorch.model.layer import LayerOutput, LayerState
 from spiketorch.model.neuron import LIF, is_plain_lif
 from spiketorch.model.readout import ReadoutPopulation
-from spiketorch.nn.functions import curve
+from spiketorch.nn.functions import curves
 from spiketorch.nn.synapses import Synapses
 from spiketorch.per_run import PerRun, distinct
 
@@ -40,11 +40,24 @@ class Readout(Synapses):
     _derived = (*Synapses._derived, "_readout", "_membrane", "_bindings")
 
     def __init__(
-        self, inputs: int, classes: int, *, delays: int = 10, delay_step: float = 1.0, neuron: PerRun[LIF] = _NEURON,
-        dt: float = 1.0, runs: int | None = None, backend: str = "auto", gain: float = 10.0, time: float | None = None,
-        bias: bool = False, first_delay: float | None = None, mode: str = "mean", learn_delays: bool = False,
+        self,
+        inputs: int,
+        classes: int,
+        *,
+        delays: int = 10,
+        delay_step: float = 1.0,
+        neuron: PerRun[LIF] = _NEURON,
+        dt: float = 1.0,
+        runs: int | None = None,
+        backend: str = "auto",
+        gain: float = 10.0,
+        time: float | None = None,
+        bias: bool = False,
+        first_delay: float | None = None,
+        mode: str = "mean",
+        learn_delays: bool = False,
         batch_first: bool = True,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(
             inputs=inputs,
             outputs=classes,
@@ -112,18 +125,22 @@ class Readout(Synapses):
         tensors = self._tensors(source)
         weights = tensors.weights
         assert weights is not None
-        delays = self._lowered.delays(tensors)
-        steps = source.shape[2]
-        own = curve(self._membrane, self.gain, self._readout.at, steps, steps + delays.longest)
-        own = own.to(weights, non_blocking=True)
+        by_delay = self._curves(source, self._lowered.delays(tensors))
         with contextlib.nullcontext() if torch.compiler.is_compiling() else full_precision(source.device):
-            logits, _ = readout_forward(source, weights, by_delay(own, steps, delays).contiguous())
+            logits, _ = readout_forward(source, weights, by_delay)
         if self._observer is not None:
             self._observer(self, source, None)
         if not self._has_bias:
             return logits
-        shares = own[:, None, :steps, None]
+        shares = self._curves(source, NO_DELAY)[..., None]
         return logits + tensors.per_neuron * (shares if within is None else shares * within).sum(2)
+
+    def _curves(self, source: Tensor, delays: Delays) -> Tensor:
+        """Return what an input at each step adds to a logit through each delay, `[runs, delay, time]`."""
+        steps = source.shape[2]
+        at = self._readout.at
+        own = curves(self._membrane, self.gain, at, steps, delays.number, delays.first, delays.spacing, source.dtype)
+        return own if source.is_cpu else own.to(source.device, non_blocking=True)
 
     def _report(self, outputs: Tensor, within: Tensor | None) -> Tensor:
         """Turn the outputs of each step, `[runs, batch, time, classes]`, into what the `mode` asks for."""

@@ -288,13 +288,14 @@ class DenseLayer:
 
 
 class LayerResult(NamedTuple):
-    """The results of a `DenseLayer`'s forward pass. The last three are None unless the layer asks for them."""
+    """The results of a `DenseLayer`'s forward pass. The state and the traces are None unless it asks for them."""
 
     outputs: Tensor  # [runs, trials, time, post]
     saved: Tensor  # for the backward pass. Its rows have the `width` of the backend's layout
     state: Tensor | None
     pending: Tensor | None
     traces: Tensor | None  # [runs, trials, variables, time, post]: the state after each step
+    input_sums: Tensor | None = None  # [runs * trials, 1], if the backend gets them at no cost. They show a NaN input
 
 
 @dataclass(frozen=True, kw_only=True)

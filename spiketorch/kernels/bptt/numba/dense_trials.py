@@ -104,8 +104,5 @@ def _list_inputs(arguments: Pointer, worker: int, workers: int) -> None:
         codes = shift(row(a.codes, 0), start)
         sizes = shift(row(a.sizes, 0), start)
         count = spike_lists.list_nonzero(values, a.steps, a.neurons, codes, sizes)
-        total = 0.0
-        for i in range(count):
-            total += sizes[i]
         row(a.starts, 0)[2 * index + 1] = start + count
-        row(a.sums, 0)[index] = total
+        row(a.sums, 0)[index] = spike_lists.sum_of(sizes, count)

@@ -163,9 +163,17 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
         new_state=_by_trial(state),
         new_pending=_by_trial(pending),
         traces=_by_trial(traces),
+        input_sums=outputs.new_empty(binding.runs * binding.trials, 1) if binding.has_weights else None,
     )
     _launch(binding).run_on(_layer_tensors(layer, saved, is_backward=False, needs_weights=True) + own)
-    return LayerResult(outputs, saved, _unpadded(state, post), _unpadded(pending, post), _unpadded(traces, post))
+    return LayerResult(
+        outputs=outputs,
+        saved=saved,
+        state=_unpadded(state, post),
+        pending=_unpadded(pending, post),
+        traces=_unpadded(traces, post),
+        input_sums=own.input_sums,
+    )
 
 
 def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:

@@ -48,6 +48,7 @@ class ForwardTensors(NamedTuple):
     new_state: Rows = None
     new_pending: Rows = None
     traces: Rows = None
+    input_sums: Rows = None  # given if the layer has weights
 
 
 class BackwardTensors(NamedTuple):
@@ -153,6 +154,7 @@ def _drive(a: Forward, item: int, worker: int) -> Pointer:
     fill(drive, n.span, 0.0)
     _add_steps(drive, offsets, a.own.pending, item, longest, n)
     spikes = _list_nonzero(a.layer, _inputs(a, item), n.pre, worker)
+    row(a.own.input_sums, item)[0] = spike_lists.sum_of(spikes.sizes, spikes.length)
     weights = row(a.shared.weights, item // a.layer.trials)
     trial.add_drive(spikes, weights, drive, offsets, n, not is_given(a.own.pending))
     _copy_steps(drive, shift(offsets, n.steps), a.own.new_pending, item, longest, n)

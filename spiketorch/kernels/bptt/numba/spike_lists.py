@@ -88,6 +88,15 @@ def list_nonzero(values: Pointer, steps: int, neurons: int, codes: Pointer, size
 
 
 @helper
+def sum_of(sizes: Pointer, count: int) -> float:
+    """Return the sum of the sizes from `list_nonzero`. It is finite only if all of them are."""
+    total = 0.0
+    for i in range(count):
+        total += sizes[i]
+    return total
+
+
+@helper
 def list_sizes(spikes: SpikeList, outputs: Pointer, n: Sizes) -> None:
     """If the outputs are other numbers than 0 and 1, copy each one in the list from `outputs`, `[time, width]`."""
     bits = bits_of(n.post)
