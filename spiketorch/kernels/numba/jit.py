@@ -43,6 +43,7 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
 _DIGEST = hashlib.sha256(_SOURCES + bytes([NATIVE])).hexdigest()[:12]
 _GAP = 2**17  # bytes between the buffers of two workers
 _LARGE = 2**23  # bytes, from which a result asks for huge pages
+_NO_WORDS = 0, 0  # in place of the `_words_of` a tensor
 _SERIAL_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
 _POOL_LOCK = threading.Lock()  # numba's workqueue layer aborts the process if two threads enter it
 
@@ -175,7 +176,7 @@ class Launch:
     def _pack(self, value: Any) -> Any:
         """Append `value` to the block of arguments, in words of 8 bytes. Returns a description of its type."""
         if value is None or isinstance(value, Absent):
-            self._words += _words_of(None)
+            self._words += _NO_WORDS
             return self._dtype if value is None else value.dtype
         if isinstance(value, int):
             self._words.append(value)
@@ -195,7 +196,7 @@ class Launch:
         if self._flags is not None and not np.count_nonzero(self._flags):
             return
         if leading:
-            self._block[: len(leading)] = leading
+            struct.pack_into(f"{len(leading)}q", self._block, 0, *leading)
         address, block, count = self._call
         if count > 1 and _POOL_LOCK.acquire(blocking=False):
             try:
@@ -208,18 +209,14 @@ class Launch:
 
     def run_on(self, tensors: Sequence[Tensor | None]) -> None:
         """Run the kernel on these tensors, in place of its first arguments, which must have been bound as None."""
-        bound = self._tensors
-        self._tensors = [*bound, *(each for each in tensors if each is not None)]
-        try:
-            self(*[word for each in tensors for word in _words_of(each)])
-        finally:
-            self._tensors = bound
+        words: list[int] = []
+        for tensor in tensors:
+            words += _NO_WORDS if tensor is None else _words_of(tensor)
+        self(*words)
 
 
-def _words_of(tensor: Tensor | None) -> tuple[int, int]:
+def _words_of(tensor: Tensor) -> tuple[int, int]:
     """Return a tensor's address and the stride of its rows. That is 0 for a single row, which all runs then share."""
-    if tensor is None:
-        return 0, 0
     return tensor.data_ptr(), tensor.stride(0) if tensor.shape[0] > 1 else 0
 
 

@@ -3,7 +3,20 @@
 from typing import Any
 
 from spiketorch.kernels.numba.jit import helper
-from spiketorch.kernels.numba.simd import LANES, Pointer, fma, greater, load, shift, splat, store, where
+from spiketorch.kernels.numba.simd import (
+    LANES,
+    WIDE,
+    Pointer,
+    fma,
+    greater,
+    load,
+    load_like,
+    shift,
+    splat,
+    splat_wide,
+    store,
+    where,
+)
 
 
 @helper
@@ -15,7 +28,10 @@ def fill(buffer: Pointer, size: int, value: float) -> None:
 @helper
 def add_row(target: Pointer, source: Pointer, factor: float, size: int) -> None:
     """Add `factor` times `source` to `target`."""
-    for i in range(0, size, LANES):
+    wide = splat_wide(target, factor)
+    for i in range(0, size // WIDE * WIDE, WIDE):
+        store(target, i, fma(wide, load_like(wide, source, i), load_like(wide, target, i)))
+    for i in range(size // WIDE * WIDE, size, LANES):
         store(target, i, fma(splat(target, factor), load(source, i), load(target, i)))
 
 

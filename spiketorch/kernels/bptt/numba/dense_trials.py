@@ -16,7 +16,7 @@ from spiketorch.kernels.bptt.numba import readouts, spike_lists
 from spiketorch.kernels.bptt.numba.whole_network import Passes, bind
 from spiketorch.kernels.bptt.protocol import DenseTrials, FusedKernels, LayerStack, TrialSlots, trial_groups
 from spiketorch.kernels.events import Events, require_codes
-from spiketorch.kernels.numba.jit import Launch, worker_range
+from spiketorch.kernels.numba.jit import Launch, worker_range, workers
 from spiketorch.kernels.numba.simd import Pointer, Rows, row, shift
 
 _KEPT_BYTES = 2**26  # of forward passes, at most. For more, it is faster to repeat them while they are in the cache
@@ -30,7 +30,7 @@ class _Arguments(NamedTuple):
     starts: Rows
     codes: Rows
     sizes: Rows
-    sums: Rows  # of each trial's sizes
+    sums: Rows  # of the sizes in each worker's trials
 
 
 def fuse(stack: LayerStack, trials: DenseTrials) -> FusedKernels:
@@ -44,7 +44,7 @@ def fuse(stack: LayerStack, trials: DenseTrials) -> FusedKernels:
         codes=np.empty(math.prod(shape), np.int32),
         sizes=torch.empty(math.prod(shape), dtype=dtype, device="cpu").numpy(),
     )
-    sums = np.empty(sets * count)
+    sums = np.zeros(workers())
     arguments = _Arguments(
         inputs=None,
         trials=sets * count,
@@ -62,7 +62,7 @@ def fuse(stack: LayerStack, trials: DenseTrials) -> FusedKernels:
         if (inputs.shape, inputs.dtype, inputs.is_cpu, inputs.is_contiguous()) != (shape, dtype, True, True):
             raise InputError(f"the inputs must be contiguous, and {dtype} {list(shape)} on the CPU")
         listing.run_on([inputs])
-        return math.isfinite(sums.sum())
+        return math.isfinite(sum(sums.data))
 
     def forward() -> None:
         kernel(0, count, Passes(backward=False, kept=keeps))
@@ -98,6 +98,7 @@ def _slots(stack: LayerStack, trials: DenseTrials, events: Events) -> TrialSlots
 def _list_inputs(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     begin, end = worker_range(a.trials, worker, workers)
+    total = 0.0
     for index in range(begin, end):
         start = row(a.starts, 0)[2 * index]
         values = shift(row(a.inputs, 0), start)
@@ -105,4 +106,5 @@ def _list_inputs(arguments: Pointer, worker: int, workers: int) -> None:
         sizes = shift(row(a.sizes, 0), start)
         count = spike_lists.list_nonzero(values, a.steps, a.neurons, codes, sizes)
         row(a.starts, 0)[2 * index + 1] = start + count
-        row(a.sums, 0)[index] = spike_lists.sum_of(sizes, count)
+        total += spike_lists.sum_of(sizes, count)
+    row(a.sums, 0)[worker] = total

@@ -13,6 +13,7 @@ from spiketorch.kernels.numba.jit import helper
 from spiketorch.kernels.numba.simd import Pointer, shift
 
 _BURST = 4  # spikes that are listed without a branch
+_AHEAD = 2048  # numbers. A user's batch is seldom in the cache, and mispredicted branches hold up its loads
 
 
 @intrinsic
@@ -73,6 +74,7 @@ def list_nonzero(values: Pointer, steps: int, neurons: int, codes: Pointer, size
         active = 0
         if start + 64 <= size:
             for i in range(0, 64, simd.LANES):
+                simd.prefetch(values, start + i + _AHEAD)
                 active |= simd.not_equal(simd.load(values, start + i), simd.splat(values, 0)) << i
         else:
             for i in range(size - start):
