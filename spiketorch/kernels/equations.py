@@ -10,6 +10,8 @@ from spiketorch.kernels.arguments import EDGE, Delays
 
 def as_float(spikes: Tensor, like: Tensor) -> Tensor:
     """Convert spikes to the dtype of `like`."""
+    if spikes.dtype == like.dtype:
+        return spikes
     return (spikes.view(torch.uint8) if spikes.dtype == torch.bool else spikes).to(like.dtype)  # faster than from bool
 
 

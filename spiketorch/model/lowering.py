@@ -73,9 +73,9 @@ class LoweredLayer:
         if self._derived_count:
             per_neuron = torch.cat([per_neuron, self._derived_rows(per_neuron).to(like)], 1)
         return LayerTensors(
-            weights=None if weights is None else weights.to(like),
+            weights=_like(weights, like),
             per_neuron=per_neuron,
-            recurrent=None if self._recurrent is None else used[self._recurrent].to(like),
+            recurrent=_like(used[self._recurrent] if self._recurrent else None, like),
         )
 
     def delays(self, tensors: LayerTensors) -> Delays:
@@ -145,6 +145,13 @@ class LoweredLayer:
             grad, grad_own = transform.backward(stages.pop(), learned[transform.key], grad)
             grads[transform.key].copy_(grad_own)
         grads[WEIGHTS].copy_(grad)
+
+
+def _like(tensor: Tensor | None, like: Tensor) -> Tensor | None:
+    """Convert a tensor to the dtype and the device of another. Finding that it has them takes `to` much longer."""
+    if tensor is None or (tensor.dtype, tensor.device) == (like.dtype, like.device):
+        return tensor
+    return tensor.to(like)
 
 
 def layer_stack(

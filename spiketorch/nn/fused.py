@@ -4,7 +4,6 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +35,7 @@ class Binding:
         layers: Sequence[LoweredLayer],
         tensors: Sequence[LayerTensors],
         *,
+        has_runs: bool,
         has_lengths: bool,
         dropout: float,
     ) -> None:
@@ -46,8 +46,8 @@ class Binding:
             shapes.append(LayerShape(pre=pre, post=post, delays=layer.delays(own), rows=rows))
             pre = post
         stack = layer_stack(layers, shapes, engine, steps, has_lengths)
-        self._parameters = stack.parameters
-        self._outputs = inputs.new_zeros(runs, trials, steps if stack.curve is None else 1, post)
+        outputs = inputs.new_zeros(runs, trials, steps if stack.curve is None else 1, post)
+        self._outputs = outputs if stack.curve is None else outputs.squeeze(2 if has_runs else (0, 2))
         self._keys = torch.zeros(runs, dtype=torch.int64)
         settings = torch.tensor([RegularizerSettings(dropout=dropout)] * runs, dtype=torch.float64)
         backward = Backward(
@@ -56,10 +56,9 @@ class Binding:
             grad=torch.zeros_like(stack.parameters),
             regularization=Regularization(settings=settings, keys=self._keys) if dropout else None,
         )
-        self._kernels = engine.bptt.fuse(stack, DenseTrials(inputs=inputs, outputs=self._outputs, backward=backward))
+        self._kernels = engine.bptt.fuse(stack, DenseTrials(inputs=inputs, outputs=outputs, backward=backward))
         self._places = flattened([each.tensors for each in stack.layout.views(stack.parameters)])
         self._grads = flattened([each.tensors for each in stack.layout.views(backward.grad)])
-        self._numbers = self._parameters.numpy()
         self._lock = threading.Lock()
         self._loaded: object = None  # the call whose forward pass the buffers hold
 
@@ -70,10 +69,13 @@ class Binding:
             place.copy_(tensor)
         if keys is not None:
             self._keys.copy_(keys)
-        return self._kernels.take_inputs(inputs) and bool(np.isfinite(self._numbers).all())
+        return self._kernels.take_inputs(inputs)
 
     def forward(self, call: object, arguments: Sequence[Any]) -> Tensor | None:
-        """Return the outputs `[runs, trials, time|1, classes]`, or None if an argument is not finite."""
+        """Return a curve's logits as its module does, or else the outputs `[runs, trials, time, classes]`.
+
+        The result is None if an argument is not finite.
+        """
         with self._lock:
             if not self._load(call, *arguments):
                 return None

@@ -92,7 +92,13 @@ def _fused(layers: Sequence[Any], source: Tensor, lengths: Lengths, dropout: flo
         lowered = [each._lowered for each in layers]
         with on_host(), torch.inference_mode(False), torch.no_grad():
             binding = Binding(
-                engine, source.detach(), lowered, tensors, has_lengths=within is not None, dropout=dropout
+                engine,
+                source.detach(),
+                lowered,
+                tensors,
+                has_runs=bool(readout.runs),
+                has_lengths=within is not None,
+                dropout=dropout,
             )
     readout._bindings[key] = binding  # the one that was used last comes last
     for old in list(readout._bindings)[:-_KEPT_BINDINGS]:
@@ -100,4 +106,4 @@ def _fused(layers: Sequence[Any], source: Tensor, lengths: Lengths, dropout: flo
     keys = torch.randint(2**32, (readout.runs or 1,), device="cpu") if dropout else None
     if (outputs := StackFunction.apply(binding, keys, source, *flat)) is None:
         return None
-    return outputs.squeeze(2 if readout.runs else (0, 2)) if has_curve else readout._report(outputs, within)
+    return outputs if has_curve else readout._report(outputs, within)

@@ -343,7 +343,8 @@ class FusedKernels(NamedTuple):
     `backward` is told whether it comes straight after `forward`. If not, or for a large batch, it repeats that pass.
     """
 
-    take_inputs: Callable[[Tensor], bool]  # lists the inputs' spikes for the two passes. Returns whether all are finite
+    take_inputs: Callable[[Tensor], bool]
+    """Lists the inputs' spikes for the two passes. Returns whether all inputs and all parameters are finite."""
     forward: Kernel  # writes `outputs`
     backward: Callable[[bool], None]  # reads the gradient of the outputs from `outputs`
 

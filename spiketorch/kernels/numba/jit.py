@@ -196,7 +196,7 @@ class Launch:
         if self._flags is not None and not np.count_nonzero(self._flags):
             return
         if leading:
-            struct.pack_into(f"{len(leading)}q", self._block, 0, *leading)
+            struct.pack_into(f"{len(leading)}q", self._block.data, 0, *leading)
         address, block, count = self._call
         if count > 1 and _POOL_LOCK.acquire(blocking=False):
             try:

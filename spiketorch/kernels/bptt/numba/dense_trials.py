@@ -16,8 +16,8 @@ from spiketorch.kernels.bptt.numba import readouts, spike_lists
 from spiketorch.kernels.bptt.numba.whole_network import Passes, bind
 from spiketorch.kernels.bptt.protocol import DenseTrials, FusedKernels, LayerStack, TrialSlots, trial_groups
 from spiketorch.kernels.events import Events, require_codes
-from spiketorch.kernels.numba.jit import Launch, worker_range, workers
-from spiketorch.kernels.numba.simd import Pointer, Rows, row, shift
+from spiketorch.kernels.numba.jit import Launch, helper, worker_range, workers
+from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, lane, load, row, shift, splat, sum_of_lanes
 
 _KEPT_BYTES = 2**26  # of forward passes, at most. For more, it is faster to repeat them while they are in the cache
 
@@ -30,7 +30,9 @@ class _Arguments(NamedTuple):
     starts: Rows
     codes: Rows
     sizes: Rows
-    sums: Rows  # of the sizes in each worker's trials
+    parameters: Rows
+    vectors: int  # of the parameters of all runs
+    sums: Rows  # of the sizes and the parameters that each worker has seen, which are finite only if all those are
 
 
 def fuse(stack: LayerStack, trials: DenseTrials) -> FusedKernels:
@@ -53,6 +55,8 @@ def fuse(stack: LayerStack, trials: DenseTrials) -> FusedKernels:
         starts=events.starts,
         codes=events.codes,
         sizes=events.sizes,
+        parameters=stack.parameters,
+        vectors=stack.parameters.numel() // LANES,
         sums=sums,
     )
     listing = Launch(_list_inputs, arguments, dtype)
@@ -95,10 +99,21 @@ def _slots(stack: LayerStack, trials: DenseTrials, events: Events) -> TrialSlots
     )
 
 
+@helper
+def _sum_of_parameters(a: _Arguments, worker: int, workers: int) -> float:
+    """Sum a worker's share of the parameters. Each is multiplied by 0, so that finite ones cannot overflow."""
+    parameters = row(a.parameters, 0)
+    zero = total = splat(parameters, 0)
+    begin, end = worker_range(a.vectors, worker, workers)
+    for i in range(begin * LANES, end * LANES, LANES):
+        total = total + zero * load(parameters, i)
+    return lane(sum_of_lanes(total), 0)
+
+
 def _list_inputs(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     begin, end = worker_range(a.trials, worker, workers)
-    total = 0.0
+    total = _sum_of_parameters(a, worker, workers)
     for index in range(begin, end):
         start = row(a.starts, 0)[2 * index]
         values = shift(row(a.inputs, 0), start)
