@@ -187,13 +187,10 @@ def _layer_backward(
     by_name: dict[str, Any] = dict(zip(_GivenGrads._fields, map(_contiguous, grads), strict=True))
     given = OutputGrads(**by_name, needs_input_grad=needs_input_grad)
     results = engine_of(backend, inputs.device, inputs.dtype).bptt.layer_backward(layer, given)
-    # An operator's results may share no memory with each other, nor with its arguments.
-    grad_inputs = None if results.inputs is None else results.inputs.sum_to_size(inputs.shape)
-    results = results._replace(
-        inputs=grad_inputs.clone() if grad_inputs is not None and grad_inputs is given.drive else grad_inputs,
-        per_neuron=results.per_neuron.clone(),
-        recurrent=None if results.recurrent is None else results.recurrent.clone(),
-    )
+    if results.inputs is not None:
+        grad_inputs = results.inputs.sum_to_size(inputs.shape)
+        # An operator's results may share no memory with its arguments.
+        results = results._replace(inputs=grad_inputs.clone() if grad_inputs is given.drive else grad_inputs)
     return [inputs.new_empty(0) if each is None else each.contiguous() for each in results]
 
 

@@ -315,7 +315,10 @@ class OutputGrads:
 
 
 class InputGrads(NamedTuple):
-    """The gradients of a `DenseLayer`'s tensors. Each is None if it is not needed, or if the layer has none."""
+    """The gradients of a `DenseLayer`'s tensors. Each is None if it is not needed, or if the layer has none.
+
+    Those of the parameters share no memory with each other.
+    """
 
     weights: Tensor | None
     per_neuron: Tensor

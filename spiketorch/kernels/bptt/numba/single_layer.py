@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels.bptt.numba import scans, single_layer_kernels as kernels, trial
+from spiketorch.kernels.bptt.numba import group_sums, scans, single_layer_kernels as kernels, trial
 from spiketorch.kernels.bptt.numba.recurrent_scans import workspace_rows
 from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, LayerShape, OutputGrads
 from spiketorch.kernels.numba.jit import Launch, new_result, round_up, worker_buffers
@@ -45,10 +45,15 @@ class _Binding(NamedTuple):
         return min(_GROUPS, -(-self.trials // 8))
 
     @property
-    def grad_rows(self) -> list[int]:
+    def grad_rows(self) -> int:
         """The rows of a group's gradient: for the weights, for the recurrent ones, and for the coefficients."""
         shape = self.shape
-        return [shape.pre * shape.delays.number * self.has_weights, shape.post * shape.delays.recurrent, shape.rows]
+        return shape.pre * shape.delays.number * self.has_weights + shape.post * shape.delays.recurrent + shape.rows
+
+
+class _Launches(NamedTuple):
+    main: Launch
+    group_sums: Launch | None = None  # of a backward pass
 
 
 def _binding(layer: DenseLayer, *, is_backward: bool, has_scan: bool) -> _Binding:
@@ -68,7 +73,7 @@ def _binding(layer: DenseLayer, *, is_backward: bool, has_scan: bool) -> _Bindin
     )
 
 
-def _bind(binding: _Binding) -> Launch:
+def _bind(binding: _Binding) -> _Launches:
     dtype = binding.dtype
     n, offsets, terms = trial.sizes_of(binding.shape, binding.steps)
     listed = n.steps * max(n.pre, n.post if n.recurrent else 0)
@@ -88,20 +93,21 @@ def _bind(binding: _Binding) -> Launch:
     )
     if not binding.is_backward:
         masks = worker_buffers(torch.int64, n.steps * -(-n.post // 64))
-        return Launch(kernels.layer_forward, kernels.Forward(layer=layer, masks=masks), dtype)
+        return _Launches(Launch(kernels.layer_forward, kernels.Forward(layer=layer, masks=masks), dtype))
     arguments = kernels.Backward(
         layer=layer,
         groups=binding.groups,
-        grad_size=sum(binding.grad_rows) * n.width,
+        grad_size=binding.grad_rows * n.width,
         transposed=worker_buffers(dtype, n.delays * n.post * n.pre_width) if binding.has_weights else None,
     )
-    return Launch(kernels.layer_backward, arguments, dtype)
+    sums = group_sums.bind(binding.shape, binding.runs, binding.groups, binding.grad_rows, dtype)
+    return _Launches(Launch(kernels.layer_backward, arguments, dtype), sums)
 
 
 _bind_and_keep = functools.lru_cache(_KEPT_LAUNCHES)(_bind)
 
 
-def _launch(binding: _Binding) -> Launch:
+def _launches(binding: _Binding) -> _Launches:
     shape = binding.shape
     numbers = max(binding.steps, shape.delays.number * min(shape.pre, shape.post)) * max(shape.pre, shape.post)
     return (_bind_and_keep if numbers <= _KEPT_NUMBERS else _bind)(binding)
@@ -165,7 +171,7 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
         traces=_by_trial(traces),
         input_sums=outputs.new_empty(binding.runs * binding.trials, 1) if binding.has_weights else None,
     )
-    _launch(binding).run_on(_layer_tensors(layer, saved, is_backward=False, needs_weights=True) + own)
+    _launches(binding).main.run_on(_layer_tensors(layer, saved, is_backward=False, needs_weights=True) + own)
     return LayerResult(
         outputs=outputs,
         saved=saved,
@@ -182,7 +188,7 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
     post = binding.shape.post
     width = round_up(post, LANES)
     empty = layer.inputs.new_empty
-    by_group = empty(binding.runs, binding.groups, sum(binding.grad_rows), width)
+    by_group = empty(binding.runs, binding.groups, binding.grad_rows, width)
     grad_input = None
     if grads.needs_input_grad:
         grad_input = new_result(binding.dtype, binding.runs, binding.trials, binding.steps, pre)
@@ -200,14 +206,20 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
         grad_pending=_by_trial(grad_pending),
     )
     saved = grads.saved if binding.has_scan else None
-    _launch(binding).run_on(_layer_tensors(layer, saved, is_backward=True, needs_weights=grads.needs_input_grad) + own)
-    total = functools.reduce(Tensor.add_, by_group.unbind(1))
-    weights, recurrent, per_neuron = total[..., :post].split_with_sizes(binding.grad_rows, 1)
-    return InputGrads(
-        weights=weights.unflatten(1, (pre, -1)).mT if binding.has_weights else None,
-        per_neuron=per_neuron,
+    launches = _launches(binding)
+    launches.main.run_on(_layer_tensors(layer, saved, is_backward=True, needs_weights=grads.needs_input_grad) + own)
+    result = InputGrads(
+        weights=None if layer.weights is None else empty(layer.weights.shape),
+        per_neuron=empty(layer.per_neuron.shape),
         inputs=grad_input,
         state=_unpadded(grad_state, post),
         pending=_unpadded(grad_pending, post),
-        recurrent=None if layer.recurrent is None else recurrent.unflatten(1, (post, -1)).mT,
+        recurrent=None if layer.recurrent is None else empty(layer.recurrent.shape),
     )
+    assert launches.group_sums
+    launches.group_sums.run_on(
+        group_sums.Tensors(
+            by_group=by_group, weights=result.weights, recurrent=result.recurrent, per_neuron=result.per_neuron
+        )
+    )
+    return result
