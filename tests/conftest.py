@@ -4,7 +4,8 @@ import io
 import os
 import sys
 
-# Test workers share the cores, and idle threads that spin would starve each other.
+# Test workers share the cores. So each has one thread, unless a test needs more, and idle threads do not spin.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 import pytest
@@ -42,9 +43,14 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def fresh_torch():
-    """Each test starts with the same seed and number of threads, whichever tests ran before it."""
+def fresh_torch(request):
+    """Each test starts with the same seed and number of threads, whichever tests ran before it.
+
+    Where each backend is tested, the numba kernels get two threads, so that they must divide their work.
+    """
     threads = torch.get_num_threads()
+    if "engine" in request.fixturenames and request.getfixturevalue("engine")["backend"] == "numba":
+        torch.set_num_threads(2)
     torch.manual_seed(0)
     yield
     torch.set_num_threads(threads)

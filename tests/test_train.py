@@ -25,7 +25,7 @@ def test_the_run_folder_holds_what_the_python_api_gives(command):
     assert np.array_equal(arrays["output_spikes"][-1, 0], st.load_run("run").network.simulate(task.inputs)[-1][2])
     means = arrays["ste"][-100:].mean(0)
     assert (summary["ste"], summary["ste_se"]) == pytest.approx((means.mean(), means.std(ddof=1) / 3**0.5))
-    assert (summary["format_version"], summary["backend"], summary["device"]) == (3, "numba", "cpu")
+    assert (summary["format_version"], summary["backend"], summary["device"]) == (4, "numba", "cpu")
     for tag, curve in (("ste", arrays["ste"]), ("le", arrays["le"]), ("solved", arrays["le"] == 0)):
         assert [point.value for point in board.Scalars(f"test/{tag}")] == pytest.approx(curve.mean(1))
     assert {"spread/ste", "rates/hidden_0", "weights/layer_1"} <= set(board.Tags()["histograms"])

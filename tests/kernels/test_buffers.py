@@ -121,7 +121,7 @@ def test_guard_values_around_each_buffer_are_neither_read_nor_written(engine, mo
     expected, counts = all_kernels(backend="torch", device="cpu"), []
     {"numba": guard_numba, "triton": guard_triton}[engine["backend"]](monkeypatch, counts)
     torch.testing.assert_close(all_kernels(**engine), expected, rtol=1e-3, atol=1e-3, check_device=False)
-    assert len(counts) > 20 and min(counts) > 2
+    assert len(counts) > 20 and min(counts) >= 2  # each kernel reads one buffer and writes another
 
 
 def faults(value):

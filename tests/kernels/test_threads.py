@@ -30,7 +30,7 @@ with POOL as pool:
     ids=["fork", "threads"],
 )
 def test_a_pool_gives_the_results_of_its_parent(pool, layer):
-    environment = os.environ | {"NUMBA_THREADING_LAYER": layer}
+    environment = os.environ | {"NUMBA_THREADING_LAYER": layer, "OMP_NUM_THREADS": "2"}
     assert folders.finished(sys.executable, "-c", SCRIPT.replace("POOL", pool), env=environment).split()[-1] == "True"
 
 

@@ -53,7 +53,7 @@ class _Binding(NamedTuple):
 
 class _Launches(NamedTuple):
     main: Launch
-    group_sums: Launch | None = None  # of a backward pass
+    group_sums: Launch | None = None  # of a backward pass with parameters
 
 
 def _binding(layer: DenseLayer, *, is_backward: bool, has_scan: bool) -> _Binding:
@@ -100,7 +100,8 @@ def _bind(binding: _Binding) -> _Launches:
         grad_size=binding.grad_rows * n.width,
         transposed=worker_buffers(dtype, n.delays * n.post * n.pre_width) if binding.has_weights else None,
     )
-    sums = group_sums.bind(binding.shape, binding.runs, binding.groups, binding.grad_rows, dtype)
+    rows = binding.grad_rows
+    sums = group_sums.bind(binding.shape, binding.runs, binding.groups, rows, dtype) if rows else None
     return _Launches(Launch(kernels.layer_backward, arguments, dtype), sums)
 
 
@@ -216,10 +217,9 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
         pending=_unpadded(grad_pending, post),
         recurrent=None if layer.recurrent is None else empty(layer.recurrent.shape),
     )
-    assert launches.group_sums
-    launches.group_sums.run_on(
-        group_sums.Tensors(
+    if launches.group_sums:
+        sums = group_sums.Tensors(
             by_group=by_group, weights=result.weights, recurrent=result.recurrent, per_neuron=result.per_neuron
         )
-    )
+        launches.group_sums.run_on(sums)
     return result
