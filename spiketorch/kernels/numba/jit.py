@@ -5,14 +5,16 @@ threaded function calls them all through their address. That compiles several ti
 loop in each kernel, and a kernel still runs where threads cannot be had.
 """
 
+import contextlib
 import ctypes
 import functools
+import gc
 import hashlib
 import math
 import struct
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,6 +39,8 @@ HELPER_OPTIONS = {
     "_nrt": False,
 }
 helper = numba.njit(**HELPER_OPTIONS)
+# A helper is optimised on its own, and again within each caller. A long one with a single caller is pasted there.
+pasted = numba.njit(inline="always", **HELPER_OPTIONS)
 
 _FILES = (path for name in ("kernels", "tracing") for path in (Path(__file__).parents[2] / name).rglob("*.py"))
 _SOURCES = b"".join(path.read_bytes() for path in sorted(_FILES))
@@ -60,6 +64,18 @@ class _CompileNotice(event.Listener):
         pass
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes so many objects that scanning all those of torch would take a quarter of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def compiled(decorator: Any, signature: Any, function: Callable[..., None], **options: Any) -> Any:
     """Compile a function, with a cache on disk if any folder can hold one.
 
@@ -67,7 +83,7 @@ def compiled(decorator: Any, signature: Any, function: Callable[..., None], **op
     that a kernel can be built from.
     """
     function.__qualname__ = f"{function.__name__}_{_DIGEST}"
-    with event.install_listener("numba:run_pass", _CompileNotice()):
+    with event.install_listener("numba:run_pass", _CompileNotice()), _without_garbage_collection():
         try:
             return decorator(signature, cache=True, error_model="numpy", **options)(function)
         except (RuntimeError, OSError):

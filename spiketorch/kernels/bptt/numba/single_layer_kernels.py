@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from spiketorch.kernels.bptt.numba import scan_steps, scans, spike_lists, trial
 from spiketorch.kernels.numba import simd
-from spiketorch.kernels.numba.jit import helper, worker_range
+from spiketorch.kernels.numba.jit import helper, pasted, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, is_given, load, row, shift, store
 from spiketorch.kernels.numba.vectors import add_row, copy_rows, fill
 
@@ -142,7 +142,7 @@ def _copy_steps(drive: Pointer, offsets: Pointer, rows: Rows, item: int, steps: 
             store(row(rows, item), u * n.width + i, load(drive, offsets[u] + i))
 
 
-@helper
+@pasted
 def _drive(a: Forward, item: int, worker: int) -> Pointer:
     """Compute the drive of one trial, and write what is still on its way at the end."""
     n = a.layer.n
@@ -182,7 +182,7 @@ def layer_forward(arguments: Pointer, worker: int, workers: int) -> None:
     simd.swap_float_mode(mode)
 
 
-@helper
+@pasted
 def _neurons_backward(a: Backward, item: int, worker: int, grad_drive: Pointer, grad_per_neuron: Pointer) -> None:
     """Write the gradient of one trial's drive."""
     n = a.layer.n
@@ -206,7 +206,7 @@ def _neurons_backward(a: Backward, item: int, worker: int, grad_drive: Pointer, 
     _copy_steps(grad_drive, offsets, a.own.grad_pending, item, n.arrivals - n.steps, n)
 
 
-@helper
+@pasted
 def _trial_backward(a: Backward, item: int, worker: int, grad: Pointer) -> None:
     """Add the gradient of the parameters in one trial to `grad`, and write any gradient of its inputs."""
     layer = a.layer

@@ -16,7 +16,7 @@ from spiketorch.kernels.bptt.numba.network_arguments import Arguments, Call, arg
 from spiketorch.kernels.bptt.numba.trial import GradSpikes, SpikeList
 from spiketorch.kernels.bptt.protocol import LayerStack, TrialSlots
 from spiketorch.kernels.numba import simd
-from spiketorch.kernels.numba.jit import Launch, helper, worker_range, workers
+from spiketorch.kernels.numba.jit import Launch, helper, pasted, worker_range, workers
 from spiketorch.kernels.numba.simd import LANES, Pointer, is_given, row, shift
 from spiketorch.kernels.numba.vectors import add_row, fill
 
@@ -118,7 +118,7 @@ def _regularizer(a: Arguments, slot: _Slot, layer: int) -> regularizers.LayerReg
     return regularizers.of_layer(row(a.learning.regularizer, slot.run), key, slot.number, layer)
 
 
-@helper
+@pasted
 def _layer_forward(a: Arguments, slot: _Slot, layer: int, inputs: SpikeList, counts: Pointer) -> None:
     """Simulate a layer, and list its spikes if any weights need them."""
     n, at = layer_of(a.network.layers, layer, slot.steps)
@@ -143,7 +143,7 @@ def _layer_forward(a: Arguments, slot: _Slot, layer: int, inputs: SpikeList, cou
             regularizers.drop_spikes(spikes, _regularizer(a, slot, layer), shift(numbers, at.kept_sizes))
 
 
-@helper
+@pasted
 def _layer_backward(
     a: Arguments, slot: _Slot, layer: int, inputs: SpikeList, grad_spikes: GradSpikes, grad: Pointer
 ) -> GradSpikes:
@@ -215,7 +215,7 @@ def _for_the_readout(a: Arguments, slot: _Slot, group: int, inputs: SpikeList, g
     )
 
 
-@helper
+@pasted
 def _add_trial(a: Arguments, slot: _Slot, group: int, grad: Pointer) -> None:
     """Take one trial forward and, if any layer learns, back."""
     inputs = spikes = _input_list(a, slot)
@@ -245,7 +245,7 @@ def _transpose_weights(a: Arguments, run: int, worker: int) -> None:
             trial.transpose(shift(parameters, at.weights), n, shift(numbers, at.transposed))
 
 
-@helper
+@pasted
 def _take_groups(a: Arguments, worker: int, workers: int) -> None:
     """The workers divide the pairs of a run and a group between them.
 
