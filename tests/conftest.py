@@ -2,6 +2,7 @@ import gc
 import importlib
 import io
 import os
+import re
 import sys
 
 # Test workers share the cores. So each has one thread, unless a test needs more, and idle threads do not spin.
@@ -10,6 +11,7 @@ os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 from PIL import Image
@@ -17,6 +19,7 @@ from PIL import Image
 from spiketorch.cli.exits import report_errors
 from tests import triton_interpreter
 
+GET_MODE = Hydra.get_mode
 HAS_GPU = torch.cuda.is_available()
 if not HAS_GPU:
     os.environ["TRITON_INTERPRET"] = "1"
@@ -88,6 +91,9 @@ def command(monkeypatch, capsys, tmp_path):
 
     def run(name, *arguments, status=0):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        # Hydra composes all settings twice, first only to find `hydra.mode`. Ours do not set that, but others' may.
+        sets_mode = re.search(r"hydra\.mode|--config|-c[pnd]\b", " ".join(sys.argv))
+        monkeypatch.setattr(Hydra, "get_mode", GET_MODE if sets_mode else lambda *_, **__: None)
         code = 0
         try:
             with report_errors():

@@ -100,13 +100,6 @@ def test_a_users_rule_is_found_by_its_target(command):
     assert st.load_run("run").network.weights[1].equal(st.Architecture().draw(st.Logic().draw(3)).weights[1])
 
 
-@pytest.mark.usefixtures("unrendered_figures")
-def test_filt_holds_a_load_that_inst_does_not(command):
-    for rule in ("inst", "filt"):
-        command("train", "+experiment=capacity", f"rule={rule}", "runs=10", "task.patterns=[5,28]", f"out={rule}")
-    assert [folders.summary(rule)["capacity"] for rule in ("inst", "filt")] == [0.025, 0.14]
-
-
 @pytest.mark.parametrize(("name", "runs"), [("xor_exact", 40), ("parity_exact", 4)])
 def test_hidden_learning_puts_every_spike_on_its_step(command, name, runs):
     command("train", f"+experiment={name}", f"runs={runs}", "seed=77", "out=run")

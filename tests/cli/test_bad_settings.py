@@ -5,6 +5,7 @@ import torch
 
 from tests import folders
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
 no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 
 

@@ -11,6 +11,8 @@ from tests import folders
 
 PLANTED = """
 import logging, spiketorch as st
+
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
 class Rule(st.ReSuMe): pass
 class Neuron(st.LIF): pass
 class Handler(logging.NullHandler): pass

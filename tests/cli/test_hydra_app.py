@@ -1,6 +1,10 @@
 from pathlib import Path
 
+import pytest
+
 from tests import folders, samples
+
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
 
 
 def test_options_may_stand_between_the_settings(command):

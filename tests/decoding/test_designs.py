@@ -13,7 +13,10 @@ from spiketorch.rng import Rng
 from tests import folders
 from tests.io.test_misreadings import FAULTS
 
-pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::spiketorch.InputWarning"),
+    pytest.mark.usefixtures("unrendered_figures"),
+]
 
 
 def summary(path, runs=10, **options):

@@ -11,7 +11,10 @@ from spiketorch.nn import Neurons, Readout, SpikingLayer, Stack, from_nir, to_ni
 from tests import nir_euler
 from tests.exchange.test_importing import INPUTS, nir
 
-pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::spiketorch.InputWarning"),
+    pytest.mark.usefixtures("unrendered_figures"),
+]
 NEURONS = [
     st.LIF(),
     st.LIF(tau=math.inf),

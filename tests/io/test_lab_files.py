@@ -16,7 +16,10 @@ from spiketorch.io.formats import long_text, text_files
 from tests.io import test_formats as formats
 from tests.io.test_misreadings import FAULTS, sizes
 
-pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::spiketorch.InputWarning"),
+    pytest.mark.usefixtures("unrendered_figures"),
+]
 MS, S = {"time_unit": "ms"}, {"time_unit": "s"}
 
 

@@ -88,15 +88,14 @@ def trained_bits(checkout, *threads):
     return [line.split() for line in output.splitlines()[-len(threads) :]]
 
 
-def test_the_number_of_threads_changes_no_bit():
-    _, threads, hashes = zip(*trained_bits(folders.ROOT, 1, 2, 3, 5, 8), strict=True)
+def test_neither_the_number_of_threads_nor_the_vector_width_changes_a_bit(tmp_path):
+    """For the other width, LLVM splits or joins the vectors to suit the processor at hand."""
+    native = trained_bits(folders.ROOT, 1, 2, 3, 5, 8)
+    _, threads, hashes = zip(*native, strict=True)
     assert threads == ("1", "2", "3", "5", "8") and len(set(hashes)) == 1
 
-
-def test_the_other_vector_width_gives_the_same_bits(tmp_path):
-    """LLVM splits or joins the vectors to suit the processor at hand."""
     copy_package(tmp_path)
     helpers = tmp_path / "spiketorch/kernels/numba/simd.py"
     helpers.write_text(helpers.read_text().replace('16 if "+avx512f" in', '16 if "+avx512f" not in'))
-    widths, _, hashes = zip(*trained_bits(folders.ROOT, 1), *trained_bits(tmp_path, 1), strict=True)
+    widths, _, hashes = zip(*native, *trained_bits(tmp_path, 1), strict=True)
     assert set(widths) == {"8", "16"} and len(set(hashes)) == 1

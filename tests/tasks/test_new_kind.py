@@ -11,6 +11,8 @@ from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.task import Task, TaskShape, TaskSpec
 from tests import folders
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
+
 
 class EchoTask(Task):
     def measures(self, trained, tested):

@@ -2,6 +2,7 @@ import pytest
 
 from tests import folders
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
 JOB = ("train", "+experiment=yinyang", "runs=2", "epochs=3", "task.points=600", "task.test_points=60", "out=run")
 
 
