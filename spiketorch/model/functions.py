@@ -1,7 +1,7 @@
 """The backends' kernels for one layer, as a differentiable function.
 
 `torch.compile` cannot look into them, so it sees them as custom operators. Plain calls skip that dispatch. An operator
-takes a program as its text, and returns an empty tensor for each result that was not asked for.
+takes a program as its text.
 """
 
 import functools
@@ -16,7 +16,7 @@ from spiketorch.checks import InputError
 from spiketorch.kernels.arguments import Delays
 from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, LayerShape, NeuronStep, OutputGrads
 from spiketorch.kernels.selection import Engine, select_engine
-from spiketorch.model.compiling import as_operator
+from spiketorch.model.compiling import as_list_operator
 from spiketorch.tracing.eager import EagerStep
 from spiketorch.tracing.program import program_of
 
@@ -106,23 +106,23 @@ def _layer_forward(
     spacing: int,
     needs_state: bool,
     needs_traces: bool,
-) -> list[Tensor]:
+) -> list[Tensor | None]:
     """Take the fields of `LayerArguments`, and return the tensors of `_as_list`."""
     layer = _dense_layer(tensors, program, first_delay, spacing, needs_state, needs_traces)
     inputs = layer.inputs
     if not inputs.shape[1]:
         return _forward_shapes(tensors, program, backend, first_delay, spacing, needs_state, needs_traces)
     results = engine_of(backend, inputs.device, inputs.dtype).bptt.layer_forward(layer)
-    _pass_on_nan(layer, results)
+    if not results.is_finite:
+        _pass_on_nan(layer, results.outputs)
     return _as_list(results)
 
 
-def _as_list(results: LayerResult) -> list[Tensor]:
-    tensors = results.outputs, results.saved, results.state, results.pending, results.traces
-    return [results.outputs.new_empty(0) if each is None else each for each in tensors]
+def _as_list(results: LayerResult) -> list[Tensor | None]:
+    return [results.outputs, results.saved, results.state, results.pending, results.traces]
 
 
-def _pass_on_nan(layer: DenseLayer, results: LayerResult) -> None:
+def _pass_on_nan(layer: DenseLayer, outputs: Tensor) -> None:
     """A NaN voltage fires no spike, which would hide a fault. So the outputs become NaN, as those of torch's layers do.
 
     An infinite or NaN parameter spoils its run, and such an input the rest of its trial.
@@ -130,9 +130,7 @@ def _pass_on_nan(layer: DenseLayer, results: LayerResult) -> None:
     parameters = [
         each for each in (layer.weights, layer.per_neuron, layer.recurrent) if each is not None and each.numel()
     ]
-    outputs = results.outputs
-    inputs = layer.inputs if results.input_sums is None else results.input_sums
-    if outputs.is_cpu and math.isfinite(sum(each.sum().item() for each in (inputs, *parameters))):
+    if outputs.is_cpu and math.isfinite(sum(each.sum().item() for each in (layer.inputs, *parameters))):
         return  # on a GPU, that test would make the host wait
     outputs += (0 * layer.inputs).sum(3, keepdim=True).cumsum(2)
     for each in parameters:
@@ -147,7 +145,7 @@ def _forward_shapes(
     spacing: int,
     needs_state: bool,
     needs_traces: bool,
-) -> list[Tensor]:
+) -> list[Tensor | None]:
     layer = _dense_layer(tensors, program, first_delay, spacing)
     inputs = layer.inputs
     sizes = layer.neurons.program.sizes
@@ -156,8 +154,8 @@ def _forward_shapes(
     kernels = engine_of(backend, inputs.device, inputs.dtype).bptt
     (place,) = kernels.layout([LayerShape(pre, post, layer.delays, rows)], False).layers
 
-    def empty(is_needed: bool, *shape: int) -> Tensor:
-        return inputs.new_empty((runs, trials, *shape) if is_needed else 0)
+    def empty(is_needed: bool, *shape: int) -> Any:
+        return inputs.new_empty(runs, trials, *shape) if is_needed else None
 
     results = LayerResult(
         outputs=empty(True, steps, post),
@@ -177,13 +175,13 @@ def _layer_backward(
     first_delay: int,
     spacing: int,
     needs_input_grad: bool,
-) -> list[Tensor]:
+) -> list[Tensor | None]:
     """Take the fields of `LayerArguments` and of `_GivenGrads`, and return those of `InputGrads`."""
     layer = _dense_layer(tensors, program, first_delay, spacing)
     inputs = layer.inputs
     if not inputs.shape[1]:
         empty = _backward_shapes(tensors, grads, program, backend, first_delay, spacing, needs_input_grad)
-        return [each.zero_() for each in empty]
+        return [None if each is None else each.zero_() for each in empty]
     by_name: dict[str, Any] = dict(zip(_GivenGrads._fields, map(_contiguous, grads), strict=True))
     given = OutputGrads(**by_name, needs_input_grad=needs_input_grad)
     results = engine_of(backend, inputs.device, inputs.dtype).bptt.layer_backward(layer, given)
@@ -191,7 +189,7 @@ def _layer_backward(
         grad_inputs = results.inputs.sum_to_size(inputs.shape)
         # An operator's results may share no memory with its arguments.
         results = results._replace(inputs=grad_inputs.clone() if grad_inputs is given.drive else grad_inputs)
-    return [inputs.new_empty(0) if each is None else each.contiguous() for each in results]
+    return list(map(_contiguous, results))
 
 
 def _backward_shapes(
@@ -202,7 +200,7 @@ def _backward_shapes(
     first_delay: int,
     spacing: int,
     needs_input_grad: bool,
-) -> list[Tensor]:
+) -> list[Tensor | None]:
     given = LayerArguments(*tensors)
     like = InputGrads(
         weights=given.weights,
@@ -212,11 +210,11 @@ def _backward_shapes(
         pending=given.pending,
         recurrent=given.recurrent,
     )
-    return [given.inputs.new_empty(0 if each is None else each.shape) for each in like]
+    return [None if each is None else given.inputs.new_empty(each.shape) for each in like]
 
 
-_forward = as_operator(_layer_forward, _forward_shapes)
-_backward = as_operator(_layer_backward, _backward_shapes)
+_forward = as_list_operator(_layer_forward, _forward_shapes)
+_backward = as_list_operator(_layer_backward, _backward_shapes)
 
 
 class LayerFunction(torch.autograd.Function):

@@ -91,10 +91,12 @@ def guard_numba(monkeypatch, counts):
         self._block[:] = block
         counts.append(guarded.finish())
 
-    def run_on(self, tensors, plain=Launch.run_on):
+    def run_on(self, tensors, flattened=(), plain=Launch.run_on):
         with monkeypatch.context() as patch:
-            patch.setattr(self, "_tensors", [*self._tensors, *(each for each in tensors if each is not None)])
-            plain(self, tensors)
+            patch.setattr(
+                self, "_tensors", [*self._tensors, *(each for each in (*tensors, *flattened) if each is not None)]
+            )
+            plain(self, tensors, flattened)
 
     monkeypatch.setattr(Launch, "__call__", call)
     monkeypatch.setattr(Launch, "run_on", run_on)

@@ -295,7 +295,7 @@ class LayerResult(NamedTuple):
     state: Tensor | None
     pending: Tensor | None
     traces: Tensor | None  # [runs, trials, variables, time, post]: the state after each step
-    input_sums: Tensor | None = None  # [runs * trials, 1], if the backend gets them at no cost. They show a NaN input
+    is_finite: bool = False  # true if the backend has seen that all inputs and parameters are
 
 
 @dataclass(frozen=True, kw_only=True)

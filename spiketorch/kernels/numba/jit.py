@@ -223,11 +223,16 @@ class Launch:
             for worker in range(count):
                 _SERIAL_CALL(address)(block, worker, count)
 
-    def run_on(self, tensors: Sequence[Tensor | None]) -> None:
-        """Run the kernel on these tensors, in place of its first arguments, which must have been bound as None."""
+    def run_on(self, tensors: Sequence[Tensor | None], flattened: Sequence[Tensor | None] = ()) -> None:
+        """Run the kernel on these tensors, in place of its first arguments, which must have been bound as None.
+
+        The `flattened` ones come next. They are contiguous, and their first two dimensions count as one.
+        """
         words: list[int] = []
         for tensor in tensors:
             words += _NO_WORDS if tensor is None else _words_of(tensor)
+        for tensor in flattened:
+            words += _NO_WORDS if tensor is None else (tensor.data_ptr(), math.prod(tensor.shape[2:]))
         self(*words)
 
 

@@ -9,12 +9,14 @@ from spiketorch.kernels.numba.simd import (
     Pointer,
     fma,
     greater,
+    lane,
     load,
     load_like,
     shift,
     splat,
     splat_wide,
     store,
+    sum_of_lanes,
     where,
 )
 
@@ -33,6 +35,15 @@ def add_row(target: Pointer, source: Pointer, factor: float, size: int) -> None:
         store(target, i, fma(wide, load_like(wide, source, i), load_like(wide, target, i)))
     for i in range(size // WIDE * WIDE, size, LANES):
         store(target, i, fma(splat(target, factor), load(source, i), load(target, i)))
+
+
+@helper
+def nan_unless_finite(values: Pointer, size: int) -> float:
+    """Return 0 if all of so many `values` are finite."""
+    zero = total = splat(values, 0)
+    for i in range(0, size, LANES):
+        total = total + zero * load(values, i)
+    return lane(sum_of_lanes(total), 0)
 
 
 @helper

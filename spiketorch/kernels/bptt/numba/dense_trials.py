@@ -16,8 +16,9 @@ from spiketorch.kernels.bptt.numba import readouts, spike_lists
 from spiketorch.kernels.bptt.numba.whole_network import Passes, bind
 from spiketorch.kernels.bptt.protocol import DenseTrials, FusedKernels, LayerStack, TrialSlots, trial_groups
 from spiketorch.kernels.events import Events, require_codes
-from spiketorch.kernels.numba.jit import Launch, helper, worker_range, workers
-from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, lane, load, row, shift, splat, sum_of_lanes
+from spiketorch.kernels.numba.jit import Launch, worker_range, workers
+from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, row, shift
+from spiketorch.kernels.numba.vectors import nan_unless_finite
 
 _KEPT_BYTES = 2**26  # of forward passes, at most. For more, it is faster to repeat them while they are in the cache
 
@@ -99,21 +100,11 @@ def _slots(stack: LayerStack, trials: DenseTrials, events: Events) -> TrialSlots
     )
 
 
-@helper
-def _sum_of_parameters(a: _Arguments, worker: int, workers: int) -> float:
-    """Sum a worker's share of the parameters. Each is multiplied by 0, so that finite ones cannot overflow."""
-    parameters = row(a.parameters, 0)
-    zero = total = splat(parameters, 0)
-    begin, end = worker_range(a.vectors, worker, workers)
-    for i in range(begin * LANES, end * LANES, LANES):
-        total = total + zero * load(parameters, i)
-    return lane(sum_of_lanes(total), 0)
-
-
 def _list_inputs(arguments: Pointer, worker: int, workers: int) -> None:
     a = arguments[0]
     begin, end = worker_range(a.trials, worker, workers)
-    total = _sum_of_parameters(a, worker, workers)
+    first, last = worker_range(a.vectors, worker, workers)
+    total = nan_unless_finite(shift(row(a.parameters, 0), first * LANES), (last - first) * LANES)
     for index in range(begin, end):
         start = row(a.starts, 0)[2 * index]
         values = shift(row(a.inputs, 0), start)

@@ -5,7 +5,9 @@ A kernel is bound to its sizes and its scratch once for each shape, and a call o
 """
 
 import functools
+import math
 import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from torch.nn.functional import pad
 from spiketorch.kernels.bptt.numba import group_sums, scans, single_layer_kernels as kernels, trial
 from spiketorch.kernels.bptt.numba.recurrent_scans import workspace_rows
 from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, LayerShape, OutputGrads
-from spiketorch.kernels.numba.jit import Launch, new_result, round_up, worker_buffers
+from spiketorch.kernels.numba.jit import Launch, new_result, round_up, worker_buffers, workers
 from spiketorch.kernels.numba.simd import LANES
 from spiketorch.kernels.threads import thread_count
 
@@ -54,6 +56,7 @@ class _Binding(NamedTuple):
 class _Launches(NamedTuple):
     main: Launch
     group_sums: Launch | None = None  # of a backward pass with parameters
+    sums: Sequence[float] = ()  # a view of those of a forward pass
 
 
 def _binding(layer: DenseLayer, *, is_backward: bool, has_scan: bool) -> _Binding:
@@ -93,7 +96,9 @@ def _bind(binding: _Binding) -> _Launches:
     )
     if not binding.is_backward:
         masks = worker_buffers(torch.int64, n.steps * -(-n.post // 64))
-        return _Launches(Launch(kernels.layer_forward, kernels.Forward(layer=layer, masks=masks), dtype))
+        sums = np.zeros(workers())
+        forward = kernels.Forward(layer=layer, masks=masks, coefficients=binding.shape.rows, sums=sums)
+        return _Launches(Launch(kernels.layer_forward, forward, dtype), sums=sums.data)
     arguments = kernels.Backward(
         layer=layer,
         groups=binding.groups,
@@ -101,8 +106,8 @@ def _bind(binding: _Binding) -> _Launches:
         transposed=worker_buffers(dtype, n.delays * n.post * n.pre_width) if binding.has_weights else None,
     )
     rows = binding.grad_rows
-    sums = group_sums.bind(binding.shape, binding.runs, binding.groups, rows, dtype) if rows else None
-    return _Launches(Launch(kernels.layer_backward, arguments, dtype), sums)
+    summing = group_sums.bind(binding.shape, binding.runs, binding.groups, rows, dtype) if rows else None
+    return _Launches(Launch(kernels.layer_backward, arguments, dtype), summing)
 
 
 _bind_and_keep = functools.lru_cache(_KEPT_LAUNCHES)(_bind)
@@ -122,18 +127,11 @@ def _padded(tensor: Tensor | None) -> Tensor | None:
     return (pad(tensor, (0, missing)) if missing else tensor).contiguous()
 
 
-def _by_trial(tensor: Tensor | None) -> Tensor | None:
-    """Give a tensor `[runs, trials, ...]` a row for each trial of each run."""
-    return None if tensor is None else tensor.flatten(0, 1)
-
-
 def _unpadded(tensor: Tensor | None, size: int) -> Any:
     return tensor if tensor is None or tensor.shape[-1] == size else tensor[..., :size].contiguous()
 
 
-def _layer_tensors(
-    layer: DenseLayer, saved: Tensor | None, *, is_backward: bool, needs_weights: bool
-) -> kernels.LayerTensors:
+def _layer_tensors(layer: DenseLayer, *, is_backward: bool, needs_weights: bool) -> kernels.LayerTensors:
     recurrent = None
     if layer.recurrent is not None:
         rows = (layer.recurrent.permute(0, 3, 2, 1) if is_backward else layer.recurrent.mT).flatten(1, 2)
@@ -144,7 +142,6 @@ def _layer_tensors(
         recurrent=recurrent,
         per_neuron=_padded(layer.per_neuron),
         scalars=layer.neurons.scalars,
-        saved=_by_trial(saved),
     )
 
 
@@ -164,22 +161,23 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
     pending = padded_result(layer.needs_state, layer.delays.longest)
     traces = padded_result(layer.needs_traces, sizes["variables"], binding.steps)
     own = kernels.ForwardTensors(
-        outputs=_by_trial(outputs),
-        state=_by_trial(_padded(layer.state)),
-        pending=_by_trial(_padded(layer.pending)),
-        new_state=_by_trial(state),
-        new_pending=_by_trial(pending),
-        traces=_by_trial(traces),
-        input_sums=outputs.new_empty(binding.runs * binding.trials, 1) if binding.has_weights else None,
+        saved=saved,
+        outputs=outputs,
+        state=_padded(layer.state),
+        pending=_padded(layer.pending),
+        new_state=state,
+        new_pending=pending,
+        traces=traces,
     )
-    _launches(binding).main.run_on(_layer_tensors(layer, saved, is_backward=False, needs_weights=True) + own)
+    launches = _launches(binding)
+    launches.main.run_on(_layer_tensors(layer, is_backward=False, needs_weights=True), own)
     return LayerResult(
         outputs=outputs,
         saved=saved,
         state=_unpadded(state, post),
         pending=_unpadded(pending, post),
         traces=_unpadded(traces, post),
-        input_sums=own.input_sums,
+        is_finite=binding.has_weights and math.isfinite(sum(launches.sums)),
     )
 
 
@@ -196,19 +194,19 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
     grad_state = empty(*layer.state.shape[:3], width) if layer.state is not None and binding.has_scan else None
     grad_pending = None if layer.pending is None else empty(*layer.pending.shape[:3], width)
     own = kernels.BackwardTensors(
-        spikes=_by_trial(grads.spikes),
-        grad_outputs=_by_trial(grads.outputs),
-        grad_final=_by_trial(_padded(grads.state)),
-        grad_traces=_by_trial(_padded(grads.traces)),
-        grad_drive=_by_trial(_padded(grads.drive)),
-        grad=by_group.flatten(0, 1),
-        grad_input=_by_trial(grad_input),
-        grad_state=_by_trial(grad_state),
-        grad_pending=_by_trial(grad_pending),
+        saved=grads.saved if binding.has_scan else None,
+        spikes=grads.spikes,
+        grad_outputs=grads.outputs,
+        grad_final=_padded(grads.state),
+        grad_traces=_padded(grads.traces),
+        grad_drive=_padded(grads.drive),
+        grad=by_group,
+        grad_input=grad_input,
+        grad_state=grad_state,
+        grad_pending=grad_pending,
     )
-    saved = grads.saved if binding.has_scan else None
     launches = _launches(binding)
-    launches.main.run_on(_layer_tensors(layer, saved, is_backward=True, needs_weights=grads.needs_input_grad) + own)
+    launches.main.run_on(_layer_tensors(layer, is_backward=True, needs_weights=grads.needs_input_grad), own)
     result = InputGrads(
         weights=None if layer.weights is None else empty(layer.weights.shape),
         per_neuron=empty(layer.per_neuron.shape),

@@ -10,7 +10,7 @@ from spiketorch.kernels.bptt.numba import scan_steps, scans, spike_lists, trial
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import helper, pasted, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, is_given, load, row, shift, store
-from spiketorch.kernels.numba.vectors import add_row, copy_rows, fill
+from spiketorch.kernels.numba.vectors import add_row, copy_rows, fill, nan_unless_finite
 
 
 class Layer(NamedTuple):
@@ -38,20 +38,22 @@ class LayerTensors(NamedTuple):
     recurrent: Rows = None
     per_neuron: Rows = None
     scalars: Rows = None
-    saved: Rows = None  # this and the tensors of the next two records have a row for each item
 
 
 class ForwardTensors(NamedTuple):
+    """These and the `BackwardTensors` have a row for each item."""
+
+    saved: Rows = None
     outputs: Rows = None
     state: Rows = None
     pending: Rows = None
     new_state: Rows = None
     new_pending: Rows = None
     traces: Rows = None
-    input_sums: Rows = None  # given if the layer has weights
 
 
 class BackwardTensors(NamedTuple):
+    saved: Rows = None
     spikes: Rows = None
     grad_outputs: Rows = None
     grad_final: Rows = None
@@ -68,6 +70,8 @@ class Forward(NamedTuple):
     own: ForwardTensors = ForwardTensors()
     layer: Any = None  # a `Layer`
     masks: Rows = None  # scratch
+    coefficients: int = 0  # the rows of `per_neuron`
+    sums: Rows = None  # one for each worker. With weights, it is finite only if the inputs and the parameters are
 
 
 class Backward(NamedTuple):
@@ -108,7 +112,7 @@ def _neurons(a: Forward | Backward, item: int, drive: Pointer, worker: int) -> s
     """Describe the neurons in one trial."""
     n = a.layer.n
     run = item // a.layer.trials
-    saved = row(a.shared.saved, item)
+    saved = row(a.own.saved, item)
     return scan_steps.Neurons(
         steps=n.steps,
         post=n.post,
@@ -154,11 +158,19 @@ def _drive(a: Forward, item: int, worker: int) -> Pointer:
     fill(drive, n.span, 0.0)
     _add_steps(drive, offsets, a.own.pending, item, longest, n)
     spikes = _list_nonzero(a.layer, _inputs(a, item), n.pre, worker)
-    row(a.own.input_sums, item)[0] = spike_lists.sum_of(spikes.sizes, spikes.length)
+    row(a.sums, 0)[worker] += spike_lists.sum_of(spikes.sizes, spikes.length)
     weights = row(a.shared.weights, item // a.layer.trials)
     trial.add_drive(spikes, weights, drive, offsets, n, not is_given(a.own.pending))
     _copy_steps(drive, shift(offsets, n.steps), a.own.new_pending, item, longest, n)
     return drive
+
+
+@helper
+def _parameters_sum(a: Forward, run: int) -> float:
+    n = a.layer.n
+    total = nan_unless_finite(row(a.shared.weights, run), n.pre * n.length)
+    total += nan_unless_finite(row(a.shared.recurrent, run), n.post * n.recurrent * n.width)
+    return total + nan_unless_finite(row(a.shared.per_neuron, run), a.coefficients * n.width)
 
 
 def layer_forward(arguments: Pointer, worker: int, workers: int) -> None:
@@ -166,7 +178,10 @@ def layer_forward(arguments: Pointer, worker: int, workers: int) -> None:
     n = a.layer.n
     mode = simd.swap_float_mode(simd.NO_DENORMALS)
     begin, end = worker_range(a.layer.runs * a.layer.trials, worker, workers)
+    row(a.sums, 0)[worker] = 0
     for item in range(begin, end):
+        if a.layer.has_weights and (item == begin or item % a.layer.trials == 0):
+            row(a.sums, 0)[worker] += _parameters_sum(a, item // a.layer.trials)
         drive = _drive(a, item, worker)
         outputs = row(a.own.outputs, item) if n.post == n.width else row(a.layer.padded, worker)
         others = scan_steps.Forward(
