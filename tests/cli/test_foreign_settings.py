@@ -9,10 +9,9 @@ import yaml
 
 from tests import folders
 
+pytestmark = pytest.mark.usefixtures("unrendered_figures")
 PLANTED = """
 import logging, spiketorch as st
-
-pytestmark = pytest.mark.usefixtures("unrendered_figures")
 class Rule(st.ReSuMe): pass
 class Neuron(st.LIF): pass
 class Handler(logging.NullHandler): pass
