@@ -89,7 +89,11 @@ def guard_numba(monkeypatch, counts):
             self._block[block == tensor.data_ptr()] = guarded(tensor).data_ptr()
         plain(self)
         self._block[:] = block
-        counts.append(guarded.finish())
+        count = guarded.finish()
+        if self._function.__name__.startswith("_sum_groups"):
+            assert count >= 2  # it has no scratch: only the groups' gradients, and a result for each parameter
+        else:
+            counts.append(count)
 
     def run_on(self, tensors, flattened=(), plain=Launch.run_on):
         with monkeypatch.context() as patch:
@@ -123,7 +127,7 @@ def test_guard_values_around_each_buffer_are_neither_read_nor_written(engine, mo
     expected, counts = all_kernels(backend="torch", device="cpu"), []
     {"numba": guard_numba, "triton": guard_triton}[engine["backend"]](monkeypatch, counts)
     torch.testing.assert_close(all_kernels(**engine), expected, rtol=1e-3, atol=1e-3, check_device=False)
-    assert len(counts) > 20 and min(counts) >= 2  # each kernel reads one buffer and writes another
+    assert len(counts) > 20 and min(counts) > 2
 
 
 def faults(value):
