@@ -12,7 +12,7 @@ from spiketorch.kernels.bptt.protocol import TrialSlots, trial_groups
 from spiketorch.kernels.equations import step_shares
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
-from spiketorch.kernels.spike_trains import distances_to_classes, of_runs, trace
+from spiketorch.kernels.spike_trains import distances_to_classes, trace
 from spiketorch.model.network import Network, chain_of, engine_for
 from spiketorch.tracing.surrogates import DEFAULT_SURROGATE
 from spiketorch.training.flat_parameters import FlatParameters
@@ -93,7 +93,10 @@ class ReadoutDistances(Responder):
 
 
 class TrainDistances(Responder):
-    """Gives the output spikes, and their van Rossum distance to each class's target, `[runs, trials, classes]`."""
+    """Gives the output spikes, and their van Rossum distance to each class's target, `[runs, trials, classes]`.
+
+    All runs share the `targets`, which are `[1, classes, time, neurons]`.
+    """
 
     def __init__(self, network: Network, engine: Engine, targets: Tensor, tau_c: float) -> None:
         self.engine = engine
@@ -104,9 +107,9 @@ class TrainDistances(Responder):
     def respond(self, batch: Batch) -> Outputs:
         spikes = simulated_outputs(self._network, _dense(batch), self.engine)
         distances = []
-        for run, own in enumerate(spikes.split(1)):  # the traces of one run stay in the cache
-            targets = of_runs(self._target_traces, slice(run, run + 1))
-            distances.append(distances_to_classes(trace(own.mT.contiguous(), self._decay), targets))
+        for of_one_run in spikes.split(1):  # whose traces stay in the cache
+            traces = trace(of_one_run.mT.contiguous(), self._decay)
+            distances.append(distances_to_classes(traces, self._target_traces))
         return Outputs(torch.cat(distances), spikes)
 
 

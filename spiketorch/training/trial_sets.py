@@ -20,9 +20,9 @@ class TrialSet:
         self._setup = setup
         self._purpose = purpose
         self.noise = noise
-        self._rng = rng_of(setup.task)
-        self._labels = setup.task.labels_by_run().numpy()
         task = setup.task
+        self._rng = rng_of(task)
+        self._labels = task.labels_by_run().numpy()
         self.patterns = np.full((len(self._rng), slots), -1, np.int32)
         self.targets = Targets(
             trains=task.targets.to(setup.engine.device).contiguous(),
