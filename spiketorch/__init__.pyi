@@ -31,7 +31,13 @@ from .tasks.logic import Logic as Logic
 from .tasks.mapping import Mapping as Mapping
 from .tasks.noise import Noise as Noise
 from .tasks.task import Task as Task
-from .tracing.neuron import Neuron as Neuron, PerNeuron as PerNeuron, spike as spike
+from .tracing.neuron import (
+    Neuron as Neuron,
+    PerNeuron as PerNeuron,
+    normal_like as normal_like,
+    spike as spike,
+    uniform_like as uniform_like,
+)
 from .training.architecture import Architecture as Architecture
 from .training.fit import Result as Result, evaluate as evaluate, fit as fit
 

@@ -1,5 +1,6 @@
 """The ways to run trained networks on inputs that have no targets. A codec chooses the one that it needs."""
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
@@ -13,7 +14,9 @@ from spiketorch.kernels.equations import step_shares
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
 from spiketorch.kernels.spike_trains import distances_to_classes, trace
-from spiketorch.model.network import Network, chain_of, engine_for
+from spiketorch.model.network import Network, chain_of, engine_for, values_by_layer
+from spiketorch.model.simulation import NoiseSource, simulate_trials
+from spiketorch.tracing.eager import seeded_torch
 from spiketorch.tracing.surrogates import DEFAULT_SURROGATE
 from spiketorch.training.flat_parameters import FlatParameters
 
@@ -47,9 +50,20 @@ def _dense(batch: Batch) -> Tensor:
     return inputs.counts() if inputs.counted else inputs.grid
 
 
-def simulated_outputs(network: Network, inputs: Tensor, engine: Engine) -> Tensor:
-    """Return the outputs of the last layer, `[runs, trials, time, neurons]`."""
-    return network.simulate(inputs, backend=engine.backend, device=str(engine.device))[-1]
+class Simulator:
+    """Simulates one batch after another. It counts their trials, so that any noise is the same in other batches."""
+
+    def __init__(self, network: Network, engine: Engine, seed: int = 0) -> None:
+        self._network = network
+        self._engine = engine
+        self._noise = NoiseSource(seed)
+
+    def outputs(self, inputs: Tensor) -> Tensor:
+        """Return the outputs of the last layer, `[runs, trials, time, neurons]`."""
+        noise = self._noise
+        self._noise = noise._replace(first_trial=noise.first_trial + inputs.shape[1])
+        engine = engine_for(self._network, self._engine.backend, str(self._engine.device))
+        return simulate_trials(chain_of(self._network), values_by_layer(self._network), inputs, engine, noise)[-1]
 
 
 class ReadoutDistances(Responder):
@@ -66,6 +80,7 @@ class ReadoutDistances(Responder):
             network, chain, engine, steps=steps, has_lengths=False, surrogates=[DEFAULT_SURROGATE]
         )
         self._stack = parameters.stack
+        self._trials_seen = 0
 
     def respond(self, batch: Batch) -> Outputs:
         assert isinstance(batch.inputs, Events)
@@ -75,6 +90,9 @@ class ReadoutDistances(Responder):
         groups = trial_groups(trials)
         device = self.engine.device
         distances = torch.zeros(runs, trials, sizes[-1], dtype=torch.float64, device=device)
+        numbers = torch.arange(self._trials_seen, self._trials_seen + trials, device="cpu")
+        self._trials_seen += trials
+        stack = self._stack
         slots = TrialSlots(
             inputs=batch.inputs,
             patterns=torch.arange(trials, dtype=torch.int32, device=device).repeat(runs, 1),
@@ -87,8 +105,9 @@ class ReadoutDistances(Responder):
             needs_counts=False,
             distances=distances,
             backward=None,
+            noise_keys=stack.noise_keys(NoiseSource(0).seeds(runs), numbers).to(device) if stack.has_noise else None,
         )
-        self.engine.bptt.forward_backward(self._stack, slots)(0, trials)
+        self.engine.bptt.forward_backward(stack, slots)(0, trials)
         return Outputs(distances.cpu())
 
 
@@ -100,12 +119,12 @@ class TrainDistances(Responder):
 
     def __init__(self, network: Network, engine: Engine, targets: Tensor, tau_c: float) -> None:
         self.engine = engine
-        self._network = network
+        self._simulator = Simulator(network, engine)
         self._decay = math.exp(-network.dt / tau_c)
         self._target_traces = trace(targets.mT.contiguous(), self._decay)
 
     def respond(self, batch: Batch) -> Outputs:
-        spikes = simulated_outputs(self._network, _dense(batch), self.engine)
+        spikes = self._simulator.outputs(_dense(batch))
         distances = []
         for of_one_run in spikes.split(1):  # whose traces stay in the cache
             traces = trace(of_one_run.mT.contiguous(), self._decay)
@@ -122,14 +141,14 @@ class ReadoutValues(Responder):
         require(readout, "these networks have no readout, so they were not trained on sequences")
         assert readout
         self._readout = readout
-        self._by_step = replace(network, readout_mode="steps", readout_time=None)
+        self._by_step = Simulator(replace(network, readout_mode="steps", readout_time=None), engine)
 
     def respond(self, batch: Batch) -> Outputs:
         inputs = _dense(batch)
         readout = self._readout
         if readout.at is not None:
             inputs = torch.nn.functional.pad(inputs, (0, 0, 0, max(0, readout.at + 1 - inputs.shape[2])))
-        outputs = simulated_outputs(self._by_step, inputs, self.engine)
+        outputs = self._by_step.outputs(inputs)
         if readout.at is not None:
             return Outputs(outputs[:, :, readout.at])
         if readout.mode == "steps":
@@ -155,8 +174,10 @@ class Stream(Responder):
     @torch.no_grad()
     def respond(self, batch: Batch) -> Outputs:
         values = _dense(batch)[0].to(self.engine.dtype)
-        for index, layer in enumerate(self._layers):
-            result = layer.run(values, self._states[index])
-            values = result.outputs
-            self._states[index] = result.state
+        # The first step decides any noise within the neurons, and the states then carry it on.
+        with seeded_torch(0) if self._states[0] is None else contextlib.nullcontext():
+            for index, layer in enumerate(self._layers):
+                result = layer.run(values, self._states[index])
+                values = result.outputs
+                self._states[index] = result.state
         return Outputs(values)

@@ -34,7 +34,7 @@ def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
             return summary
         ranks.on_leader(lambda: sys.stdout.writelines(f"{line}\n" for line in plan.task.description()))
         trainer = make_trainer(plan, start_engine(plan.run, ranks), shard, saved)
-        checksum = ranks.broadcast(lambda: checked_steps(trainer.network, saved, folder))
+        checksum = ranks.broadcast(lambda: checked_steps(plan, trainer.network, saved, folder))
         run_info = _print_start(trainer, plan.networks, ranks, bool(saved))
         listeners = ranks.on_leader(lambda: Listeners.of(folder, plan, saved, checksum, trainer.file_only_measures))
         saved = None  # a long run needs its memory

@@ -1,18 +1,20 @@
 """Decides whether a job may resume from what its folder holds."""
 
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from spiketorch.checks import Settings, require
+from spiketorch.checks import Settings, note, require
 from spiketorch.io.opening import files_read
 from spiketorch.jobs.plan import Plan
-from spiketorch.model.network import Network
+from spiketorch.model.network import Network, chain_of
 from spiketorch.store.checkpoint import Checkpoint
-from spiketorch.store.networks import step_checksum
 from spiketorch.store.run_folder import CHECKPOINT, CONFIG, RESULTS, SUMMARY, RunFolder
+from spiketorch.store.step_checksum import UsedNeuron, step_checksum
+from spiketorch.store.step_checksum_3 import is_repeatable, step_checksum_3
 from spiketorch.tasks.task import TaskSpec
+from spiketorch.tracing.neuron import Neuron
 
 # These change how far and where a job runs, but not what it computes. The data stands for its path.
 _MAY_CHANGE = {"out", "resume", "epochs", "backend", "device", "threads", "checkpoint_seconds"}
@@ -72,14 +74,33 @@ def find_checkpoint(folder: RunFolder, plan: Plan) -> Checkpoint | None:
     return saved
 
 
-def checked_steps(network: Network, saved: Checkpoint | None, folder: RunFolder) -> int:
-    """Return the `step_checksum`, which must be that of the checkpoint."""
-    checksum = step_checksum(network)
+def checked_steps(plan: Plan, network: Network, saved: Checkpoint | None, folder: RunFolder) -> int:
+    """Return the `step_checksum` of all neurons of the plan. They must be those of the checkpoint."""
+    checksum = step_checksum(_used_neurons(network, [each.neuron for each in plan.cells]))
+    if saved is None:
+        return checksum
+    is_same = saved.step_checksum == checksum
+    if saved.version <= 3:
+        first_run = _used_neurons(network, [plan.cells[0].neuron])
+        is_same = saved.step_checksum == step_checksum_3(first_run)
+        if not is_same and not is_repeatable(first_run):
+            note(f"an earlier release began the run in {folder.path}, so an edit of its neuron would go unnoticed")
+            return checksum
     require(
-        saved is None or saved.step_checksum == checksum,
+        is_same,
         f"the step of the neuron, or a default of its fields, differs from what the run in {folder.path} began with",
     )
     return checksum
+
+
+def _used_neurons(network: Network, of_cells: Sequence[Neuron]) -> list[UsedNeuron]:
+    """List the neurons of each layer. A rank's `network` may lack some cells of a sweep, so theirs are given."""
+    unique = list({id(each): each for each in of_cells}.values())
+    used = []
+    for layer, own in zip(chain_of(network).layers, network.layer_neurons, strict=True):
+        if not layer.readout:
+            used += [UsedNeuron(each, layer.size, layer.dt) for each in (layer.fields.neurons if own else unique)]
+    return used
 
 
 def summary_if_complete(folder: RunFolder, epochs: int) -> Settings | None:

@@ -4,24 +4,11 @@ Dropout needs no generator. Whether an output is kept is a hash of the run's key
 output's code in `Events`. So the backward pass draws the same again, and so does every backend.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from spiketorch.kernels.events import neuron_bits
-
-WORD = 2**32 - 1
-HASH_STEPS = (16, 0x7FEB352D), (15, 0x846CA68B), (16, 1)
-"""The shifts and factors of Chris Wellons's hash lowbias32."""
-
-
-def hash32(value: Any) -> Any:
-    """Hash the lowest 32 bits of an integer, or of each in an int64 tensor."""
-    for shift, factor in HASH_STEPS:
-        value = value & WORD
-        value = (value ^ value >> shift) * factor
-    return value
+from spiketorch.kernels.noise import WORD, hash32
 
 
 def dropout_factors(outputs: Tensor, keys: Tensor, first_slot: int, layer: int, probability: Tensor) -> Tensor:

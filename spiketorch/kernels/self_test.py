@@ -27,8 +27,9 @@ class _Integrator(Neuron):
 
 
 def _program() -> Program:
-    graph, names, *_ = trace(_Integrator(), dt=1.0, neurons=1, fields={})
-    return program_of(layer_graph([Variant(graph, names, "fast_sigmoid")], has_bias=True)[0].text)
+    traced = trace(_Integrator(), dt=1.0, neurons=1, fields={})
+    variant = Variant(traced.graph, traced.input_names, traced.state_names, "fast_sigmoid")
+    return program_of(layer_graph([variant], has_bias=True)[0].text)
 
 
 def self_test(

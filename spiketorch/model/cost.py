@@ -13,13 +13,15 @@ from spiketorch.model.network import Network, topology_of, values_by_layer
 COSTS = "parameters", "spikes_per_trial", "synaptic_operations"
 
 
-def cost(network: Network, inputs: Tensor, *, backend: str = "auto", device: str = "auto") -> dict[str, np.ndarray]:
+def cost(
+    network: Network, inputs: Tensor, *, backend: str = "auto", device: str = "auto", seed: int | None = None
+) -> dict[str, np.ndarray]:
     """Return each run's `parameters`, and its `spikes_per_trial` and `synaptic_operations` in a mean trial of `inputs`.
 
     The arguments are those of `Network.simulate`. As in NeuroBench, an operation is an input or a spike that is not 0,
     times a weight that is not 0. Biases and the updates of the neurons do not count.
     """
-    layers = network.simulate(inputs, backend=backend, device=device)
+    layers = network.simulate(inputs, backend=backend, device=device, seed=seed)
     counts = [each.count_nonzero(2).double().mean(1).cpu().numpy() for each in (torch.as_tensor(inputs), *layers)]
     return cost_of_activity(network, counts)
 

@@ -44,6 +44,7 @@ class LayerArguments(NamedTuple):
     pending: Tensor | None
     recurrent: Tensor | None
     scalars: Tensor
+    noise_keys: Tensor | None
 
 
 class _GivenGrads(NamedTuple):
@@ -91,6 +92,7 @@ def _dense_layer(
         inputs=given.inputs.contiguous(),
         state=_contiguous(given.state),
         pending=_contiguous(given.pending),
+        noise_keys=_contiguous(given.noise_keys),
         neurons=NeuronStep(program_of(program) if isinstance(program, str) else program, given.scalars.contiguous()),
         delays=Delays.of(given.weights, given.recurrent, first_delay, spacing),
         needs_state=needs_state,
@@ -286,4 +288,4 @@ class LayerFunction(torch.autograd.Function):
             bias, fields = found.per_neuron.tensor_split([1], 1)
             bias = bias + grad_placeholder[:, :, :steps].sum((1, 2))[:, None]
             found = found._replace(per_neuron=torch.cat([bias, fields], 1))
-        return None, *(each if each is not None and each.ndim > 1 else None for each in found), None
+        return None, *(each if each is not None and each.ndim > 1 else None for each in found), None, None

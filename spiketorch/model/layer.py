@@ -1,7 +1,7 @@
 """What every layer does: inputs, parameters and a state go in, and outputs and the new state come out."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from spiketorch.checks import InputError, require
 from spiketorch.kernels.arguments import Delays
 from spiketorch.kernels.bptt.protocol import LayerTensors
 from spiketorch.kernels.equations import delayed_drive
+from spiketorch.kernels.noise import keys_after
 from spiketorch.model.compiling import never_compiled
 from spiketorch.model.functions import LayerArguments, LayerFunction, Options
 from spiketorch.model.lowering import LoweredLayer
@@ -25,6 +26,7 @@ class LayerState:
     variables: dict[str, Tensor]  # the neurons' state variables by name, each [..., post]
     buffer: Tensor  # [..., longest delay in steps, post]: the drive on its way. Row i arrives i + 1 steps from now
     rest: Tensor | float = 0.0  # mV: the resting potential of a LIF, from which its `v` counts
+    noise_keys: Tensor | None = None  # [..., 2], if the step draws noise: they decide that of the trial's later steps
 
     def detach(self) -> "LayerState":
         """Return the same state without its gradient, as truncated backpropagation through time needs it."""
@@ -80,8 +82,12 @@ def run_layer(
     state: LayerState | None = None,
     record: Sequence[str] = (),
     needs_state: bool = True,
+    new_noise_keys: Callable[[], Tensor],
 ) -> LayerOutput:
-    """Simulate a layer on inputs `[runs|1, trials, time, pre]`. Without `needs_state`, the result's state is empty."""
+    """Simulate a layer on inputs `[runs|1, trials, time, pre]`. Without `needs_state`, the result's state is empty.
+
+    `new_noise_keys` gives the keys `[runs, trials, 2]`. It is called if the step draws noise and the state has none.
+    """
     neurons = layer.neurons
     program = neurons.program
     names = neurons.state_names
@@ -91,6 +97,9 @@ def run_layer(
     variables = pending = None
     if state is not None:
         variables, pending = _as_tensors(state, names, tensors.per_neuron, inputs.shape[1], delays)
+    keys = _noise_keys(state, new_noise_keys).to(inputs.device, non_blocking=True) if program.has_noise else None
+    if torch.is_grad_enabled():
+        program = program.for_backward()
     options = Options(
         program=program if isinstance(program, EagerStep) else program.text,
         backend=backend,
@@ -108,7 +117,8 @@ def run_layer(
         state=variables,
         pending=pending,
         recurrent=tensors.recurrent,
-        scalars=neurons.scalars.to(inputs, non_blocking=True),
+        scalars=neurons.scalars(inputs),
+        noise_keys=keys,
     )
     apply = _apply_uncompiled if isinstance(program, EagerStep) else LayerFunction.apply
     outputs, drive, final, buffer, traces = apply(options, *arguments)
@@ -116,7 +126,18 @@ def run_layer(
         buffer = buffer + _recurrent_pending(outputs, tensors.recurrent, delays)
     new_variables = {name: final[:, :, index] for index, name in enumerate(names if needs_state else ())}
     recorded = {name: traces[:, :, names.index(name)] for name in record}
-    return LayerOutput(outputs, LayerState(new_variables, buffer), recorded, drive)
+    later_keys = keys_after(keys, inputs.shape[2]) if keys is not None and needs_state else None
+    return LayerOutput(outputs, LayerState(new_variables, buffer, noise_keys=later_keys), recorded, drive)
+
+
+def _noise_keys(state: LayerState | None, new_keys: Callable[[], Tensor]) -> Tensor:
+    if state is None or state.noise_keys is None:
+        return new_keys()
+    if state.noise_keys.shape != (*state.buffer.shape[:2], 2):
+        raise InputError(
+            "the state's noise_keys must have a row for each of its trials. Set them to None for new noise"
+        )
+    return state.noise_keys
 
 
 def _recurrent_pending(outputs: Tensor, recurrent: Tensor, delays: Delays) -> Tensor:

@@ -40,6 +40,7 @@ class LoweredLayer:
         self._derived_count = 0 if layer.readout else self.neurons.derived_rows
         self._delays = layer.delays
         self._rows = [each.key for each in layer.parameters if each.place == "per_neuron"]
+        self._blocks = {each.key: each.block for each in layer.parameters if each.block > 1}
         self._recurrent = next((each.key for each in layer.parameters if each.place == "recurrent"), None)
         # With transforms, the kernels' weights are derived. What is learned then lies in the layer's `sources`.
         self._sources = [each for each in layer.parameters if layer.transforms and each.place in (WEIGHTS, "transform")]
@@ -67,7 +68,10 @@ class LoweredLayer:
         """Arrange values, whose weights are the used ones, as the kernels take them. They get the dtype of `like`."""
         weights = used.get(WEIGHTS)
         if self._rows:
-            per_neuron = torch.stack([used[key].to(like) for key in self._rows], 1)
+            rows = (
+                self.layer.fields.for_each_neuron(used[key]) if key in self._blocks else used[key] for key in self._rows
+            )
+            per_neuron = torch.stack([each.to(like) for each in rows], 1)
         else:
             per_neuron = like.new_empty(self.layer.runs, 0, self.layer.size if weights is None else weights.shape[2])
         if self._derived_count:
@@ -85,6 +89,8 @@ class LoweredLayer:
     def by_key(self, views: LayerViews) -> dict[str, Tensor]:
         """Return a view of the learned values of each parameter, from the layer's views of a flat row."""
         found = {WEIGHTS: views.weights} | dict(zip(self._rows, views.per_neuron.unbind(1), strict=False))
+        for key, block in self._blocks.items():  # the first neuron of a block holds its value, and the others a copy
+            found[key] = found[key][:, ::block]
         if self._recurrent:
             found[self._recurrent] = views.recurrent
         first = 0
@@ -94,6 +100,11 @@ class LoweredLayer:
             first += count
         return {each.key: found[each.key] for each in self.layer.parameters}
 
+    def _by_block(self, views: LayerViews) -> list[Tensor]:
+        """Return a view `[runs, groups, block]` of each row whose neurons share their values."""
+        rows = views.per_neuron
+        return [rows[:, self._rows.index(key)].unflatten(1, (-1, block)) for key, block in self._blocks.items()]
+
     def _derived_rows(self, per_neuron: Tensor) -> Tensor:
         rows = zip(self._rows, per_neuron.unbind(1), strict=False)
         return self.neurons.derived({key.removeprefix(FIELDS): row for key, row in rows if key.startswith(FIELDS)})
@@ -101,15 +112,17 @@ class LoweredLayer:
     @property
     def _rows_change(self) -> bool:
         """Whether torch derives rows from fields that learn."""
-        return self._derived_count > 0 and any(self.neurons.fields.learns.values())
+        return self._derived_count > 0 and self.neurons.rows_follow_fields and any(self.neurons.fields.learns.values())
 
     @property
     def derives(self) -> bool:
         """Whether any of the kernels' tensors must be computed anew when the learned values change."""
-        return self._rows_change or bool(self._sources)
+        return self._rows_change or bool(self._sources or self._blocks)
 
     def update_derived(self, views: LayerViews) -> None:
         """Compute the derived tensors from the learned ones, in place."""
+        for blocks in self._by_block(views):
+            blocks[..., 1:] = blocks[..., :1].clone()
         if self._rows_change:
             views.per_neuron[:, len(self._rows) :] = self._derived_rows(views.per_neuron)
         self.update_weights(views)
@@ -123,6 +136,9 @@ class LoweredLayer:
         """Move the gradient of the derived tensors on to the learned ones, in place."""
         if self._rows_change:
             self._backward_through_rows(views.per_neuron, grads.per_neuron)
+        for blocks in self._by_block(grads):
+            blocks[..., 0] = blocks.cumsum(2)[..., -1]  # unlike `sum`, it keeps its order with any number of runs
+            blocks[..., 1:] = 0
         if self._sources:
             self._backward_through_transforms(self.by_key(views), self.by_key(grads), grads.weights)
             grads.weights.zero_()
@@ -174,7 +190,7 @@ def layer_stack(
         parameters=like.new_zeros(last.runs, layout.size),
         layout=layout,
         steps=steps,
-        neurons=tuple(NeuronStep(each.neurons.program, each.neurons.scalars.to(like)) for each in simulated),
+        neurons=tuple(NeuronStep(each.neurons.program, each.neurons.scalars(like)) for each in simulated),
         curve=curve,
         readout_mode=readout.mode if readout and curve is None else None,
     )

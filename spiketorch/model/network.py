@@ -17,7 +17,7 @@ from spiketorch.model.network_checks import check_values, checked_weights
 from spiketorch.model.neuron import LIF, readout_neuron
 from spiketorch.model.parameters import ATTRIBUTES, FIELDS, TRANSFORMS, Values
 from spiketorch.model.readout import ReadoutPopulation
-from spiketorch.model.simulation import Stepper, simulate_trials
+from spiketorch.model.simulation import NoiseSource, Stepper, simulate_trials
 from spiketorch.model.topology import Connection, Inputs, Population, Topology
 from spiketorch.per_run import PerRun, map_runs, of_runs
 from spiketorch.rng import Rng
@@ -128,20 +128,28 @@ class Network:
             weight_scales=None if self.weight_scales is None else self.weight_scales[chosen],
         )
 
-    def simulate(self, inputs: Tensor, *, backend: str = "auto", device: str = "auto") -> list[Tensor]:
+    def simulate(
+        self, inputs: Tensor, *, backend: str = "auto", device: str = "auto", seed: int | None = None
+    ) -> list[Tensor]:
         """Simulate whole trials from rest, and return each layer's spikes `[runs, patterns, time, neurons]`.
 
         `inputs` has the same dimensions. Its first dimension may be 1, to show all runs the same patterns. It may
         hold real numbers. A readout never fires, but with `readout_mode="steps"` its outputs are returned.
-        """
-        return simulate_trials(chain_of(self), values_by_layer(self), inputs, engine_for(self, backend, device))
 
-    def step(self, inputs: Tensor, state: Sequence[LayerState] | None = None) -> tuple[list[Tensor], list[LayerState]]:
+        If the neurons draw noise, `seed` decides it, with the index of the run and of the pattern.
+        """
+        engine = engine_for(self, backend, device)
+        return simulate_trials(chain_of(self), values_by_layer(self), inputs, engine, NoiseSource(seed))
+
+    def step(
+        self, inputs: Tensor, state: Sequence[LayerState] | None = None, *, seed: int | None = None
+    ) -> tuple[list[Tensor], list[LayerState]]:
         """Advance by `dt`, given this step's input spikes `[runs, patterns, neurons]`.
 
         Returns each layer's spikes and its new state. `state=None` is rest; a given state is not changed.
+        `seed` is that of `simulate`. It counts in the first step, and the state then carries it on.
         """
-        return self._stepper.step(inputs, state)
+        return self._stepper.step(inputs, state, NoiseSource(seed))
 
     @cached_property
     def _stepper(self) -> Stepper:

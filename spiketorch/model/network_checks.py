@@ -47,10 +47,10 @@ def check_values(layer: ChainLayer, index: int, stored: Values) -> None:
         if parameter.key.startswith(FIELDS):
             name += f"[{parameter.key.removeprefix(FIELDS)!r}]"
         values = stored[parameter.key]
-        sizes = zip(parameter.dimensions, parameter.shape, strict=True)
+        sizes = zip(parameter.dimensions, parameter.stored_shape, strict=True)
         shown = [layer.runs, *(dimension if dimension == "delay" else size for dimension, size in sizes)]
         require(
-            values.shape == (layer.runs, *parameter.shape) and values.numel() and _is_finite(values),
+            values.shape == (layer.runs, *parameter.stored_shape) and values.numel() and _is_finite(values),
             f"{name} must be finite, and have the shape {shown}",
         )
         parameter.check(name, stored)

@@ -71,6 +71,15 @@ class Parameter:
     def learns(self) -> bool:
         return True
 
+    @property
+    def block(self) -> int:
+        """The number of neighbouring neurons that share each learned value."""
+        return 1
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        return *self.shape[:-1], self.shape[-1] * self.block
+
     def given(self) -> Tensor:
         """Return the first values that the settings state, `[runs, ...]`. They are NaN where there are none."""
         return self.range.low.new_full((len(self.range.low), *[1] * len(self.shape)), math.nan)
@@ -144,7 +153,7 @@ class Bias(Parameter):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NeuronField(Parameter):
-    """The values of one `PerNeuron` field."""
+    """The values of one `PerNeuron` field. One is learned for each group, and one is stored for each neuron."""
 
     name: str
     fields: Fields
@@ -158,7 +167,7 @@ class NeuronField(Parameter):
     def of(cls, name: str, fields: Fields) -> "NeuronField":
         low, high = fields.bounds(name)
         own = Range(scale=(high - low)[:, 0], low=low[:, 0], high=high[:, 0])
-        return cls(name=name, fields=fields, shape=(fields.size,), range=own)
+        return cls(name=name, fields=fields, shape=(fields.groups[name],), range=own)
 
     @property
     def key(self) -> str:
@@ -172,14 +181,26 @@ class NeuronField(Parameter):
     def learns(self) -> bool:
         return self.fields.learns[self.name]
 
+    @property
+    def block(self) -> int:
+        return self.fields.size // self.shape[0]
+
     def given(self) -> Tensor:
         return self.fields.initial(self.name, math.nan)
+
+    def learned(self, stored: Tensor) -> Tensor:
+        return stored[:, :: self.block]
+
+    def stored(self, learned: Tensor) -> Tensor:
+        return self.fields.for_each_neuron(learned)
 
     def check(self, name: str, stored: Values) -> None:
         values = stored[self.key].detach().cpu()
         low, high = self.fields.bounds(self.name)
         margin = 1e-6 * (low.abs() + high.abs())
         require(((low - margin <= values) & (values <= high + margin)).all(), f"{name} lies outside its range")
+        is_shared = torch.equal(values, self.stored(self.learned(values)))
+        require(is_shared, f"{name} must be the same for the {self.block} neurons of each group")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,19 +1,40 @@
 """Simulates a chain of layers, in whole trials or step by step. `values` has each layer's stored parameters."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from spiketorch.checks import require
+from spiketorch.checks import note, require
 from spiketorch.kernels.arguments import BATCH_NUMBERS
+from spiketorch.kernels.noise import seeds_of, trial_keys
 from spiketorch.kernels.selection import Engine
 from spiketorch.model.chain import Chain, ChainLayer
 from spiketorch.model.layer import LayerState, run_layer
 from spiketorch.model.lowering import LoweredLayer
 from spiketorch.model.parameters import FIELDS, WEIGHTS, Values
 from spiketorch.model.plain_simulation import PlainSimulation, stored_weights
+from spiketorch.rng import Rng
+from spiketorch.tracing.program import Program
+
+
+class NoiseSource(NamedTuple):
+    """Decides the noise within the neurons' steps. Without a `seed` it is 0, and the user is told so."""
+
+    seed: int | None
+    first_trial: int = 0  # the number of the first of the trials, if they come in batches
+
+    def seeds(self, runs: int) -> Tensor:
+        return seeds_of(Rng.of(0 if self.seed is None else self.seed, runs).fork("neuron noise"))
+
+    def keys(self, layer: LoweredLayer, index: int, trials: int) -> Tensor:
+        """Return the keys of so many trials in the layer with this index."""
+        if self.seed is None and isinstance(layer.neurons.program, Program):
+            note("these neurons draw noise, which is the same in each call with the same seed. Choose it with seed=...")
+        return trial_keys(self.seeds(layer.layer.runs), torch.arange(trials, device="cpu") + self.first_trial, index)
 
 
 def as_spikes(name: str, values: Tensor, dimensions: str) -> Tensor:
@@ -41,7 +62,9 @@ def _checked_inputs(first: ChainLayer, values: Tensor, dimensions: str) -> Tenso
 
 
 @torch.no_grad()
-def simulate_trials(chain: Chain, values: Sequence[Values], inputs: Tensor, engine: Engine) -> list[Tensor]:
+def simulate_trials(
+    chain: Chain, values: Sequence[Values], inputs: Tensor, engine: Engine, noise: NoiseSource
+) -> list[Tensor]:
     """Do the work of `Network.simulate`."""
     inputs = _checked_inputs(chain.layers[0], inputs, "runs, patterns, time, neurons")
     if chain.is_plain and inputs.dtype == torch.bool:
@@ -50,18 +73,23 @@ def simulate_trials(chain: Chain, values: Sequence[Values], inputs: Tensor, engi
         simulation.run()
         outputs = simulation.spikes()
     else:
-        outputs = _simulate_in_batches(chain, values, inputs, engine)
+        outputs = _simulate_in_batches(chain, values, inputs, engine, noise)
     if chain.readout and chain.readout.mode != "steps":
         outputs[-1] = torch.zeros_like(outputs[-1])
     return outputs
 
 
-def _simulate_in_batches(chain: Chain, values: Sequence[Values], inputs: Tensor, engine: Engine) -> list[Tensor]:
+def _simulate_in_batches(
+    chain: Chain, values: Sequence[Values], inputs: Tensor, engine: Engine, noise: NoiseSource
+) -> list[Tensor]:
     layers = _lowered(chain, engine.backend)
     trials = max(1, BATCH_NUMBERS // (chain.output.runs * inputs.shape[2] * max(chain.sizes)))
     batches = []
     for batch in inputs.split(trials, 1):
-        outputs, _ = _run_layers(layers, values, batch.to(engine.device), None, engine.backend)
+        outputs, _ = _run_layers(
+            layers, values, batch.to(engine.device), states=None, backend=engine.backend, noise=noise
+        )
+        noise = noise._replace(first_trial=noise.first_trial + trials)
         batches.append([each.cpu() for each in outputs])
     return [torch.cat(each, 1) for each in zip(*batches, strict=True)]
 
@@ -77,12 +105,16 @@ class Stepper:
             fields = {name: own[FIELDS + name] for name in layer.layer.fields.learns}
             self._rests.append(layer.neurons.fields.rest(fields).to(values[0][WEIGHTS]))
 
-    def step(self, inputs: Tensor, states: Sequence[LayerState] | None) -> tuple[list[Tensor], list[LayerState]]:
+    def step(
+        self, inputs: Tensor, states: Sequence[LayerState] | None, noise: NoiseSource
+    ) -> tuple[list[Tensor], list[LayerState]]:
         source = _checked_inputs(self._layers[0].layer, inputs, "runs, patterns, neurons")
         source = source.to(self._values[0][WEIGHTS].device)
         count = len(self._layers)
         require(not states or len(states) == count, f"state must have one entry for each of {count} layers")
-        outputs, new = _run_layers(self._layers, self._values, source[:, :, None], states, "torch")
+        outputs, new = _run_layers(
+            self._layers, self._values, source[:, :, None], states=states, backend="torch", noise=noise
+        )
         new = [replace(state, rest=rest) for state, rest in zip(new, self._rests, strict=True)]
         return [each[:, :, 0] for each in outputs], new
 
@@ -98,8 +130,10 @@ def _run_layers(
     layers: Sequence[LoweredLayer],
     values: Sequence[Values],
     inputs: Tensor,
+    *,
     states: Sequence[LayerState] | None,
     backend: str,
+    noise: NoiseSource,
 ) -> tuple[list[Tensor], list[LayerState]]:
     """Run the layers in turn. Returns their outputs, which are booleans if they are spikes, and their new states."""
     inputs = inputs.to(values[0][WEIGHTS].dtype)
@@ -107,7 +141,9 @@ def _run_layers(
     new_states = []
     for index, layer in enumerate(layers):
         tensors = layer.tensors(values[index], inputs)
-        result = run_layer(layer, tensors, inputs, backend=backend, state=states[index] if states else None)
+        state = states[index] if states else None
+        new_keys = functools.partial(noise.keys, layer, index, inputs.shape[1])
+        result = run_layer(layer, tensors, inputs, backend=backend, state=state, new_noise_keys=new_keys)
         inputs = result.outputs
         outputs.append(inputs != 0 if layer.neurons.program.fires else inputs)
         new_states.append(result.state)

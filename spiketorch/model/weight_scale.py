@@ -5,8 +5,8 @@ import torch
 from spiketorch.checks import InputError
 from spiketorch.model.neuron import LIF, is_lif
 from spiketorch.rng import Rng
-from spiketorch.tracing.eager import simulate
-from spiketorch.tracing.neuron import Neuron, per_neuron_fields
+from spiketorch.tracing.eager import simulate_typical
+from spiketorch.tracing.neuron import Neuron
 from spiketorch.tracing.stored import StoredNeuron
 
 _SIZES = 2 ** (torch.arange(-40, 64, dtype=torch.float64, device="cpu") / 4)  # standard deviations of the drive
@@ -28,18 +28,15 @@ def weight_scale(neuron: Neuron, reference: LIF, dt: float, neurons: int) -> flo
 
 
 def _drive_needed(neuron: Neuron, dt: float, neurons: int) -> float | None:
-    noise = torch.from_numpy(Rng.of(0, 1).normal(_REPEATS, _STEPS, 1)) * _SIZES[:, None, None, None]
-    typical = {name: noise.new_full((1,), field.typical) for name, field in per_neuron_fields(neuron).items()}
+    noise = torch.from_numpy(Rng.of(0, 1).normal(_REPEATS, _STEPS)) * _SIZES[:, None, None]
 
     def rates(size: int) -> torch.Tensor:
-        outputs, _ = simulate(neuron, typical, noise.flatten(0, 1).expand(-1, -1, size), dt)
-        return outputs.abs().view(len(_SIZES), -1).mean(1)
+        outputs, _ = simulate_typical(neuron, noise.flatten(0, 1), dt, size)
+        return outputs.double().abs().reshape(len(_SIZES), -1).mean(1)
 
-    with torch.random.fork_rng([]), torch.no_grad():  # a step may draw random numbers
-        torch.default_generator.manual_seed(0)
-        try:
-            found = rates(1)
-        except InputError:  # the neuron may hold a tensor of its layer's size
-            found = rates(neurons)
+    try:
+        found = rates(1)
+    except InputError:  # the neuron may hold a tensor of its layer's size
+        found = rates(neurons)
     enough = _SIZES[found >= found[0] + _RATE]
     return float(enough[0]) if len(enough) else None

@@ -1,6 +1,7 @@
 """What all layers share: their neurons, their settings, and the checks around a call."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from spiketorch.checks import Count, InputError, Positive, checked, note, require
 from spiketorch.kernels.bptt.protocol import LayerTensors
+from spiketorch.kernels.noise import trial_keys
 from spiketorch.kernels.selection import BackendName
 from spiketorch.learning.surrogate import Surrogate, settings_of
 from spiketorch.model.chain import ChainLayer
@@ -146,7 +148,8 @@ class Layer(torch.nn.Module):
     def _reset_fields(self) -> None:
         fields = self._lowered.layer.fields
         with on_host():
-            uniform = {name: torch.rand(self.runs or 1, self.outputs, dtype=torch.float32) for name in fields.learns}
+            runs = self.runs or 1
+            uniform = {name: torch.rand(runs, groups, dtype=torch.float32) for name, groups in fields.groups.items()}
             self._set_values({FIELDS + name: fields.initial(name, each) for name, each in uniform.items()})
 
     @torch.no_grad()
@@ -174,7 +177,8 @@ class Layer(torch.nn.Module):
     def _field_values(self) -> dict[str, Tensor]:
         """Return each field as `[runs, outputs]`."""
         values = self._values(rounded=False)
-        return {name: values[FIELDS + name] for name in self._lowered.layer.fields.learns}
+        fields = self._lowered.layer.fields
+        return {name: fields.for_each_neuron(values[FIELDS + name]) for name in fields.learns}
 
     def _check_parameters(self, device: torch.device | None = None) -> None:
         """Refuse parameters that a user has replaced with unfit ones, or that do not suit inputs on this device."""
@@ -225,10 +229,16 @@ class Layer(torch.nn.Module):
             state=state,
             record=record,
             needs_state=needs_state,
+            new_noise_keys=lambda: self._draw_noise_keys(source.shape[1]),
         )
         if self._observer is not None:
             self._observer(self, source, result.outputs)
         return result
+
+    def _draw_noise_keys(self, trials: int) -> Tensor:
+        """Take the seeds from torch's generator for the CPU, so that each device gets the same noise."""
+        seeds = torch.randint(2**32, (self.runs or 1, 2), device="cpu")
+        return trial_keys(seeds, torch.arange(trials, device="cpu"))
 
     def _spikes(self, result: LayerOutput) -> Tensor:
         spikes = self._as_given(result.outputs)
@@ -242,12 +252,11 @@ class Layer(torch.nn.Module):
             state is None or isinstance(state, LayerState), "state must be the .state of an earlier result, or None"
         )
         if state is not None and not self.runs:
-            state = LayerState({name: each[None] for name, each in state.variables.items()}, state.buffer[None])
+            state = _indexed(state, None)
         result = self._simulate(source, state, [record] if isinstance(record, str) else record, needs_state=True)
         run = slice(None) if self.runs else 0
         rest = self._lowered.layer.fields.rest(self._field_values()).to(source)
-        variables = {name: each[run] for name, each in result.state.variables.items()}
-        state = LayerState(variables, result.state.buffer[run], rest[run])
+        state = dataclasses.replace(_indexed(result.state, run), rest=rest[run])
         traces = {name: self._as_given(each) for name, each in result.traces.items()}
         return LayerOutput(self._spikes(result), state, traces, result._drive)
 
@@ -274,6 +283,13 @@ class Layer(torch.nn.Module):
         self._shortest_checked = 0 if problem else steps
         if problem:
             note(f"{name}: {problem}")
+
+
+def _indexed(state: LayerState, index: int | slice | None) -> LayerState:
+    """Apply an index to the first dimension of a state's tensors."""
+    variables = {name: each[index] for name, each in state.variables.items()}
+    keys = None if state.noise_keys is None else state.noise_keys[index]
+    return LayerState(variables, state.buffer[index], noise_keys=keys)
 
 
 def described(module: Layer) -> tuple[ChainLayer, dict[str, Tensor]]:

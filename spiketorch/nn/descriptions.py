@@ -16,7 +16,9 @@ def _fields(neuron: Neuron) -> dict[str, Any]:
     found = {}
     for name in dict.fromkeys([*names, *numbers]):
         if isinstance(value := getattr(neuron, name, None), PerNeuron):
-            found[name] = "PerNeuron({!r}, {!r})".format(*value.bounds)
+            found[name] = "PerNeuron({!r}, {!r}{})".format(
+                *value.bounds, f", groups={value.groups}" if value.groups else ""
+            )
         elif name in numbers or (isinstance(value, str | bool) and not name.startswith("_")):
             found[name] = repr(float(numbers[name]) if name in numbers else value)
     return found

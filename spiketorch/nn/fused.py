@@ -56,19 +56,25 @@ class Binding:
             grad=torch.zeros_like(stack.parameters),
             regularization=Regularization(settings=settings, keys=self._keys) if dropout else None,
         )
-        self._kernels = engine.bptt.fuse(stack, DenseTrials(inputs=inputs, outputs=outputs, backward=backward))
+        self._noise_keys = stack.empty_noise_keys(trials)
+        dense = DenseTrials(inputs=inputs, outputs=outputs, backward=backward, noise_keys=self._noise_keys)
+        self._kernels = engine.bptt.fuse(stack, dense)
         self._places = flattened([each.tensors for each in stack.layout.views(stack.parameters)])
         self._grads = flattened([each.tensors for each in stack.layout.views(backward.grad)])
         self._lock = threading.Lock()
         self._loaded: object = None  # the call whose forward pass the buffers hold
 
-    def _load(self, call: object, keys: Tensor | None, inputs: Tensor, *tensors: Tensor) -> bool:
+    def _load(
+        self, call: object, keys: Tensor | None, noise_keys: Tensor | None, inputs: Tensor, *tensors: Tensor
+    ) -> bool:
         """Copy the arguments of a call to the buffers. Returns whether all of them are finite."""
         self._loaded = call
         for place, tensor in zip(self._places, tensors, strict=True):
             place.copy_(tensor)
         if keys is not None:
             self._keys.copy_(keys)
+        if self._noise_keys is not None and noise_keys is not None:
+            self._noise_keys[:, :, : noise_keys.shape[2]] = noise_keys
         return self._kernels.take_inputs(inputs)
 
     def forward(self, call: object, arguments: Sequence[Any]) -> Tensor | None:
@@ -93,7 +99,10 @@ class Binding:
 
 
 class StackFunction(torch.autograd.Function):
-    """It takes a `Binding`, any keys for dropout, the inputs and the `flattened` layers. The inputs get no gradient."""
+    """It takes a `Binding`, any keys for dropout and for noise, the inputs and the `flattened` layers.
+
+    The inputs get no gradient.
+    """
 
     @staticmethod
     def forward(ctx: Any, binding: Binding, *arguments: Tensor | None) -> Tensor | None:
@@ -105,4 +114,4 @@ class StackFunction(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives()
-        return None, None, None, *ctx.binding.backward(ctx.call, ctx.saved_tensors, *grads)
+        return None, None, None, None, *ctx.binding.backward(ctx.call, ctx.saved_tensors, *grads)

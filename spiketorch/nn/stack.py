@@ -103,7 +103,18 @@ def _fused(layers: Sequence[Any], source: Tensor, lengths: Lengths, dropout: flo
     readout._bindings[key] = binding  # the one that was used last comes last
     for old in list(readout._bindings)[:-_KEPT_BINDINGS]:
         readout._bindings.pop(old, None)
+    noise_keys = _noise_keys(layers[:-1], source.shape[1])
     keys = torch.randint(2**32, (readout.runs or 1,), device="cpu") if dropout else None
-    if (outputs := StackFunction.apply(binding, keys, source, *flat)) is None:
+    if (outputs := StackFunction.apply(binding, keys, noise_keys, source, *flat)) is None:
         return None
     return outputs if has_curve else readout._report(outputs, within)
+
+
+def _noise_keys(hidden: Sequence[Any], trials: int) -> Tensor | None:
+    """Draw the keys `[runs, trials, layers, 2]` as the layers would one by one. Returns None if none has noise."""
+    if not any(each._neurons.program.has_noise for each in hidden):
+        return None
+    unused = torch.zeros(hidden[0].runs or 1, trials, 2, dtype=torch.int64, device="cpu")
+    return torch.stack(
+        [each._draw_noise_keys(trials) if each._neurons.program.has_noise else unused for each in hidden], 2
+    )

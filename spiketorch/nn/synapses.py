@@ -156,7 +156,7 @@ class Synapses(Layer):
         for parameter in others:
             tensor = getattr(self, parameter.module_name)
             delays = tensor.shape[-1] if tensor.ndim == weight.ndim and tensor.numel() else parameter.shape[-1]
-            sizes = {"pre": self.inputs, "post": weight.shape[-2], "delay": delays}
+            sizes = {"pre": self.inputs, "post": weight.shape[-2] // parameter.block, "delay": delays}
             expected = [*runs, *(sizes[each] for each in parameter.dimensions)]
             if list(tensor.shape) != expected:
                 self._refuse_shape(parameter.module_name, expected, ", ".join(parameter.dimensions))

@@ -60,7 +60,7 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     """Plot one run's input, hidden, output and target spikes, for up to four patterns."""
     require(0 <= run < network.runs, f"run={run} must be from 0 to {network.runs - 1}")
     patterns, inputs, targets = example_trials(task, run)
-    layers = network.select([run]).simulate(inputs[None])
+    layers = network.select([run]).simulate(inputs[None], seed=task.seed)
     spikes = [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)]
     return raster(spikes, task.example_names(patterns), task.dt, readout=chain_of(network).readout is not None)
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from spiketorch.checks import Positive, checked, require
 from spiketorch.model.neuron import is_lif
 from spiketorch.report.style import BLUE, VERMILION, panels
-from spiketorch.tracing.eager import simulate
-from spiketorch.tracing.neuron import Neuron, per_neuron_fields
-from spiketorch.tracing.tracer import require_neuron
+from spiketorch.tracing.calling import require_neuron
+from spiketorch.tracing.eager import simulate_typical
+from spiketorch.tracing.neuron import Neuron
 
 
 class Response(NamedTuple):
@@ -78,6 +78,5 @@ def _simulate(neuron: Neuron, drive: Tensor, dt: float) -> tuple[Tensor, dict[st
     """Simulate one neuron in each trial of a drive `[trials, time]`."""
     require_neuron(neuron)
     neuron._require_dt(dt)
-    fields = {name: drive.new_full((1,), field.typical) for name, field in per_neuron_fields(neuron).items()}
-    outputs, traces = simulate(neuron, fields, drive[..., None], dt)
+    outputs, traces = simulate_typical(neuron, drive, dt)
     return outputs[..., 0], {name: each[..., 0] for name, each in traces.items()}

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import json
-import zlib
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,9 @@ from spiketorch.model.parameters import FIELDS, Values
 from spiketorch.neurons.names import BUILT_IN
 from spiketorch.per_run import distinct, tabulate
 from spiketorch.statistics import Arrays, numbered_arrays
+from spiketorch.tracing.calling import Untraceable
 from spiketorch.tracing.neuron import Neuron, PerNeuron, per_neuron_fields
 from spiketorch.tracing.stored import StoredNeuron, step_as_data
-from spiketorch.tracing.tracer import Untraceable
 
 LIF_COLUMNS = ("rest", "threshold", "reset", "tau", "tau_synapse")  # of the array `neuron`
 _SETTINGS = "delay_step", "weight_limit", "readout_gain", "readout_time"  # of `Network`, where they are not None
@@ -84,14 +83,6 @@ def _description(neuron: Any, as_data: Any) -> Settings:
     except Untraceable:
         step = None
     return {"name": cls.__name__, "fields": ranges, "step": step}
-
-
-def step_checksum(network: Network) -> int:
-    """Return a checksum of the steps of a user's neurons in the first run, by which a resume notices an edit."""
-    first = network.select([0])
-    layers = zip(chain_of(first).layers, values_by_layer(first), strict=True)
-    steps = [step for layer, values in layers if (step := _descriptions(layer, values)[0].get("step"))]
-    return zlib.crc32("".join(step["graph"] + str([f"{x:.6g}" for x in step["scalars"]]) for step in steps).encode())
 
 
 def from_arrays(arrays: Arrays, what: object) -> Network:

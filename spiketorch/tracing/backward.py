@@ -1,4 +1,7 @@
-"""The chain rule for each operation, and the choice of the values that the forward pass saves for it."""
+"""The chain rule for each operation, and the choice of the values that the forward pass saves for it.
+
+Each rule has the formula of torch, so it also treats ties, NaN and infinity as torch does.
+"""
 
 import math
 from collections import defaultdict
@@ -9,9 +12,20 @@ from spiketorch.tracing.graph import Builder, Value, arguments, is_boolean
 from spiketorch.tracing.surrogates import SHAPES
 
 
-def _share(grad: Value, wins: Value, a: Value, b: Value) -> Value:
-    """The gradient of a maximum or a minimum goes to the argument that wins. As in torch, a tie shares it."""
-    return (grad * 0.5).where(a.builder.apply("eq", a, b), grad.where(wins, 0.0))
+def _share(grad: Value, loses: Value, a: Value, b: Value) -> Value:
+    """The gradient of a maximum or a minimum goes to an argument unless it loses. As in torch, a tie shares it."""
+    return grad.builder.apply("where", loses, 0.0, (grad * 0.5).where(a.eq(b), grad))
+
+
+def _power(g: Value, y: Value, base: Value, exponent: Value) -> tuple[Value, Value]:
+    """Torch sets both gradients to 0 where their formulas would multiply 0 and infinity."""
+    by_base = (g * (exponent * base ** (exponent - 1))).where(~exponent.eq(0), 0.0)
+    return by_base, g * (y * base.log()).where(~(base.eq(0) & (exponent >= 0)), 0.0)
+
+
+def _flat(g: Value, y: Value, *given: Value) -> tuple[Value, ...]:
+    """A function in steps passes on a gradient of 0. Unlike no gradient, that gives NaN where it meets infinity."""
+    return (g.builder.leaf("constant", 0),) * len(given)
 
 
 def _surrogate(shape: str) -> Callable[..., tuple[Value]]:
@@ -24,13 +38,23 @@ RULES: dict[str, Callable[..., tuple[Value | None, ...]]] = {
     "mul": lambda g, y, a, b: (g * b, g * a),
     "div": lambda g, y, a, b: (g / b, -(g / b * y)),
     "neg": lambda g, y, x: (-g,),
-    "abs": lambda g, y, x: (g.where(x > 0, (-g).where(x < 0, 0.0)),),
+    "abs": lambda g, y, x: (g.where(x > 0, (-g).where(x < 0, g * 0.0)),),
     "sqrt": lambda g, y, x: (g / y * 0.5,),
     "exp": lambda g, y, x: (g * y,),
     "sigmoid": lambda g, y, x: (g * (y * (1 - y)),),
     "tanh": lambda g, y, x: (g * (1 - y * y),),
-    "maximum": lambda g, y, a, b: (_share(g, a > b, a, b), _share(g, a < b, a, b)),
-    "minimum": lambda g, y, a, b: (_share(g, a < b, a, b), _share(g, a > b, a, b)),
+    "log": lambda g, y, x: (g / x,),
+    "log1p": lambda g, y, x: (g / (x + 1),),
+    "sin": lambda g, y, x: (g * x.cos(),),
+    "cos": lambda g, y, x: (-(g * x.sin()),),
+    "pow": _power,
+    "fmod": lambda g, y, a, b: (g, -(g * (a / b).apply("trunc"))),
+    "remainder": lambda g, y, a, b: (g, -(g * a.apply("floor_divide", b))),
+    **dict.fromkeys(("sign", "floor", "ceil", "trunc", "round", "floor_divide"), _flat),
+    "maximum": lambda g, y, a, b: (_share(g, a < b, a, b), _share(g, a > b, a, b)),
+    "minimum": lambda g, y, a, b: (_share(g, a > b, a, b), _share(g, a < b, a, b)),
+    "clamp_min": lambda g, y, x, bound: (g.where(x >= bound, 0.0), g.where(x < bound, 0.0)),
+    "clamp_max": lambda g, y, x, bound: (g.where(x <= bound, 0.0), g.where(x > bound, 0.0)),
     "where": lambda g, y, c, a, b: (None, g.where(c, 0.0), g.builder.apply("where", c, 0.0, g)),
     **{shape: _surrogate(shape) for shape in SHAPES},
 }

@@ -1,47 +1,109 @@
 """Runs a neuron's own `step` on real tensors, under autograd. The torch backend does so if a step cannot be traced."""
 
+import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from spiketorch.checks import require
-from spiketorch.tracing.neuron import Neuron, per_neuron_fields, with_tensors
+from spiketorch.checks import InputError, require
+from spiketorch.tracing.calling import (
+    Untraceable,
+    explaining_errors,
+    for_each_neuron,
+    initial_state,
+    require_drive,
+    take_step,
+)
+from spiketorch.tracing.neuron import DRIVE, Neuron, input_names, per_neuron_fields, with_tensors
+from spiketorch.tracing.step_mode import StepMode
 from spiketorch.tracing.surrogates import SurrogateSettings, using_surrogate
-from spiketorch.tracing.tracer import explaining_errors, initial_state, take_step
+
+T = TypeVar("T")
+_Traces = dict[str, Tensor]
 
 
 def simulate(
-    neuron: Neuron, fields: Mapping[str, Tensor], drive: Tensor, dt: float, state: Tensor | None = None,
+    neuron: Neuron,
+    fields: Mapping[str, Tensor],
+    drive: Tensor,
+    dt: float,
+    *,
+    state: Tensor | None = None,
     feedback: Callable[[Sequence[Tensor]], Tensor | float] = lambda outputs: 0.0,
-) -> tuple[Tensor, dict[str, Tensor]]:  # fmt: skip
+    draw: Callable[[int, int], Tensor] | None = None,
+) -> tuple[Tensor, _Traces]:
     """Return the outputs under a drive `[trials, time, neurons]`, and each variable after each step, in that shape.
 
     `fields` has the values of the `PerNeuron` fields. `state` is `[trials, variables, neurons]`, or None at the start.
-    `feedback` gets the outputs so far, and returns what they add to the next step's drive.
+    `feedback` gets the outputs so far, and returns what they add to the next step's drive. `draw(step, place)` gives
+    the noise, which otherwise comes from torch's generator.
     """
     own = with_tensors(neuron, fields)
     like = drive[:, 0]
 
-    def filled(value: Tensor | float) -> Tensor:
-        return torch.as_tensor(value, dtype=like.dtype).to(like.device).expand_as(like)
-
-    def run() -> tuple[Tensor, dict[str, Tensor]]:
+    def run() -> tuple[Tensor, _Traces]:
         start = initial_state(own)
-        values = list(map(filled, start.values())) if state is None else state.unbind(1)
+        values = [for_each_neuron(each, like) for each in start.values()] if state is None else state.unbind(1)
         outputs = list[Tensor]()
         rows = []
-        for now in drive.unbind(1):  # the copies leave a step free to change its arguments in place
+        for step, now in enumerate(drive.unbind(1)):
+            # Each argument is a new tensor, which leaves a step free to change it in place.
+            inputs = [now + feedback(outputs) if name == DRIVE else torch.zeros_like(now) for name in input_names(own)]
             copies = {name: each.clone() for name, each in zip(start, values, strict=True)}
-            output, new = take_step(own, now + feedback(outputs), dt, copies)
-            outputs.append(filled(output))
-            rows.append(values := list(map(filled, new)))
+            with StepMode(like, draw and functools.partial(draw, step)):
+                results = take_step(own, inputs, dt, copies)
+            output, *values = (for_each_neuron(each, like) for each in results)
+            outputs.append(output)
+            rows.append(values)
         traces = (torch.stack(each, 1) for each in zip(*rows, strict=True))
         return torch.stack(outputs, 1), dict(zip(start, traces, strict=True))
 
     return explaining_errors(neuron, run)
+
+
+def in_either_dtype(action: Callable[[torch.dtype], T]) -> T:
+    """Run a user's code in float64 or, if it fails there, in float32. Some functions of torch take only one dtype."""
+    try:
+        return action(torch.float64)
+    except Untraceable:
+        raise
+    except InputError as error:
+        try:
+            return action(torch.float32)
+        except Untraceable:
+            raise
+        except InputError:
+            raise error from error.__cause__
+
+
+@contextlib.contextmanager
+def seeded_torch(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Within the block, torch's generators for the CPU and for this device start from a seed. Then they go on."""
+    gpus = [device] if device is not None and device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.cuda.default_generators[gpu.index].manual_seed(seed)
+        yield
+
+
+@torch.no_grad()
+def simulate_typical(neuron: Neuron, drive: Tensor, dt: float, neurons: int = 1) -> tuple[Tensor, _Traces]:
+    """Simulate so many neurons under one drive `[trials, time]`. Each `PerNeuron` field has its typical value."""
+    require_drive(neuron)
+
+    def run(dtype: torch.dtype) -> tuple[Tensor, _Traces]:
+        own = drive[..., None].to(dtype).expand(-1, -1, neurons)
+        typical = {name: own.new_full((1,), field.typical) for name, field in per_neuron_fields(neuron).items()}
+        with seeded_torch(0):
+            return simulate(neuron, typical, own, dt)
+
+    return in_either_dtype(run)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,35 +114,31 @@ class EagerStep:
     state_names: tuple[str, ...]
     dt: float
     has_bias: bool
-    fires = True  # as far as is known
+    tape: list[Any] | None = None  # if given, it receives autograd's record of a forward pass
+    fires = True  # as far as is known, like the next
+    has_noise = True
 
     @property
     def sizes(self) -> dict[str, int]:
-        """As in `Program`. The backward pass runs the step again, so it saves the drive and a seed for any noise."""
+        """As in `Program`. What the backward pass needs is on the tape, and not in slots."""
         rows = self.has_bias + len(per_neuron_fields(self.variants[0][0]))
-        return {"rows": rows, "scalars": 1, "variables": len(self.state_names), "slots": 2}
+        return {"rows": rows, "scalars": 1, "variables": len(self.state_names), "slots": 0}
 
-    def scan(
-        self, drive: Tensor, per_neuron: Tensor, scalars: Tensor, state: Tensor | None,
-        feedback: Callable[[int, Sequence[Tensor]], Tensor | float],
-    ) -> tuple[Tensor, Tensor]:  # fmt: skip
-        """Return the outputs `[runs, trials, time, post]`, and the traces `[runs, trials, variables, time, post]`.
+    def for_backward(self) -> "EagerStep":
+        """Return the step for one forward pass that a backward pass may follow."""
+        return dataclasses.replace(self, tape=[])
 
-        `feedback` is that of `simulate`, with the run as its first argument.
+    def scan(self, drive: Tensor, rows: Tensor, variant: int, **options: Any) -> tuple[Tensor, Tensor]:
+        """Return one run's outputs `[trials, time, post]`, and its traces `[trials, variables, time, post]`.
+
+        The options are those of `simulate`.
         """
-        outputs = []
-        traces = []
-        for run, rows in enumerate(per_neuron):
-            neuron, surrogate = self.variants[int(scalars[run, 0])]
-            fields = dict(zip(per_neuron_fields(neuron), rows[int(self.has_bias) :], strict=True))
-            own = drive[run] + rows[0] if self.has_bias else drive[run]
-            with using_surrogate(surrogate):
-                start = None if state is None else state[run]
-                output, found = simulate(neuron, fields, own, self.dt, start, functools.partial(feedback, run))
-            require(
-                tuple(found) == self.state_names,
-                f"the neuron {type(neuron).__name__} cannot be traced, so all runs must have the same state variables",
-            )
-            outputs.append(output)
-            traces.append(torch.stack([output, *found.values()], 1)[:, 1:])
-        return torch.stack(outputs), torch.stack(traces)
+        neuron, surrogate = self.variants[variant]
+        fields = dict(zip(per_neuron_fields(neuron), rows[int(self.has_bias) :], strict=True))
+        with using_surrogate(surrogate):
+            outputs, traces = simulate(neuron, fields, drive + rows[0] if self.has_bias else drive, self.dt, **options)
+        require(
+            tuple(traces) == self.state_names,
+            f"the neuron {type(neuron).__name__} cannot be traced, so all runs must have the same state variables",
+        )
+        return outputs, torch.stack([outputs, *traces.values()], 1)[:, 1:]

@@ -1,4 +1,4 @@
-"""What a user needs to write a neuron: the base class, `spike`, and fields that differ by neuron."""
+"""What a user needs to write a neuron: the base class, `spike`, noise, and fields that differ by neuron."""
 
 import copy
 import dataclasses
@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
-from spiketorch.checks import InputError, checked, require
+from spiketorch.checks import Count, InputError, checked, require
 from spiketorch.tracing.surrogates import EagerSpike
+
+DRIVE = "drive"  # the input that a layer feeds
 
 
 class Neuron:
@@ -22,6 +24,9 @@ class Neuron:
     `step(self, drive, dt, **state)` returns the step's output and the new state, as `spikes, {"v": v}`. `drive` is the
     sum of all that arrives in this step, plus the bias. `dt` is a number of ms. Each state variable is an argument of
     its own. Within both methods, the numeric fields are tensors.
+
+    A class with `inputs = ("drive", "excitation")` takes those inputs in place of `drive`, in that order. A layer feeds
+    only `drive`, and gives 0 for the others.
     """
 
     if TYPE_CHECKING:
@@ -45,6 +50,20 @@ def spike(x: Tensor) -> Tensor:
     return EagerSpike.apply(torch.as_tensor(x))
 
 
+def uniform_like(x: Tensor) -> Tensor:
+    """Return a random number in [0, 1) for each neuron and trial of `x`, which is an input or a state variable.
+
+    In a layer, it depends only on the seed, the run, the trial, the step, the neuron and the place in the step. Outside
+    a layer, it comes from torch's generator.
+    """
+    return torch.rand_like(x)
+
+
+def normal_like(x: Tensor) -> Tensor:
+    """Return a standard normal number for each neuron and trial of `x`. It is drawn as by `uniform_like`."""
+    return torch.randn_like(x)
+
+
 @dataclass(frozen=True)
 class PerNeuron:
     """Stands for a numeric field of a neuron, and gives each neuron of a layer its own value.
@@ -52,16 +71,20 @@ class PerNeuron:
     The values start from `values`, or else uniform between `low` and `high`. They are learned as a fraction of that
     range, so that one learning rate suits all fields, and they stay within it. With `learn=False` they are fixed, and
     given `values` need no range.
+
+    With `groups`, there are only so many values. Each is shared by a block of neighbouring neurons.
     """
 
     low: float | None = None
     high: float | None = None
-    values: Any = None  # one number for each neuron, or one for all
+    values: Any = None  # one number for each neuron or group, or one for all
     learn: bool = True
+    groups: int | None = None
 
     def __post_init__(self) -> None:
         low, high = (checked(f"PerNeuron.{name}", getattr(self, name), float | None) for name in ("low", "high"))
         vars(self).update(low=low, high=high, values=None if self.values is None else _as_tuple(self.values))
+        vars(self).update(groups=checked("PerNeuron.groups", self.groups, Count | None))
         if checked("PerNeuron.learn", self.learn, bool) or self.values is None or (low, high) != (None, None):
             require(
                 low is not None and high is not None and low < high,
@@ -98,6 +121,18 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def input_names(neuron: Neuron) -> tuple[str, ...]:
+    """Return the names of the inputs that the neuron's step takes before `dt`."""
+    names = getattr(neuron, "inputs", None)
+    if not isinstance(names, str | tuple | list) or not all(isinstance(each, str) for each in names):
+        return (DRIVE,)  # the class may have a numeric field of that name
+    require(
+        not isinstance(names, str) and names and len(set(names)) == len(names),
+        f'{type(neuron).__name__}.inputs={names!r} must be a tuple of different names, such as ("drive",)',
+    )
+    return tuple(names)
+
+
 def numeric_fields(neuron: Neuron) -> dict[str, Any]:
     """Return the fields of a neuron that are a number or a `PerNeuron`, by name."""
     if dataclasses.is_dataclass(neuron):
@@ -112,6 +147,18 @@ def numeric_fields(neuron: Neuron) -> dict[str, Any]:
 def per_neuron_fields(neuron: Neuron) -> dict[str, PerNeuron]:
     """Return the fields that differ by neuron, sorted by name."""
     return {name: value for name, value in sorted(numeric_fields(neuron).items()) if isinstance(value, PerNeuron)}
+
+
+def example_fields(neuron: Neuron, neurons: int) -> dict[str, Tensor]:
+    """Return values of the `PerNeuron` fields for so many neurons. Unless given, they spread over the range."""
+    examples = {}
+    for index, (name, field) in enumerate(per_neuron_fields(neuron).items()):
+        groups = field.groups or neurons
+        low, high = field.bounds
+        shares = (0.5 + 0.618 * np.arange(groups) + 0.057 * index) % 1
+        values = np.array(field.values) if field.values else low + (high - low) * shares
+        examples[name] = torch.from_numpy(values.repeat(neurons // len(values)))
+    return examples
 
 
 def with_fields(neuron: Neuron, values: Mapping[str, Any]) -> Any:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import require
+from spiketorch.tracing.checking import checked_trace
 from spiketorch.tracing.graph import Graph
-from spiketorch.tracing.neuron import Neuron, PerNeuron
-from spiketorch.tracing.tracer import Trace, trace
+from spiketorch.tracing.neuron import DRIVE, Neuron, PerNeuron
+from spiketorch.tracing.tracer import Trace
 
 
 class StoredNeuron(Neuron):
@@ -32,18 +33,24 @@ class StoredNeuron(Neuron):
             return
         graph = Graph.from_text(step["graph"])
         names = step["state_names"]
-        numbers = [step["dt"], *step["scalars"]]
+        inputs = _input_names(step)
+        numbers = [step["dt"], *step["scalars"], *_float32_scalars(step)]
         require(
-            len(set(names)) == len(graph.states) and all(type(each) is str for each in names), "its state is invalid"
+            (len(set(names)), len(set(inputs))) == (len(graph.states), graph.inputs)
+            and all(type(each) is str for each in (*names, *inputs)),
+            "its state or its inputs are invalid",
         )
         counts = len(fields) + len(step["derived"]), len(step["scalars"])
         numbers += (value for row in step["derived"] for value in row)
         require(
             counts == (graph.per_neuron, graph.coefficients - graph.per_neuron)
+            and len(_float32_scalars(step)) == len(step["scalars"])
             and all(type(each) is float and not math.isnan(each) for each in numbers),
             "its coefficients are invalid",
         )
-        if step["derived"]:  # they could not follow the fields any more
+        if inputs != (DRIVE,):
+            self.inputs = inputs
+        if step.get("follows_fields", step["derived"]):  # the derived rows could not do so any more
             graph = dataclasses.replace(graph, learned=())
             vars(self).update({key: dataclasses.replace(each, learn=False) for key, each in fields.items()})
         self._graph = graph
@@ -52,17 +59,33 @@ class StoredNeuron(Neuron):
         return f"StoredNeuron({self._name!r})"
 
 
+def _input_names(step: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(step.get("input_names", [DRIVE]))
+
+
+def _float32_scalars(step: Mapping[str, Any]) -> tuple[float, ...]:
+    return tuple(step.get("float32_scalars", step["scalars"]))
+
+
 def step_as_data(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tensor]) -> dict[str, Any]:
     """Trace a step, and return it as numbers and lists."""
-    graph, names, derived, scalars = trace_any(neuron, dt, neurons, fields)
-    numbers = {"dt": float(dt), "scalars": list(scalars), "derived": [row.tolist() for row in derived]}
-    return {"graph": graph.text, "state_names": list(names)} | numbers
+    traced = trace_any(neuron, dt, neurons, fields)
+    return {
+        "graph": traced.graph.text,
+        "input_names": list(traced.input_names),
+        "state_names": list(traced.state_names),
+        "dt": float(dt),
+        "scalars": list(traced.scalars),
+        "float32_scalars": list(traced.float32_scalars),
+        "derived": [row.tolist() for row in traced.derived],
+        "follows_fields": traced.follows_fields,
+    }
 
 
 def trace_any(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tensor]) -> Trace:
-    """Trace a neuron, or return the trace that a `StoredNeuron` holds."""
+    """Trace and check a neuron, or return the trace that a `StoredNeuron` holds."""
     if not isinstance(neuron, StoredNeuron):
-        return trace(neuron, dt, neurons, fields)
+        return checked_trace(neuron, dt, neurons, fields)
     step = neuron._step
     advice = "Give the network your class: dataclasses.replace(network, neuron=YourNeuron(...))"
     require(step, f"the step of the neuron {neuron._name} could not be traced, and so is not stored. {advice}")
@@ -71,5 +94,12 @@ def trace_any(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tens
         step["dt"] == dt and all(len(row) == neurons for row in step["derived"]),
         f"the stored step of the neuron {neuron._name} holds only for dt={step['dt']:g} and its own layer. {advice}",
     )
-    derived = [torch.tensor(row, dtype=torch.float64) for row in step["derived"]]
-    return Trace(neuron._graph, tuple(step["state_names"]), derived, tuple(step["scalars"]))
+    return Trace(
+        graph=neuron._graph,
+        input_names=_input_names(step),
+        state_names=tuple(step["state_names"]),
+        derived=[torch.tensor(row, dtype=torch.float64) for row in step["derived"]],
+        follows_fields=False,
+        scalars=tuple(step["scalars"]),
+        float32_scalars=_float32_scalars(step),
+    )

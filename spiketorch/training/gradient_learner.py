@@ -20,6 +20,7 @@ from spiketorch.kernels.bptt.protocol import (
     RegularizerSettings,
 )
 from spiketorch.kernels.equations import scaled, scaling_factors
+from spiketorch.kernels.noise import trial_keys
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.learning.optimizers import Adam, SettingsByRun, hyperparameters
 from spiketorch.learning.scaling import Scaling, scaling_bounds
@@ -66,6 +67,7 @@ class GradientLearner:
         self.best: BestEpoch | None = None
         self.exploded: Tensor | None = None
         self._unchanged: Tensor | None = None  # the runs whose last test still holds
+        self._noise_index = 0  # of the last test
         self._rounded = self._tested = _copy(stack) if self._parameters.are_rounded else stack
         if setup.epochs and sampler.validated is not None:
             self.best = BestEpoch(network.runs, setup.method.patience, device)
@@ -181,9 +183,9 @@ class GradientLearner:
             keys = rng_of(setup.task).fork("dropout", epoch).uniform(1)[:, 0] * 2**32
             regularization.keys.copy_(torch.from_numpy(keys.astype(np.int64)), non_blocking=True)
         self._train_set.start_epoch(epoch, counts)
-        self._training.start()
+        self._training.start(epoch)
         for update in range(len(table)):
-            self._training.run(update * batch, batch, epoch)
+            self._training.run(update * batch, batch)
             self._parameters.finish_gradient()
             self._step(update)
             self._parameters.update_derived()
@@ -214,6 +216,7 @@ class GradientLearner:
             noise_index = 0
         else:
             self._round()
+        self._noise_index = noise_index
         self._report(SIDES[split], self._testing.run_all(noise_index, self._unchanged))
         for side, chosen in (("train", sampler.trained), ("validation", sampler.validated)):
             if split and include_train and chosen is not None:
@@ -231,17 +234,23 @@ class GradientLearner:
         trials = torch.from_numpy(self._setup.sampler.tested).sum(1, keepdim=True).to(self.errors.device)
         return [counts.double() / trials for counts in self._testing.spike_counts()]
 
-    def _simulate(self, engine: Engine, runs: list[int], inputs: Tensor) -> list[Tensor]:
-        """Return the inputs and each layer's outputs in some runs, without noise. A readout with a curve has zeros."""
+    def _simulate(self, engine: Engine, runs: list[int], patterns: list[int], inputs: Tensor) -> list[Tensor]:
+        """Return the inputs and each layer's outputs in some runs. A readout with a curve has zeros.
+
+        The inputs are those of the `patterns`, and get no noise. The neurons have the noise of the last test.
+        """
         stack = self._tested
+        seeds = self._testing.trials.neuron_seeds(self._noise_index)[runs] if stack.has_noise else None
         layers = [inputs.to(dtype=stack.parameters.dtype).contiguous()]
         views = stack.layout.views(stack.parameters[runs].to(inputs.device))
         for index, neurons in enumerate(stack.neurons):
+            keys = None if seeds is None else trial_keys(seeds, seeds.new_tensor(patterns), index).to(inputs.device)
             layer = DenseLayer(
                 **views[index].tensors._asdict(),
                 inputs=layers[-1],
                 neurons=NeuronStep(neurons.program, neurons.scalars[runs].to(inputs.device)),
                 delays=stack.layout.layers[index].shape.delays,
+                noise_keys=keys,
             )
             layers.append(engine.bptt.layer_forward(layer).outputs)
         if stack.curve is not None:
@@ -263,7 +272,7 @@ class GradientLearner:
         batches = min(patterns, 1 + len(runs) * patterns * steps * neurons // 2**24)
         for batch in np.array_split(np.arange(patterns), batches):
             inputs = events.select(np.tile(batch, (len(runs), 1)), np.array(runs)).counts()
-            outputs.append(self._simulate(self._setup.engine, runs, inputs.to(self.errors.device))[-1])
+            outputs.append(self._simulate(self._setup.engine, runs, batch.tolist(), inputs.to(self.errors.device))[-1])
         return torch.cat(outputs, 1)
 
     def unpack_spikes(self, recorded: Tensor) -> Tensor:
@@ -273,7 +282,7 @@ class GradientLearner:
         engine = self._setup.engine
         if engine.backend != "numba" or inputs.shape[1] <= _SHORT_TRIAL:
             engine = select_engine("torch", "cpu")
-        return [spikes[0] for spikes in self._simulate(engine, [run], inputs[None])]
+        return [spikes[0] for spikes in self._simulate(engine, [run], patterns, inputs[None])]
 
 
 def _copy(stack: LayerStack) -> LayerStack:

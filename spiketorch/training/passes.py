@@ -45,15 +45,23 @@ class Pass:
             needs_counts=not backward or setup.method.changes_hidden_by(Scaling),
             distances=None if backward else zeros(runs, slots, setup.task.classes, dtype=torch.float64),
             backward=backward,
+            noise_keys=stack.empty_noise_keys(slots),
         )
         self._kernel = self._backend.forward_backward(stack, self.slots)
 
-    def start(self, skipped: Tensor | None = None) -> None:
-        """Take over the set's current patterns, and clear the sums. The runs that are `skipped` keep their results."""
+    def start(self, noise_index: int, skipped: Tensor | None = None) -> None:
+        """Take over the set's current patterns, and clear the sums. The runs that are `skipped` keep their results.
+
+        Each `noise_index`, such as the epoch, has noise of its own, in the inputs and within the neurons.
+        """
         slots = self.slots
         patterns = self.trials.patterns
         self._skipped = skipped
+        self._noise_index = noise_index
         self._set_patterns(patterns)
+        if slots.noise_keys is not None:
+            keys = self._stack.noise_keys(self.trials.neuron_seeds(noise_index), self.trials.trial_numbers())
+            slots.noise_keys.copy_(keys, non_blocking=True)
         if self._lengths is not None:
             slots.lengths.copy_(torch.from_numpy(self._lengths[patterns]), non_blocking=True)
         if slots.step_targets:
@@ -66,24 +74,24 @@ class Pass:
         if self._skipped is not None:
             self.slots.patterns.masked_fill_(self._skipped[:, None], -1)
 
-    def run(self, first: int, count: int, noise_index: int) -> None:
+    def run(self, first: int, count: int) -> None:
         """Process up to `count` slots from `first` on."""
         patterns = self.trials.patterns
         chosen = slice(first, first + (count := min(count, patterns.shape[1] - first)))
         if not self.trials.noise:
             return self._kernel(first, count)
         own = np.full_like(patterns, -1)
-        inputs = self.trials.noisy_inputs(noise_index, chosen)
+        inputs = self.trials.noisy_inputs(self._noise_index, chosen)
         own[:, chosen] = np.where(patterns[:, chosen] < 0, -1, np.arange(count))
         self._set_patterns(own)
         self._backend.forward_backward(self._stack, dataclasses.replace(self.slots, inputs=inputs))(first, count)
 
     def run_all(self, noise_index: int, skipped: Tensor | None = None) -> Tensor:
         """Process all slots, and return the errors."""
-        self.start(skipped)
+        self.start(noise_index, skipped)
         slots = self.trials.patterns.shape[1]
         for first in range(0, slots, size := NOISY_TRIALS if self.trials.noise else slots):
-            self.run(first, size, noise_index)
+            self.run(first, size)
         return self.slots.errors
 
     def spike_counts(self) -> Sequence[Tensor]:

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from spiketorch.kernels.arguments import Targets
 from spiketorch.kernels.events import Events
+from spiketorch.kernels.noise import seeds_of
 from spiketorch.rng import Rng
 from spiketorch.tasks.noise import Noise, add_noise
 from spiketorch.tasks.task import rng_of
@@ -42,6 +44,14 @@ class TrialSet:
         labels = np.take_along_axis(self._labels, patterns.clip(0), 1)
         self.targets.labels.copy_(torch.from_numpy(labels), non_blocking=True)
 
+    def neuron_seeds(self, index: int) -> Tensor:
+        """Return each run's seed for the noise within its neurons. Each `index` has seeds of its own."""
+        return seeds_of(self._rng.fork(self._purpose, index).fork("neurons"))
+
+    def trial_numbers(self) -> Tensor:
+        """Return the number from which the trial in each slot gets that noise. A pattern may fill several slots."""
+        return torch.arange(self.patterns.shape[1], device="cpu")
+
     def noisy_inputs(self, index: int, slots: slice | None = None) -> Events:
         """Return the inputs of some or all slots with noise. Each `index`, such as the epoch, has noise of its own."""
         assert self.noise
@@ -68,3 +78,7 @@ class TestSet(TrialSet):
     def __init__(self, setup: Setup, chosen: np.ndarray) -> None:
         super().__init__(setup, int(chosen.sum(1).max()), setup.test_noise, "test noise")
         self._fill(chosen.astype(np.int32))
+
+    def trial_numbers(self) -> Tensor:
+        """A pattern's noise does not depend on which others are tested."""
+        return torch.from_numpy(self.patterns).long()

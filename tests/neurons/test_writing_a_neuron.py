@@ -13,7 +13,7 @@ import torch
 
 import spiketorch as st
 from spiketorch.nn import Readout, SpikingLayer
-from tests.own_neurons import Graded, Rotating, Tiring, by_autograd
+from tests.own_neurons import Derived, Graded, Tiring, by_autograd
 
 
 def with_update(update):
@@ -23,14 +23,12 @@ def with_update(update):
 @pytest.mark.parametrize(
     ("update", "cause"),
     [
-        (lambda v: torch.sin(v), "`sin` cannot be traced"),
-        (lambda v: v if v > 0 else -v, "torch.where"),
-        (lambda v: max(v, 0), "torch.where"),
-        (lambda v: math.exp(v), "torch.exp"),
-        (lambda v: np.exp(v), "torch.exp"),
-        (lambda v: v**1.5, "whole powers"),
+        (lambda v: torch.atan(v), "`atan` cannot be traced"),
+        (lambda v: v if (v > 0).all() else -v, "`all`"),
+        (lambda v: v * float(v.detach().numpy().max()), "torch.exp"),
+        (lambda v: v.long() / 2, "torch.floor"),
         (lambda v: v - v.mean(), "`mean`"),
-        (lambda v: v + torch.randn_like(v), "`randn_like`"),
+        (lambda v: v + torch.poisson(v.abs()), "`poisson`"),
         (lambda v: torch.add(v, v, alpha=2), "`add`"),
     ],
 )
@@ -41,8 +39,29 @@ def test_an_operation_that_cannot_be_traced_is_named_with_its_line_and_the_way_o
         assert part in str(error.value)
 
 
+@pytest.mark.parametrize(
+    ("update", "cause"),
+    [
+        (lambda v: v if v > 0 else -v, "torch.where"),
+        (lambda v: max(v, 0), "torch.where"),
+        (lambda v: math.exp(v), "torch.exp"),
+        (lambda v: np.exp(v), "torch.exp"),
+        (lambda v: v.unflatten(1, (3, 2)).sum(2), "unflatten"),
+        (lambda v: v[..., None] * torch.ones(4), "index"),
+    ],
+)
+def test_the_torch_backend_is_not_advised_for_a_step_that_it_cannot_run(update, cause):
+    with pytest.raises(st.InputError) as error:
+        SpikingLayer(2, 6, neuron=with_update(update))
+    for part in (cause, f"{Path(__file__).name}, line {update.__code__.co_firstlineno}", "No backend runs"):
+        assert part in str(error.value)
+    assert "backend=" not in str(error.value)
+    with pytest.raises(st.InputError):
+        SpikingLayer(2, 6, neuron=with_update(update), backend="torch")(torch.ones(2, 3, 2)).sum().backward()
+
+
 def test_random_numbers_are_not_frozen_into_a_kernel():
-    with pytest.raises(st.InputError, match="other values in each call"):
+    with pytest.raises(st.InputError, match="`randn` draws random numbers"):
         SpikingLayer(2, 3, neuron=with_update(lambda v: v + torch.randn(3)))
 
 
@@ -102,7 +121,7 @@ def test_a_field_starts_from_its_values_is_learned_and_stays_in_its_range():
 
 
 def test_a_layer_with_derived_fields_can_be_copied_and_used_in_inference_mode():
-    layer, inputs = SpikingLayer(2, 3, neuron=Rotating(angle=st.PerNeuron(0.1, 1))), torch.rand(2, 30, 2)
+    layer, inputs = SpikingLayer(2, 3, neuron=Derived(angle=st.PerNeuron(0.1, 1))), torch.rand(2, 30, 2)
     with torch.inference_mode():
         spikes = layer(inputs)
     assert spikes.any() and pickle.loads(pickle.dumps(layer))(inputs).equal(spikes)

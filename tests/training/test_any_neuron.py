@@ -7,7 +7,7 @@ import torch
 
 import spiketorch as st
 from spiketorch.nn import SpikeTimeLoss, from_network, to_network
-from tests.own_neurons import Graded, Rotating, Tiring, Wavy
+from tests.own_neurons import Derived, Graded, Tiring, Wavy
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
 P = st.PerNeuron
@@ -32,7 +32,7 @@ def draw(neurons, readout, runs=2):
 
 @pytest.mark.parametrize(
     ("neurons", "readout"),
-    [((ADAPTIVE, Graded(decay=P(0.5, 0.9)), None), True), ((Rotating(angle=P(0.1, 1), start=P(0, 0.5)), None), False)],
+    [((ADAPTIVE, Graded(decay=P(0.5, 0.9)), None), True), ((Derived(angle=P(0.1, 1), start=P(0, 0.5)), None), False)],
 )
 def test_updates_of_all_parameters_are_those_of_autograd(neurons, readout, engine):
     (network, task), rate = draw(neurons, readout), 1e-3

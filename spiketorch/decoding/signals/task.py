@@ -9,7 +9,7 @@ from torch import Tensor
 
 from spiketorch.decoding.baselines import ridge_regression
 from spiketorch.decoding.codec import DecodingTask
-from spiketorch.decoding.outputs import simulated_outputs
+from spiketorch.decoding.outputs import Simulator
 from spiketorch.decoding.sequences.targets import SequenceTargets
 from spiketorch.decoding.signals.codec import SignalCodec
 from spiketorch.decoding.signals.stretches import Splits
@@ -18,7 +18,7 @@ from spiketorch.learning.losses import Loss
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.statistics import Arrays, Estimate
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.task import Evaluation, TaskShape
+from spiketorch.tasks.task import Evaluation, TaskShape, rng_of
 
 _SHIFTS = 199
 
@@ -59,8 +59,10 @@ class RegressionTask(DecodingTask):
 
     def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         whole = torch.from_numpy(self._inputs)[None, None]
+        seeds = rng_of(self).fork("final test").uniform(1)[:, 0] * 2**32
         networks = (evaluation.network.select([run]) for run in range(len(evaluation.runs)))  # the trial may be long
-        decoded = np.array([simulated_outputs(each, whole, evaluation.engine)[0, 0].numpy() for each in networks])
+        simulators = (Simulator(each, evaluation.engine, int(seed)) for each, seed in zip(networks, seeds, strict=True))
+        decoded = np.array([each.outputs(whole)[0, 0].numpy() for each in simulators])
         tests = self._splits.test
         untested = self._splits.training | self._splits.validation
         fits = (ridge_regression(self._inputs, self._signal, steps) for steps in untested)

@@ -78,6 +78,14 @@ def _is_deep(stack: LayerStack, trials: TrialSlots) -> bool:
     return trials.backward is not None and trials.backward.first_trained < len(stack.layout.layers) - 1
 
 
+def _dense_layer(stack: LayerStack, trials: TrialSlots, index: int, slots: slice, fields: dict[str, Any]) -> DenseLayer:
+    """Describe the layer with this index in some slots. `fields` has its parameters, its delays and its inputs."""
+    neurons = stack.neurons[index]
+    is_trained = trials.backward is not None and index >= trials.backward.first_trained
+    keys = None if trials.noise_keys is None else trials.noise_keys[:, slots, index].contiguous()
+    return DenseLayer(neurons=neurons.for_backward() if is_trained else neurons, noise_keys=keys, **fields)
+
+
 def _curve_readout(stack: LayerStack, curve: Tensor, trials: TrialSlots) -> _Readout:
     """The logits are linear in the inputs, so the readout's neurons are not simulated."""
     curves = by_delay(curve, stack.steps, stack.layout.layers[-1].shape.delays).contiguous()
@@ -127,7 +135,7 @@ class Layerwise:
         correlate = window_correlator(window, stack.steps + shape.delays.longest) if window else None
 
         def loss_and_grad(fields: dict[str, Any], slots: slice, used: Tensor) -> _Loss:
-            layer = DenseLayer(neurons=stack.neurons[-1], **fields)
+            layer = _dense_layer(stack, trials, len(stack.neurons) - 1, slots, fields)
             labels = targets.labels[:, slots]
             spikes, saved, *_ = self.layer_forward(layer)
             zeros = trials.errors.new_zeros
@@ -154,7 +162,8 @@ class Layerwise:
 
     def _simulated_readout(self, stack: LayerStack, mode: str, trials: TrialSlots) -> _Readout:
         def loss_and_grad(fields: dict[str, Any], slots: slice, used: Tensor) -> _Loss:
-            outputs, saved, *_ = self.layer_forward(layer := DenseLayer(neurons=stack.neurons[-1], **fields))
+            layer = _dense_layer(stack, trials, len(stack.neurons) - 1, slots, fields)
+            outputs, saved, *_ = self.layer_forward(layer)
             if trials.step_targets:
                 errors, grad, distances = step_loss(outputs, trials.step_targets, slots, used)
             else:
@@ -201,8 +210,8 @@ class Layerwise:
             # A bias may make neurons fire in an unused slot, and after a trial's end.
             inputs = unpack(patterns)
             within = steps < (lengths * (patterns >= 0))[..., None, None]
-            for index, (fields, neurons) in enumerate(zip(hidden, stack.neurons, strict=False)):
-                layer = DenseLayer(inputs=inputs, neurons=neurons, **fields)
+            for index, fields in enumerate(hidden):
+                layer = _dense_layer(stack, trials, index, slots, fields | {"inputs": inputs})
                 outputs, saved, *_ = self.layer_forward(layer)
                 inputs = outputs.mul_(within)
                 factors = None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spiketorch.kernels.arguments import NO_DELAY, Delays, Kernel, ReadoutMode, Targets, Window
 from spiketorch.kernels.events import Events
+from spiketorch.kernels.noise import trial_keys
 from spiketorch.kernels.tensor_checks import STRIDED, Checker, signature_of
 from spiketorch.tracing.eager import EagerStep
 from spiketorch.tracing.program import Program
@@ -109,6 +110,10 @@ class NeuronStep(NamedTuple):
     program: Program | EagerStep  # only the torch backend takes the second
     scalars: Tensor
 
+    def for_backward(self) -> "NeuronStep":
+        """Return the step for one forward pass and the backward passes that follow it."""
+        return self._replace(program=self.program.for_backward())
+
     def check(self, checker: Checker) -> None:
         checker.tensor("scalars", self.scalars, f"runs, {self.program.sizes['scalars']}")
 
@@ -129,6 +134,19 @@ class LayerStack:
         """Whether the last layer gives logits or real outputs. Otherwise it fires."""
         return self.curve is not None or self.readout_mode is not None
 
+    @property
+    def has_noise(self) -> bool:
+        return any(each.program.has_noise for each in self.neurons)
+
+    def noise_keys(self, seeds: Tensor, trials: Tensor) -> Tensor:
+        """Return the `trial_keys` of all simulated layers, `[runs, trials, layers, 2]`."""
+        return torch.stack([trial_keys(seeds, trials, layer) for layer in range(len(self.neurons))], 2)
+
+    def empty_noise_keys(self, trials: int) -> Tensor | None:
+        """Return room for the keys of so many trials, or None if no layer draws noise."""
+        shape = len(self.parameters), trials, len(self.neurons), 2
+        return self.parameters.new_zeros(shape, dtype=torch.int64) if self.has_noise else None
+
     def check(self, checker: Checker) -> None:
         """The layout must be the backend's own, and it gives the sizes of the tensors that go with it."""
         *hidden, last = shapes = [at.shape for at in self.layout.layers]
@@ -141,10 +159,17 @@ class LayerStack:
             "pre": shapes[0].pre,
             "neurons": sum(each.post for each in shapes),
             "has_curve": self.curve is not None,
+            "has_noise": self.has_noise,
+            "simulated": len(self.neurons),
         }
         checker.sizes(**sizes, **{"classes" if self.has_readout else "post": last.post})
         for each in self.neurons:
             each.check(checker)
+
+
+def _check_noise_keys(checker: Checker, keys: Tensor | None, has_noise: bool) -> None:
+    if has_noise:
+        checker.equal("noise keys", "missing" if keys is None else "given", "given")
 
 
 class RegularizerSettings(NamedTuple):
@@ -205,10 +230,12 @@ class TrialSlots:
     needs_counts: bool  # if not, a backend may leave those out
     distances: Annotated[Tensor | None, "runs, patterns, classes", torch.float64]  # of a readout: -log softmax
     backward: Backward | None  # None for a forward pass alone
+    noise_keys: Annotated[Tensor | None, "runs, patterns, simulated, 2", torch.int64] = None  # if the stack has noise
 
     def check(self, checker: Checker) -> None:
         sets, _, steps, neurons = self.inputs.shape
         checker.sizes(runs=len(self.patterns) if sets == 1 else sets, time=steps, pre=neurons)
+        _check_noise_keys(checker, self.noise_keys, checker.known["has_noise"])
 
 
 class Hyperparameters(NamedTuple):
@@ -263,6 +290,7 @@ class DenseLayer:
     recurrent: Annotated[Tensor | None, "runs, post, post, recurrent", STRIDED] = None
     state: Annotated[Tensor | None, "runs, trials, variables, post"] = None
     pending: Annotated[Tensor | None, "runs, trials, longest, post"] = None  # the drive of spikes on their way
+    noise_keys: Annotated[Tensor | None, "runs, trials, 2", torch.int64] = None  # if the step draws noise
     needs_state: bool = False
     needs_traces: bool = False
 
@@ -272,8 +300,9 @@ class DenseLayer:
 
     def signature(self) -> Hashable:
         """Return all that `check` and the annotations depend on."""
-        tensors = self.weights, self.inputs, self.per_neuron, self.recurrent, self.state, self.pending
-        return signature_of(*tensors, self.neurons.scalars), self.delays, tuple(self.neurons.program.sizes.values())
+        tensors = self.weights, self.inputs, self.per_neuron, self.recurrent, self.state, self.pending, self.noise_keys
+        program = self.neurons.program
+        return signature_of(*tensors, self.neurons.scalars), self.delays, program.has_noise, *program.sizes.values()
 
     def check(self, checker: Checker) -> None:
         longest = self.delays.longest
@@ -284,6 +313,7 @@ class DenseLayer:
         checker.sizes(delay=self.delays.number, longest=longest, arrivals=self.inputs.shape[2] + longest)
         checker.sizes(**self.neurons.program.sizes)
         checker.equal("recurrent delays", checker.known.get("recurrent", 0), self.delays.recurrent)
+        _check_noise_keys(checker, self.noise_keys, self.neurons.program.has_noise)
         self.neurons.check(checker)
 
 
@@ -335,8 +365,10 @@ class DenseTrials:
     inputs: Annotated[Tensor, "runs|1, trials, time, pre"]  # only their shape counts when the kernels are bound
     outputs: Annotated[Tensor, "runs, trials, reported, classes"]  # of each step, or with a curve one row of logits
     backward: Backward
+    noise_keys: Annotated[Tensor | None, "runs, trials, simulated, 2", torch.int64] = None  # as in `TrialSlots`
 
     def check(self, checker: Checker) -> None:
+        _check_noise_keys(checker, self.noise_keys, checker.known["has_noise"])
         checker.sizes(reported=1 if checker.known["has_curve"] else checker.known["time"])
 
 

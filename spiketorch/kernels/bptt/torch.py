@@ -1,20 +1,21 @@
 """Learning by gradient in plain torch, for any device. This is the readable definition of one layer's two passes."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spiketorch.kernels.arguments import Delays
+from spiketorch.kernels.arguments import ALL, Delays
 from spiketorch.kernels.bptt import layerwise
 from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, OutputGrads
 from spiketorch.kernels.equations import by_delay, delayed_drive, recurrent_drive
+from spiketorch.kernels.noise import uniform_noise
 from spiketorch.kernels.spike_trains import score_trains
-from spiketorch.tracing.eager import EagerStep
-from spiketorch.tracing.graph import TORCH_OPERATIONS
-from spiketorch.tracing.program import Evaluator, Program
+from spiketorch.tracing.eager import EagerStep, seeded_torch
+from spiketorch.tracing.program import Evaluator, Program, on_tensors
 
 _Results = tuple[Tensor, Tensor, Tensor | None]
 
@@ -28,8 +29,7 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
     else:
         drive = delayed_drive(layer.inputs, layer.weights, layer.delays, pending).permute(0, 2, 3, 1)
     if isinstance(program, EagerStep):
-        saved = torch.stack([now := drive[:, :, :steps], torch.full_like(now, int(torch.randint(2**24, ())))], 2)
-        outputs, traces = _eager_scan(program, layer, saved, layer.per_neuron, layer.state)
+        outputs, saved, traces = _eager_scan(program, layer, drive[:, :, :steps])
     else:
         outputs, saved, traces = _scan(program, layer, drive[:, :, :steps])
     state = traces[:, :, :, -1].contiguous() if layer.needs_state else None
@@ -73,12 +73,17 @@ def _by_arrival(grad_drive: Tensor, steps: int, delays: Delays) -> Tensor:
 def _evaluator(program: Program, layer: DenseLayer) -> Evaluator[Tensor]:
     """Its values are `[runs, trials, post]`, or can be broadcast to that."""
     rows = *layer.per_neuron[:, :, None].unbind(1), *layer.neurons.scalars[..., None, None].unbind(1)
-    functions = TORCH_OPERATIONS | {
-        "constant": lambda value: layer.inputs.new_full((), value),
-        "coefficient": rows.__getitem__,
-        "real": lambda flags: flags.to(layer.inputs.dtype),
-    }
-    return Evaluator(program, lambda name, *values: functions[name](*values))
+    return Evaluator(program, on_tensors(rows, layer.inputs))
+
+
+def _noise(layer: DenseLayer, runs: int | slice) -> Callable[[int, int], Tensor]:
+    """Return a function from a step and a place in it to the uniform numbers of some runs."""
+
+    def draw(step: int, place: int) -> Tensor:
+        assert layer.noise_keys is not None
+        return uniform_noise(layer.noise_keys[runs], layer.shape.post, layer.inputs.dtype, step, place)
+
+    return draw
 
 
 def _scan(program: Program, layer: DenseLayer, drive: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -86,13 +91,14 @@ def _scan(program: Program, layer: DenseLayer, drive: Tensor) -> tuple[Tensor, T
     step = _evaluator(program, layer)
     runs, trials, steps, post = drive.shape
     slots = len(program.saved)
+    draw = _noise(layer, ALL)
     state = step.initial if layer.state is None else layer.state.unbind(2)
     keeps = layer.needs_state | layer.needs_traces
     columns = drive.new_empty(1 + slots + len(state) * keeps, steps, runs, trials, post)
     for t, (now, row) in enumerate(zip(drive.movedim(2, 0).contiguous(), columns.unbind(1), strict=True)):
         if layer.recurrent is not None:
             now = now + recurrent_drive(columns[0], t, layer.recurrent, layer.delays.spacing)
-        output, state, saved = step.forward(now, state)
+        output, state, saved = step.forward([now], state, functools.partial(draw, t))
         for target, value in zip(row, (output, *saved, *state), strict=False):
             target.copy_(value)
     outputs, values, traces = columns.permute(2, 3, 0, 1, 4).tensor_split([1, 1 + slots], 2)
@@ -116,7 +122,8 @@ def _scan_backward(program: Program, layer: DenseLayer, grads: OutputGrads) -> _
         grad_output = grads.outputs[:, :, t]
         for arrival, weights in zip(range(t + 1, steps, layer.delays.spacing), recurrent, strict=False):
             grad_output = grad_output + grad_drive[:, :, arrival] @ weights.mT
-        grad_drive[:, :, t], grad_state, sums = step.backward(saved, grad_output, grad_state, sums)
+        grad_inputs, grad_state, sums = step.backward(saved, grad_output, grad_state, sums)
+        grad_drive[:, :, t] = grad_inputs[0]
     grad_rows = torch.zeros_like(layer.per_neuron)
     grad_initial = [zero] * len(grad_state)
     learned = step.finish(sums, grad_state if layer.state is None else grad_initial)
@@ -126,30 +133,60 @@ def _scan_backward(program: Program, layer: DenseLayer, grads: OutputGrads) -> _
     return grad_drive, grad_rows, given
 
 
-def _eager_scan(step: EagerStep, layer: DenseLayer, saved: Tensor, rows: Tensor, state: Tensor | None) -> Any:
-    """`saved` holds the drive and a seed, with which a step that draws random numbers repeats them."""
+class _Recorded(NamedTuple):
+    """One run of an `EagerStep`. On a tape, autograd leads from its last two tensors back to the others."""
 
-    def feedback(run: int, outputs: Sequence[Tensor]) -> Tensor | float:
-        weights = layer.recurrent
-        spacing = layer.delays.spacing
-        return 0.0 if weights is None else recurrent_drive(outputs, len(outputs), weights[run].detach(), spacing)
+    drive: Tensor
+    rows: Tensor
+    state: Tensor | None
+    outputs: Tensor
+    traces: Tensor
 
-    with torch.random.fork_rng([saved.device] * saved.is_cuda):
-        torch.manual_seed(int(saved[0, 0, 1, 0, 0].detach()))
-        return step.scan(saved[:, :, 0], rows, layer.neurons.scalars, state, feedback)
+
+def _eager_run(step: EagerStep, layer: DenseLayer, drive: Tensor, run: int) -> _Recorded:
+    """A step may call torch's generator itself. So that starts from the key of the run's first trial."""
+    assert layer.noise_keys is not None
+    first_word, second_word = layer.noise_keys[run, 0].tolist()
+
+    def own(tensor: Tensor) -> Tensor:
+        return tensor[run].detach().clone().requires_grad_(step.tape is not None)
+
+    def feedback(outputs: Sequence[Tensor]) -> Tensor | float:
+        if layer.recurrent is None:
+            return 0.0
+        return recurrent_drive(outputs, len(outputs), layer.recurrent[run].detach(), layer.delays.spacing)
+
+    drive = own(drive)
+    rows = own(layer.per_neuron)
+    state = None if layer.state is None else own(layer.state)
+    variant = int(layer.neurons.scalars[run, 0])
+    with seeded_torch(second_word << 32 | first_word, drive.device), torch.set_grad_enabled(step.tape is not None):
+        outputs, traces = step.scan(drive, rows, variant, state=state, feedback=feedback, draw=_noise(layer, run))
+    return _Recorded(drive=drive, rows=rows, state=state, outputs=outputs, traces=traces)
+
+
+def _eager_scan(step: EagerStep, layer: DenseLayer, drive: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Do the work of `_scan`. The user's code runs only once, since it may not give the same results again."""
+    recorded = [_eager_run(step, layer, drive, run) for run in range(len(drive))]
+    if step.tape is not None:
+        step.tape[:] = recorded
+    runs, trials, steps, post = drive.shape
+    outputs = torch.stack([each.outputs.detach() for each in recorded])
+    traces = torch.stack([each.traces.detach() for each in recorded])
+    return outputs, drive.new_empty(runs, trials, 0, steps, post), traces
 
 
 @torch.enable_grad()
 def _eager_backward(step: EagerStep, layer: DenseLayer, grads: OutputGrads) -> _Results:
-    saved, rows = (each.detach().requires_grad_() for each in (grads.saved, layer.per_neuron))
-    state = None if layer.state is None else layer.state.detach().requires_grad_()
-    outputs, traces = _eager_scan(step, layer, saved, rows, state)
-    pairs = (outputs, grads.outputs), (traces[:, :, :, -1], grads.state), (traces, grads.traces)
-    total = sum(((value * grad).sum() for value, grad in pairs if grad is not None), rows.sum() * 0)
-    found = torch.autograd.grad(
-        total, [each for each in (saved, rows, state) if each is not None], materialize_grads=True
-    )
-    return found[0][:, :, 0], found[1], None if state is None else found[2]
+    assert step.tape, "the forward pass must have had the step of `for_backward`"
+    by_run = []
+    for run, own in enumerate(step.tape):
+        pairs = (own.outputs, grads.outputs), (own.traces[:, :, -1], grads.state), (own.traces, grads.traces)
+        total = sum(((value * grad[run]).sum() for value, grad in pairs if grad is not None), own.rows[:0].sum())
+        leaves = [each for each in (own.drive, own.rows, own.state) if each is not None]
+        by_run.append(torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True))
+    grad_drive, grad_rows, *grad_state = (torch.stack(each) for each in zip(*by_run, strict=True))
+    return grad_drive, grad_rows, grad_state[0] if grad_state else None
 
 
 forward_backward = layerwise.Layerwise(layer_forward, layer_backward, score_trains).forward_backward

@@ -1,7 +1,6 @@
 """Emits LLVM code on vectors from plain Python, for kernels that are generated from a graph."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,14 +9,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from spiketorch.kernels.numba.simd import call_llvm
+from spiketorch.kernels.numba.vector_math import VectorMath
 
 INT = ir.IntType(64)
 _COMPARISONS = {"gt": ">", "ge": ">=", "eq": "=="}
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg", "where": "select"}
 _INSTRUCTIONS |= {"and": "and_", "or": "or_", "not": "not_"}
-_FUNCTIONS = {"abs": "fabs", "sqrt": "sqrt", "fma": "fmuladd"}
-_LN2_HIGH = 355 / 512  # few digits, so that its product with a whole number is exact
-_LN2_LOW = -2.121944400546905827679e-4  # ln 2 minus that
+_FUNCTIONS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "fma": "fmuladd"}
 
 
 class VectorCode:
@@ -40,32 +38,9 @@ class VectorCode:
             return call_llvm(self.builder, _FUNCTIONS[name], *values)
         if name == "real":
             return self.builder.select(values[0], self.apply("constant", 1.0), self.zero)
-        return self._exp(*values) if name == "exp" else getattr(self.builder, _INSTRUCTIONS[name])(*values)
-
-    def _exp(self, x: Any) -> Any:
-        """Split exp(x) into 2**n * exp(r) with |r| <= ln(2) / 2, and sum the series for the second factor."""
-        b = self.builder
-        apply = self.apply
-        integers = ir.VectorType(ir.IntType(self.bits), self.lanes)
-        mantissa, bias, terms, reach = (52, 1023, 13, 750.0) if self.bits == 64 else (23, 127, 7, 105.0)
-
-        def constant(value: float) -> Any:
-            return apply("constant", value) if isinstance(value, float) else ir.Constant(integers, [value] * self.lanes)
-
-        x = b.select(apply("gt", x, constant(reach)), constant(reach), x)
-        x = b.select(apply("gt", constant(-reach), x), constant(-reach), x)
-        shift = constant(1.5 * 2**mantissa)  # adding it rounds to a whole number, which then stands in the lowest bits
-        rounded = apply("fma", x, constant(1 / math.log(2)), shift)
-        n = b.fsub(rounded, shift)
-        series = constant(1 / math.factorial(terms))
-        r = apply("fma", n, constant(-_LN2_LOW), apply("fma", n, constant(-_LN2_HIGH), x))
-        for order in reversed(range(terms)):
-            series = apply("fma", series, r, constant(1 / math.factorial(order)))
-        both = b.add(b.sub(b.bitcast(rounded, integers), b.bitcast(shift, integers)), constant(2 * bias))
-        half = b.lshr(both, constant(1))  # 2**n in two factors, so that it may overflow or vanish
-        for exponent in (half, b.sub(both, half)):
-            series = b.fmul(series, b.bitcast(b.shl(exponent, constant(mantissa)), self.type))
-        return series
+        if name in VectorMath.FUNCTIONS:
+            return getattr(VectorMath(self), name)(*values)
+        return getattr(self.builder, _INSTRUCTIONS[name])(*values)
 
     def index(self, *terms: Any) -> Any:
         """Add up integers. A tuple stands for a product."""

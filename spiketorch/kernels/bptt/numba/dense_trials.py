@@ -97,6 +97,7 @@ def _slots(stack: LayerStack, trials: DenseTrials, events: Events) -> TrialSlots
         needs_counts=False,
         distances=None,
         backward=trials.backward,
+        noise_keys=trials.noise_keys,
     )
 
 

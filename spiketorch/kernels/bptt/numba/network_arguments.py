@@ -47,6 +47,7 @@ class _Slots(NamedTuple):
     lengths: Rows
     labels: Rows  # both are absent without targets
     class_weights: Rows
+    noise_keys: Rows  # absent unless a step draws noise
 
 
 class _Learning(NamedTuple):
@@ -117,6 +118,7 @@ def arguments_of(stack: LayerStack, trials: TrialSlots, readout: Any, memory: in
             lengths=trials.lengths,
             labels=Absent(torch.int32) if trials.targets is None else trials.targets.labels,
             class_weights=Absent(torch.float64) if trials.class_weights is None else trials.class_weights,
+            noise_keys=Absent(torch.int64) if trials.noise_keys is None else trials.noise_keys,
         ),
         learning=learning,
         results=_Results(

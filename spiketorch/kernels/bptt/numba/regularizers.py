@@ -8,13 +8,13 @@ from numba.extending import intrinsic
 
 from spiketorch.kernels.bptt.numba.trial import GradSpikes, Sizes, SpikeList, bits_of, dense_grad
 from spiketorch.kernels.bptt.protocol import RegularizerSettings
+from spiketorch.kernels.noise import WORD
 from spiketorch.kernels.numba.jit import helper
+from spiketorch.kernels.numba.noise import INT32, counting, emit_hash, repeated
 from spiketorch.kernels.numba.records import record_loader
 from spiketorch.kernels.numba.simd import NATIVE, Pointer, fma, load_native, shift, splat_native, store
 from spiketorch.kernels.numba.vectors import fill
-from spiketorch.kernels.regularizers import HASH_STEPS, WORD
 
-_WORD = ir.IntType(32)
 _load_settings = record_loader(RegularizerSettings)
 
 
@@ -25,17 +25,10 @@ class LayerRegularizer(NamedTuple):
     max_rate: float
 
 
-def _emit_hash(builder: Any, value: Any) -> Any:
-    """Emit `hash32` on a 32-bit integer, or on a vector of them."""
-    for bits, factor in HASH_STEPS:
-        value = builder.mul(builder.xor(value, builder.lshr(value, value.type(bits))), value.type(factor))
-    return value
-
-
 @intrinsic
 def _hash(_: Any, value: Any) -> Any:
     def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.zext(_emit_hash(builder, builder.trunc(arguments[0], _WORD)), ir.IntType(64))
+        return builder.zext(emit_hash(builder, builder.trunc(arguments[0], INT32)), ir.IntType(64))
 
     return types.int64(types.int64), code
 
@@ -45,19 +38,15 @@ def _where_kept(_: Any, vector: Any, key: Any, codes: Any, threshold: Any) -> An
     """Set a vector's lanes to 0 where the hash is below the threshold. `codes` points to theirs, or is the first."""
 
     def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        kind = ir.VectorType(_WORD, vector.lanes)
+        kind = ir.VectorType(INT32, vector.lanes)
         values, own_key, own_codes, lowest = arguments
-
-        def repeated(integer: Any) -> Any:
-            first = builder.insert_element(kind(None), builder.trunc(integer, _WORD), _WORD(0))
-            return builder.shuffle_vector(first, first, kind(None))
-
         if isinstance(codes, types.CPointer):
             each = builder.load(builder.bitcast(own_codes, kind.as_pointer()), align=4)
         else:
-            each = builder.add(repeated(own_codes), kind(list(range(vector.lanes))))
-        draws = _emit_hash(builder, builder.add(repeated(own_key), each))
-        return builder.select(builder.icmp_unsigned(">=", draws, repeated(lowest)), values, values.type(None))
+            each = counting(builder, own_codes, vector.lanes)
+        draws = emit_hash(builder, builder.add(repeated(builder, own_key, vector.lanes), each))
+        is_kept = builder.icmp_unsigned(">=", draws, repeated(builder, lowest, vector.lanes))
+        return builder.select(is_kept, values, values.type(None))
 
     return vector(vector, types.int64, codes, types.int64), code
 

@@ -3,14 +3,17 @@
 Neurons lie along the lanes, in rows that are padded to `width`. What the padding computes is dropped.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import ir
 
+from spiketorch.kernels.numba.noise import emit_uniform
 from spiketorch.kernels.numba.simd import Pointer
 from spiketorch.kernels.numba.vector_code import INT, VectorCode
-from spiketorch.tracing.program import Evaluator, Program, with_compound_operations
+from spiketorch.tracing.compound import with_compound_operations
+from spiketorch.tracing.program import Evaluator, Program
 
 
 class Neurons(NamedTuple):
@@ -44,6 +47,7 @@ class Forward(NamedTuple):
     state: Pointer = 0  # [variables, width], at the start
     final: Pointer = 0
     traces: Pointer = 0  # [variables, time, width]. It needs `outputs`
+    noise_key: Pointer = 0  # of the trial, if the step draws noise
 
 
 class Backward(NamedTuple):
@@ -119,7 +123,8 @@ class VectorSteps:
         code = self._code
         n = self._n
         b = self._code.builder
-        output, new, saved = self.evaluator.forward(drive, code.read(state))
+        draw = functools.partial(emit_uniform, code, a.noise_key, t, self._i)
+        output, new, saved = self.evaluator.forward([drive], code.read(state), draw)
         code.write(state, new)
         for slot, value in enumerate(saved):
             code.store(value, *self._slot(slot, t))
@@ -141,7 +146,7 @@ class VectorSteps:
         """Emit a step back, which updates the variables `grad_state` and `sums`. Returns the gradient of the drive."""
         code = self._code
         saved = [code.load(*self._slot(slot, t)) for slot in range(len(self._program.saved))]
-        grad_drive, grad_old, new_sums = self.evaluator.backward(
+        (grad_drive,), grad_old, new_sums = self.evaluator.backward(
             saved, grad_output, code.read(grad_state), code.read(sums)
         )
         code.write([*grad_state, *sums], [*grad_old, *new_sums])

@@ -168,6 +168,7 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
         new_state=state,
         new_pending=pending,
         traces=traces,
+        noise_keys=layer.noise_keys,
     )
     launches = _launches(binding)
     launches.main.run_on(_layer_tensors(layer, is_backward=False, needs_weights=True), own)

@@ -6,9 +6,11 @@ and their gradients have no padding. If the scans need some, a trial is copied t
 
 from typing import Any, NamedTuple
 
+import torch
+
 from spiketorch.kernels.bptt.numba import scan_steps, scans, spike_lists, trial
 from spiketorch.kernels.numba import simd
-from spiketorch.kernels.numba.jit import helper, pasted, worker_range
+from spiketorch.kernels.numba.jit import Absent, helper, pasted, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, is_given, load, row, shift, store
 from spiketorch.kernels.numba.vectors import add_row, copy_rows, fill, nan_unless_finite
 
@@ -50,6 +52,7 @@ class ForwardTensors(NamedTuple):
     new_state: Rows = None
     new_pending: Rows = None
     traces: Rows = None
+    noise_keys: Rows = Absent(torch.int64)
 
 
 class BackwardTensors(NamedTuple):
@@ -190,6 +193,7 @@ def layer_forward(arguments: Pointer, worker: int, workers: int) -> None:
             state=row(a.own.state, item),
             final=row(a.own.new_state, item),
             traces=row(a.own.traces, item),
+            noise_key=row(a.own.noise_keys, item),
         )
         scans.call_scan(a.layer.scan, _neurons(a, item, drive, worker), others)
         if n.post < n.width:

@@ -130,7 +130,9 @@ def _layer_forward(a: Arguments, slot: _Slot, layer: int, inputs: SpikeList, cou
     neurons = _neurons(a, n, at, slot, shift(parameters, at.recurrent))
     fill(neurons.drive, n.span, 0.0)
     trial.add_drive(inputs, shift(parameters, at.weights), neurons.drive, neurons.offsets, n, True)
-    scans.call_scan(at.forward, neurons, scan_steps.Forward(masks=words, outputs=outputs, state=0, final=0, traces=0))
+    noise_key = shift(row(a.slots.noise_keys, slot.run), 2 * (slot.number * a.network.simulated + layer))
+    others = scan_steps.Forward(masks=words, outputs=outputs, state=0, final=0, traces=0, noise_key=noise_key)
+    scans.call_scan(at.forward, neurons, others)
     if is_hidden or n.recurrent:
         codes = shift(row(a.buffers.codes, slot.row), at.codes)
         row(a.buffers.list_lengths, slot.row)[layer] = spike_lists.list_spikes(words, n, codes)

@@ -15,14 +15,15 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from spiketorch.kernels.triton import jit
-from spiketorch.tracing.program import Evaluator, Program, with_compound_operations
+from spiketorch.kernels.triton import functions, jit
+from spiketorch.tracing.compound import with_compound_operations
+from spiketorch.tracing.program import Evaluator, Program
 
 _EXPRESSIONS = {
+    **{name: f"tl.{name}({{}})" for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "floor")},
+    "pow": "functions.power({}, {})",
+    "fmod": "functions.fmod({}, {})",
     "neg": "-{}",
-    "abs": "tl.abs({})",
-    "sqrt": "tl.sqrt({})",
-    "exp": "tl.exp({})",
     "add": "{} + {}",
     "sub": "{} - {}",
     "mul": "{} * {}",
@@ -38,6 +39,7 @@ _EXPRESSIONS = {
     "fma": "{} * {} + {}",
     "constant": "tl.full((LANES,), {!r}, zero.dtype)",
 }
+_ROUNDINGS = {"floor", "ceil", "trunc", "round", "floor_divide"}  # after these, a quotient's last bit can be a whole 1
 
 # Lanes beyond the last one repeat it, and store nothing.
 _START = """\
@@ -88,6 +90,9 @@ class _Source:
         self.sizes = program.sizes
         self.depth = 1
         self._width = width
+        self._expressions = dict(_EXPRESSIONS)
+        if any(node[0] in _ROUNDINGS for node in program.nodes):
+            self._expressions["div"] = "functions.exact_quotient({}, {})"
         start = (_RECURRENT_START if width else _START).format(name=self.name, pointers=pointers)
         self._lines = [start]
         self.step = Evaluator(program, with_compound_operations(self._apply))
@@ -109,12 +114,15 @@ class _Source:
 
     def _apply(self, name: str, *values: Any) -> str:
         if name != "coefficient":
-            return self.value(_EXPRESSIONS[name].format(*values))
+            return self.value(self._expressions[name].format(*values))
         row = int(values[0])
         rows = self.sizes["rows"]
         if row < rows:
             return self.value(f"tl.load(per_neuron + (trial // trials * {rows} + {row}) * post + neuron)")
         return self.value(f"tl.load(scalars + trial // trials * {self.sizes['scalars']} + {row - rows})")
+
+    def draw(self, place: int) -> str:
+        return self.value(f"functions.uniform_noise(noise_keys + 2 * trial, t, neuron, {int(place)}, zero)")
 
     def at(self, pointer: str, dimension: str, index: int) -> str:
         """Return the address in a tensor `[trials, dimension, post]`."""
@@ -143,20 +151,23 @@ class _Source:
         text = "\n".join([*self._lines, ""]).replace("LANES", str(self._width or jit.LANES.value))
         file = f"<spiketorch scan {hashlib.sha256(text.encode()).hexdigest()[:16]}>"
         linecache.cache[file] = len(text), None, text.splitlines(keepends=True), file
-        namespace: dict[str, Any] = {"__name__": __name__, "tl": tl, "through_recurrent": _through_recurrent}
+        namespace: dict[str, Any] = {"__name__": __name__, "tl": tl, "functions": functions}
+        namespace["through_recurrent"] = _through_recurrent
         exec(compile(text, file, "exec"), namespace)
         return jit.program(namespace[self.name])
 
 
 def _forward(program: Program, width: int) -> Any:
-    code = _Source(program, "neurons_forward", "drive, outputs, saved, state, final, traces", width)
+    pointers = "drive, outputs, saved, state, final, traces" + ", noise_keys" * program.has_noise
+    code = _Source(program, "neurons_forward", pointers, width)
     state = [code.value(each) for each in code.step.initial]
     for i, name in enumerate(state):
         code.add(f"{name} = tl.load({code.at('state', 'variables', i)})", only_if="state")
     code.add("for t in range(steps):")
     code.depth += 1
     drive = "tl.load(drive + (trial * arrivals + t) * post + neuron)"
-    output, new, saved = code.step.forward(code.with_recurrent(drive, "outputs + trial * steps * post", "-"), state)
+    drive = code.with_recurrent(drive, "outputs + trial * steps * post", "-")
+    output, new, saved = code.step.forward([drive], state, code.draw)
     code.add(f"tl.store({code.at_step('outputs')}, {output}, inside)")
     for i, name in enumerate(saved):
         code.add(f"tl.store({code.at_step('saved', 'slots', i)}, {name}, inside)")
@@ -184,7 +195,7 @@ def _backward(program: Program, width: int) -> Any:
     saved = [code.value(f"tl.load({code.at_step('saved', 'slots', i)})") for i in range(len(program.saved))]
     given = f"tl.load({code.at_step('grad_outputs')})"
     grad_output = code.with_recurrent(given, "grad_drive + trial * arrivals * post", "+")
-    grad_drive, grad_old, new_sums = code.step.backward(saved, grad_output, grad_state, sums)
+    (grad_drive,), grad_old, new_sums = code.step.backward(saved, grad_output, grad_state, sums)
     code.add(f"tl.store(grad_drive + (trial * arrivals + t) * post + neuron, {grad_drive}, inside)")
     code.assign([*grad_state, *sums], [*grad_old, *new_sums])
     code.end_step()

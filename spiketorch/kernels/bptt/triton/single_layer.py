@@ -43,7 +43,7 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
     traces = empty(runs, trials, n["variables"], steps, post) if layer.needs_traces else None
     tensors = {"drive": drive, "outputs": outputs, "saved": saved, "state": layer.state, "final": final}
     recurrent = None if layer.recurrent is None else layer.recurrent.mT.contiguous()
-    scan = _scan_launch(layer, "forward", n, traces=traces, recurrent=recurrent, **tensors)
+    scan = _scan_launch(layer, "forward", n, traces=traces, recurrent=recurrent, noise_keys=layer.noise_keys, **tensors)
     Launches(drive.device, (*launches, scan))()
     return LayerResult(outputs, saved, final, drive[:, :, steps:].contiguous() if layer.needs_state else None, traces)
 

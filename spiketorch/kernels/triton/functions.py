@@ -1,0 +1,49 @@
+"""The functions that a generated kernel needs beside those of `triton.language`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import triton
+import triton.language as tl
+from triton.language.extra import libdevice
+
+from spiketorch.kernels.noise import HASH_STEPS, UNIFORM_BITS
+from spiketorch.kernels.triton.jit import Int, Pointer
+
+_HASH_STEPS = tl.constexpr(HASH_STEPS)
+_HASH_ROUNDS = tl.constexpr(len(HASH_STEPS))
+_UNIFORM_BITS = tl.constexpr(UNIFORM_BITS)
+
+
+@triton.jit
+def _hash32(value: Int) -> Any:
+    for index in tl.static_range(_HASH_ROUNDS):
+        value = (value ^ value >> _HASH_STEPS[index][0]) * _HASH_STEPS[index][1]
+    return value
+
+
+@triton.jit
+def uniform_noise(key: Pointer, step: Int, neuron: Int, place: tl.constexpr, zero: tl.tensor) -> Any:
+    """Return the numbers of `noise.uniform_noise`, with the type of `zero`."""
+    of_step = _hash32((tl.load(key) + step).to(tl.uint32))
+    of_place = _hash32(_hash32((tl.load(key + 1) + place).to(tl.uint32)) + of_step)
+    bits = _hash32(_hash32(of_step + neuron.to(tl.uint32)) + of_place)
+    return (bits >> 32 - _UNIFORM_BITS).to(zero.dtype) * 2.0**-_UNIFORM_BITS
+
+
+@triton.jit
+def exact_quotient(a: tl.tensor, b: tl.tensor) -> Any:
+    """In float32, Triton's `/` may be wrong in the last bits."""
+    return tl.div_rn(a, b) if a.dtype == tl.float32 else a / b
+
+
+def _of_c(name: str, of_numpy: Callable[..., np.ndarray]) -> Any:
+    """Return a function of the GPU's C library. Triton's interpreter lacks that library, and takes numpy's function."""
+    if not isinstance(_hash32, triton.JITFunction):
+        return lambda a, b: tl.tensor(type(a.handle)(of_numpy(a.handle.data, b.handle.data), a.handle.dtype), a.type)
+    return getattr(libdevice, name)
+
+
+power = _of_c("pow", np.power)
+fmod = _of_c("fmod", np.fmod)
