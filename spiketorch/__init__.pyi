@@ -18,8 +18,10 @@ from .learning.scaling import Scaling as Scaling
 from .learning.surrogate import Surrogate as Surrogate
 from .model.cost import cost as cost
 from .model.network import Network as Network
+from .neurons.adex import AdEx as AdEx
 from .neurons.adlif import AdLIF as AdLIF
 from .neurons.alif import ALIF as ALIF
+from .neurons.conductance_lif import ConductanceLIF as ConductanceLIF
 from .neurons.cuba_lif import CubaLIF as CubaLIF
 from .neurons.izhikevich import Izhikevich as Izhikevich
 from .neurons.lif import LIF as LIF

@@ -14,6 +14,7 @@ from spiketorch.neurons.names import BUILT_IN
 from spiketorch.tracing.neuron import Neuron, numeric_fields
 
 _LACKS = {"adlif": "adaptation", "alif": "adaptation", "resonator": "resonance", "izhikevich": "quadratic voltage"}
+_LACKS |= {"conductance_lif": "conductances", "adex": "exponential voltage"}
 
 
 class Equivalent(NamedTuple):

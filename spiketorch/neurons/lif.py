@@ -14,6 +14,8 @@ from spiketorch.neurons.fields import (
     State,
     after_spike,
     bounds,
+    is_used,
+    refractory_period,
     require_below,
     validate_fields,
 )
@@ -59,7 +61,7 @@ class LIF(Neuron):
 
     def initial_state(self) -> dict[str, float]:
         optional = {"current": self.tau_synapse, "wait": self.refractory}
-        return {"v": 0.0} | {name: 0.0 for name, field in optional.items() if getattr(field, "ndim", 0) or field != 0}
+        return {"v": 0.0} | {name: 0.0 for name, field in optional.items() if is_used(field)}
 
     def step(self, drive: Tensor, dt: float, v: Tensor, **others: Tensor) -> tuple[Tensor, State]:
         threshold = self.threshold - self.rest
@@ -80,8 +82,7 @@ class LIF(Neuron):
         above = new > threshold
         new = after_spike(self.reset_mode, new, above, reset, threshold - reset)
         if "wait" in others:
-            active = others["wait"] < 1.999  # a part of a step does not count, and rounding must not decide that
-            fired = fired * active
-            new = torch.where(active, new, v)
-            others["wait"] = torch.where(active & above, self.refractory / dt, torch.relu(others["wait"] - 1))
+            fired, new, others["wait"] = refractory_period(
+                others["wait"], self.refractory, dt, fired=fired, above=above, old=v, new=new
+            )
         return fired, {"v": new} | others

@@ -1,7 +1,9 @@
 """The built-in neurons by the name that chooses them, as in `neuron=adlif`."""
 
+from spiketorch.neurons.adex import AdEx
 from spiketorch.neurons.adlif import AdLIF
 from spiketorch.neurons.alif import ALIF
+from spiketorch.neurons.conductance_lif import ConductanceLIF
 from spiketorch.neurons.cuba_lif import CubaLIF
 from spiketorch.neurons.izhikevich import Izhikevich
 from spiketorch.neurons.lif import LIF
@@ -15,5 +17,7 @@ BUILT_IN: dict[str, type[Neuron]] = {
     "alif": ALIF,
     "resonator": Resonator,
     "izhikevich": Izhikevich,
+    "conductance_lif": ConductanceLIF,
+    "adex": AdEx,
 }
 BY_TARGET = {f"spiketorch.{cls.__name__}": cls for cls in BUILT_IN.values()}

@@ -22,11 +22,19 @@ from spiketorch.kernels.selection import Engine
 from spiketorch.kernels.triton import jit
 from spiketorch.learning.method import Method
 from spiketorch.training.trainer import Trainer
+from tests.own_neurons import Escaping, of_equations
+
+
+def with_functions_of_c(v, drive):
+    v = torch.floor(v / 3) + (drive.abs() + 1) ** 1.5 % 2
+    return st.spike(v - 1), v
+
 
 P = st.PerNeuron
 NEURONS = [
     st.LIF(tau=P(5, 20), tau_synapse=P(1, 4), refractory=2), st.CubaLIF(tau=P(5, 20)), st.ALIF(tau_w=P(50, 200)),
     st.AdLIF(tau=P(5, 25), tau_w=P(60, 300), a=P(0, 9), b=P(0, 9)), st.Resonator(omega=P(3, 9)), st.Izhikevich(),
+    st.ConductanceLIF(refractory=2), st.AdEx(a=P(0, 8)), Escaping(), of_equations(with_functions_of_c),
 ]  # fmt: skip
 
 

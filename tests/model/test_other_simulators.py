@@ -8,6 +8,9 @@ import torch
 
 import spiketorch as st
 from spiketorch.nn import SpikingLayer
+from spiketorch.tracing.checking import checked_trace
+from spiketorch.tracing.layer_graph import Variant, layer_graph
+from spiketorch.tracing.program import Evaluator, Program, on_tensors
 
 
 def test_van_rossum_distance_agrees_with_elephant():
@@ -76,12 +79,16 @@ def driven(neuron, drive, dt):
     return result.outputs[0].detach(), {name: each[0].detach() for name, each in result.traces.items()}
 
 
-def in_brian2(drive, dt, equations, start, **options):
+def in_brian2(drive, dt, equations, start, arrivals=None, **options):
+    """`arrivals` has what is added to some variables at the start of each step."""
     b2 = pytest.importorskip("brian2")
     b2.prefs.codegen.target = "numpy"
     clock, namespace = b2.Clock(dt * b2.ms), {"drive": b2.TimedArray(drive.numpy(), dt * b2.ms)}
     group = b2.NeuronGroup(drive.shape[1], equations, "euler", clock=clock, namespace=namespace, **options)
     group.set_states(start)
+    for name, values in (arrivals or {}).items():
+        namespace[f"into_{name}"] = b2.TimedArray(values.numpy(), dt * b2.ms)
+        group.run_regularly(f"{name} += into_{name}(t, i)")
     spikes, voltage = b2.SpikeMonitor(group), b2.StateMonitor(group, "v", True, when="end")
     b2.Network(group, spikes, voltage).run(len(drive) * clock.dt, namespace={})
     fired = torch.zeros_like(drive)
@@ -109,3 +116,44 @@ def test_the_refractory_lif_agrees_with_brian2(dt, refractory, mode):
     spikes, traces = driven(st.LIF(refractory=refractory, reset_mode=mode), drive, dt)
     assert spikes.equal(theirs[0])
     torch.testing.assert_close(traces["v"] - 60, theirs[1])
+
+
+@pytest.mark.parametrize(("dt", "refractory"), [(0.1, 2), (0.5, 0)])
+def test_the_conductance_lif_agrees_with_brian2(dt, refractory):
+    """A layer feeds only the drive. So the step's graph runs here with all three inputs."""
+    b2 = pytest.importorskip("brian2")
+    steps = round(200 / dt)
+    drive = 2 * torch.randn(steps, 6, dtype=torch.float64)
+    excitation, inhibition = (torch.rand(2, steps, 6) < 0.3 * dt) * torch.rand(2, steps, 6, dtype=torch.float64)
+    equations = """
+        dv/dt = (-60 - v + ge * (0 - v) + gi * (-80 - v) + drive(t, i)) / (10*ms) : 1 (unless refractory)
+        dge/dt = -ge / (5*ms) : 1
+        dgi/dt = -gi / (10*ms) : 1"""
+    options = {"threshold": "v > -55", "reset": "v = -65", "refractory": refractory * b2.ms}
+    theirs = in_brian2(drive, dt, equations, {"v": -60}, arrivals={"ge": excitation, "gi": inhibition}, **options)
+
+    traced = checked_trace(st.ConductanceLIF(refractory=refractory), dt, 6, {})
+    variant = Variant(traced.graph, traced.input_names, traced.state_names, "atan")
+    program = Program(layer_graph([variant], has_bias=False, fed=traced.input_names)[0])
+    step = Evaluator(program, on_tensors(torch.tensor([*traced.scalars, 1, 1, 1], dtype=torch.float64), drive))
+    state = step.initial
+    for now, inputs in enumerate(zip(drive, excitation, inhibition, strict=True)):
+        fired, state, _ = step.forward(inputs, state, draw=None)
+        torch.testing.assert_close((fired, state[0]), (theirs[0][now], theirs[1][now]))
+    assert theirs[0].sum() > 50
+
+
+@pytest.mark.parametrize(("dt", "reset", "b"), [(0.1, -70.6, 0.0805), (1, -70.6, 0.0805), (0.1, -48, 0.2)])
+def test_the_adex_agrees_with_brian2(dt, reset, b):
+    """Brian2 has the equations in the paper's units, which it checks."""
+    drive = 1 + 0.5 * torch.randn(round(300 / dt), 6, dtype=torch.float64)
+    equations = """
+        dV/dt = (30*nS * (-70.6*mV - V) + 30*nS * 2*mV * exp((V + 50.4*mV) / (2*mV)) - w + I) / (281*pF) : volt
+        dw/dt = (4*nS * (V + 70.6*mV) - w) / (144*ms) : amp
+        I = drive(t, i) * nA : amp
+        v = V / mV : 1"""
+    start = {"V": -70.6 * pytest.importorskip("brian2").mV}
+    theirs = in_brian2(drive, dt, equations, start, threshold="V > 20*mV", reset=f"V = {reset}*mV; w += {b}*nA")
+    spikes, traces = driven(st.AdEx(reset=reset, b=b), drive, dt)
+    assert spikes.equal(theirs[0])
+    torch.testing.assert_close(traces["v"], theirs[1], rtol=1e-5, atol=1e-5)

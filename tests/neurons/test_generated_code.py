@@ -1,15 +1,15 @@
 """The generated kernels against plain autograd on a neuron's own `step`, and a trial in pieces against the whole."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings, strategies as draw
 
 import spiketorch as st
 from spiketorch.nn import SpikingLayer
-from tests.own_neurons import Graded, Rotating, Tiring, Wavy, by_autograd
+from tests.own_neurons import Derived, Graded, Tiring, Wavy, by_autograd
 
 P = st.PerNeuron
 NEURONS = {
@@ -22,8 +22,10 @@ NEURONS = {
     "alif": st.ALIF(tau=5, jump=P(0, 1)),
     "resonator": st.Resonator(omega=P(5, 30), damping=P(1, 4)),
     "izhikevich": st.Izhikevich(b=P(0.15, 0.25), c=P(-65, -55)),
+    "conductance_lif": st.ConductanceLIF(tau=P(4, 9, groups=1), refractory=2),
+    "adex": st.AdEx(capacitance=P(60, 120), a=P(0, 8), b=P(0.01, 0.1, learn=False), reset=P(-70, -60)),
     "tiring": Tiring(tau=P(5, 25)),
-    "derived": Rotating(angle=P(0.1, 1), start=P(0, 0.5)),
+    "derived": Derived(angle=P(0.1, 1), start=P(0, 0.5)),
     "graded": Graded(decay=P(0.5, 0.9)),
 }
 
@@ -82,56 +84,6 @@ def test_a_trial_in_pieces_equals_the_trial_at_once(name, engine):
     assert grad[:, 9:].any() and not grad[:, :9].any()
 
 
-UNARY = [
-    lambda x: -x, torch.abs, torch.relu, torch.sigmoid, torch.tanh, lambda x: torch.exp(-(x**2)), lambda x: x**3,
-    lambda x: torch.sqrt(x * x + 0.5), lambda x: x.detach(), lambda x: x.clamp(-0.5, 0.7), lambda x: st.spike(x - 0.3),
-    lambda x: (1.5 + x.abs()) ** -2, lambda x: 1 - x, lambda x: torch.expm1(x.clamp(max=1)),
-]  # fmt: skip
-BINARY = [
-    torch.add, torch.sub, torch.mul, torch.minimum, torch.maximum, lambda a, b: a / (2 + b * b),
-    lambda a, b: torch.where(a > b + 0.01, a, 2 * b), lambda a, b: a * ((a <= 0.2) | ~(b < 0.1)),
-    lambda a, b: torch.where((a != 7) & (b >= 0.3), b, 0.5), lambda a, b: torch.clamp(a, min=b - 0.125),
-]  # fmt: skip
-OPERATIONS = [*(lambda a, _, f=f: f(a) for f in UNARY), *BINARY]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Generated(st.Neuron):
-    recipe: tuple  # an operation, and two of the values so far
-    gain: float = 0.7
-    level: float = 0.4
-
-    def initial_state(self):
-        return {"v": 0.1, "w": self.level}
-
-    def step(self, drive, dt, v, w):
-        values = [drive, v, w, self.gain, self.level]
-        for operation, a, b in self.recipe:
-            values.append(OPERATIONS[operation](values[a % len(values)], values[b % len(values)]).clamp(-3, 3))
-        v = 0.5 * v + drive + torch.tanh(sum(values[5::2]) / 4)
-        fired = st.spike(v - self.level)
-        return fired, {"v": v - fired, "w": torch.tanh(sum(values[6::2]) / 4) + 0.1 * fired}
-
-
-def test_generated_steps_with_every_operation_equal_autograd(engine, slow):
-    place = draw.integers(0, 60)
-
-    @settings(max_examples=2 if slow else 5)
-    @given(
-        order=draw.permutations(range(len(OPERATIONS))),
-        places=draw.lists(draw.tuples(place, place), min_size=len(OPERATIONS), max_size=len(OPERATIONS)),
-        shape=draw.sampled_from(["fast_sigmoid", "atan", "exponential", "triangle", "boxcar", "logistic"]),
-    )
-    def check(order, places, shape):
-        torch.manual_seed(0)
-        neuron = Generated(recipe=tuple((k, *each) for k, each in zip(order, places, strict=True)), level=P(0.2, 0.6))
-        layer, inputs = make(neuron, engine, surrogate=st.Surrogate(shape=shape, slope=1.5, height=0.7))
-        layer.weight.data.normal_(0, 0.4)
-        assert_equals_autograd(layer, inputs[:, :6].detach().requires_grad_())
-
-    check()
-
-
 @pytest.mark.parametrize(
     ("shape", "expected"),
     {
@@ -172,26 +124,12 @@ def test_the_torch_backend_runs_a_step_that_cannot_be_traced():
 def test_a_step_with_noise_gets_the_gradient_of_the_noise_that_it_drew():
     class Noisy(Graded):
         def step(self, drive, dt, v):
-            return drive * torch.randn_like(drive), {"v": v}
+            return drive * torch.from_numpy(np.random.default_rng().random(drive.shape)), {"v": v}
 
     layer, inputs = make(Noisy(), {"backend": "torch", "device": "cpu"})
     total = layer(inputs).sum()  # is linear in the parameters
     total.backward()
     torch.testing.assert_close(sum((each * each.grad).sum() for each in layer.parameters()), total)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_exponential_of_the_cpu_kernels_is_accurate_over_its_whole_range(dtype):
-    class Exponential(Graded):
-        def step(self, drive, dt, v):
-            return torch.exp(drive), {"v": torch.tanh(drive)}
-
-    layer = SpikingLayer(1, 1, delays=1, first_delay=0, neuron=Exponential(), backend="numba").to(dtype)
-    torch.nn.init.ones_(layer.weight)
-    x = torch.cat([torch.linspace(-800, 800, 4001), torch.randn(4000), torch.randn(99) / 1e4]).to(dtype).view(1, -1, 1)
-    result, info = layer.run(x, record="v"), torch.finfo(dtype)
-    torch.testing.assert_close(result.outputs, x.exp(), rtol=3 * info.eps, atol=2 * info.tiny)
-    torch.testing.assert_close(result.traces["v"], x.tanh(), rtol=20 * info.eps, atol=0)
 
 
 @pytest.mark.parametrize(

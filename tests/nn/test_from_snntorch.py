@@ -168,3 +168,20 @@ def test_we_run_a_network_that_snntorch_exported_with_its_spikes():
     theirs = torch.stack([peer(now) for now in INPUTS.float()])
     ours = from_nir(exporter.export_to_nir(peer, INPUTS[0, 0].float()), 0.1)(INPUTS.transpose(0, 1))
     assert theirs.sum() > 50 and ours.transpose(0, 1).equal(theirs)
+
+
+@pytest.mark.parametrize("name", ["atan", "fast_sigmoid", "sigmoid", "straight_through_estimator", "triangular"])
+def test_a_surrogate_of_snntorch_works_within_a_step(name):
+    spike = getattr(surrogate, name)()
+
+    class Leaky(st.Neuron):
+        def initial_state(self):
+            return {"v": 0.0}
+
+        def step(self, drive, dt, v):
+            v = BETA * v + drive - spike(v - 1).detach()
+            return spike(v - 1), {"v": v}
+
+    linear, layer = ported(SpikingLayer, Leaky(), backend="numba")
+    theirs, _ = in_a_loop(snn.Leaky(BETA, spike_grad=spike), linear(INPUTS))
+    assert_same(theirs, layer(INPUTS), linear, layer)
