@@ -5,9 +5,11 @@ from spiketorch.report.neuron_figure import draw_response, pulse, response
 from spiketorch.report.style import panels
 
 if __name__ == "__main__":
-    figure, axes = panels(6, 3, (12, 9), sharex=True)
+    figure, axes = panels(6, 4, (15, 9), sharex=True)
     for index, cls in enumerate(BUILT_IN.values()):
-        own, found = axes[index // 3 * 3 :, index % 3][:3], response(cls(), pulse(cls(), 400, 1.0), 1.0)
+        own = axes[index // 4 * 3 :, index % 4][:3]
+        found = response(cls(), pulse(cls(), 400, 1.0), 1.0)
+        found = found._replace(traces={name: each for name, each in found.traces.items() if each.any()})
         draw_response(found, own[: 1 + len(found.traces)], cls.__name__)
         for unused in own[1 + len(found.traces) :]:
             unused.set_visible(False)

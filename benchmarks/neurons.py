@@ -83,6 +83,69 @@ def adaptive(options: Namespace) -> Iterator[Row]:
         yield Row("AdLIF, JAX scan", f"{found['JAX']:.0f} s", found["JAX"] / ours)
 
 
+_OWN_SURROGATE = """
+
+class FastSigmoid(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        context.save_for_backward(x)
+        fired = torch.zeros_like(x)
+        fired[x > 0] = 1.0
+        return fired
+
+    @staticmethod
+    def backward(context, grad):
+        (x,) = context.saved_tensors
+        return grad.clone() / (SLOPE * x.abs() + 1.0) ** 2
+
+
+spike = FastSigmoid.apply
+"""
+
+
+def own_surrogate(options: Namespace) -> Iterator[Row]:
+    """A user's copy of AdLIF with a `torch.autograd.Function`, against one with `spike` and the same derivative."""
+    slope = 5.0
+    jobs = {"yinyang": ["epochs=30"], "speech": data_settings("speech", _absolute(options))}
+    with tempfile.TemporaryDirectory() as folder:
+        source = inspect.getsource(adlif)
+        Path(folder, "plain.py").write_text(source)
+        Path(folder, "own.py").write_text(source + _OWN_SURROGATE.replace("SLOPE", str(slope)))
+        for experiment, settings in jobs.items():
+            if not settings:
+                continue
+            job = f"+experiment={experiment}", *settings, "surrogate.shape=fast_sigmoid", f"surrogate.slope={slope}"
+            timers = [
+                functools.partial(_seconds, *job, f"neuron._target_={module}.AdLIF", folder=folder)
+                for module in ("own", "plain")
+            ]
+            own, plain = medians(options.repeats, *timers)
+            yield Row(
+                f"a user's surrogate, {experiment}", f"{own:.1f} s, spike {plain:.1f} s", own / plain, at_most=1.1
+            )
+
+
+_CHECK = """
+import time, spiketorch as st
+from spiketorch.nn import Neurons
+from own import AdLIF
+
+Neurons(1, st.LIF())
+for _ in range(2):
+    start = time.perf_counter()
+    Neurons(128, AdLIF(tau=st.PerNeuron(5, 25)))
+    print(1000 * (time.perf_counter() - start))
+"""
+
+
+def checking(options: Namespace) -> Iterator[Row]:
+    """The time to make a layer, which traces and checks a user's step, for the first time and again."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "own.py").write_text(inspect.getsource(adlif) + _OWN_SURROGATE.replace("SLOPE", "5"))
+        first, again = map(float, subprocess.check_output([sys.executable, "-c", _CHECK], cwd=folder).split())
+    yield Row("tracing and checking a step", f"{first:.0f} ms, and {again:.0f} ms for a further layer")
+
+
 def compiling(options: Namespace) -> Iterator[Row]:
     """Whole commands that start from an empty cache, and then a further neuron."""
     short = "+experiment=yinyang", "epochs=1", "runs=1"

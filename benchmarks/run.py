@@ -35,6 +35,8 @@ SECTIONS = {
     "ports": ports.ports,
     "checkout": neurons.checkout,
     "adaptive": neurons.adaptive,
+    "own_surrogate": neurons.own_surrogate,
+    "checking": neurons.checking,
     "compiling": neurons.compiling,
     "neuron_defaults": neurons.defaults,
     "hidden_growth": commands.hidden_growth,

@@ -83,7 +83,7 @@ def checked_steps(plan: Plan, network: Network, saved: Checkpoint | None, folder
     if saved.version <= 3:
         first_run = _used_neurons(network, [plan.cells[0].neuron])
         is_same = saved.step_checksum == step_checksum_3(first_run)
-        if not is_same and not is_repeatable(first_run):
+        if not is_same and not all(map(is_repeatable, first_run)):
             note(f"an earlier release began the run in {folder.path}, so an edit of its neuron would go unnoticed")
             return checksum
     require(

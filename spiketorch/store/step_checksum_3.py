@@ -3,6 +3,7 @@
 That release traced fewer functions, and some of them to other nodes. So a step is traced here with those alone.
 """
 
+import ast
 import dataclasses
 import json
 import zlib
@@ -13,8 +14,8 @@ from spiketorch.tracing.calling import Untraceable
 from spiketorch.tracing.eager import in_either_dtype
 from spiketorch.tracing.graph import Value
 from spiketorch.tracing.neuron import example_fields
-from spiketorch.tracing.operations import CASTS, FUNCTIONS, multiplied_out, real
-from spiketorch.tracing.reach import Reach
+from spiketorch.tracing.operations import FUNCTIONS, multiplied_out, real
+from spiketorch.tracing.reach import Reach, syntax_of
 from spiketorch.tracing.stored import trace_any
 from spiketorch.tracing.tracer import trace
 
@@ -27,9 +28,9 @@ def _clamp(input: Value, min: Value | None = None, max: Value | None = None) -> 
 
 _UNCHANGED = """neg abs sqrt exp sigmoid tanh maximum minimum add sub mul div gt ge eq lt le rsub rdiv ne detach data
 and logical_and or logical_or invert logical_not clone contiguous positive where relu square reciprocal expm1
-zeros_like ones_like full_like"""
+zeros_like ones_like full_like to type type_as float double bool"""
 _FUNCTIONS: dict[str, Callable[..., Value]] = {
-    **{name: FUNCTIONS[name] for name in (*_UNCHANGED.split(), *CASTS)},
+    **{name: FUNCTIONS[name] for name in _UNCHANGED.split()},
     "whole_power": multiplied_out,
     "clamp": _clamp,
     "clamp_min": lambda input, min: _clamp(input, min=min),
@@ -42,10 +43,11 @@ def step_checksum_3(first_run: Iterable[UsedNeuron]) -> int:
     return zlib.crc32("".join(_text(each) for each in first_run if each.is_users).encode())
 
 
-def is_repeatable(first_run: Iterable[UsedNeuron]) -> bool:
-    """Whether that checksum can be computed again. It cannot if a step uses what that release traced wrongly."""
-    functions = (function for each in first_run for function in Reach(each.neuron).functions)
-    return not any(_MISREAD.intersection(each.__code__.co_names) for each in functions)
+def is_repeatable(used: UsedNeuron) -> bool:
+    """Whether that checksum can be computed again. It cannot if the old release may have traced the step wrongly."""
+    trees = [tree for function in Reach(used.neuron).functions for tree in syntax_of(function)]
+    attributes = {node.attr for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    return not used.is_users or bool(_text(used) and not attributes & _MISREAD)
 
 
 def _text(used: UsedNeuron) -> str:

@@ -25,6 +25,7 @@ from spiketorch.tracing.side_effects import require_no_side_effects
 from spiketorch.tracing.step_mode import StepMode
 from spiketorch.tracing.tracer import Trace, fewest_trials, trace, with_autograd_on_host
 
+_NO_BACKEND = "No backend runs this step"
 _REMEMBERED = 1000  # steps that have passed the probes, at most
 _passed: set[Hashable] = set()
 
@@ -36,6 +37,11 @@ def checked_trace(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, 
             return in_either_dtype(functools.partial(_checked_in, neuron, dt, neurons, fields))
         except Untraceable as error:
             raise Untraceable(f"{error}. {_advice(neuron, dt, neurons, fields)}") from None
+        except InputError as error:
+            is_ours = isinstance(error.__cause__, InputError | None)
+            if is_ours or (advice := _advice(neuron, dt, neurons, fields)).startswith(_NO_BACKEND):
+                raise
+            raise Untraceable(f"{error}. That happens only while the step is traced. {advice}") from None
 
 
 def _as_leaves(neuron: Neuron, fields: Mapping[str, Tensor], dtype: torch.dtype) -> dict[str, Tensor]:
@@ -124,6 +130,6 @@ def _advice(neuron: Neuron, dt: float, neurons: int, fields: Mapping[str, Tensor
         try:
             run(torch.float64)
         except InputError:
-            return f"No backend runs this step: in plain torch, {error}"
+            return f"{_NO_BACKEND}: in plain torch, {error}"
         return 'With dtype="float64", backend="torch" runs it as it is, but slowly'
     return 'Or choose backend="torch", which runs it as it is, but slowly'

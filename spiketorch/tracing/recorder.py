@@ -34,6 +34,7 @@ _REASONS = {
     **dict.fromkeys(("register_hook", "retain_grad", "grad_fn"), _HOOK),
     **dict.fromkeys(("__len__", "numel"), _TRIALS),
     "__bool__": _BRANCH,
+    "__set__": "it assigns an attribute of a tensor, such as .data. Compute a new tensor instead",
 }
 
 

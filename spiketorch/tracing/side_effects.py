@@ -5,6 +5,7 @@ A graph would hold the values of one call for ever. Probes can miss that, since 
 
 import ast
 import contextlib
+import os
 import random
 import sys
 from collections.abc import Callable, Iterator
@@ -61,7 +62,7 @@ def _watching_for_random_numbers() -> Iterator[list[Line | None]]:
 
     def watch(frame: FrameType, event: str, called: Any) -> None:
         is_method = event == "c_call" and isinstance(getattr(called, "__self__", None), random.Random)
-        if is_method or (event == "call" and frame.f_globals is vars(random)):
+        if is_method or called is os.urandom or (event == "call" and frame.f_globals is vars(random)):
             lines.append(current_line())
 
     is_free = sys.getprofile() is None  # a profiler cannot be put back

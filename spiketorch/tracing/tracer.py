@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spiketorch.checks import InputError
 from spiketorch.tracing.calling import Untraceable, explaining_errors, initial_state, take_step
 from spiketorch.tracing.graph import Graph, Value, ancestors, arguments
 from spiketorch.tracing.neuron import Neuron, input_names, per_neuron_fields, with_tensors
@@ -38,6 +39,8 @@ class Trace:
 @contextlib.contextmanager
 def with_autograd_on_host() -> Iterator[None]:
     """Within the block, a step runs on the CPU and with gradients, whatever modes of torch the caller is in."""
+    if torch._C._are_functorch_transforms_active():
+        raise InputError("spiketorch's neurons work in neither torch.func nor torch.jit. Use runs=N, or torch.compile")
     on_host = contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with on_host, torch.inference_mode(False), torch.enable_grad(), torch.autograd.set_detect_anomaly(False):
         yield

@@ -134,6 +134,27 @@ def change_through_a_view(v, drive):
     return v, v
 
 
+def assignment_to_data(v, drive):
+    v = v + drive
+    v.data = v.data.clamp(-0.3, 0.3)  # refused
+    return v, v
+
+
+class InPlace(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        context.mark_dirty(x)
+        return x.mul_(2)
+
+    @staticmethod
+    def backward(context, grad):
+        return 3 * grad
+
+
+def function_in_place(v, drive):
+    return InPlace.apply(v + drive), v  # refused
+
+
 def hook(v, drive):
     v = v + drive
     if v.requires_grad:
@@ -199,6 +220,8 @@ REPEATABLE = [
     change_through_an_alias,
     change_through_a_detached_tensor,
     change_through_a_view,
+    assignment_to_data,
+    function_in_place,
     hook,
     number_of_trials,
     number_of_entries,
@@ -215,7 +238,7 @@ REPEATABLE = [
 
 @pytest.mark.parametrize("equations", [*REPEATABLE, rare_random_number, dropout])
 def test_a_refusal_names_the_line_and_the_torch_backend(equations):
-    with pytest.raises(st.InputError, match=r'cannot be traced at .*\.py, line \d+.*backend="torch"') as error:
+    with pytest.raises(st.InputError, match=r'at .*\.py, line \d+.*backend="torch"') as error:
         Neurons(5, of_equations(equations))
     lines, first = inspect.getsourcelines(equations)
     for number, line in enumerate(lines, first):

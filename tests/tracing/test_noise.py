@@ -15,7 +15,7 @@ from tests.own_neurons import Escaping, of_equations
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
 TASK = st.Logic(duration=40, train_duration=35, target_spikes=1)
 LAYERS = st.Architecture(hidden=(20, 5), delays=2, readout_gain=5, initial_sd=(0.5, 0.5, 0.1), recurrent=(0, 1, 0))
-METHOD = {"rule": None, "hidden_rule": st.Surrogate(), "optimizer": st.Adam(batch=8)}
+METHOD = {"rule": None, "hidden_rule": st.Surrogate(), "optimizer": st.Adam(batch=5)}
 
 
 class Dice(st.Neuron):
@@ -103,15 +103,15 @@ def test_a_network_simulates_with_a_seed_in_whole_trials_in_batches_and_by_steps
         assert outputs[0].equal(spikes[:, :, step])
 
 
-def trained(runs, epochs, **options):
+def trained(runs, epochs, layers=LAYERS, **options):
     task = TASK.draw(runs)
-    return st.fit(LAYERS.draw(task, Escaping()), task, epochs=epochs, dtype="float64", **METHOD, **options).network
+    return st.fit(layers.draw(task, Escaping()), task, epochs=epochs, dtype="float64", **METHOD, **options).network
 
 
 def test_training_is_the_same_on_each_backend(engine, slow):
-    epochs = 1 if slow else 3
-    expected = trained(1, epochs, backend="torch", device="cpu")
-    torch.testing.assert_close(trained(1, epochs, **engine).weights, expected.weights)
+    options = {"epochs": 1, "layers": dataclasses.replace(LAYERS, recurrent=0)} if slow else {"epochs": 3}
+    expected = trained(1, **options, backend="torch", device="cpu")
+    torch.testing.assert_close(trained(1, **options, **engine).weights, expected.weights)
 
 
 def test_a_run_has_the_same_bits_with_any_threads_and_other_runs():

@@ -195,7 +195,7 @@ ROUNDED = {
     "sin": lambda a, b: a.sin(),
     "cos": lambda a, b: a.cos(),
     "pow": torch.pow,
-    "fixed_power": lambda a, b: a**1.7,
+    "fixed_power": lambda a, b: a**1.75,
 }
 FUNCTIONS = EXACT | ROUNDED
 

@@ -38,12 +38,22 @@ def exact_quotient(a: tl.tensor, b: tl.tensor) -> Any:
     return tl.div_rn(a, b) if a.dtype == tl.float32 else a / b
 
 
-def _of_c(name: str, of_numpy: Callable[..., np.ndarray]) -> Any:
-    """Return a function of the GPU's C library. Triton's interpreter lacks that library, and takes numpy's function."""
-    if not isinstance(_hash32, triton.JITFunction):
-        return lambda a, b: tl.tensor(type(a.handle)(of_numpy(a.handle.data, b.handle.data), a.handle.dtype), a.type)
-    return getattr(libdevice, name)
+@triton.jit
+def _power(a: tl.tensor, b: tl.tensor) -> Any:
+    return libdevice.pow(a, b)
 
 
-power = _of_c("pow", np.power)
-fmod = _of_c("fmod", np.fmod)
+@triton.jit
+def _fmod(a: tl.tensor, b: tl.tensor) -> Any:
+    return libdevice.fmod(a, b)
+
+
+def _or_in_the_interpreter(function: Any, of_numpy: Callable[..., np.ndarray]) -> Any:
+    """Triton's interpreter lacks the GPU's C library, and takes numpy's function instead."""
+    if isinstance(function, triton.JITFunction):
+        return function
+    return lambda a, b: tl.tensor(type(a.handle)(of_numpy(a.handle.data, b.handle.data), a.handle.dtype), a.type)
+
+
+power = _or_in_the_interpreter(_power, np.power)
+fmod = _or_in_the_interpreter(_fmod, np.fmod)
