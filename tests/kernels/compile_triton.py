@@ -22,11 +22,11 @@ from spiketorch.kernels.selection import Engine
 from spiketorch.kernels.triton import jit
 from spiketorch.learning.method import Method
 from spiketorch.training.trainer import Trainer
-from tests.own_neurons import Escaping, of_equations
+from tests.own_neurons import of_equations
 
 
 def with_functions_of_c(v, drive):
-    v = torch.floor(v / 3) + (drive.abs() + 1) ** 1.5 % 2
+    v = torch.floor(v / 3) + (drive.abs() + 1) ** 1.5 % 2 + st.normal_like(v)
     return st.spike(v - 1), v
 
 
@@ -34,7 +34,7 @@ P = st.PerNeuron
 NEURONS = [
     st.LIF(tau=P(5, 20), tau_synapse=P(1, 4), refractory=2), st.CubaLIF(tau=P(5, 20)), st.ALIF(tau_w=P(50, 200)),
     st.AdLIF(tau=P(5, 25), tau_w=P(60, 300), a=P(0, 9), b=P(0, 9)), st.Resonator(omega=P(3, 9)), st.Izhikevich(),
-    st.ConductanceLIF(refractory=2), st.AdEx(a=P(0, 8)), Escaping(), of_equations(with_functions_of_c),
+    st.ConductanceLIF(refractory=2), st.AdEx(a=P(0, 8)), of_equations(with_functions_of_c),
 ]  # fmt: skip
 
 

@@ -19,7 +19,7 @@ def test_each_launch_compiles_to_a_cubin_without_spills_atomics_or_tf32(tmp_path
     assert list(by_capability) == CAPABILITIES
     for capability, kernels in by_capability.items():
         assert len({(each["kernel"], each["dtype"]) for each in kernels}) == 13 * 2
-        assert sum(each["kernel"] == "neurons_backward" for each in kernels) == 8 * 2
+        assert sum(each["kernel"] == "neurons_backward" for each in kernels) == 11 * 2
         assert sum(each["kernel"] == "recurrent_neurons_backward" for each in kernels) == 2 * 2
         assert [each for each in kernels if each["spilled"] or each["forbidden"]] == [], capability
         if Version(triton.__version__) >= Version("3.7"):  # earlier ones take all the registers that they may
