@@ -74,6 +74,7 @@ def resources(kernel, types, capability):
         "kernel": kernel.__name__,
         "registers": int(usage["REG"]),
         "spilled": int(usage["STACK"]) + int(usage["LOCAL"]),
+        "has_cosine": "tl.cos" in kernel.src,
         "shared": binary.metadata.shared,
         "forbidden": re.findall(r"\b(?:atom|red|mma|wgmma)\.\S+|tf32", binary.asm["ptx"]),
     }
