@@ -28,7 +28,7 @@ from .neurons.lif import LIF as LIF
 from .neurons.resonator import Resonator as Resonator
 from .report.figures import plot_curves as plot_curves, plot_spikes as plot_spikes
 from .report.neuron_figure import plot_neuron as plot_neuron
-from .store.loading import Run as Run, load_run as load_run
+from .store.loading import Run as Run, SimulationRun as SimulationRun, load_run as load_run
 from .tasks.logic import Logic as Logic
 from .tasks.mapping import Mapping as Mapping
 from .tasks.noise import Noise as Noise

@@ -57,6 +57,9 @@ class Rng:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def __getitem__(self, runs: slice) -> "Rng":
+        return Rng(self.keys[runs])
+
     def fork(self, purpose: str, number: int = 0) -> "Rng":
         """Return an independent generator for one purpose, such as the weights of one layer."""
         return Rng(_at(_at(self.keys, zlib.crc32(purpose.encode())), number))
@@ -70,10 +73,10 @@ class Rng:
             result[first : first + rows] = _unit(_at(self.keys[first : first + rows, None], positions))
         return result.reshape(len(self), *shape)
 
-    def normal(self, *shape: int) -> np.ndarray:
+    def normal(self, *shape: int, start: int = 0) -> np.ndarray:
         """Return `[runs, *shape]` standard normal numbers, by the method of Box and Muller."""
-        values = np.sqrt(-2 * np.log1p(-self.fork("radius").uniform(*shape)))
-        values *= np.cos(2 * np.pi * self.fork("angle").uniform(*shape))
+        values = np.sqrt(-2 * np.log1p(-self.fork("radius").uniform(*shape, start=start)))
+        values *= np.cos(2 * np.pi * self.fork("angle").uniform(*shape, start=start))
         return values
 
     def orthogonal(self, count: int, size: int) -> np.ndarray:

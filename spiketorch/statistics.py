@@ -36,6 +36,13 @@ def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, values.std(-1, ddof=1, dtype=float) / np.sqrt(runs) if runs > 1 else mean * np.nan
 
 
+def mean_of_known(values: np.ndarray) -> np.ndarray:
+    """Return the mean across the last dimension. It leaves out NaN, which stands for a run that has stopped."""
+    is_known = ~np.isnan(values)
+    counts = is_known.sum(-1)
+    return np.where(is_known, values, 0).sum(-1) / np.where(counts, counts, np.nan)
+
+
 def numbered_arrays(arrays: Arrays, prefix: str) -> list[np.ndarray]:
     """Return the arrays `prefix_0`, `prefix_1` and so on, in order."""
     return [arrays[name] for index in range(len(arrays)) if (name := f"{prefix}_{index}") in arrays]
@@ -49,7 +56,7 @@ def first_runs(curves: Arrays, runs: int) -> dict[str, np.ndarray]:
 def measures(curves: Arrays) -> dict[str, np.ndarray]:
     """Return the curves `[epochs, runs]` that are reported. In stored results, the array `measures` names them."""
     names = curves["measures"].tolist() if "measures" in curves else [n for n in curves if np.ndim(curves[n]) == 2]
-    first = {error_name(curves): curves[error_name(curves)]}
+    first = {name: curves[name] for name in [error_name(curves)] if name in curves}  # a simulation has no error
     if "le" in curves:
         first |= {"le": curves["le"], "solved": curves["le"] == 0}
     return first | {name: curves[name] for name in names if name != BEST_EPOCH}
@@ -62,7 +69,8 @@ def measure_names(curves: Arrays) -> np.ndarray:
 
 def curve_shape(curves: Arrays) -> tuple[int, ...]:
     """Return the numbers of epochs and of runs."""
-    return curves[error_name(curves)].shape
+    name = error_name(curves)
+    return (curves[name] if name in curves else next(iter(measures(curves).values()))).shape
 
 
 def final_scores(curves: Arrays) -> dict[str, np.ndarray]:

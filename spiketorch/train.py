@@ -4,9 +4,9 @@ from spiketorch.cli.exits import run_command
 
 
 def _main() -> None:
-    from spiketorch.cli import hydra_app
+    from spiketorch.cli import hydra_app, train_app
 
-    hydra_app.main()
+    hydra_app.run(train_app.prepare())
 
 
 if __name__ == "__main__":

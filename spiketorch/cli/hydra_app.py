@@ -1,4 +1,4 @@
-"""The Hydra application behind `python -m spiketorch.train`."""
+"""Runs the commands `train` and `simulate` through Hydra."""
 
 import contextlib
 import functools
@@ -6,28 +6,26 @@ import os
 import re
 import sys
 import time
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import hydra
 import yaml
-from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from spiketorch.checks import InputError
+from spiketorch.checks import InputError, Settings
 from spiketorch.cli.arguments import listed_files
 from spiketorch.cli.exits import enable_gc, multirun_job, report_errors
-from spiketorch.cli.explicit_overrides import assignments, explicit_overrides, presets
+from spiketorch.cli.explicit_overrides import explicit_overrides, presets
 from spiketorch.cli.foreign_settings import are_foreign, checking_foreign_settings
-from spiketorch.cli.legacy_arguments import translate_legacy_arguments
-from spiketorch.jobs.defaults import default_groups, defaults
+from spiketorch.jobs.command import Explicit
 from spiketorch.jobs.named_classes import named_classes
 from spiketorch.jobs.ranks import under_torchrun
-from spiketorch.jobs.series import run_experiment
 from spiketorch.presets import CONF
 
 # Hydra would read 0110 as a number and true as a boolean, and stumble over spaces, brackets and accents in a path.
@@ -39,18 +37,26 @@ _CLASS_NAME = re.compile(r"_target_\s*[=:]\s*['\"]?([\w.:]+)")
 _TAKES_A_VALUE = re.compile(r"-c[pnd]?|-p|--(cfg|package|config-(path|name|dir)|experimental-rerun)")
 
 
-def main() -> None:
-    """Register the defaults with Hydra, run it, and turn its errors into `InputError`s."""
-    store = ConfigStore.instance()
-    store.store("base", defaults())
-    for group, options in default_groups().items():
-        for name, node in options.items():
-            store.store(name, node, group=group)
+class Application(NamedTuple):
+    """A command whose defaults are registered with Hydra."""
+
+    config_name: str
+    arguments: list[str]
+    run: Callable[[Settings, list[str], Explicit, Collection[str]], None]
+    """It takes the settings and the command's overrides, and then the last two arguments of `command_settings`."""
+
+
+def run(application: Application) -> None:
+    """Run a command through Hydra, and turn Hydra's errors into `InputError`s."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and they can be worded here
-    sys.argv[1:] = _quote_texts(_options_last(_for_own_neuron(translate_legacy_arguments(sys.argv[1:]))))
+    sys.argv[1:] = _quote_texts(_options_last(application.arguments))
+
+    def job(config: DictConfig) -> None:
+        _job(application, config)
+
     try:
         with checking_foreign_settings():
-            hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
+            hydra.main(config_path=str(CONF), config_name=application.config_name, version_base="1.3")(job)()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
         raise InputError(_error_message(error)) from error
     except OSError as error:  # Hydra makes the folder, and reads the settings files
@@ -68,14 +74,6 @@ def _raised_by_hydra(error: BaseException) -> bool:
     while frame and frame.tb_next:
         frame = frame.tb_next
     return bool(frame and frame.tb_frame.f_globals["__name__"].startswith(("hydra", "omegaconf")))
-
-
-def _for_own_neuron(arguments: list[str]) -> list[str]:
-    """Let `neuron._target_=...` stand alone. Hydra does not know that class's fields, so it must add them."""
-    if not any(each.lstrip("+").startswith("neuron._target_=") for each in arguments):
-        return arguments
-    chosen = any(re.match(r"neuron=|--config-(path|name)|-c[pn]$", each) for each in arguments)
-    return [re.sub(r"^\+*(?=neuron\.)", "++", each) for each in ["neuron=custom"] * (not chosen) + arguments]
 
 
 def _options_last(arguments: list[str]) -> list[str]:
@@ -126,7 +124,7 @@ def _error_message(error: BaseException) -> str:
     )
 
 
-def _job(config: DictConfig) -> None:
+def _job(application: Application, config: DictConfig) -> None:
     began = time.time()
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
@@ -145,17 +143,13 @@ def _job(config: DictConfig) -> None:
             overrides = list(state.overrides.task)
             folders = [Path(each.path) for each in state.runtime.config_sources if each.schema == "file"]
             settings |= {"out": str(folder), "presets": settings.get("presets", {}) | presets(overrides)}
-            assigned = assignments(overrides)
-            if (
-                any(name.startswith("network.initial_") for name in assigned)
-                and "network.scale_to_neuron" not in assigned
-            ):
-                settings["network"]["scale_to_neuron"] = False  # weights that the user states are meant as they are
             if are_foreign(folders):
                 trusted = _CLASS_NAME.findall(" ".join(overrides))
             else:
                 trusted = [target for _, target in named_classes(settings)]
-            run_experiment(settings, functools.partial(explicit_overrides, settings, overrides, folders), trusted)
+            application.run(
+                settings, overrides, functools.partial(explicit_overrides, settings, overrides, folders), trusted
+            )
         finally:
             if fresh and folder != Path.cwd():
                 with contextlib.suppress(OSError):

@@ -1,52 +1,141 @@
-"""Runs one batch of networks from start to finish. Each rank runs this code."""
+"""The training of one batch of networks, as a `Job`."""
 
-import contextlib
 import sys
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from spiketorch.checks import Settings
+from spiketorch.checks import Settings, note, require
 from spiketorch.decoding.trials.time_scales import fitted_neurons
 from spiketorch.jobs import results
-from spiketorch.jobs.blocks import blocks
-from spiketorch.jobs.listeners import Listeners
+from spiketorch.jobs.job import Curves, Finished, Outline, Snapshot
 from spiketorch.jobs.plan import BatchSettings, Plan
 from spiketorch.jobs.ranks import Ranks
-from spiketorch.jobs.resuming import checked_steps, find_checkpoint, summary_if_complete
-from spiketorch.jobs.signals import deferred_signals
+from spiketorch.jobs.resuming import data_checksum
+from spiketorch.jobs.running import announce, run_job
 from spiketorch.kernels.selection import Engine, select_engine
+from spiketorch.model.network import Network, chain_of, values_by_layer
+from spiketorch.model.parameters import WEIGHTS
 from spiketorch.store.checkpoint import Checkpoint
-from spiketorch.store.run_folder import CHECKPOINT, RunFolder
+from spiketorch.store.run_folder import CHECKPOINT
+from spiketorch.store.step_checksum import UsedNeuron, step_checksum
+from spiketorch.store.step_checksum_3 import is_repeatable, step_checksum_3
+from spiketorch.tracing.neuron import Neuron
+from spiketorch.training.learner import on_host
 from spiketorch.training.trainer import Trainer
+
+_SAMPLED_RUNS = 100  # whose weights and rates make TensorBoard's histograms
 
 
 def run_batch(plan: Plan, ranks: Ranks) -> Settings | None:
     """Train the plan's networks, or resume them, and write the run folder. Returns the summary on rank 0."""
-    folder = RunFolder(Path(plan.run.out))
-    shard = ranks.shard(plan.networks)
-    epochs = plan.run.epochs
-    with contextlib.ExitStack() as stack:
-        ranks.broadcast(lambda: stack.enter_context(folder.locked()))
-        saved = ranks.broadcast(lambda: find_checkpoint(folder, plan))
-        if summary := ranks.broadcast(lambda: summary_if_complete(folder, epochs)):
-            return summary
-        ranks.on_leader(lambda: sys.stdout.writelines(f"{line}\n" for line in plan.task.description()))
-        trainer = make_trainer(plan, start_engine(plan.run, ranks), shard, saved)
-        checksum = ranks.broadcast(lambda: checked_steps(plan, trainer.network, saved, folder))
-        run_info = _print_start(trainer, plan.networks, ranks, bool(saved))
-        listeners = ranks.on_leader(lambda: Listeners.of(folder, plan, saved, checksum, trainer.file_only_measures))
-        saved = None  # a long run needs its memory
-        with deferred_signals() as stops:
-            for block in blocks(trainer, plan, ranks, stops):
-                for listener in listeners or ():
-                    listener.add(block)
-        _exit_if_signalled(stops, trainer.epoch, folder, ranks)
-        arrays = results.gather_arrays(plan, trainer, ranks)
-        return listeners and results.write_results(
-            folder, plan, trainer, arrays, run_info=run_info, listeners=listeners
+    return run_job(_TrainingJob(plan, ranks), ranks)
+
+
+class _TrainingJob:
+    def __init__(self, plan: Plan, ranks: Ranks) -> None:
+        self._plan = plan
+        self._ranks = ranks
+        self._shard = ranks.shard(plan.networks)
+        self.outline = Outline(
+            settings=plan.settings,
+            out=Path(plan.run.out),
+            resume=plan.run.resume,
+            epochs=plan.run.epochs,
+            unit="epoch",
+            real_runs=plan.real_runs,
+            checkpoint_seconds=plan.run.checkpoint_seconds,
         )
+
+    def require_resumable(self, saved: Checkpoint) -> None:
+        out = self.outline.out
+        epochs = self.outline.epochs
+        require(
+            saved.data_checksum == self.data_checksum(),
+            f"the data in task.path, task.test_path or task.trials differs from what the run in {out} began with",
+        )
+        require(
+            saved.epoch <= epochs, f"epochs={epochs} is fewer than the {saved.epoch} that the run in {out} already has"
+        )
+        began_with = saved.settings["epochs"]
+        require(
+            self._plan.cells[0].optimizer.schedule == "constant" or epochs == began_with or not saved.epoch,
+            f"epochs={epochs} cannot replace the {began_with} of the run in {out}: optimizer.schedule=cosine takes "
+            "the rate to 0 over those. Train anew in another folder. "
+            "Runs with optimizer.schedule=constant can be extended",
+        )
+
+    def is_complete(self, summary: Settings) -> bool:
+        return self.outline.epochs in (summary.get("epochs"), summary.get("max_epochs"))
+
+    def data_checksum(self) -> int:
+        return data_checksum(self._plan.task)
+
+    def code_checksum(self, saved: Checkpoint | None) -> int:
+        network = self._trainer.network
+        neurons = [each.neuron for each in self._plan.cells]
+        checksum = step_checksum(_used_neurons(network, neurons))
+        if saved is None:
+            return checksum
+        out = self.outline.out
+        is_same = saved.step_checksum == checksum
+        if saved.version <= 3:
+            first_run = _used_neurons(network, neurons[:1])
+            is_same = saved.step_checksum == step_checksum_3(first_run)
+            if not is_same and not all(map(is_repeatable, first_run)):
+                note(f"an earlier release began the run in {out}, so an edit of its neuron would go unnoticed")
+                return checksum
+        require(
+            is_same,
+            f"the step of the neuron, or a default of its fields, differs from what the run in {out} began with",
+        )
+        return checksum
+
+    def start(self, saved: Checkpoint | None) -> Settings:
+        plan = self._plan
+        ranks = self._ranks
+        ranks.on_leader(lambda: sys.stdout.writelines(f"{line}\n" for line in plan.task.description()))
+        trainer = self._trainer = make_trainer(plan, start_engine(plan.run, ranks), self._shard, saved)
+        what = f"Resuming at epoch {trainer.epoch}" if saved else "Training"
+        run_info = announce(f"{what}: {plan.networks} networks", trainer.engine, ranks)
+        if trainer.chain.output.population.weight_scale is not None:
+            factors = ", ".join(f"{layer.weight_range.scale[0]:.3g}" for layer in trainer.chain.layers)
+            line = f"By network.scale_to_neuron, the layers' weights and their updates are scaled by {factors}"
+            ranks.on_leader(lambda: print(line, flush=True))
+        return run_info
+
+    @property
+    def epoch(self) -> int:
+        return self._trainer.epoch
+
+    @property
+    def end(self) -> int:
+        return self._trainer.end
+
+    @property
+    def longest_block(self) -> int:
+        return self._trainer.longest_block
+
+    @property
+    def hidden_measures(self) -> Collection[str]:
+        return self._trainer.file_only_measures
+
+    def advance(self, epochs: int) -> Curves:
+        return self._trainer.advance(epochs)
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {name: on_host(each).numpy() for name, each in self._trainer.learner.state.items()}
+
+    def snapshot(self) -> Snapshot:
+        runs = max(0, min(_SAMPLED_RUNS, self._plan.real_runs) - self._shard.start)
+        return Snapshot(self._ranks.gather(_sample(self._trainer, runs)), self._trainer.rasters())
+
+    def finish(self, finished: Finished | None) -> Settings | None:
+        arrays = results.gather_arrays(self._plan, self._trainer, self._ranks)
+        return finished and results.write_results(self._plan, self._trainer, arrays, finished)
 
 
 def start_engine(batch: BatchSettings, ranks: Ranks) -> Engine:
@@ -76,24 +165,23 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
     return trainer
 
 
-def _print_start(trainer: Trainer, networks: int, ranks: Ranks, resumed: bool) -> Settings:
-    """Print what is trained, and where. Returns the same facts as entries for the summary."""
-    engine = trainer.engine
-    each = zip(*ranks.all_gather((engine.backend, str(engine.device), str(engine.dtype)[6:])), strict=True)
-    backend, device, dtype = (",".join(dict.fromkeys(values)) for values in each)
-    what = f"{f'Resuming at epoch {trainer.epoch}' if resumed else 'Training'}: {networks} networks"
-    where = f"backend {backend} on {device}, {dtype}" + f", {ranks.size} ranks" * (ranks.size > 1)
-    ranks.on_leader(lambda: print(f"{what}, {where}", flush=True))
-    if trainer.chain.output.population.weight_scale is not None:
-        factors = ", ".join(f"{layer.weight_range.scale[0]:.3g}" for layer in trainer.chain.layers)
-        line = f"By network.scale_to_neuron, the layers' weights and their updates are scaled by {factors}"
-        ranks.on_leader(lambda: print(line, flush=True))
-    run_info = {"backend": backend, "device": device, "dtype": dtype}
-    return run_info | {"threads": torch.get_num_threads(), "ranks": ranks.size}
+def _used_neurons(network: Network, of_cells: Sequence[Neuron]) -> list[UsedNeuron]:
+    """List the neurons of each layer. A rank's `network` may lack some cells of a sweep, so theirs are given."""
+    unique = list({id(each): each for each in of_cells}.values())
+    used = []
+    for layer, own in zip(chain_of(network).layers, network.layer_neurons, strict=True):
+        if not layer.readout:
+            used += [UsedNeuron(each, layer.size, layer.dt) for each in (layer.fields.neurons if own else unique)]
+    return used
 
 
-def _exit_if_signalled(stops: list[int], epoch: int, folder: RunFolder, ranks: Ranks) -> None:
-    if stop := max(ranks.all_gather(max(stops, default=0))):  # no rank leaves before the checkpoint is written
-        message = f"Stopped and saved at epoch {epoch}. Continue with resume=true out={folder.path}"
-        ranks.on_leader(lambda: print(message, file=sys.stderr))
-        raise SystemExit(128 + stop)
+def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
+    """Return the first runs' parameters, and their hidden neurons' rates in spikes per ms, for TensorBoard."""
+    arrays: dict[str, np.ndarray] = {}
+    for layer, stored in zip(trainer.chain.layers, values_by_layer(trainer.network), strict=True):
+        shown = {key: each[:runs] for key, each in stored.items()}
+        shown[WEIGHTS] = layer.learned_values(shown)[WEIGHTS]
+        arrays |= {f"{each.tag}/{layer.population.name}": shown[each.key].numpy() for each in layer.parameters}
+    duration = trainer.task.steps * trainer.task.dt
+    *hidden, _ = trainer.spikes_per_trial()
+    return arrays | {f"rates/hidden_{index}": each[:runs] / duration for index, each in enumerate(hidden)}

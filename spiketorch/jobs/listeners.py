@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from tqdm import tqdm
 
+from spiketorch.checks import Settings
 from spiketorch.jobs.blocks import Block
-from spiketorch.jobs.plan import Plan
-from spiketorch.jobs.resuming import data_checksum
+from spiketorch.jobs.job import Finished, Job, Outline
 from spiketorch.report.board import Board
-from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, without
+from spiketorch.statistics import AVERAGED, BEST_EPOCH, curve_shape, first_runs, mean_of_known, without
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, RunFolder, as_yaml
 from spiketorch.training.history import History
@@ -19,12 +19,12 @@ from spiketorch.training.history import History
 class Checkpoints:
     """Collects the curves, and saves a checkpoint whenever a block brings the networks' state."""
 
-    def __init__(self, folder: RunFolder, plan: Plan, saved: Checkpoint | None, step_checksum: int) -> None:
+    def __init__(self, folder: RunFolder, job: Job, saved: Checkpoint | None, step_checksum: int) -> None:
         self._folder = folder
-        self.history = History(plan.run.epochs)
+        self.history = History(job.outline.epochs)
         self.seconds = saved.train_seconds if saved else 0.0
-        self._settings = plan.settings
-        self._data_checksum = data_checksum(plan.task)
+        self._settings = job.outline.settings
+        self._data_checksum = job.data_checksum()
         self._step_checksum = step_checksum
         if saved:
             self.history.append(saved.curves)
@@ -52,10 +52,10 @@ class TensorBoardLog:
     writes nothing for the first, empty block, since a run's first file must be its checkpoint.
     """
 
-    def __init__(self, folder: RunFolder, plan: Plan, epoch: int, hidden: Collection[str]) -> None:
-        self.board = Board(folder.path / "tensorboard", epoch, as_yaml(plan.settings), hidden)
+    def __init__(self, folder: RunFolder, outline: Outline, epoch: int, hidden: Collection[str]) -> None:
+        self.board = Board(folder.path / "tensorboard", epoch, as_yaml(outline.settings), hidden)
         self._epoch = epoch
-        self._runs = plan.real_runs
+        self._runs = outline.real_runs
 
     def add(self, block: Block) -> None:
         curves = first_runs(block.curves, self._runs)
@@ -69,14 +69,16 @@ class TensorBoardLog:
 class Progress:
     """Shows a progress bar with the latest means."""
 
-    def __init__(self, plan: Plan, epoch: int, hidden: Collection[str]) -> None:
+    def __init__(self, outline: Outline, epoch: int, hidden: Collection[str]) -> None:
         self._hidden = [*hidden, BEST_EPOCH]
-        self._runs = plan.real_runs
-        self.bar = tqdm(total=plan.run.epochs, initial=epoch, unit="epoch", disable=None, leave=False)
+        self._runs = outline.real_runs
+        self.bar = tqdm(total=outline.epochs, initial=epoch, unit=outline.unit, disable=None, leave=False)
 
     def add(self, block: Block) -> None:
         shown = without(block.curves, self._hidden)
-        means = {name: each[-1, : self._runs].mean() for name, each in shown.items() if each.ndim == 2 and len(each)}
+        means = {
+            name: mean_of_known(each[-1, : self._runs]) for name, each in shown.items() if each.ndim == 2 and len(each)
+        }
         self.bar.set_postfix_str(
             ", ".join(f"{AVERAGED.get(name, name)} {mean:.3f}" for name, mean in means.items()), False
         )
@@ -91,13 +93,15 @@ class Listeners(NamedTuple):
     progress: Progress
 
     @classmethod
-    def of(
-        cls, folder: RunFolder, plan: Plan, saved: Checkpoint | None, step_checksum: int, hidden: Collection[str]
-    ) -> "Listeners":
-        """The measures in `hidden` are saved, but not shown."""
+    def of(cls, folder: RunFolder, job: Job, saved: Checkpoint | None, step_checksum: int) -> "Listeners":
         epoch = saved.epoch if saved else 0
         return cls(
-            log=TensorBoardLog(folder, plan, epoch, hidden),
-            checkpoints=Checkpoints(folder, plan, saved, step_checksum),
-            progress=Progress(plan, epoch, hidden),
+            log=TensorBoardLog(folder, job.outline, epoch, job.hidden_measures),
+            checkpoints=Checkpoints(folder, job, saved, step_checksum),
+            progress=Progress(job.outline, epoch, job.hidden_measures),
         )
+
+    def close(self, folder: RunFolder, run_info: Settings) -> Finished:
+        self.progress.bar.close()
+        curves = self.checkpoints.history.curves
+        return Finished(folder, curves, seconds=self.checkpoints.seconds, run_info=run_info, board=self.log.board)

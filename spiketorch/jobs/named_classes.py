@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from spiketorch import circuits
 from spiketorch.checks import Settings, require
 from spiketorch.jobs.defaults import RULES
 from spiketorch.jobs.plan import LOSSES
@@ -11,6 +12,7 @@ from spiketorch.neurons.names import BUILT_IN
 _CLASSES = (*RULES.values(), *BUILT_IN.values())
 _BUILT_IN = {
     "auto",
+    *(f"spiketorch.circuits.{name}" for name in dir(circuits) if name.endswith(("STDP", "ReSuMe", "Scaling"))),
     *LOSSES,
     *(f"spiketorch.{cls.__name__}" for cls in _CLASSES),
     *(f"{cls.__module__}.{cls.__name__}" for cls in _CLASSES),

@@ -2,8 +2,6 @@
 
 import dataclasses
 import inspect
-import itertools
-import math
 import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,6 +32,7 @@ from spiketorch.decoding.trials.decoding import Decoding
 from spiketorch.decoding.trials.time_scales import FITTED
 from spiketorch.decoding.trials.yinyang import YinYang
 from spiketorch.jobs.neuron_settings import build_neuron, without_unused_reference
+from spiketorch.jobs.sweeps import sweep_of
 from spiketorch.kernels.selection import BackendName, DtypeName
 from spiketorch.learning import rules
 from spiketorch.learning.method import Method
@@ -63,7 +62,6 @@ LAYER_SIZES = ("bank_size", "outputs")  # fields of a task that are set under `n
 OPTIMIZERS: dict[str, type[Optimizer]] = {"sum": PlainSum, "adam": Adam}
 LOSSES = "cross_entropy", "squared_error"  # the `rule._target_` of a readout
 _SWEEP_GROUPS = ("rule", "neuron", "scaling", "surrogate", "regularizer", "optimizer")
-_MAX_CELLS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -277,17 +275,9 @@ def _noise(name: str, values: Settings) -> Noise:
 
 
 def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...]]:
-    axes = {(g, name): values for g in _SWEEP_GROUPS for name, values in groups[g].items() if isinstance(values, list)}
-    for (group, name), axis in axes.items():
-        checked(f"{group}.{name}", axis, tuple[float, ...])
-        require(0 < len(set(axis)) == len(axis), f"{group}.{name}={axis} must list one or more different values")
-    size = math.prod(map(len, axes.values()))
-    require(size <= _MAX_CELLS, f"the sweep has {size:,} cells; the limit is {_MAX_CELLS:,}")
+    swept, combinations = sweep_of({name: groups[name] for name in _SWEEP_GROUPS})
     cells = []
-    for values in itertools.product(*axes.values()):
-        own = {group: dict(groups[group]) for group in _SWEEP_GROUPS}
-        for (group, name), value in zip(axes, values, strict=True):
-            own[group][name] = value
+    for values, own in combinations:
         kinds: dict[str, type] = {"scaling": Scaling, "surrogate": Surrogate, "regularizer": Regularizer}
         kinds["optimizer"] = _class_named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum"))
         cells.append(
@@ -298,7 +288,7 @@ def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Ce
                 *(build(kind, name, own[name]) for name, kind in kinds.items()),
             )
         )
-    return tuple(".".join(axis) for axis in axes), tuple(cells)
+    return swept, tuple(cells)
 
 
 def _rule(values: Settings) -> rules.Rule | None:

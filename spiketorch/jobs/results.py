@@ -8,7 +8,7 @@ import numpy as np
 import spiketorch
 from spiketorch.checks import Settings
 from spiketorch.jobs import probes
-from spiketorch.jobs.listeners import Listeners
+from spiketorch.jobs.job import Finished
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.model.cost import COSTS
@@ -65,14 +65,10 @@ def gather_arrays(plan: Plan, trainer: Trainer, ranks: Ranks) -> _Gathered:
     return {name: np.asarray(value) for name, value in shared.items()}, ranks.gather(by_run)
 
 
-def write_results(
-    folder: RunFolder, plan: Plan, trainer: Trainer, gathered: _Gathered, *, run_info: Settings, listeners: Listeners
-) -> Settings:
+def write_results(plan: Plan, trainer: Trainer, gathered: _Gathered, finished: Finished) -> Settings:
     """Analyse the training, write the run folder's results, and return the summary."""
-    log, checkpoints, progress = listeners
-    progress.bar.close()
+    folder, curves, seconds, run_info, board = finished
     shared, by_run = gathered
-    curves = checkpoints.history.curves
     shared |= {"measures": measure_names(curves)}
     own = trainer.task.analysis(curves | shared | dict(by_run))
     runs = plan.real_runs
@@ -80,17 +76,17 @@ def write_results(
     of_real_runs = {name: each[:runs] for name, each in by_run.items()} if has_controls else dict(by_run)
     arrays = first_runs(curves, runs) | shared | of_real_runs
     found = Analysis(figures=() if trainer.task.shape().sequences else ("spikes",))  # those have figures of their own
-    found |= _training_summary(arrays, checkpoints.seconds) | _best_epochs(arrays, plan.run.epochs) | own
+    found |= _training_summary(arrays, seconds) | _best_epochs(arrays, plan.run.epochs) | own
     found |= costs.analysis(arrays) | probes.analysis(arrays) | _sweep(arrays)
     found |= health.analysis(arrays, trainer.method, trainer.chain)
     estimates = estimate_columns({name: Estimate.of(each) for name, each in found.scores.items()})
     summary = found.summary | estimates | run_info | {"report": found.lines, "versions": versions()}
     pictures = write_analysis(folder, arrays, found)
-    log.board.add_sweep(arrays)
-    last_epoch = max(0, checkpoints.history.epochs - 1)
-    log.board.add_scalars(last_epoch, {f"cost/{name}": arrays[name].mean() for name in COSTS})
+    board.add_sweep(arrays)
+    last_epoch = max(0, curve_shape(curves)[0] - 1)
+    board.add_scalars(last_epoch, {f"cost/{name}": arrays[name].mean() for name in COSTS})
     for name in own.figures:
-        log.board.add_picture(name, last_epoch, pictures[f"{name}.png"])
+        board.add_picture(name, last_epoch, pictures[f"{name}.png"])
     folder.write_summary(summary)
     return summary
 

@@ -1,23 +1,19 @@
 """Decides whether a job may resume from what its folder holds."""
 
 import zlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from spiketorch.checks import Settings, note, require
+from spiketorch.checks import Settings, require
 from spiketorch.io.opening import files_read
-from spiketorch.jobs.plan import Plan
-from spiketorch.model.network import Network, chain_of
+from spiketorch.jobs.job import Job
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, CONFIG, RESULTS, SUMMARY, RunFolder
-from spiketorch.store.step_checksum import UsedNeuron, step_checksum
-from spiketorch.store.step_checksum_3 import is_repeatable, step_checksum_3
 from spiketorch.tasks.task import TaskSpec
-from spiketorch.tracing.neuron import Neuron
 
 # These change how far and where a job runs, but not what it computes. The data stands for its path.
-_MAY_CHANGE = {"out", "resume", "epochs", "backend", "device", "threads", "checkpoint_seconds"}
+_MAY_CHANGE = {"out", "resume", "epochs", "duration", "backend", "device", "threads", "checkpoint_seconds"}
 _MAY_CHANGE |= {"task.path", "task.test_path", "task.validation_path", "task.trials"}
 _SAMPLE = 2**29  # bytes from each end of a file that make its checksum
 
@@ -48,64 +44,24 @@ def is_started(folder: RunFolder, resume: bool) -> bool:
     return bool(folder.contents())
 
 
-def find_checkpoint(folder: RunFolder, plan: Plan) -> Checkpoint | None:
+def find_checkpoint(folder: RunFolder, job: Job) -> Checkpoint | None:
     """Return the checkpoint to resume from, or None for a new run.
 
     The checkpoint is the first file of a run, so a folder with other files of a run and no checkpoint is an error.
     """
-    if not is_started(folder, plan.run.resume):
+    if not is_started(folder, job.outline.resume):
         return None
     out = folder.path
-    epochs = plan.run.epochs
     require(CHECKPOINT in folder.contents(), f"out={out} holds results, but no {CHECKPOINT} to resume from")
     saved = Checkpoint.load(out / CHECKPOINT)
-    require_same(saved.settings, plan.settings, out)
-    require(
-        saved.data_checksum == data_checksum(plan.task),
-        f"the data in task.path, task.test_path or task.trials differs from what the run in {out} began with",
-    )
-    require(saved.epoch <= epochs, f"epochs={epochs} is fewer than the {saved.epoch} that the run in {out} already has")
-    began_with = saved.settings["epochs"]
-    require(
-        plan.cells[0].optimizer.schedule == "constant" or epochs == began_with or not saved.epoch,
-        f"epochs={epochs} cannot replace the {began_with} of the run in {out}: optimizer.schedule=cosine takes "
-        "the rate to 0 over those. Train anew in another folder. Runs with optimizer.schedule=constant can be extended",
-    )
+    require_same(saved.settings, job.outline.settings, out)
+    job.require_resumable(saved)
     return saved
 
 
-def checked_steps(plan: Plan, network: Network, saved: Checkpoint | None, folder: RunFolder) -> int:
-    """Return the `step_checksum` of all neurons of the plan. They must be those of the checkpoint."""
-    checksum = step_checksum(_used_neurons(network, [each.neuron for each in plan.cells]))
-    if saved is None:
-        return checksum
-    is_same = saved.step_checksum == checksum
-    if saved.version <= 3:
-        first_run = _used_neurons(network, [plan.cells[0].neuron])
-        is_same = saved.step_checksum == step_checksum_3(first_run)
-        if not is_same and not all(map(is_repeatable, first_run)):
-            note(f"an earlier release began the run in {folder.path}, so an edit of its neuron would go unnoticed")
-            return checksum
-    require(
-        is_same,
-        f"the step of the neuron, or a default of its fields, differs from what the run in {folder.path} began with",
-    )
-    return checksum
-
-
-def _used_neurons(network: Network, of_cells: Sequence[Neuron]) -> list[UsedNeuron]:
-    """List the neurons of each layer. A rank's `network` may lack some cells of a sweep, so theirs are given."""
-    unique = list({id(each): each for each in of_cells}.values())
-    used = []
-    for layer, own in zip(chain_of(network).layers, network.layer_neurons, strict=True):
-        if not layer.readout:
-            used += [UsedNeuron(each, layer.size, layer.dt) for each in (layer.fields.neurons if own else unique)]
-    return used
-
-
-def summary_if_complete(folder: RunFolder, epochs: int) -> Settings | None:
+def summary_if_complete(folder: RunFolder, job: Job) -> Settings | None:
     summary = folder.read_summary() if {SUMMARY, RESULTS} <= set(folder.contents()) else {}
-    if epochs not in (summary.get("epochs"), summary.get("max_epochs")):
+    if not job.is_complete(summary):
         return None
     print(f"The run in {folder.path} is already complete.")
     return summary

@@ -7,9 +7,6 @@ Each gets a run folder of its own, inside one that compares them.
 import contextlib
 import copy
 import functools
-import os
-import shlex
-import subprocess
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
@@ -20,17 +17,16 @@ from spiketorch.checks import Settings, checked, require
 from spiketorch.io.options import LIST_SETTINGS, PATH_SETTINGS
 from spiketorch.jobs import probes
 from spiketorch.jobs.batch import run_batch
+from spiketorch.jobs.command import command_settings, print_report
 from spiketorch.jobs.memory import require_memory
-from spiketorch.jobs.named_classes import require_trusted
 from spiketorch.jobs.neuron_settings import without_unused_reference
 from spiketorch.jobs.plan import Plan, make_plan, section
 from spiketorch.jobs.ranks import Ranks, init_ranks
 from spiketorch.jobs.results import write_analysis
-from spiketorch.jobs.resuming import is_started, merge_settings, require_same, stored_settings
+from spiketorch.jobs.resuming import is_started, require_same
 from spiketorch.report.tables import as_rows, with_errors
 from spiketorch.statistics import FILE_ONLY, Estimate, estimate_columns, file_only, final_scores, probe_scores, without
 from spiketorch.store.run_folder import RunFolder
-from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings
 from spiketorch.tasks.analysis import Analysis
 
 
@@ -43,14 +39,7 @@ def run_experiment(
     user's neurons and rules, only the classes in `trusted` may be imported.
     """
     ranks = init_ranks()
-    out = Path(ranks.broadcast(lambda: settings["out"]))  # a default folder has the time of each rank's start
-    require_version(version := settings.get("format_version", FORMAT_VERSION), "the settings file")
-    settings = upgraded_settings({name: each for name, each in settings.items() if name != "format_version"}, version)
-    settings = without_unused_reference(settings)
-    if settings.get("resume") is True and (stored := ranks.broadcast(lambda: stored_settings(RunFolder(out)))):
-        settings = merge_settings(stored, settings, {*explicit(stored), "resume"})
-    require_trusted(settings, trusted)
-    settings |= {"out": str(out)}
+    settings = command_settings(settings, explicit, trusted, ranks, prepare=without_unused_reference)
     name, values = _series_setting(settings)
     plans = [make_plan(_part(settings, name, value)) for value in values] if name else [make_plan(settings)]
     for plan in plans:
@@ -60,10 +49,7 @@ def run_experiment(
         )
         require_memory(plan, ranks)
     summary = _run_series(settings, plans, ranks) if name else run_batch(plans[0], ranks)
-    shown = os.path.relpath(out) if out.is_relative_to(Path.cwd()) else str(out)
-    shown = subprocess.list2cmdline([shown]) if os.name == "nt" else shlex.quote(shown)
-    report = [*(summary or {}).get("report", ()), f"Results: {shown}", f"Curves:  tensorboard --logdir {shown}"]
-    ranks.on_leader(lambda: print(*report, sep="\n"))
+    print_report(summary, Path(settings["out"]), ranks)
 
 
 def _series_setting(settings: Settings) -> tuple[str, list[Any]]:

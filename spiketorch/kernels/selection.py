@@ -15,6 +15,7 @@ from spiketorch.kernels import threads  # noqa: F401  (it watches for a fork, wh
 from spiketorch.kernels.bptt import protocol as bptt_protocol
 from spiketorch.kernels.gpu_advice import missing_gpu, why_gpu_fails
 from spiketorch.kernels.local import protocol as local_protocol
+from spiketorch.kernels.online import protocol as online_protocol
 from spiketorch.kernels.precision import in_full_precision
 from spiketorch.kernels.self_test import self_test
 from spiketorch.kernels.tensor_checks import with_checks
@@ -41,6 +42,10 @@ class Engine:
     @cached_property
     def bptt(self) -> bptt_protocol.Backend:
         return self._load("bptt", bptt_protocol.Backend)
+
+    @cached_property
+    def online(self) -> online_protocol.Backend:
+        return importlib.import_module(f"spiketorch.kernels.online.{self.backend}")
 
     def _load(self, folder: str, protocol: type) -> Any:
         backend = with_checks(importlib.import_module(f"spiketorch.kernels.{folder}.{self.backend}"), protocol)

@@ -27,6 +27,7 @@ from spiketorch.model.parameters import (
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.model.topology import Connection, Population, Topology
 from spiketorch.per_run import tabulate
+from spiketorch.tracing.calling import require_drive
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -55,7 +56,10 @@ class ChainLayer:
 
     @cached_property
     def fields(self) -> Fields:
-        return Fields(self.population.neuron, self.runs, self.size, self.dt)
+        fields = Fields(self.population.neuron, self.runs, self.size, self.dt)
+        for each in fields.neurons:
+            require_drive(each)
+        return fields
 
     @cached_property
     def delays(self) -> Delays:

@@ -10,10 +10,10 @@ from spiketorch.model.compiling import never_compiled
 from spiketorch.model.neuron import is_lif
 from spiketorch.per_run import PerRun, distinct
 from spiketorch.rng import Rng
-from spiketorch.tracing.calling import Untraceable, require_drive, require_neuron
+from spiketorch.tracing.calling import Untraceable, require_neuron
 from spiketorch.tracing.eager import EagerStep, simulate_typical
 from spiketorch.tracing.layer_graph import Variant, layer_graph
-from spiketorch.tracing.neuron import Neuron, example_fields, per_neuron_fields
+from spiketorch.tracing.neuron import DRIVE, Neuron, example_fields, per_neuron_fields
 from spiketorch.tracing.program import Program, program_of
 from spiketorch.tracing.stored import StoredNeuron, trace_any
 from spiketorch.tracing.surrogates import DEFAULT_SURROGATE, SurrogateSettings
@@ -30,7 +30,6 @@ class Fields:
         for each in self.neurons:
             if not isinstance(each, StoredNeuron):
                 require_neuron(each)
-            require_drive(each)
             each._require_dt(dt)
         self._specs = [per_neuron_fields(each) for each in self.neurons]
         self.size = size
@@ -90,7 +89,7 @@ class Fields:
 class LayerNeurons:
     """Traces the step of each run. If one cannot be traced, that is an error unless the `backend` is torch.
 
-    `surrogates` has one entry for all runs, or one for each.
+    `surrogates` has one entry for all runs, or one for each. The inputs that are not `fed` are 0.
     """
 
     program: Program | EagerStep
@@ -103,7 +102,9 @@ class LayerNeurons:
         has_bias: bool,
         backend: str,
         surrogates: Sequence[SurrogateSettings] = (DEFAULT_SURROGATE,),
+        fed: Sequence[str] = (DRIVE,),
     ) -> None:
+        self._fed = fed
         self.fields = fields
         self.dt = dt
         self._has_bias = has_bias
@@ -134,6 +135,18 @@ class LayerNeurons:
         """Return the coefficients that have one value for each run, with the dtype and the device of `like`."""
         return (self._scalars if like.dtype == torch.float64 else self._float32_scalars).to(like, non_blocking=True)
 
+    def changed_names(self) -> tuple[str, ...]:
+        """Return the state variables that the step may change, in any run."""
+        kept = set(self.state_names if self._traces else ())
+        for each in self._traces:
+            graph = each.graph
+            kept -= {
+                name
+                for index, name in enumerate(each.state_names)
+                if graph.nodes[graph.states[index]] != ("state", index)
+            }
+        return tuple(name for name in self.state_names if name not in kept)
+
     def _run_eagerly(self, kinds: Sequence[_Kind]) -> Tensor:
         """Do the work of `_combine` with an `EagerStep`."""
         neurons = self.fields.neurons
@@ -156,7 +169,7 @@ class LayerNeurons:
             scalars = [[*each, surrogate.slope, surrogate.height] for each in (traced.scalars, traced.float32_scalars)]
             own.append((variant, scalars))
         examples = dict(own)
-        graph, self.state_names = layer_graph(list(examples), self._has_bias)
+        graph, self.state_names = layer_graph(list(examples), self._has_bias, self._fed)
         self.program = program_of(graph.text)
         table: list[list[list[float]]] = [[[] for _ in own] for _ in range(2)]
         for precision, rows in enumerate(table):

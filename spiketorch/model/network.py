@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -22,6 +22,9 @@ from spiketorch.model.topology import Connection, Inputs, Population, Topology
 from spiketorch.per_run import PerRun, map_runs, of_runs
 from spiketorch.rng import Rng
 from spiketorch.tracing.neuron import Neuron
+
+if TYPE_CHECKING:
+    from spiketorch.circuits.circuit import Circuit
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +153,15 @@ class Network:
         `seed` is that of `simulate`. It counts in the first step, and the state then carries it on.
         """
         return self._stepper.step(inputs, state, NoiseSource(seed))
+
+    def circuit(self) -> "Circuit":
+        """Return a `Circuit` that fires the same spikes, so that the networks can go on learning online.
+
+        Its populations are `input`, `layer_0` and so on, and each connection is named `pre->post`.
+        """
+        from spiketorch.circuits.from_network import as_circuit
+
+        return as_circuit(topology_of(self), values_by_layer(self))
 
     @cached_property
     def _stepper(self) -> Stepper:

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from spiketorch.report import event_files as events
-from spiketorch.statistics import Arrays, curve_shape, error_name, measures, sweep_cells, without
+from spiketorch.statistics import Arrays, curve_shape, error_name, mean_of_known, measures, sweep_cells, without
 
 _COLOURS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
 _RASTER_ROWS = 40  # at most, for a layer
@@ -32,7 +32,9 @@ class Board:
         return file
 
     def add_epochs(self, first: int, curves: Arrays) -> None:
-        means = {_tag(name): each.mean(1).tolist() for name, each in without(measures(curves), self._hidden).items()}
+        means = {
+            _tag(name): mean_of_known(each).tolist() for name, each in without(measures(curves), self._hidden).items()
+        }
         rows = (dict(zip(means, row, strict=True)) for row in zip(*means.values(), strict=True))
         self._file.write(enumerate(map(events.scalars, rows), first))
 
@@ -42,7 +44,9 @@ class Board:
         spreads = {f"spread/{name}": shown[name][-1] for name in (error_name(curves), "le") if name in shown}
         rates = {f"{tag}/mean": float(each.mean()) for tag, each in sample.items() if tag.startswith("rates/")}
         values = [events.histogram(tag, each) for tag, each in (spreads | dict(sample)).items()]
-        values += [*events.scalars(rates), events.image("raster", _raster(rasters))]
+        values += events.scalars(rates)
+        if rasters:
+            values.append(events.image("raster", _raster(rasters)))
         self._file.write([(step, values)])
 
     def add_scalars(self, step: int, values: dict[str, float]) -> None:
@@ -66,6 +70,8 @@ class Board:
 
 
 def _tag(measure: str) -> str:
+    if "/" in measure:
+        return measure
     return measure.replace("_", "/", 1) if measure.startswith(("train_", "validation_", "test_")) else f"test/{measure}"
 
 

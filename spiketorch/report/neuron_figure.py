@@ -11,7 +11,7 @@ from torch import Tensor
 from spiketorch.checks import Positive, checked, require
 from spiketorch.model.neuron import is_lif
 from spiketorch.report.style import BLUE, VERMILION, panels
-from spiketorch.tracing.calling import require_neuron
+from spiketorch.tracing.calling import require_drive, require_neuron
 from spiketorch.tracing.eager import simulate_typical
 from spiketorch.tracing.neuron import Neuron
 
@@ -77,6 +77,7 @@ def pulse(neuron: Neuron, steps: int, dt: float) -> Tensor:
 def _simulate(neuron: Neuron, drive: Tensor, dt: float) -> tuple[Tensor, dict[str, Tensor]]:
     """Simulate one neuron in each trial of a drive `[trials, time]`."""
     require_neuron(neuron)
+    require_drive(neuron)
     neuron._require_dt(dt)
     outputs, traces = simulate_typical(neuron, drive, dt)
     return outputs[..., 0], {name: each[..., 0] for name, each in traces.items()}

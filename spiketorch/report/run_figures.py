@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from matplotlib.figure import Figure
 
-from spiketorch.report import comparisons, figures, sequence_figures
+from spiketorch.report import circuit_figures, comparisons, figures, sequence_figures
 from spiketorch.report.style import render
 from spiketorch.statistics import Arrays, error_name, file_only, main_measure, numbered_arrays, probe_scores, without
 
@@ -26,6 +26,7 @@ def _spikes(arrays: Arrays) -> Figure:
 
 
 _FIGURES: dict[str, Callable[[Arrays], Figure]] = {
+    **circuit_figures.FIGURES,
     "spikes": _spikes,
     "outputs": lambda a: figures.outputs(numbered_arrays(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"])),
     "learning_curves": figures.plot_curves,

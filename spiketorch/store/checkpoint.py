@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiketorch.atomic import atomic_write
 from spiketorch.checks import InputError, Settings, require
 from spiketorch.statistics import curve_shape
 from spiketorch.store.positional_state import stored_state
-from spiketorch.store.run_folder import atomic_write
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings, upgraded_state
 
 

@@ -1,8 +1,9 @@
 """Opens a run folder from Python. No code that its settings name is imported or run."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +16,10 @@ from spiketorch.decoding.trials.codec import Prediction, TrialCodec
 from spiketorch.io.spikes import Spikes
 from spiketorch.model.network import Network
 from spiketorch.store.networks import from_arrays
-from spiketorch.store.run_folder import RunFolder
+from spiketorch.store.run_folder import SIMULATION, RunFolder
+
+if TYPE_CHECKING:
+    from spiketorch.circuits.simulation import Simulation
 
 # For each codec, what it takes, and the method of `Run` that uses it.
 _USES: dict[type, tuple[str, str]] = {
@@ -54,10 +58,30 @@ class Run:
         return codec
 
 
-def load_run(path: str | Path) -> Run:
-    """Open a finished run folder, with its trained networks, its arrays and its summary."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SimulationRun:
+    """A finished run folder of `simulate`, as `load_run` returns it."""
+
+    folder: Path
+    arrays: dict[str, np.ndarray] = field(repr=False)  # all of results.npz, with the curves and the scores
+    summary: dict[str, Any] = field(repr=False)
+
+    @cached_property
+    def simulation(self) -> "Simulation":
+        """The runs as they were at the end. They can go on from there."""
+        from spiketorch.circuits.simulation import Simulation
+
+        path = self.folder / SIMULATION
+        require(path.exists(), f"{self.folder} has no {SIMULATION}. A circuit that cannot be traced is not stored")
+        return Simulation.load(path)
+
+
+def load_run(path: str | Path) -> Any:
+    """Open a finished run folder. Returns a `Run` for a training, and a `SimulationRun` for a simulation."""
     place = Path(path).expanduser()
     arrays = RunFolder(place).read_results()
+    if arrays["kind"] == "simulation":
+        return SimulationRun(folder=place, arrays=arrays, summary=RunFolder(place).read_summary())
     require(
         "weights_0" in arrays, f"{place} holds a {arrays.get('kind')} and no networks. Name the folder of one training"
     )

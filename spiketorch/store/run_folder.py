@@ -2,20 +2,19 @@
 
 import contextlib
 import json
-import os
-import time
 import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import filelock
 import numpy as np
 import yaml
 
-from spiketorch.checks import Failure, InputError, Settings, require
+from spiketorch.atomic import WAIT_SECONDS, atomic_write
+from spiketorch.checks import InputError, Settings, require
 from spiketorch.statistics import Arrays
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_arrays, upgraded_settings
 
@@ -23,8 +22,8 @@ CONFIG = "config.yaml"
 CHECKPOINT = "checkpoint.pt"
 RESULTS = "results.npz"
 SUMMARY = "summary.json"
-_RUN_FILES = (CONFIG, CHECKPOINT, RESULTS, SUMMARY, "table.csv", "table.md", "tensorboard", "figures")
-_WAIT_SECONDS = 2.0  # seconds to wait for a process that is about to let go of a file
+SIMULATION = "simulation.npz"
+_RUN_FILES = (CONFIG, CHECKPOINT, RESULTS, SUMMARY, SIMULATION, "table.csv", "table.md", "tensorboard", "figures")
 # With this, `--config-path` can start from a stored config.yaml.
 _HYDRA = {
     "defaults": ["_self_", {"override hydra/hydra_logging": "none"}, {"override hydra/job_logging": "none"}],
@@ -42,7 +41,7 @@ class RunFolder:
         lock = filelock.FileLock(self.path / ".lock")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=_WAIT_SECONDS)
+            lock.acquire(timeout=WAIT_SECONDS)
         except filelock.Timeout as error:
             raise InputError(f"out={self.path} is being written by another process") from error
         except OSError as error:
@@ -109,34 +108,6 @@ class RunFolder:
         require_version(np.asarray(arrays.get("format_version")).tolist(), path)
         require("kind" in arrays, f"{path} was not written by spiketorch")
         return upgraded_arrays(arrays)
-
-
-@contextlib.contextmanager
-def atomic_write(path: Path) -> Iterator[IO[bytes]]:
-    """Yield a temporary file, which replaces `path` once it is complete and on the disk."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        _replace(partial, path)
-    except (OSError, RuntimeError) as error:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        cause = error if isinstance(error, OSError) else error.__context__  # torch.save hides the OSError
-        raise Failure(f"{path} cannot be written: {getattr(cause, 'strerror', None) or error}") from error
-
-
-def _replace(source: Path, target: Path) -> None:
-    """Rename a file, and retry for a while. Windows refuses while a reader or a virus scanner has the target open."""
-    deadline = time.monotonic() + _WAIT_SECONDS
-    while time.monotonic() < deadline:
-        with contextlib.suppress(PermissionError):
-            return os.replace(source, target)
-        time.sleep(0.05)
-    os.replace(source, target)
 
 
 def write(path: Path, content: bytes) -> None:

@@ -54,7 +54,7 @@ def current_line() -> Line | None:
 
 
 def line_of_step(neuron: Neuron) -> Line | None:
-    code = getattr(inspect.unwrap(neuron.step), "__code__", None)
+    code = getattr(inspect.unwrap(neuron._source()[1]), "__code__", None)
     return code and Line(code.co_filename, code.co_firstlineno)
 
 
@@ -64,9 +64,7 @@ def _at(line: Line | None) -> str:
 
 def refusal(neuron: Neuron, reason: str, line: Line | None = None) -> Untraceable:
     """Return the error for a step that cannot be traced. Without a `line`, it names the step's first."""
-    return Untraceable(
-        f"the neuron {type(neuron).__name__} cannot be traced{_at(line or line_of_step(neuron))}: {reason}"
-    )
+    return Untraceable(f"{neuron._title()} cannot be traced{_at(line or line_of_step(neuron))}: {reason}")
 
 
 def explaining_errors(neuron: Neuron, action: Callable[[], T]) -> T:
@@ -81,7 +79,7 @@ def explaining_errors(neuron: Neuron, action: Callable[[], T]) -> T:
         if isinstance(error, Untraceable):
             raise refusal(neuron, str(error), line) from None
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"the neuron {type(neuron).__name__} fails{_at(line)}: {cause}") from error
+        raise InputError(f"{neuron._title()} fails{_at(line)}: {cause}") from error
 
 
 def require_neuron(neuron: Any) -> None:
@@ -106,7 +104,7 @@ def initial_state(neuron: Neuron) -> Mapping[str, Any]:
     """Call the neuron's `initial_state`, and check what it returns."""
     state = neuron.initial_state()
     require(
-        isinstance(state, Mapping) and all(isinstance(key, str) and _is_value(each) for key, each in state.items()),
+        isinstance(state, Mapping) and all(isinstance(key, str) and is_value(each) for key, each in state.items()),
         'initial_state must return a number for each state variable, as in {"v": 0.0}',
     )
     taken = (*input_names(neuron), "dt", "self")
@@ -119,13 +117,13 @@ def take_step(neuron: Neuron, inputs: Sequence[Tensor], dt: float, state: Mappin
     result = neuron.step(*inputs, dt, **state)
     valid = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)
     require(
-        valid and set(result[1]) == set(state) and all(map(_is_value, (result[0], *result[1].values()))),
+        valid and set(result[1]) == set(state) and all(map(is_value, (result[0], *result[1].values()))),
         f"step must return the spikes, and a dict with the new value of each of: {', '.join(state)}",
     )
     return [result[0], *(result[1][name] for name in state)]
 
 
-def _is_value(value: Any) -> bool:
+def is_value(value: Any) -> bool:
     return isinstance(value, Tensor | int | float | np.number)
 
 

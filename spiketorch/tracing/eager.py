@@ -11,14 +11,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.checks import InputError, require
-from spiketorch.tracing.calling import (
-    Untraceable,
-    explaining_errors,
-    for_each_neuron,
-    initial_state,
-    require_drive,
-    take_step,
-)
+from spiketorch.tracing.calling import Untraceable, explaining_errors, for_each_neuron, initial_state, take_step
 from spiketorch.tracing.neuron import DRIVE, Neuron, input_names, per_neuron_fields, with_tensors
 from spiketorch.tracing.step_mode import StepMode
 from spiketorch.tracing.surrogates import SurrogateSettings, using_surrogate
@@ -95,7 +88,6 @@ def seeded_torch(seed: int, device: torch.device | None = None) -> Iterator[None
 @torch.no_grad()
 def simulate_typical(neuron: Neuron, drive: Tensor, dt: float, neurons: int = 1) -> tuple[Tensor, _Traces]:
     """Simulate so many neurons under one drive `[trials, time]`. Each `PerNeuron` field has its typical value."""
-    require_drive(neuron)
 
     def run(dtype: torch.dtype) -> tuple[Tensor, _Traces]:
         own = drive[..., None].to(dtype).expand(-1, -1, neurons)
@@ -142,3 +134,40 @@ class EagerStep:
             f"the neuron {type(neuron).__name__} cannot be traced, so all runs must have the same state variables",
         )
         return outputs, torch.stack([outputs, *traces.values()], 1)[:, 1:]
+
+    def once(
+        self,
+        fed: Sequence[str],
+        inputs: Sequence[Tensor],
+        state: Sequence[Tensor],
+        *,
+        rows: Sequence[Tensor],
+        scalars: Tensor,
+        draw: Callable[[int], Tensor],
+        seeds: Sequence[int],
+    ) -> list[Tensor]:
+        """Take one step in each run. Returns the output and the new state. These and the arguments are `[runs, size]`.
+
+        `fed` names the `inputs`. A step that calls torch's generator itself starts from its run's entry in `seeds`.
+        """
+        by_run = []
+        for run, variant in enumerate(scalars[:, 0].tolist()):
+            neuron, _ = self.variants[int(variant)]
+            like = inputs[0][run : run + 1]
+            given = {name: each[run : run + 1] for name, each in zip(fed, inputs, strict=True)}
+            if self.has_bias:
+                given[DRIVE] = given[DRIVE] + rows[0][run]
+            own = with_tensors(
+                neuron,
+                {name: each[run] for name, each in zip(per_neuron_fields(neuron), rows[self.has_bias :], strict=True)},
+            )
+            arguments = [given.get(name, torch.zeros_like(like)).clone() for name in input_names(own)]
+            variables = {name: each[run : run + 1].clone() for name, each in zip(self.state_names, state, strict=True)}
+            with seeded_torch(seeds[run], like.device), StepMode(like, functools.partial(_of_run, draw, run)):
+                results = explaining_errors(neuron, functools.partial(take_step, own, arguments, self.dt, variables))
+            by_run.append([for_each_neuron(each, like) for each in results])
+        return [torch.cat(each) for each in zip(*by_run, strict=True)]
+
+
+def _of_run(draw: Callable[[int], Tensor], run: int, place: int) -> Tensor:
+    return draw(place)[run : run + 1]

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +38,14 @@ class Neuron:
 
     def _require_dt(self, dt: float) -> None:
         """Refuse a time step, in ms, that the equations cannot take."""
+
+    def _title(self) -> str:
+        """Return the words for the neuron in a message."""
+        return f"the neuron {type(self).__name__}"
+
+    def _source(self) -> tuple[Any, Callable[..., Any]]:
+        """Return the object and the method that the user wrote."""
+        return self, self.step
 
 
 def spike(x: Tensor) -> Tensor:
@@ -133,7 +141,7 @@ def input_names(neuron: Neuron) -> tuple[str, ...]:
     return tuple(names)
 
 
-def numeric_fields(neuron: Neuron) -> dict[str, Any]:
+def numeric_fields(neuron: Any) -> dict[str, Any]:
     """Return the fields of a neuron that are a number or a `PerNeuron`, by name."""
     if dataclasses.is_dataclass(neuron):
         names = [field.name for field in dataclasses.fields(neuron)]
@@ -144,7 +152,7 @@ def numeric_fields(neuron: Neuron) -> dict[str, Any]:
     return {name: value for name, value in values.items() if is_number(value) or isinstance(value, PerNeuron)}
 
 
-def per_neuron_fields(neuron: Neuron) -> dict[str, PerNeuron]:
+def per_neuron_fields(neuron: Any) -> dict[str, PerNeuron]:
     """Return the fields that differ by neuron, sorted by name."""
     return {name: value for name, value in sorted(numeric_fields(neuron).items()) if isinstance(value, PerNeuron)}
 
@@ -161,7 +169,7 @@ def example_fields(neuron: Neuron, neurons: int) -> dict[str, Tensor]:
     return examples
 
 
-def with_fields(neuron: Neuron, values: Mapping[str, Any]) -> Any:
+def with_fields(neuron: Any, values: Mapping[str, Any]) -> Any:
     """Return a copy of `neuron` with other values of some fields, which are not validated."""
     result = copy.copy(neuron)
     for name, value in values.items():
@@ -169,7 +177,7 @@ def with_fields(neuron: Neuron, values: Mapping[str, Any]) -> Any:
     return result
 
 
-def with_tensors(neuron: Neuron, per_neuron: Mapping[str, Tensor]) -> Any:
+def with_tensors(neuron: Any, per_neuron: Mapping[str, Tensor]) -> Any:
     """Return the neuron as its methods see it. The fields in `per_neuron` have those values. The rest are scalars."""
     hints = {
         name: hint for cls in type(neuron).__mro__[::-1] for name, hint in vars(cls).get("__annotations__", {}).items()

@@ -36,7 +36,8 @@ class Reach:
         self.values: dict[Names, list[str]] = defaultdict(list)
         self.generators: set[Names] = set()
         seen: dict[int, Any] = {}
-        queue = deque[tuple[Names, Any]]([(("self",), neuron)])
+        owner, _ = neuron._source()
+        queue = deque[tuple[Names, Any]]([(("self",), owner)])
         while queue and len(seen) < _MOST_OBJECTS:
             names, value = queue.popleft()
             if (summary := summary_of(value)) is not None:

@@ -22,6 +22,8 @@ def test_each_launch_compiles_to_a_cubin_without_spills_atomics_or_tf32(tmp_path
         assert sum(each["kernel"] == "neurons_backward" for each in kernels) == 11 * 2
         assert sum(each["kernel"] == "recurrent_neurons_backward" for each in kernels) == 2 * 2
         # The cosine of libdevice keeps a small array on the stack, which it needs only for huge arguments.
-        assert [each for each in kernels if each["spilled"] > 48 * each["has_cosine"] or each["forbidden"]] == [], capability
+        assert [each for each in kernels if each["spilled"] > 48 * each["has_cosine"] or each["forbidden"]] == [], (
+            capability
+        )
         if Version(triton.__version__) >= Version("3.7"):  # earlier ones take all the registers that they may
             assert [each for each in kernels if each["registers"] > 160] == [], capability

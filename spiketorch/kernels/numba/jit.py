@@ -177,17 +177,24 @@ class Launch:
     """A kernel that is bound to a named tuple of numbers and tensors. It reaches a tensor's rows by `simd.row`.
 
     An argument that is None stands for `Absent(dtype)`. If `only_if` is given, a call does nothing while all of its
-    flags are false.
+    flags are false. With `most_workers=1`, it wakes no other thread.
     """
 
-    def __init__(self, function: Callable[..., None], arguments: Any, dtype: torch.dtype, only_if: Any = None) -> None:
+    def __init__(
+        self,
+        function: Callable[..., None],
+        arguments: Any,
+        dtype: torch.dtype,
+        only_if: Any = None,
+        most_workers: int | None = None,
+    ) -> None:
         self._dtype = dtype
         self._tensors: list[Tensor] = []  # they are kept alive
         self._words: list[int] = []
         self._function = _kernel(function, self._pack(arguments))
         self._block = np.array(self._words, np.int64)
         self._flags = None if only_if is None else only_if.numpy()
-        self._call = self._function.address, self._block.ctypes.data, workers()
+        self._call = self._function.address, self._block.ctypes.data, 1 if most_workers == 1 else workers()
 
     def _pack(self, value: Any) -> Any:
         """Append `value` to the block of arguments, in words of 8 bytes. Returns a description of its type."""

@@ -6,14 +6,11 @@ LLVM would call the C library once for each lane. So the usual arguments get a s
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
 from spiketorch.kernels.numba.simd import call_llvm
-
-if TYPE_CHECKING:
-    from spiketorch.kernels.numba.vector_code import VectorCode
 
 _LN2_HIGH = 355 / 512  # few digits, so that its product with a whole number is exact
 _LN2_LOW = -2.121944400546905827679e-4  # ln 2 minus that
@@ -43,7 +40,7 @@ class VectorMath:
 
     FUNCTIONS = ("exp", "log", "sin", "cos", "fmod", "pow")
 
-    def __init__(self, code: "VectorCode") -> None:
+    def __init__(self, code: Any) -> None:
         self._code = code
         self._builder = code.builder
         self._format = _FORMATS[code.bits]

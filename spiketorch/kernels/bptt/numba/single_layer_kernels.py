@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from spiketorch.kernels.bptt.numba import scan_steps, scans, spike_lists, trial
+from spiketorch.kernels.bptt.numba import scan_steps, spike_lists, trial
 from spiketorch.kernels.numba import simd
+from spiketorch.kernels.numba.generated import call_generated
 from spiketorch.kernels.numba.jit import Absent, helper, pasted, worker_range
 from spiketorch.kernels.numba.simd import LANES, Pointer, Rows, is_given, load, row, shift, store
 from spiketorch.kernels.numba.vectors import add_row, copy_rows, fill, nan_unless_finite
@@ -195,7 +196,7 @@ def layer_forward(arguments: Pointer, worker: int, workers: int) -> None:
             traces=row(a.own.traces, item),
             noise_key=row(a.own.noise_keys, item),
         )
-        scans.call_scan(a.layer.scan, _neurons(a, item, drive, worker), others)
+        call_generated(a.layer.scan, _neurons(a, item, drive, worker), others)
         if n.post < n.width:
             copy_rows(outputs, n.width, row(a.own.outputs, item), n.post, n.steps)
     simd.swap_float_mode(mode)
@@ -217,7 +218,7 @@ def _neurons_backward(a: Backward, item: int, worker: int, grad_drive: Pointer, 
             grad_traces=row(a.own.grad_traces, item),
             grad_state=row(a.own.grad_state, item),
         )
-        scans.call_scan(a.layer.scan, _neurons(a, item, grad_drive, worker), others)
+        call_generated(a.layer.scan, _neurons(a, item, grad_drive, worker), others)
         trial.clear_after_trial(grad_drive, offsets, n)
     else:
         fill(grad_drive, n.span if a.layer.has_weights else n.steps * n.width, 0.0)

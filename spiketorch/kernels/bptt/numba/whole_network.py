@@ -10,12 +10,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from spiketorch.kernels.bptt.numba import readouts, regularizers, scan_steps, scans, spike_lists, trial
+from spiketorch.kernels.bptt.numba import readouts, regularizers, scan_steps, spike_lists, trial
 from spiketorch.kernels.bptt.numba.buffers import Starts, layer_of
 from spiketorch.kernels.bptt.numba.network_arguments import Arguments, Call, arguments_of
 from spiketorch.kernels.bptt.numba.trial import GradSpikes, SpikeList
 from spiketorch.kernels.bptt.protocol import LayerStack, TrialSlots
 from spiketorch.kernels.numba import simd
+from spiketorch.kernels.numba.generated import call_generated
 from spiketorch.kernels.numba.jit import Launch, helper, pasted, worker_range, workers
 from spiketorch.kernels.numba.simd import LANES, Pointer, is_given, row, shift
 from spiketorch.kernels.numba.vectors import add_row, fill
@@ -132,7 +133,7 @@ def _layer_forward(a: Arguments, slot: _Slot, layer: int, inputs: SpikeList, cou
     trial.add_drive(inputs, shift(parameters, at.weights), neurons.drive, neurons.offsets, n, True)
     noise_key = shift(row(a.slots.noise_keys, slot.run), 2 * (slot.number * a.network.simulated + layer))
     others = scan_steps.Forward(masks=words, outputs=outputs, state=0, final=0, traces=0, noise_key=noise_key)
-    scans.call_scan(at.forward, neurons, others)
+    call_generated(at.forward, neurons, others)
     if is_hidden or n.recurrent:
         codes = shift(row(a.buffers.codes, slot.row), at.codes)
         row(a.buffers.list_lengths, slot.row)[layer] = spike_lists.list_spikes(words, n, codes)
@@ -171,7 +172,7 @@ def _layer_backward(
             grad_traces=0,
             grad_state=0,
         )
-        scans.call_scan(at.backward, neurons, others)
+        call_generated(at.backward, neurons, others)
         trial.clear_after_trial(grad_drive, offsets, n)
     trial.weight_grad(inputs, shift(grad, at.weights), grad_drive, offsets, n)
     if layer > a.learning.first_layer:
