@@ -8,6 +8,8 @@ import torch
 from benchmarks import (
     accuracy,
     calibration,
+    circuit_results,
+    circuits,
     commands,
     gradients,
     large_data,
@@ -55,6 +57,11 @@ SECTIONS = {
     "speakers": sequence_accuracy.speakers,
     "memory": sequence_accuracy.memory,
     "delays": sequence_accuracy.delays,
+    "circuits": circuits.against_c,
+    "circuit_peers": circuits.against_peers,
+    "circuit_growth": circuits.growth,
+    "circuit_results": circuit_results.papers,
+    "online_xor": circuit_results.online_xor,
 }
 
 

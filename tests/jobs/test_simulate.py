@@ -72,7 +72,7 @@ def test_a_resume_refuses_an_edited_rule(command, monkeypatch):
 
 
 def test_runs_that_stop_are_reported_and_left_out_of_the_means(command):
-    printed = command("simulate", *OWN, "circuit.rate=[80,1000]", "max_rate=200", "duration=300", "out=run")
+    printed = command("simulate", *OWN, "circuit.rate=[80,1000]", "max_rate=100", "duration=300", "out=run")
     assert "2 of 4 runs have stopped (first: run 2), since they passed max_rate" in printed
     assert [each["rate/cells"] is None for each in folders.summary("run")["sweep"]] == [False, True]
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import spiketorch as st
+from spiketorch import circuits
 from spiketorch.nn import SpikingLayer
 from spiketorch.tracing.checking import checked_trace
 from spiketorch.tracing.layer_graph import Variant, layer_graph
@@ -157,3 +158,51 @@ def test_the_adex_agrees_with_brian2(dt, reset, b):
     spikes, traces = driven(st.AdEx(reset=reset, b=b), drive, dt)
     assert spikes.equal(theirs[0])
     torch.testing.assert_close(traces["v"], theirs[1], rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rule", "into", "on_pre", "on_post"),
+    [
+        (circuits.STDP(up=0.002, down=0.0021), "excitation", "ge += w; w -= 0.0021 * y", "w += 0.002 * x"),
+        (circuits.InhibitorySTDP(rate=0.002), "inhibition", "gi += w; w += 0.002 * (y - 0.12)", "w += 0.002 * x"),
+    ],
+    ids=["stdp", "inhibitory"],
+)
+def test_online_plasticity_agrees_with_brian2(rule, into, on_pre, on_post):
+    """Brian2 hands a spike on in the next step. So it gets each delay one step shorter."""
+    b2 = pytest.importorskip("brian2")
+    b2.prefs.codegen.target = "numpy"
+    cells = circuits.Population(5, st.ConductanceLIF(refractory=2), bias=12 * (into == "inhibition"))
+    options = {"weight": circuits.Uniform(0, 0.05), "delay": circuits.Uniform(0.1, 1), "probability": 0.7}
+    connection = circuits.Connection("inputs", "cells", into=into, bounds=(0, 0.05), rule=rule, **options)
+    circuit = circuits.Circuit({"inputs": circuits.Poisson(40, 40), "cells": cells}, {"synapses": connection}, dt=0.1)
+    simulation = circuit.draw(dtype="float64")
+    table = simulation.synapses("synapses")
+    ours = simulation.run(500, record=["inputs", "cells"]).spikes
+
+    clock = b2.Clock(0.1 * b2.ms)
+    _, steps, neurons = ours["inputs"].numpy().T
+    inputs = b2.SpikeGeneratorGroup(40, neurons, steps * clock.dt, clock=clock)
+    equations = f"""
+        dv/dt = (-60 - v - ge * v + gi * (-80 - v) + {cells.bias}) / (10*ms) : 1 (unless refractory)
+        dge/dt = -ge / (5*ms) : 1
+        dgi/dt = -gi / (10*ms) : 1"""
+    group = b2.NeuronGroup(
+        5, equations, "euler", threshold="v > -55", reset="v = -65", refractory=2 * b2.ms, clock=clock
+    )
+    group.v = -60
+    traces = "w : 1\ndx/dt = -x / (20*ms) : 1 (event-driven)\ndy/dt = -y / (20*ms) : 1 (event-driven)"
+    clip = "w = clip(w, 0, 0.05)"
+    links = b2.Synapses(
+        inputs, group, traces, on_pre=f"{on_pre}; x += 1; {clip}", on_post=f"{on_post}; y += 1; {clip}", clock=clock
+    )
+    links.connect(i=table.pre.to_numpy(), j=table.post.to_numpy())
+    links.w = table.weight.to_numpy()
+    links.delay = (table.delay.to_numpy() - 0.1) * b2.ms
+    links.pre.when = "before_groups"
+    monitor = b2.SpikeMonitor(group)
+    b2.Network(inputs, group, links, monitor).run(500 * b2.ms, namespace={})
+
+    assert len(monitor.i) > 50
+    assert ours["cells"][:, 1:].tolist() == np.stack([np.rint(monitor.t / clock.dt), monitor.i[:]], 1).tolist()
+    np.testing.assert_allclose(simulation.synapses("synapses").weight, links.w[:], rtol=0, atol=1e-12)

@@ -28,9 +28,8 @@ class Session:
     interval: float  # ms
 
     def __post_init__(self) -> None:
-        self.state: dict[
-            str, np.ndarray
-        ] = {}  # what a checkpoint must hold beside the circuit, each with the runs first
+        # What a checkpoint must hold beside the circuit. Each array has the runs first.
+        self.state: dict[str, np.ndarray] = {}
 
     def run(self, record: Sequence[Any] = ()) -> tuple[Activity, Measures]:
         """Run the next interval. Returns its activity, and the experiment's own measures."""
