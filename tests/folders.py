@@ -40,7 +40,7 @@ runpy.run_module("spiketorch.train", run_name="__main__")
 
 _IN_TURN = """
 import os, signal, sys
-import spiketorch.cli.hydra_app, spiketorch.jobs.series, spiketorch.kernels.local.numba
+import spiketorch.cli.train_app, spiketorch.jobs.series, spiketorch.kernels.local.numba
 
 script, first, last, *arguments = sys.argv[1:]
 for write in range(int(first), int(last) + 1):

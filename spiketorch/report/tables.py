@@ -40,6 +40,8 @@ def with_errors(records: Sequence[Mapping[str, Any]]) -> str:
     def cell(row: Mapping[str, Any], name: str) -> str:
         if f"{name}_se" not in row:
             return f"{row[name]:g}"
+        if row[name] is None:
+            return "no value"
         error = row[f"{name}_se"]
         return str(Estimate(row[name], math.nan if error is None else error))
 

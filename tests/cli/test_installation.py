@@ -25,5 +25,6 @@ def test_the_python_api_needs_no_hydra():
 
 def test_neither_a_command_nor_the_modules_load_torchs_compiler():
     """It would double the time that each takes to start."""
-    script = "import sys, spiketorch.cli.hydra_app, spiketorch.nn; print('torch._dynamo' in sys.modules)"
+    modules = "spiketorch.cli.train_app, spiketorch.cli.simulate_app, spiketorch.nn"
+    script = f"import sys, {modules}; print('torch._dynamo' in sys.modules)"
     assert folders.finished(sys.executable, "-c", script).split()[-1] == "False"

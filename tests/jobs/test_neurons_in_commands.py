@@ -10,7 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spiketorch as st
-from spiketorch.jobs import blocks
+from spiketorch.jobs import batch
 
 OWN = """
 from dataclasses import dataclass
@@ -57,7 +57,7 @@ def own(tmp_path, monkeypatch):
 def test_a_users_neuron_resumes_to_the_bit_and_its_folder_needs_none_of_their_code(own, command, monkeypatch):
     command("train", *TRAIN, *CUSTOM, "out=whole")
     with monkeypatch.context() as patch:
-        patch.setattr(blocks, "_sample", lambda t, runs, f=blocks._sample: sys.exit(9) if t.epoch == 3 else f(t, runs))
+        patch.setattr(batch, "_sample", lambda t, runs, f=batch._sample: sys.exit(9) if t.epoch == 3 else f(t, runs))
         command("train", *TRAIN, *CUSTOM, "out=parts", "checkpoint_seconds=0", status=9)
 
     del sys.modules["own"]
