@@ -172,7 +172,7 @@ def test_online_plasticity_agrees_with_brian2(rule, into, on_pre, on_post):
     """Brian2 hands a spike on in the next step. So it gets each delay one step shorter."""
     b2 = pytest.importorskip("brian2")
     b2.prefs.codegen.target = "numpy"
-    cells = circuits.Population(5, st.ConductanceLIF(refractory=2), bias=12 * (into == "inhibition"))
+    cells = circuits.Population(5, st.ConductanceLIF(refractory=2), bias=25 * (into == "inhibition"))
     options = {"weight": circuits.Uniform(0, 0.05), "delay": circuits.Uniform(0.1, 1), "probability": 0.7}
     connection = circuits.Connection("inputs", "cells", into=into, bounds=(0, 0.05), rule=rule, **options)
     circuit = circuits.Circuit({"inputs": circuits.Poisson(40, 40), "cells": cells}, {"synapses": connection}, dt=0.1)
