@@ -9,6 +9,7 @@ defaults:
 
 runs: 10
 epochs: auto
+patience: auto
 network:
   hidden: [64]
   delays: auto
@@ -22,4 +23,6 @@ regularizer:
 optimizer:
   learning_rate: 0.03
   batch: auto
+  schedule: auto
+  average: 0.995
   clip_norm: 1.5

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from spiketorch.checks import Settings
-from spiketorch.decoding.sequences.settings import adaptive_neuron, sequence_settings
+from spiketorch.decoding.sequences.settings import adaptive_neuron, sequence_settings, stopping_settings
 from spiketorch.decoding.trials.settings import trial_settings
 from spiketorch.tasks.task import TaskShape
 
@@ -15,7 +15,8 @@ def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: C
     network = _group(settings, "network")
     groups = [_group(settings, name) for name in ("network", "neuron", "optimizer", "rule")]
     groups.append(_group(network, "reference_lif"))
-    if settings.get("epochs") != AUTO and not any(AUTO in group.values() for group in groups):
+    is_open = [settings.get(name) == AUTO for name in ("epochs", "patience")]
+    if not any(is_open) and not any(AUTO in group.values() for group in groups):
         return dict(settings)
     given = {name: value for name, value in network.items() if value != AUTO}
     if shape().sequences or network.get("readout_tau"):
@@ -26,7 +27,8 @@ def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: C
     found["network"]["scale_to_neuron"] = not is_adaptive
     if is_adaptive:
         found["neuron"] = adaptive_neuron(dt())
-    return _filled(settings, found)
+    stopping = stopping_settings(found["epochs"], stops_early=all(is_open) and shape().validates)
+    return _filled(_filled(settings, stopping), found)
 
 
 def _group(settings: Settings, name: str) -> Settings:

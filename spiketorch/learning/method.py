@@ -57,6 +57,11 @@ class Method:
     def regularizes(self) -> bool:
         return any(_each(self.regularizer))
 
+    @property
+    def averages(self) -> bool:
+        """Whether any run keeps a running average of its parameters."""
+        return any(each.average for each in _each(self.optimizer))
+
     def is_local(self, hidden_layers: int) -> bool:
         """Whether this is the paper's learning.
 

@@ -10,6 +10,8 @@ from spiketorch.checks import Bound, Count, NonNegative, Positive, validate
 from spiketorch.kernels.bptt.protocol import BETA1, Hyperparameters
 from spiketorch.per_run import PerRun, tabulate
 
+_Decay = Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Optimizer:
@@ -19,6 +21,9 @@ class Optimizer:
     penalty: NonNegative = 0.0  # half of this, times the sum of the squared weights, joins an epoch's summed loss
     clip_norm: Positive | None = None  # each run's gradient is scaled down to at most this norm
     delay_rate: NonNegative = 1.0  # a learned delay moves as a fraction of its range, times this. 0 keeps it fixed
+    average: _Decay | None = None
+    """If given, a running average of all learned values is what is validated, tested and stored. It keeps this share
+    of itself in each update, so 0.995 averages over about the last 200 updates. 0 is the same as None."""
 
     def __post_init__(self) -> None:
         validate(self, "optimizer")
@@ -40,7 +45,7 @@ class Adam(Optimizer):
     learning_rate: NonNegative = 0.01  # mV
     batch: Count | None = 32
     schedule: Literal["constant", "cosine"] = "cosine"
-    beta2: Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")] = 0.999
+    beta2: _Decay = 0.999
 
 
 class SettingsByRun(NamedTuple):
@@ -50,6 +55,7 @@ class SettingsByRun(NamedTuple):
     penalty: np.ndarray
     beta2: np.ndarray
     max_norm: np.ndarray
+    average: np.ndarray
 
     @classmethod
     def of(cls, optimizer: PerRun[Optimizer], runs: int) -> "SettingsByRun":
@@ -61,6 +67,7 @@ class SettingsByRun(NamedTuple):
             penalty=column(lambda each: each.penalty),
             beta2=column(lambda each: each.beta2 if isinstance(each, Adam) else 0.0),
             max_norm=column(lambda each: each.clip_norm or np.inf),
+            average=column(lambda each: each.average or 0.0),
         )
 
 
@@ -91,4 +98,6 @@ def hyperparameters(
         table = Hyperparameters(
             mean=has_trials * 1.0, decay=decay * sizes, rate=rate, beta2=0.0, correction=0.0, max_norm=settings.max_norm
         )
-    return np.stack(np.broadcast_arrays(*table), 2)
+    # As for Adam's moments, a correction keeps the initial values out of the average.
+    keep = 1 - (1 - settings.average) / (1 - settings.average ** (update + 1))
+    return np.stack(np.broadcast_arrays(*table._replace(keep=keep)), 2)

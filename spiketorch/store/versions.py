@@ -127,7 +127,18 @@ def _arrays_2_to_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _settings_3_to_4(settings: Settings) -> Settings:
-    return settings
+    """Version 4 added averaged weights, a model to start from, test groups, and the baseline of sequences."""
+    task = settings.get("task")
+    if not isinstance(task, dict):
+        return settings
+    added: Settings = {}
+    if isinstance(optimizer := settings.get("optimizer"), dict):
+        added["optimizer"] = {"average": None} | optimizer
+    if task.get("name") in ("classification", "decoding", "yinyang"):
+        added["task"] = {"test_groups": None} | task
+    if task.get("name") == "sequences":
+        added["task"] = {"test_groups": None, "baseline": False} | task
+    return {"start": None, "new_classes": False} | settings | added
 
 
 def _arrays_3_to_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

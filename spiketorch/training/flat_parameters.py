@@ -85,6 +85,7 @@ class FlatParameters:
         moments: Tensor | None,
         hyperparameters: Tensor,
         exploded: Tensor | None,
+        average: Tensor | None,
     ) -> OptimizerStep:
         """Describe the update, in which each parameter that learns moves in the units of its `Range`."""
         self._grads = self._layout.views(backward.grad)
@@ -113,6 +114,7 @@ class FlatParameters:
             moments=moments,
             hyperparameters=hyperparameters,
             exploded=exploded,
+            average=average,
         )
 
     def _filled(self, by_name: dict[str, Tensor], elsewhere: float) -> Tensor:
@@ -138,9 +140,11 @@ class FlatParameters:
         for index in self._deriving:
             self._layers[index].update_derived(views[index])
 
-    def copy_rounded(self, rows: Tensor) -> None:
-        """Copy the parameters to `rows`, and round those that a network stores as whole numbers."""
-        rows.copy_(self.stack.parameters)
+    def copy_rounded(self, rows: Tensor, average: Tensor | None) -> None:
+        """Copy the parameters or their `average` to `rows`, and round those that a network stores as whole numbers."""
+        rows.copy_(self.stack.parameters if average is None else average)
+        if average is not None:
+            self.update_derived(rows)
         for name, view in self.by_name(rows).items():
             if self.table[name].is_rounded:
                 view.round_()

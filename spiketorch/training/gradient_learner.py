@@ -41,8 +41,8 @@ _SHORT_TRIAL = 400  # steps. Showing a few such trials is not worth compiling a 
 class GradientLearner:
     """A `Learner` on the kernels of `kernels/bptt/`.
 
-    It has up to three copies of the parameters: those that learn, the same after rounding, which are validated, and the
-    best of those, which are tested.
+    It has up to four copies of the parameters: those that learn, their running average, the same after rounding,
+    which are validated, and the best of those, which are tested.
     """
 
     def __init__(self, network: Network, setup: Setup) -> None:
@@ -68,7 +68,11 @@ class GradientLearner:
         self.exploded: Tensor | None = None
         self._unchanged: Tensor | None = None  # the runs whose last test still holds
         self._noise_index = 0  # of the last test
-        self._rounded = self._tested = _copy(stack) if self._parameters.are_rounded else stack
+        self._average = stack.parameters.clone() if setup.epochs and setup.method.averages else None
+        if self._average is not None:
+            self.state |= self._parameters.by_name(self._average, "average/")
+        are_tested_as_learned = self._average is None and not self._parameters.are_rounded
+        self._rounded = self._tested = stack if are_tested_as_learned else _copy(stack)
         if setup.epochs and sampler.validated is not None:
             self.best = BestEpoch(network.runs, setup.method.patience, device)
             self._tested = _copy(stack)
@@ -142,6 +146,7 @@ class GradientLearner:
             moments=moments,
             hyperparameters=self._hyperparameters,
             exploded=self.exploded,
+            average=self._average,
         )
         self._step = setup.engine.bptt.optimizer_step(stack, step)
         self._bounds = None
@@ -197,11 +202,13 @@ class GradientLearner:
             weights = self.state[layer.name_of(WEIGHTS)]
             factors = scaling_factors(spikes[index], counts.sum(1, keepdim=True), bounds)
             weights.copy_(scaled(weights, factors, self._limits[index]))
+            if self._average is not None:  # it follows the optimiser's updates, and scaling makes none
+                self.state[f"average/{layer.name_of(WEIGHTS)}"].copy_(weights)
         self._parameters.update_derived()
 
     def _round(self) -> None:
-        if self._parameters.are_rounded:
-            self._parameters.copy_rounded(self._rounded.parameters)
+        if self._rounded is not self._parameters.stack:
+            self._parameters.copy_rounded(self._rounded.parameters, self._average)
 
     def _report(self, side: str, errors: Tensor, skipped: Tensor | None = None) -> None:
         """Write the errors of one side, except for the runs that are `skipped`."""

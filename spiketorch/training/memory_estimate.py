@@ -86,6 +86,7 @@ class MemoryEstimate:
         runs = self.runs
         row = self._padded_row()
         copies = (5 if self.chain.is_plain else 9) + shape.validates  # with the gradient, the moments and the ranges
+        copies += 2 * self.method.averages
         spikes = shape.patterns * shape.steps * shape.inputs // 8 if shape.spikes is None else shape.spikes
         listing = 4 * spikes * (1 if shape.shared_inputs else runs) * (1 if shape.spikes else 8)
         listing += self.itemsize * spikes * shape.sequences

@@ -8,6 +8,7 @@ from spiketorch.tasks.task import TaskShape
 _UPDATES = 1500
 _FEWEST_EPOCHS = 10
 _MOST_EPOCHS = 300
+_LONGEST = 10  # times the usual epochs, for a training that goes on while it improves
 _DELAYS = 8
 _REACH = 128  # the delays span the trial, or at most so many steps
 
@@ -33,3 +34,14 @@ def sequence_settings(shape: TaskShape, dt: float, given: Settings) -> Settings:
         "rule": {"_target_": "squared_error" if shape.step_targets == "values" else "cross_entropy"},
         "optimizer": {"batch": batch},
     }
+
+
+def stopping_settings(epochs: int, stops_early: bool) -> Settings:
+    """Return the settings that end a training, given its usual number of epochs.
+
+    If it `stops_early`, a run goes on until so many epochs have brought no better validation score. Its end is then not
+    known in advance, so the learning rate stays constant.
+    """
+    if stops_early:
+        return {"epochs": _LONGEST * epochs, "patience": epochs, "optimizer": {"schedule": "constant"}}
+    return {"epochs": epochs, "patience": None, "optimizer": {"schedule": "cosine"}}

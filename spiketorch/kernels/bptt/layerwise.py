@@ -256,21 +256,40 @@ def optimizer_step(stack: LayerStack, step: protocol.OptimizerStep) -> Callable[
     parameters, grad, scale, low, high, penalised = (rows[:, trained] for rows in tensors)
 
     def kernel(update: int) -> None:
-        mean, decay, rate, beta2, correction, max_norm = Hyperparameters(*step.hyperparameters[update].T[..., None])
-        change = -mean * scale * grad
+        h = Hyperparameters(*step.hyperparameters[update].T[..., None])
+        moves = h.mean > 0
+        change = -h.mean * scale * grad
         if step.exploded is not None:
             norm = change.double().norm(dim=1, keepdim=True)
-            overflows = ~norm.isfinite() & max_norm.isfinite()
-            step.exploded.add_((~(norm < EXPLODED) & max_norm.isfinite())[:, 0])
-            change = change * (max_norm / norm).clamp(max=1).to(change)
-            mean = mean * ~overflows
-        change = change - decay * penalised * parameters / scale
+            overflows = ~norm.isfinite() & h.max_norm.isfinite()
+            step.exploded.add_((~(norm < EXPLODED) & h.max_norm.isfinite())[:, 0])
+            change = change * (h.max_norm / norm).clamp(max=1).to(change)
+            moves = moves & ~overflows
+        change = change - h.decay * penalised * parameters / scale
         if step.moments is not None:
             first, second = old = step.moments[..., trained]
-            new = torch.stack([BETA1 * first + (1 - BETA1) * change, beta2 * second + (1 - beta2) * change * change])
-            old.copy_(torch.where(mean > 0, new, old))
-            change = first / ((second * correction).sqrt() + EPSILON)
-        moved = (parameters + scale * rate * change).nan_to_num(math.inf).clamp(low, high)
-        parameters.copy_(torch.where(mean > 0, moved, parameters))
+            new = torch.stack(
+                [BETA1 * first + (1 - BETA1) * change, h.beta2 * second + (1 - h.beta2) * change * change]
+            )
+            old.copy_(torch.where(moves, new, old))
+            change = first / ((second * h.correction).sqrt() + EPSILON)
+        moved = (parameters + scale * h.rate * change).nan_to_num(math.inf).clamp(low, high)
+        parameters.copy_(torch.where(moves, moved, parameters))
+        if step.average is not None:
+            average = step.average[:, trained]
+            average.copy_(torch.where(moves, moved + h.keep * (average - moved), average))
+
+    return kernel
+
+
+def in_pieces(layer_forward: Callable[[DenseLayer], LayerResult], layer: DenseLayer) -> Callable[[], Tensor]:
+    """Do the work of `layer_in_pieces` with a backend's `layer_forward`."""
+    state = None
+
+    def kernel() -> Tensor:
+        nonlocal state
+        result = layer_forward(replace(layer, state=state, needs_state=True))
+        state = result.state
+        return result.outputs
 
     return kernel

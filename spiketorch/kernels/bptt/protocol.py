@@ -247,6 +247,7 @@ class Hyperparameters(NamedTuple):
     beta2: Any
     correction: Any
     max_norm: Any
+    keep: Any = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -259,6 +260,7 @@ class OptimizerStep:
         Adam:           first = 0.9 * first + 0.1 * g
                         second = beta2 * second + (1 - beta2) * g**2
                         x += rate * first / (sqrt(second * correction) + EPSILON)
+        average = parameter + keep * (average - parameter)
 
     A run whose `mean` is 0 has no trial in this minibatch, and is left alone.
     """
@@ -266,12 +268,13 @@ class OptimizerStep:
     backward: Backward
     scale: Annotated[Tensor, "runs|1, size"]
     moments: Annotated[Tensor | None, "2, runs, size"]  # Adam's first and second
-    hyperparameters: Annotated[Tensor, "updates, runs, 6"]  # the fields of `Hyperparameters`
+    hyperparameters: Annotated[Tensor, "updates, runs, 7"]  # the fields of `Hyperparameters`
     exploded: Annotated[Tensor | None, "runs", torch.float64]
     """Given if any run has a finite `max_norm`. Such a run counts each norm above `EXPLODED`, and skips an overflow."""
     low: Annotated[Tensor, "runs|1, size"]  # each parameter is then clipped to [low, high]. NaN becomes `high`
     high: Annotated[Tensor, "runs|1, size"]
     penalised: Annotated[Tensor, "1, size"]  # 1 for a weight, and otherwise 0
+    average: Annotated[Tensor | None, "runs, size"] = None  # the running average of the parameters, if one is kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -398,6 +401,12 @@ class Backend(Protocol):
 
     def layer_forward(self, layer: DenseLayer) -> LayerResult:
         """Simulate one layer."""
+
+    def layer_in_pieces(self, layer: DenseLayer) -> Callable[[], Tensor]:
+        """Bind a kernel that continues the trials of a layer with no recurrence, one delay of 0, and no `state`.
+
+        Each call reads the layer's `inputs` and `noise_keys` anew. Its outputs are valid until the next call.
+        """
 
     def layer_backward(self, layer: DenseLayer, grads: OutputGrads) -> InputGrads:
         """Backpropagate through one layer."""

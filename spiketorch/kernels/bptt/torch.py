@@ -190,5 +190,6 @@ def _eager_backward(step: EagerStep, layer: DenseLayer, grads: OutputGrads) -> _
 
 
 forward_backward = layerwise.Layerwise(layer_forward, layer_backward, score_trains).forward_backward
+layer_in_pieces = functools.partial(layerwise.in_pieces, layer_forward)
 layout = layerwise.layout
 optimizer_step = layerwise.optimizer_step

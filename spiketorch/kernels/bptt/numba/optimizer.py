@@ -39,6 +39,7 @@ class _Arguments(NamedTuple):
     exploded: Rows  # absent if no run clips its gradient
     first: Rows  # Adam's moments, which may be absent
     second: Rows
+    average: Rows  # of the parameters. It may be absent too
 
 
 def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], None]:
@@ -56,6 +57,7 @@ def optimizer_step(stack: LayerStack, step: OptimizerStep) -> Callable[[int], No
         exploded=Absent(torch.float64) if step.exploded is None else step.exploded,
         first=first,
         second=second,
+        average=step.average,
     )
     return Launch(_optimizer_step, arguments, stack.parameters.dtype)
 
@@ -98,6 +100,7 @@ def _update(a: _Arguments, run: int, h: Hyperparameters, factor: float, begin: i
     scales = row(a.scale, run)
     first = row(a.first, run)
     second = row(a.second, run)
+    average = row(a.average, run)
     low = row(a.limits.low, run)
     high = row(a.limits.high, run)
     penalised = row(a.limits.penalised, 0)
@@ -106,6 +109,7 @@ def _update(a: _Arguments, run: int, h: Hyperparameters, factor: float, begin: i
     rate = splat(grad, h.rate)
     beta2 = splat(grad, h.beta2)
     correction = splat(grad, h.correction)
+    keep = splat(grad, h.keep)
     for i in range(begin, end, LANES):
         old = load(parameters, i)
         scale = load(scales, i)
@@ -113,13 +117,15 @@ def _update(a: _Arguments, run: int, h: Hyperparameters, factor: float, begin: i
         if h.decay:
             change = change - decay * _limit(a.limits, penalised, i) * old / scale
         if simd.is_given(a.first):
-            average = splat(grad, BETA1) * load(first, i) + splat(grad, 1 - BETA1) * change
+            momentum = splat(grad, BETA1) * load(first, i) + splat(grad, 1 - BETA1) * change
             square = beta2 * load(second, i) + (splat(grad, 1) - beta2) * change * change
-            store(first, i, average)
+            store(first, i, momentum)
             store(second, i, square)
-            change = average / (simd.sqrt(square * correction) + splat(grad, EPSILON))
-        new = old + scale * rate * change
-        store(parameters, i, clamp(new, _limit(a.limits, low, i), _limit(a.limits, high, i)))
+            change = momentum / (simd.sqrt(square * correction) + splat(grad, EPSILON))
+        new = clamp(old + scale * rate * change, _limit(a.limits, low, i), _limit(a.limits, high, i))
+        store(parameters, i, new)
+        if simd.is_given(a.average):
+            store(average, i, new + keep * (load(average, i) - new))
 
 
 def _optimizer_step(arguments: Pointer, worker: int, workers: int) -> None:

@@ -7,7 +7,7 @@ A kernel is bound to its sizes and its scratch once for each shape, and a call o
 import functools
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from spiketorch.kernels.numba.simd import LANES
 from spiketorch.kernels.threads import thread_count
 
 _GROUPS = 8  # of trials, at most. Each sums its gradient on its own, so the number of threads changes no bit
+_WORTH_THREADS = 2**20  # products of an input and a weight in one call. Fewer take less time than waking a thread
 _KEPT_LAUNCHES = 32
 _KEPT_NUMBERS = 2**18  # in a trial. For a larger one, binding takes no time to speak of, and scratch takes much memory
 
@@ -76,7 +77,7 @@ def _binding(layer: DenseLayer, *, is_backward: bool, has_scan: bool) -> _Bindin
     )
 
 
-def _bind(binding: _Binding) -> _Launches:
+def _bind(binding: _Binding, most_workers: int | None = None) -> _Launches:
     dtype = binding.dtype
     n, offsets, terms = trial.sizes_of(binding.shape, binding.steps)
     listed = n.steps * max(n.pre, n.post if n.recurrent else 0)
@@ -98,7 +99,7 @@ def _bind(binding: _Binding) -> _Launches:
         masks = worker_buffers(torch.int64, n.steps * -(-n.post // 64))
         sums = np.zeros(workers())
         forward = kernels.Forward(layer=layer, masks=masks, coefficients=binding.shape.rows, sums=sums)
-        return _Launches(Launch(kernels.layer_forward, forward, dtype), sums=sums.data)
+        return _Launches(Launch(kernels.layer_forward, forward, dtype, most_workers=most_workers), sums=sums.data)
     arguments = kernels.Backward(
         layer=layer,
         groups=binding.groups,
@@ -180,6 +181,30 @@ def layer_forward(layer: DenseLayer) -> LayerResult:
         traces=_unpadded(traces, post),
         is_finite=binding.has_weights and math.isfinite(sum(launches.sums)),
     )
+
+
+def layer_in_pieces(layer: DenseLayer) -> Callable[[], Tensor]:
+    binding = _binding(layer, is_backward=False, has_scan=True)
+    sizes = layer.neurons.program.sizes
+    post = binding.shape.post
+    zeros = layer.inputs.new_zeros
+    by_trial = binding.runs, binding.trials
+    outputs = zeros(*by_trial, binding.steps, post)
+    state = zeros(*by_trial, sizes["variables"], round_up(post, LANES))
+    saved = zeros(*by_trial, sizes["slots"], binding.steps, round_up(post, LANES))
+    shared = _layer_tensors(layer, is_backward=False, needs_weights=True)
+    own = kernels.ForwardTensors(saved=saved, outputs=outputs, new_state=state, noise_keys=layer.noise_keys)
+    is_small = math.prod(by_trial) * binding.steps * binding.shape.pre * post < _WORTH_THREADS
+    launch = _bind(binding, most_workers=1 if is_small else None).main
+
+    def kernel() -> Tensor:
+        nonlocal own
+        launch.run_on(shared, own)
+        if own.state is None:
+            own = own._replace(state=state)
+        return outputs
+
+    return kernel
 
 
 def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
