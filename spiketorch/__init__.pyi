@@ -1,9 +1,8 @@
 from .checks import InputError as InputError, InputWarning as InputWarning
-from .decoding.decode import decode as decode
-from .decoding.prediction import classify as classify, predict_sequences as predict_sequences
 from .decoding.sequences.codec import SequencePrediction as SequencePrediction
 from .decoding.sequences.lags import Lags as Lags
 from .decoding.sequences.spec import Sequences as Sequences
+from .decoding.signals.codec import SignalPrediction as SignalPrediction
 from .decoding.signals.spec import Regression as Regression
 from .decoding.trials.classification import Classification as Classification
 from .decoding.trials.codec import Prediction as Prediction
@@ -40,7 +39,9 @@ from .tracing.neuron import (
     spike as spike,
     uniform_like as uniform_like,
 )
+from .trained.decode import decode as decode
+from .trained.fit import classify as classify, evaluate as evaluate, fit as fit, predict_sequences as predict_sequences
+from .trained.model import Model as Model, Result as Result
 from .training.architecture import Architecture as Architecture
-from .training.fit import Result as Result, evaluate as evaluate, fit as fit
 
 __version__: str

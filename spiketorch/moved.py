@@ -28,6 +28,7 @@ _MODULES = {
     "tasks.signal_coding": "decoding.signals.codec",
     "tasks.stretches": "decoding.signals.stretches",
     "tasks.yinyang": "decoding.trials.yinyang",
+    "training.fit": "trained.model",
     "training.prediction": "decoding.trials.codec",
     "training.sequence_prediction": "decoding.sequences.codec",
 }

@@ -1,5 +1,5 @@
 """Look at trials before training:  python -m spiketorch.plot data=FILE
-Redraw the figures of a run folder:  python -m spiketorch.plot run=DIR format=pdf
+Redraw the figures of a run folder, or draw those of a saved model:  python -m spiketorch.plot run=DIR format=pdf
 Look at a neuron:  python -m spiketorch.plot neuron=adlif neuron.a=20 drive=[0,30,0] duration=500
 
 The figures go to the folder `out`, by default figures/FILE, DIR/figures or figures. `neuron` is a built-in one, or
@@ -20,6 +20,7 @@ from spiketorch.io.options import Paths, ReadOptions
 @dataclass(frozen=True, kw_only=True)
 class _Settings(ReadOptions):
     run: str | None = None
+    model: str | None = None  # another name for `run`, as `predict` and `export` have it
     data: Paths = None
     neuron: str | None = None
     neuron_fields: Any = None
@@ -57,7 +58,7 @@ def _main() -> None:
     settings = parse_arguments(_Settings, __doc__, first="run")
     fields = dict(settings.neuron_fields or {})
     target = fields.pop("_target_", settings.neuron)
-    given = [each is not None for each in (settings.run, settings.data, target)]
+    given = [each is not None for each in (settings.run, settings.model, settings.data, target)]
     require(sum(given) == 1, "one of neuron=..., data=... and run=... must be given")
     require(
         target or not (fields or settings.drive or settings.dt != 1),
@@ -67,9 +68,11 @@ def _main() -> None:
     from spiketorch.io.opening import short_name
     from spiketorch.io.reading import read_for_preview
     from spiketorch.paper.figures import reproduction_figures
+    from spiketorch.report.model_figures import model_figures
     from spiketorch.report.preview import preview
     from spiketorch.report.run_figures import rendered, run_figures
     from spiketorch.store.run_folder import RunFolder, write_all
+    from spiketorch.trained.model import Model
 
     enable_gc()
     if target is not None:
@@ -80,8 +83,11 @@ def _main() -> None:
         print(*describe(trials), sep="\n")
         figures = preview(trials)
         default = Path("figures", short_name(settings.data))
+    elif (path := Path(str(settings.run or settings.model)).expanduser()).is_file():
+        figures = model_figures(Model.load(path))
+        default = path.parent / "figures" / path.stem
     else:
-        arrays = (folder := RunFolder(Path(str(settings.run)).expanduser())).read_results()
+        arrays = (folder := RunFolder(path)).read_results()
         figures = (reproduction_figures if arrays["kind"] == "reproduction" else run_figures)(arrays)
         default = folder.path / "figures"
     print(*write_all(Path(settings.out or default).expanduser(), rendered(figures, settings.format)), sep="\n")

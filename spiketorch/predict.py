@@ -1,9 +1,10 @@
-"""Label trials with trained networks:  python -m spiketorch.predict model=RUN_FOLDER data=FILE
+"""Answer new data with a trained model:  python -m spiketorch.predict model=RUN_FOLDER_OR_FILE data=FILE
 
-The labels go to the CSV file `out`, by default RUN_FOLDER/predictions/FILE.csv. `spikes=true` writes
-the output spikes beside it. The other settings settle what FILE leaves open. For networks that were trained on
-sequences, FILE holds an array x, and the answers have a row for each step if the targets had one. For those of
-+experiment=regress, FILE is a recording, and the answer is the decoded signal.
+The labels go to the CSV file `out`, by default predictions/FILE.csv in the model's folder. `spikes=true` writes the
+output spikes beside it. The other settings settle what FILE leaves open, where those of the training do not. For a
+model of sequences, FILE holds an array x, and the answers have a row for each step if the targets had one. For one of
++experiment=regress, FILE is a recording, and the answer is the decoded signal. In a sweep, the cell that is best on
+validation data answers, unless `cell` is the number of another, or all.
 """
 
 import dataclasses
@@ -23,6 +24,7 @@ class _Settings(ReadOptions):
     data: Paths
     out: str | None = None
     spikes: bool = False
+    cell: Any = None
     backend: str = "auto"
     device: str = "auto"
 
@@ -41,24 +43,27 @@ def _out_file(settings: _Settings, folder: Path) -> Path:
 
 def _given_options(settings: _Settings) -> dict[str, Any]:
     """Return the options of `predict` that differ from their defaults."""
-    fields = (each for each in dataclasses.fields(settings) if each.name not in ("model", "data", "out"))
+    fields = (each for each in dataclasses.fields(settings) if each.name not in ("model", "data", "out", "cell"))
     return {each.name: value for each in fields if (value := getattr(settings, each.name)) != each.default}
 
 
 def _main() -> None:
     settings = parse_arguments(_Settings, __doc__)
-    from spiketorch.decoding.prediction import predict, stored_codec
+    from spiketorch.cells import cell_name
     from spiketorch.report.tables import as_csv
-    from spiketorch.store.loading import load_run
+    from spiketorch.store.loading import folder_of, load_model
     from spiketorch.store.run_folder import write
 
     enable_gc()
-    run = load_run(settings.model)
-    codec = stored_codec(run.arrays, run.folder)
-    out = _out_file(settings, run.folder)
+    whole = load_model(settings.model)
+    model = whole.answering(settings.cell)
+    out = _out_file(settings, folder_of(settings.model))
     _require_new(out)
-    answer = predict(run.network, codec, settings.data, **_given_options(settings))
-    tables = codec.tables(answer, run.network.runs)
+    answer = model.predict(settings.data, cell="all", **_given_options(settings))
+    if model is not whole:
+        why = ", which is best on validation data" * (settings.cell is None)
+        print(f"Using cell {whole.cells.index(model.cells[0])} of the sweep{why}: {cell_name(model.cells[0])}")
+    tables = model.codec.tables(answer, model.network.runs)
     paths = [out.with_name(f"{out.stem}{each.suffix}.csv") if each.suffix else out for each in tables]
     _require_new(*paths)
     for path, table in zip(paths, tables, strict=True):

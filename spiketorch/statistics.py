@@ -11,6 +11,7 @@ Arrays = Mapping[str, np.ndarray]
 LAST_EPOCHS = 100  # the last epochs, over which errors are averaged
 AVERAGED = {"ste": "STE", "le": "LE", "solved": "solved", "matched": "matched"}  # over them, as in the paper
 BEST_EPOCH = "best_epoch"  # with a validation set, this curve says which epoch's network each run has kept
+FINAL = "final/"  # an array of this name and a measure's replaces the last value of that measure's curve
 FILE_ONLY = "file_only_measures"  # this array names the measures that are stored, but not shown
 
 
@@ -27,6 +28,39 @@ class Estimate(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.mean:.3f}" + ("" if np.isnan(self.error) else f" +- {self.error:.3f}")
+
+
+class Interval(NamedTuple):
+    """A mean with its 95% t interval. The ends are NaN if there are too few runs."""
+
+    mean: float
+    low: float
+    high: float
+
+    @classmethod
+    def of_mean(cls, values: np.ndarray) -> "Interval":
+        """Estimate the mean from one value for each run."""
+        return cls._around(Estimate.of(values), len(values) - 1)
+
+    @classmethod
+    def of_difference(cls, values: np.ndarray, others: np.ndarray) -> "Interval":
+        """Return Welch's interval for the mean of `values` less that of `others`, which are independent of them."""
+        variances = np.square([Estimate.of(each).error for each in (values, others)])
+        difference = Estimate(float(values.mean() - others.mean()), float(np.sqrt(variances.sum())))
+        if not difference.error > 0:
+            return cls._around(difference, 1)
+        freedom = variances.sum() ** 2 / (np.square(variances) / [len(values) - 1, len(others) - 1]).sum()
+        return cls._around(difference, freedom)
+
+    @classmethod
+    def _around(cls, estimate: Estimate, freedom: float) -> "Interval":
+        from scipy.special import stdtrit  # slow to load
+
+        reach = float(stdtrit(freedom, 0.975)) * estimate.error
+        return cls(estimate.mean, estimate.mean - reach, estimate.mean + reach)
+
+    def __format__(self, style: str) -> str:
+        return f"{self.mean:{style}}" + ("" if np.isnan(self.low) else f" ({self.low:{style}} to {self.high:{style}})")
 
 
 def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,6 +101,12 @@ def measure_names(curves: Arrays) -> np.ndarray:
     return np.array([name for name in measures(curves) if name in curves])
 
 
+def run_curves(arrays: Arrays) -> dict[str, np.ndarray]:
+    """Return only the curves `[epochs, runs]` that `final_scores` needs."""
+    names = [BEST_EPOCH] * (BEST_EPOCH in arrays) + measure_names(arrays).tolist()
+    return {name: arrays[name] for name in names}
+
+
 def curve_shape(curves: Arrays) -> tuple[int, ...]:
     """Return the numbers of epochs and of runs."""
     name = error_name(curves)
@@ -79,10 +119,12 @@ def final_scores(curves: Arrays) -> dict[str, np.ndarray]:
     The paper's measures are averaged over the last epochs. The others are those of the final networks. With a
     validation set, all are those of each run's best epoch.
     """
-    shown = measures(curves).items()
+    shown = {name: each for name, each in measures(curves).items() if len(each)}
     if BEST_EPOCH in curves:
-        return {name: np.take_along_axis(each, curves[BEST_EPOCH][-1:], 0)[0] for name, each in shown if len(each)}
-    return {name: each[-LAST_EPOCHS:].mean(0) if name in AVERAGED else each[-1] for name, each in shown if len(each)}
+        scores = {name: np.take_along_axis(each, curves[BEST_EPOCH][-1:], 0)[0] for name, each in shown.items()}
+    else:
+        scores = {name: each[-LAST_EPOCHS:].mean(0) if name in AVERAGED else each[-1] for name, each in shown.items()}
+    return {name: curves.get(FINAL + name, each) for name, each in scores.items()}
 
 
 def by_side(scores: Arrays, measure: str, runs: int | None = None) -> list[str]:
@@ -123,6 +165,12 @@ def main_measure(curves: Arrays) -> str:
     return list(measures(curves))[-1]
 
 
+def with_validation(measure: str, known: Container[str]) -> list[str]:
+    """Return the name of a measure, after that of its counterpart on the validation set if that is `known`."""
+    other = measure.replace("test_", "validation_")
+    return [other, measure] if other != measure and other in known else [measure]
+
+
 def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, float | None]:
     """Return the entries `name` and `name_se` for each estimate, as JSON and CSV files hold them."""
     pairs = (
@@ -131,16 +179,3 @@ def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, float | Non
         for suffix, value in zip(("", "_se"), both, strict=True)
     )
     return {name: None if np.isnan(value) else value for name, value in pairs}
-
-
-def sweep_cells(arrays: Arrays) -> list[tuple[dict[str, float], dict[str, Estimate]]]:
-    """Return the swept values and the final scores of each cell of a sweep. The runs of a cell are adjacent."""
-    if "sweep_names" not in arrays:
-        return []
-    names = arrays["sweep_names"].tolist()
-    values = arrays["sweep_values"]
-    by_cell = {name: each.reshape(len(values), -1) for name, each in final_scores(arrays).items()}
-    return [
-        (dict(zip(names, row.tolist(), strict=True)), {name: Estimate.of(each[cell]) for name, each in by_cell.items()})
-        for cell, row in enumerate(values)
-    ]

@@ -28,7 +28,7 @@ def test_the_run_folder_holds_what_the_python_api_gives(command):
     assert (summary["format_version"], summary["backend"], summary["device"]) == (4, "numba", "cpu")
     for tag, curve in (("ste", arrays["ste"]), ("le", arrays["le"]), ("solved", arrays["le"] == 0)):
         assert [point.value for point in board.Scalars(f"test/{tag}")] == pytest.approx(curve.mean(1))
-    assert {"spread/ste", "rates/hidden_0", "weights/layer_1"} <= set(board.Tags()["histograms"])
+    assert {"spread/ste", "spikes_per_step/hidden_0", "weights/layer_1"} <= set(board.Tags()["histograms"])
     assert (board.Tags()["images"], board.Tags()["tensors"]) == (["raster"], ["settings"])
     assert {path.stem for path in Path("run/figures").iterdir()} == {"learning_curves", "spikes", "run_2"}
     assert "numba on cpu" in printed and "tensorboard --logdir run" in printed

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, get_args, get_origin
 import yaml
 
 from spiketorch.checks import InputError, annotations, build, require
+from spiketorch.io.options import COLUMN_VALUE_SETTINGS
 
 T = TypeVar("T")
 
@@ -16,7 +17,8 @@ T = TypeVar("T")
 def parse_arguments(settings: type[T], usage: str | None, first: str | None = None) -> T:
     """Make a dataclass of settings from the command line.
 
-    Text needs no quotes. A bare argument sets the field `first`. Arguments `x.name=value` fill the dict `x_fields`.
+    Text needs no quotes. A bare argument sets the field `first`, or joins it if that is a tuple. Arguments
+    `x.name=value` fill the dict `x_fields`.
     """
     fields = {field.name: field for field in dataclasses.fields(settings)}  # type: ignore[arg-type]
     if {"-h", "--help"} & set(sys.argv):
@@ -30,7 +32,10 @@ def parse_arguments(settings: type[T], usage: str | None, first: str | None = No
     values: dict[str, Any] = {}
     for argument in sys.argv[1:]:
         name, equals, text = argument.partition("=")
-        if first and not equals:
+        if first and (not equals or (name not in fields and os.path.exists(argument))):
+            if get_origin(annotations(settings)[first]) is tuple:
+                values.setdefault(first, []).append(argument)
+                continue
             name = first
             text = argument
         require(equals or first, f"{argument} must have the form name=value. See --help")
@@ -58,7 +63,7 @@ def _value(name: str, text: str, kind: Any) -> Any:
         text = text if text.startswith("[") else f"[{text}]"
         loader: Any = yaml.BaseLoader
     else:
-        loader = yaml.BaseLoader if name in ("keep_trials", "keep_units") else yaml.SafeLoader
+        loader = yaml.BaseLoader if name in COLUMN_VALUE_SETTINGS else yaml.SafeLoader
     try:
         value = yaml.load(text, loader)
         # YAML takes 1e-3 and inf for text.

@@ -30,7 +30,7 @@ from spiketorch.presets import CONF
 
 # Hydra would read 0110 as a number and true as a boolean, and stumble over spaces, brackets and accents in a path.
 _TEXT = re.compile(
-    r"(\+*(?:out|experiment|task\.(?:operation|(?:test_|validation_)?path|trials|(?:label|time|onset|group)_column)))=(?!['\"]|null$)(.*)",
+    r"(\+*(?:out|start|experiment|task\.(?:operation|(?:test_|validation_)?path|trials|(?:label|time|onset|group)_column)))=(?!['\"]|null$)(.*)",
     re.DOTALL,
 )
 _CLASS_NAME = re.compile(r"_target_\s*[=:]\s*['\"]?([\w.:]+)")

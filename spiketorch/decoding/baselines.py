@@ -1,12 +1,13 @@
 """Plain classifiers and a plain regression, which are scored on the same splits as the networks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-BINS = (1, 2, 4, 8, 16)  # into which the window may be cut
+_BINS = (2, 4, 8, 16)  # into which the window may be cut
+_MAX_COUNTS = 30_000_000  # for one choice of those bins
 _STRENGTHS = (0.001, 0.01, 0.1, 1.0, 10.0)  # C, the inverse of the penalty
 _RIDGES = 10.0 ** np.arange(-4, 2.5, 0.5)  # for each training step
 _FOLDS = 3
@@ -33,9 +34,22 @@ def class_weights(labels: np.ndarray, classes: int) -> np.ndarray:
 def nearest_centroid(values: np.ndarray, labels: np.ndarray, test: np.ndarray) -> np.ndarray:
     """Return the class with the nearest mean for each trial in the mask `test`."""
     scores = _standardised(values, ~test)
-    centroids = (scores[~test & (labels == label)].mean(0) for label in range(labels.max() + 1))
+    classes = np.unique(labels[~test])
+    centroids = (scores[~test & (labels == label)].mean(0) for label in classes)
     distances = [np.square(scores[test] - centroid).sum(1) for centroid in centroids]
-    return np.argmin(distances, 0)
+    return classes[np.argmin(distances, 0)]
+
+
+def binned_features(
+    sums: Callable[[int], np.ndarray], *, trials: int, width: int, steps: int, each_step: bool = False
+) -> list[np.ndarray]:
+    """Return the matrices among which a regression chooses: each has the `sums` over so many bins of time.
+
+    The finest has a bin for `each_step`, if that is asked for. Those that would take too long are left out.
+    """
+    finer = sorted({bins for bins in (*_BINS, *[steps] * each_step) if 1 < bins <= steps})
+    small = [bins for bins in finer if bins * trials * width <= _MAX_COUNTS and min(bins * width, trials) <= 3000]
+    return [sums(bins).reshape(trials, -1) for bins in (1, *small)]
 
 
 def logistic_regression(

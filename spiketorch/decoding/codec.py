@@ -12,10 +12,12 @@ import numpy as np
 
 from spiketorch.checks import require
 from spiketorch.decoding.outputs import Batch, Outputs, Responder
+from spiketorch.io.names import canonical, comma_list
+from spiketorch.kernels.arguments import TIE
 from spiketorch.kernels.selection import Engine
+from spiketorch.model.coding import Coding, Export, Scaled
 from spiketorch.model.network import Network
 from spiketorch.statistics import Arrays
-from spiketorch.tasks.task import Task
 
 KIND = "codec"  # the array of a run folder that holds the `kind` of its codec
 Data = TypeVar("Data")
@@ -32,14 +34,15 @@ class AnswerTable(NamedTuple):
 
 
 class Codec(Protocol[Data, Answer]):
-    """What `predict` needs to know about one kind of data. `predict` calls the methods in the order given here."""
+    """What a `Model` needs to know about one kind of data. `predict` calls the first four methods in their order."""
 
     kind: ClassVar[str]
+    is_continuous: ClassVar[bool] = False  # whether each batch continues the one before, and holds no new trials
 
     def responder(self, network: Network, backend: str, device: str) -> Responder:
         """Return the way to run the networks that gives what `decode` needs."""
 
-    def read(self, source: Any, network: Network, **options: Any) -> Data:
+    def read(self, source: Any, network: Network, y: Any = None, **options: Any) -> Data:
         """Read and check new data, from a file or from Python's objects. An option that does not apply is refused."""
 
     def encode(self, data: Data, network: Network) -> Iterator[Batch]:
@@ -48,8 +51,25 @@ class Codec(Protocol[Data, Answer]):
     def decode(self, data: Data, outputs: Iterable[Outputs], engine: Engine) -> Answer:
         """Join the outputs of all batches and runs into one answer, in the user's names and units."""
 
+    def measure(self, data: Data, outputs: Iterable[Outputs]) -> dict[str, np.ndarray]:
+        """Return each run's `accuracy` or `r2`, and its `loss`, as a training measures them on its test trials."""
+
     def tables(self, answer: Answer, runs: int) -> list[AnswerTable]:
         """Return the answer of so many runs as tables."""
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The names of the classes, in the order of the outputs. It is empty for real targets."""
+
+    def coding(self) -> Coding:
+        """Return what trained networks remember of this codec."""
+
+    def select(self, runs: Sequence[int]) -> Self:
+        """Return the codec of some runs."""
+        return self
+
+    def for_export(self, run: int) -> Export:
+        """Describe what the codec does in one run."""
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the arrays that a run folder stores."""
@@ -59,16 +79,22 @@ class Codec(Protocol[Data, Answer]):
         """Restore the codec from the arrays of a run folder."""
 
 
-class DecodingTask(Task):
-    """A drawn task of labelled data."""
+def codec_arrays(codec: Codec[Any, Any]) -> dict[str, Any]:
+    """Return the arrays that hold a codec, and the one that states its kind."""
+    return codec.to_arrays() | {KIND: codec.kind}
 
-    @property
-    def codec(self) -> Codec[Any, Any]:
-        raise NotImplementedError
 
-    def codec_arrays(self) -> dict[str, Any]:
-        """Return the arrays that hold the codec, and the one that states its kind."""
-        return self.codec.to_arrays() | {KIND: self.codec.kind}
+def class_numbers(names: Sequence[str], classes: Sequence[str], source: str) -> np.ndarray:
+    """Return the index of each name among a model's classes. An unknown name is an error."""
+    places = {canonical(name): index for index, name in enumerate(classes)}
+    found = {name: places.get(canonical(name), -1) for name in dict.fromkeys(names)}
+    unknown = [repr(name) for name, place in found.items() if place < 0]
+    require(
+        not unknown,
+        f"{source} has classes that the training trials lack: {comma_list(unknown)}. The known ones are "
+        f"{comma_list([repr(each) for each in classes], 100)}",
+    )
+    return np.array([found[name] for name in names], np.int64)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -112,3 +138,38 @@ class Units(StoredFields):
     def in_target_units(self, outputs: np.ndarray) -> np.ndarray:
         """Undo `scaled_targets`."""
         return outputs * self.target_unit + self.target_offset
+
+    def coding_with(self, *, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> Coding:
+        """Return the `Codec.coding`, given the names of the inputs and of the outputs."""
+        numbers = np.concatenate([self.input_offset, self.input_unit, self.target_offset, self.target_unit])
+        return Coding(inputs=inputs, outputs=outputs, scaling=numbers[None], scales_inputs=self.scales_inputs)
+
+    @property
+    def scales_inputs(self) -> bool:
+        return bool(self.input_offset.any() or (self.input_unit != 1).any())
+
+    def export_with(self, metadata: dict[str, Any]) -> Export:
+        """Return the result of `Codec.for_export`."""
+        return Export(
+            inputs=Scaled(self.input_offset, self.input_unit) if self.scales_inputs else None,
+            outputs=Scaled(self.target_offset, self.target_unit) if len(self.target_unit) else None,
+            metadata=metadata,
+        )
+
+
+def decisions(distances: np.ndarray) -> np.ndarray:
+    """Return the nearest class along the last dimension of `distances`, or -1 for a tie."""
+    nearest, second = np.moveaxis(np.sort(distances, -1)[..., :2], -1, 0)
+    return np.where(nearest < second * (1 - TIE), distances.argmin(-1), -1)
+
+
+def real_measures(outputs: np.ndarray, targets: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the `Codec.measure` of outputs `[runs, trials, time, outputs]` for targets with NaN where there is none.
+
+    Both are in the networks' units. A trial's loss is the mean of its squared errors.
+    """
+    is_known = ~np.isnan(targets)
+    means = np.nansum(targets, (0, 1), dtype=float) / is_known.sum((0, 1)).clip(1)
+    scatter = max(np.nansum(np.square(targets - means)), 1e-30)
+    errors = np.array([np.square(np.where(is_known, own.astype(float) - targets, 0)).sum((1, 2)) for own in outputs])
+    return {"r2": 1 - errors.sum(1) / scatter, "loss": (errors / is_known.sum((1, 2)).clip(1)).mean(1)}

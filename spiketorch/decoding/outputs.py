@@ -1,9 +1,8 @@
 """The ways to run trained networks on inputs that have no targets. A codec chooses the one that it needs."""
 
-import contextlib
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,9 +13,8 @@ from spiketorch.kernels.equations import step_shares
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
 from spiketorch.kernels.spike_trains import distances_to_classes, trace
-from spiketorch.model.network import Network, chain_of, engine_for, values_by_layer
-from spiketorch.model.simulation import NoiseSource, simulate_trials
-from spiketorch.tracing.eager import seeded_torch
+from spiketorch.model.network import Network, chain_of, layer_outputs, values_by_layer
+from spiketorch.model.simulation import NoiseSource, PieceRunner
 from spiketorch.tracing.surrogates import DEFAULT_SURROGATE
 from spiketorch.training.flat_parameters import FlatParameters
 
@@ -26,6 +24,18 @@ class Batch(NamedTuple):
 
     inputs: Events | Tensor  # [runs|1, trials, time, inputs]
     lengths: Tensor | None = None  # [trials], in steps, if the trials may differ in them
+    first_trial: int = 0  # the number of the first trial in all the data, which decides any noise within the neurons
+
+    def dense(self) -> Tensor:
+        """Return the inputs as a tensor."""
+        inputs = self.inputs
+        if isinstance(inputs, Tensor):
+            return inputs
+        return inputs.counts() if inputs.counted else inputs.grid
+
+    @property
+    def noise(self) -> NoiseSource:
+        return NoiseSource(0, self.first_trial)
 
 
 class Outputs(NamedTuple):
@@ -43,29 +53,6 @@ class Responder(Protocol):
     def respond(self, batch: Batch) -> Outputs: ...
 
 
-def _dense(batch: Batch) -> Tensor:
-    inputs = batch.inputs
-    if isinstance(inputs, Tensor):
-        return inputs
-    return inputs.counts() if inputs.counted else inputs.grid
-
-
-class Simulator:
-    """Simulates one batch after another. It counts their trials, so that any noise is the same in other batches."""
-
-    def __init__(self, network: Network, engine: Engine, seed: int = 0) -> None:
-        self._network = network
-        self._engine = engine
-        self._noise = NoiseSource(seed)
-
-    def outputs(self, inputs: Tensor) -> Tensor:
-        """Return the outputs of the last layer, `[runs, trials, time, neurons]`."""
-        noise = self._noise
-        self._noise = noise._replace(first_trial=noise.first_trial + inputs.shape[1])
-        engine = engine_for(self._network, self._engine.backend, str(self._engine.device))
-        return simulate_trials(chain_of(self._network), values_by_layer(self._network), inputs, engine, noise)[-1]
-
-
 class ReadoutDistances(Responder):
     """Gives a class readout's distance to each class, `[runs, trials, classes]`: minus the log softmax of its logit.
 
@@ -80,7 +67,6 @@ class ReadoutDistances(Responder):
             network, chain, engine, steps=steps, has_lengths=False, surrogates=[DEFAULT_SURROGATE]
         )
         self._stack = parameters.stack
-        self._trials_seen = 0
 
     def respond(self, batch: Batch) -> Outputs:
         assert isinstance(batch.inputs, Events)
@@ -90,8 +76,7 @@ class ReadoutDistances(Responder):
         groups = trial_groups(trials)
         device = self.engine.device
         distances = torch.zeros(runs, trials, sizes[-1], dtype=torch.float64, device=device)
-        numbers = torch.arange(self._trials_seen, self._trials_seen + trials, device="cpu")
-        self._trials_seen += trials
+        numbers = torch.arange(trials, device="cpu") + batch.first_trial
         stack = self._stack
         slots = TrialSlots(
             inputs=batch.inputs,
@@ -105,7 +90,7 @@ class ReadoutDistances(Responder):
             needs_counts=False,
             distances=distances,
             backward=None,
-            noise_keys=stack.noise_keys(NoiseSource(0).seeds(runs), numbers).to(device) if stack.has_noise else None,
+            noise_keys=stack.noise_keys(batch.noise.seeds(runs), numbers).to(device) if stack.has_noise else None,
         )
         self.engine.bptt.forward_backward(stack, slots)(0, trials)
         return Outputs(distances.cpu())
@@ -119,12 +104,12 @@ class TrainDistances(Responder):
 
     def __init__(self, network: Network, engine: Engine, targets: Tensor, tau_c: float) -> None:
         self.engine = engine
-        self._simulator = Simulator(network, engine)
+        self._network = network
         self._decay = math.exp(-network.dt / tau_c)
         self._target_traces = trace(targets.mT.contiguous(), self._decay)
 
     def respond(self, batch: Batch) -> Outputs:
-        spikes = self._simulator.outputs(_dense(batch))
+        spikes = layer_outputs(self._network, batch.dense(), self.engine, batch.noise)[-1]
         distances = []
         for of_one_run in spikes.split(1):  # whose traces stay in the cache
             traces = trace(of_one_run.mT.contiguous(), self._decay)
@@ -141,14 +126,14 @@ class ReadoutValues(Responder):
         require(readout, "these networks have no readout, so they were not trained on sequences")
         assert readout
         self._readout = readout
-        self._by_step = Simulator(replace(network, readout_mode="steps", readout_time=None), engine)
+        self._by_step = replace(network, readout_mode="steps", readout_time=None)
 
     def respond(self, batch: Batch) -> Outputs:
-        inputs = _dense(batch)
+        inputs = batch.dense()
         readout = self._readout
         if readout.at is not None:
             inputs = torch.nn.functional.pad(inputs, (0, 0, 0, max(0, readout.at + 1 - inputs.shape[2])))
-        outputs = self._by_step.outputs(inputs)
+        outputs = layer_outputs(self._by_step, inputs, self.engine, batch.noise)[-1]
         if readout.at is not None:
             return Outputs(outputs[:, :, readout.at])
         if readout.mode == "steps":
@@ -157,27 +142,13 @@ class ReadoutValues(Responder):
         return Outputs((outputs * step_shares(outputs, readout.mode, batch.lengths)).sum(2))
 
 
-class Stream(Responder):
-    """Gives a readout's outputs at each step, on the CPU. Each batch continues the trials of the batch before."""
+class ContinuedValues(Responder):
+    """Gives a readout's outputs at each step. Each batch continues the trials of the batch before."""
 
-    def __init__(self, network: Network, backend: str) -> None:
-        from spiketorch.nn.conversion import from_network  # other run folders open without the modules
+    def __init__(self, network: Network, engine: Engine) -> None:
+        self.engine = engine
+        self.runner = PieceRunner(chain_of(network), values_by_layer(network), engine)
 
-        self.engine = engine_for(network, backend, "cpu")
-        self._layers: list[Any] = list(from_network(network, backend=backend).eval())
-        self.reset()
-
-    def reset(self) -> None:
-        """Let the next batch begin new trials."""
-        self._states: list[Any] = [None] * len(self._layers)
-
-    @torch.no_grad()
     def respond(self, batch: Batch) -> Outputs:
-        values = _dense(batch)[0].to(self.engine.dtype)
-        # The first step decides any noise within the neurons, and the states then carry it on.
-        with seeded_torch(0) if self._states[0] is None else contextlib.nullcontext():
-            for index, layer in enumerate(self._layers):
-                result = layer.run(values, self._states[index])
-                values = result.outputs
-                self._states[index] = result.state
-        return Outputs(values)
+        *_, readout = self.runner.run(batch.dense(), batch.noise)
+        return Outputs(readout.outputs.cpu())

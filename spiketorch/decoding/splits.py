@@ -43,10 +43,11 @@ def by_group(labels: np.ndarray, groups: np.ndarray, fraction: float, rng: Rng) 
 
 def among(pool: np.ndarray, labels: np.ndarray, groups: np.ndarray | None, fraction: float, rng: Rng) -> np.ndarray:
     """Choose among the trials in the mask `pool`, by whole groups if there are any. Returns `[runs, those trials]`."""
+    _, classes = np.unique(labels[pool], return_inverse=True)  # some classes of a model may be absent
     if groups is None:
-        return stratified(labels[pool], fraction, rng)
+        return stratified(classes, fraction, rng)
     _, numbers = np.unique(groups[pool], return_inverse=True)
-    return by_group(labels[pool], numbers, fraction, rng)
+    return by_group(classes, numbers, fraction, rng)
 
 
 def validation(

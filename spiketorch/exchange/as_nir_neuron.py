@@ -12,6 +12,7 @@ from spiketorch.model.neuron import is_lif
 from spiketorch.neurons.cuba_lif import CubaLIF
 from spiketorch.neurons.names import BUILT_IN
 from spiketorch.tracing.neuron import Neuron, numeric_fields
+from spiketorch.tracing.stored import name_of
 
 _LACKS = {"adlif": "adaptation", "alif": "adaptation", "resonator": "resonance", "izhikevich": "quadratic voltage"}
 _LACKS |= {"conductance_lif": "conductances", "adex": "exponential voltage"}
@@ -33,7 +34,7 @@ def equivalent(neuron: Neuron, per_neuron: Mapping[str, np.ndarray], dt: float) 
     is_cuba = all(getattr(type(neuron), name, None) is getattr(CubaLIF, name) for name in ("step", "initial_state"))
     if not (is_cuba or is_lif(neuron)):
         lacks = next((f"its {what}" for name, what in _LACKS.items() if isinstance(neuron, BUILT_IN[name])), "its step")
-        name = getattr(neuron, "_name", type(neuron).__name__)
+        name = name_of(neuron)
         raise InputError(f"NIR has no {name}, as it cannot express {lacks}. Only LIF and CubaLIF can be exported")
     mode = getattr(neuron, "reset_mode", None)
     require(mode == "value", f"NIR cannot express reset_mode={mode}, as it only resets to a value")

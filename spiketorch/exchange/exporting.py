@@ -1,7 +1,8 @@
 """Writes a model as a NIR graph."""
 
+import json
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from spiketorch.exchange.as_nir_neuron import equivalent, without_threshold
 from spiketorch.exchange.neuron import name_in_node, unit_in_node
 from spiketorch.exchange.package import MS, nir_package
 from spiketorch.model.chain import ChainLayer
+from spiketorch.model.coding import Export
 from spiketorch.model.network import Network
 from spiketorch.model.parameters import FIELDS, WEIGHTS, RecurrentWeights, Values
 from spiketorch.nn.base import Layer, described
@@ -22,14 +24,32 @@ from spiketorch.nn.readout import Readout
 from spiketorch.nn.stack import Stack
 from spiketorch.nn.time_distributed import TimeDistributed
 
+PREFIX = "spiketorch_"  # of each name in a graph's metadata
 
-def to_nir(model: torch.nn.Module | Network, *, run: int | None = None, dt: float | None = None) -> Any:
+
+@runtime_checkable
+class _CodedNetworks(Protocol):
+    """A `Model`."""
+
+    @property
+    def network(self) -> Network: ...
+
+    def for_export(self, run: int) -> Export: ...
+
+
+def to_nir(
+    model: torch.nn.Module | Network | _CodedNetworks, *, run: int | None = None, dt: float | None = None
+) -> Any:
     """Return a `nir.NIRGraph` that fires the model's spikes, if it is stepped by forward Euler. `nir.write` saves it.
 
-    `model` is a `Network`, a layer, or a `Sequential` of layers and `Linear`s. Of several runs, `run` is exported. The
-    graph is for steps of the layers' own `dt`. If `dt` is given, all times are stretched to suit steps of so many ms.
+    `model` is a `Model`, a `Network`, a layer, or a `Sequential` of layers and `Linear`s. The graph of a `Model` takes
+    raw inputs, and has its classes and its encoding in its metadata. Of several runs, `run` is exported. The graph is
+    for steps of the layers' own `dt`. If `dt` is given, all times are stretched to suit steps of so many ms.
     """
-    modules = list(_in_order(from_network(model) if isinstance(model, Network) else model, ""))
+    bare = model.network if isinstance(model, _CodedNetworks) else model
+    if isinstance(model, Network) and model.trained_with and model.trained_with.scales_inputs:
+        note("these networks take scaled inputs, and so will the graph. Export result.model for a graph of raw inputs")
+    modules = list(_in_order(from_network(bare) if isinstance(bare, Network) else bare, ""))
     layers = [each for _, each in modules if isinstance(each, Layer)]
     require(layers, "to_nir needs a model with a layer of spiketorch")
     require(len({each.dt for each in layers}) == 1, "a NIR graph has one time step, but the layers differ in dt")
@@ -40,13 +60,24 @@ def to_nir(model: torch.nn.Module | Network, *, run: int | None = None, dt: floa
     )
     require((run or 0) < runs, f"run={run} must be from 0 to {runs - 1}")
     writer = _Writer(run or 0, checked("dt", dt, Positive | None) or layers[0].dt)
+    coded = model.for_export(run or 0) if isinstance(model, _CodedNetworks) else Export(None, None, {})
+    dtype = next(layers[0].parameters(), torch.zeros(())).detach().cpu().numpy().dtype
+    if coded.inputs:
+        writer.add_scaling("input_scaling", 1 / coded.inputs.unit, -coded.inputs.offset / coded.inputs.unit, dtype)
     with torch.no_grad():
         for name, module in modules:
             try:
                 writer.add(name or "0", module, is_last=module is modules[-1][1])
             except InputError as error:
                 raise InputError(f"the {type(module).__name__} {name} cannot be exported: {error}") from None
-    return writer.graph()
+    if coded.outputs:
+        writer.add_scaling("output_scaling", coded.outputs.unit, coded.outputs.offset, dtype)
+    return writer.graph({PREFIX + name: _storable(each) for name, each in coded.metadata.items()})
+
+
+def _storable(value: Any) -> Any:
+    """Return a value in a form that NIR's files keep as it is. A list becomes JSON."""
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | tuple) else value
 
 
 def _in_order(model: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -75,10 +106,10 @@ class _Writer:
         self._edges = list[tuple[str, str]]()
         self._last = "input"
 
-    def graph(self) -> Any:
+    def graph(self, metadata: dict[str, Any]) -> Any:
         self._node("output", self._nir.Output(np.array(self._nodes[self._last].output_type["output"])), self._last)
         try:
-            return self._nir.NIRGraph(self._nodes, self._edges, metadata={"spiketorch_dt": self._dt / MS})
+            return self._nir.NIRGraph(self._nodes, self._edges, metadata={f"{PREFIX}dt": self._dt / MS} | metadata)
         except ValueError as error:
             raise InputError(f"the modules do not fit together: {error}") from error
 
@@ -112,6 +143,10 @@ class _Writer:
             ends.append(self._linear(own, bank[:, :, k].T, None if bias is None or ends else self._array(bias), start))
         return ends
 
+    def add_scaling(self, name: str, factors: np.ndarray, offsets: np.ndarray, dtype: np.dtype) -> None:
+        """Multiply each value by its factor, and add its offset."""
+        self._last = self._linear(name, np.diag(factors).astype(dtype), offsets.astype(dtype), self._last)
+
     def add(self, name: str, module: Any, is_last: bool) -> None:
         name = f"layer_{name}"
         if isinstance(module, torch.nn.Linear):
@@ -142,7 +177,7 @@ class _Writer:
             own = without_threshold(own, readout.gain)
             if readout.mode != "steps":
                 require(is_last, "NIR has no output for a whole trial, so it must be the last module")
-                metadata["spiketorch_report"] = readout.mode if readout.at is None else str(readout.at)
+                metadata[f"{PREFIX}report"] = readout.mode if readout.at is None else str(readout.at)
                 what = f"their {readout.mode} over time" if readout.at is None else f"their value in step {readout.at}"
                 note(f"the NIR graph gives the readout's outputs at each step. In another simulator, take {what}")
         stretch = self._dt / layer.dt

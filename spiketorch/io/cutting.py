@@ -12,7 +12,7 @@ from spiketorch.io.opening import require_count
 from spiketorch.io.options import Request
 from spiketorch.io.plausibility import require_trials_within
 from spiketorch.io.recording import Recording, numbers
-from spiketorch.io.selection import kept_rows
+from spiketorch.io.selection import kept_rows, tested_rows
 from spiketorch.io.spikes import Spikes
 from spiketorch.io.table import Column, Table
 
@@ -82,6 +82,7 @@ def _spikes(found: Recording, table: Table | None, label: Column | None = None) 
         _lines=found.lines,
         _trial_lines=table.lines if table is not None and table.source == found.source else None,
         _windows=found.windows,
+        _tested=None if table is None else tested_rows(table),
         _coverage=found.coverage,
         _numbered=found.numbered,
         _choices=found.choices if table is None else tuple(table.headers),

@@ -65,7 +65,7 @@ def _trial_table(parts: Sequence[Recording], trial_names: Sequence[str], source:
     ]
     columns = []
     rows = numbers(len(first)) if parts[0].trial is None else trial_names
-    for column in dict.fromkeys([*roles, *first.named(options.keep_trials)]):
+    for column in dict.fromkeys([*roles, *first.named(options.selecting_columns)]):
         cells: dict[str, str] = {}
         for each in parts:
             own = each.trials.named([column.header]) if each.trials else []

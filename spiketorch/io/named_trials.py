@@ -17,11 +17,12 @@ class NamedTrials:
     _trial_lines: np.ndarray | None = field(default=None, repr=False)  # the line of each trial in that file
     _choices: tuple[str, ...] = ()  # what else the file holds
     _windows: np.ndarray | None = field(default=None, repr=False)  # [trials, 2]: ms on the recording's clock, if known
+    _tested: np.ndarray | None = field(default=None, repr=False)  # [trials]: whether `test_groups` names each
 
     def _select_names(self, rows: np.ndarray, **data: Any) -> Self:
         """Return a copy that has only the trials in `rows`, and `data` in place of the fields of the same names."""
         for name in ("trial_names", "labels", "groups"):
             data[name] = (texts := getattr(self, name)) and tuple(np.array(texts, object)[rows])
-        for name in ("_trial_lines", "_windows"):
+        for name in ("_trial_lines", "_windows", "_tested"):
             data[name] = None if (values := getattr(self, name)) is None else values[rows]
         return replace(self, **data)

@@ -1,6 +1,7 @@
 """The settings that say what a file leaves open."""
 
 import contextlib
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -12,10 +13,23 @@ Paths: TypeAlias = Any  # a file, a folder, a pattern such as unit*.mat, or a li
 Wanted: TypeAlias = Literal["spikes", "trials", "anything"]
 PATH_SETTINGS = "path", "test_path", "validation_path", "data"
 LIST_SETTINGS = "ignore_columns", "neuron_column", "trial_column", "axes", "missing", "signal_columns", "angles"
+COLUMN_VALUE_SETTINGS = "keep_trials", "keep_units", "test_groups"
 
 
 def _texts(values: Any) -> tuple[str, ...]:
     return tuple(map(str, values if hasattr(values, "__iter__") and not isinstance(values, str) else [values]))
+
+
+def is_path(data: Any) -> bool:
+    """Whether `data` is of the type `Paths`."""
+    each = data if isinstance(data, list | tuple) and data else [data]
+    return all(isinstance(one, str | os.PathLike) for one in each)
+
+
+def column_values(setting: str, value: Any) -> dict[str, tuple[str, ...]] | None:
+    """Check a setting of the form `{column: [values]}`, and return its values as texts."""
+    require(isinstance(value, Mapping), f"{setting}={value} must be like {{column: [values]}}")
+    return {str(column): _texts(each) for column, each in value.items()} or None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,9 +66,8 @@ class FileFormat:
             elif name in PATH_SETTINGS and value is not None and not isinstance(value, tuple):
                 kind = tuple[str, ...] if isinstance(value, list) else str
                 object.__setattr__(self, name, checked(self._setting(name), value, kind))
-            elif name in ("keep_trials", "keep_units") and value is not None:
-                require(isinstance(value, Mapping), f"{self._setting(name)}={value} must be like {{column: [values]}}")
-                object.__setattr__(self, name, {str(column): _texts(each) for column, each in value.items()} or None)
+            elif name in COLUMN_VALUE_SETTINGS and value is not None:
+                object.__setattr__(self, name, column_values(self._setting(name), value))
             elif name.endswith("_column") and isinstance(value, int):
                 object.__setattr__(self, name, str(value))
         validate(self, self._section)
@@ -79,6 +92,7 @@ class ReadOptions(FileFormat):
 class Request(ReadOptions):
     """The settings of one reading, and what that reading has done with them."""
 
+    test_groups: Any = None  # like `keep_trials`, but the trials are only marked
     wanted: Wanted = "spikes"
     one_unit: bool = False  # whether the file is one of several, each with one unit
     prefix: str = ""  # of the settings in messages
@@ -88,6 +102,7 @@ class Request(ReadOptions):
     @classmethod
     def of(cls, options: FileFormat, wanted: Wanted) -> "Request":
         given = {each.name: getattr(options, each.name, each.default) for each in fields(ReadOptions)}
+        given["test_groups"] = getattr(options, "test_groups", None)
         return cls(**given, wanted=wanted, prefix=options._setting(""))  # type: ignore[arg-type]
 
     def _setting(self, name: str) -> str:
@@ -101,6 +116,11 @@ class Request(ReadOptions):
     def allows(self, *layouts: str) -> bool:
         """Whether the setting `layout` leaves one of these layouts open."""
         return self.layout is None or self.layout in layouts
+
+    @property
+    def selecting_columns(self) -> tuple[str, ...]:
+        """The columns by whose values trials are kept or marked."""
+        return *(self.keep_trials or ()), *(self.test_groups or ())
 
     @property
     def trial_file(self) -> str | None:

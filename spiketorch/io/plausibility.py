@@ -25,6 +25,7 @@ _MUST_APPLY = (
     "encoding",
     "keep_trials",
     "keep_units",
+    "test_groups",
 )
 
 

@@ -1,4 +1,7 @@
-"""Keeps the trials and the units that have certain values in their tables. Values are compared, never evaluated."""
+"""Finds the trials and the units that have certain values in their tables. Values are compared, never evaluated."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -6,7 +9,7 @@ from spiketorch.checks import note, require
 from spiketorch.io import names
 from spiketorch.io.options import Request
 from spiketorch.io.recording import Recording
-from spiketorch.io.table import Column, Table
+from spiketorch.io.table import Column, Table, column_of
 from spiketorch.io.text import to_numbers
 
 _NOISE_COLUMNS = "group", "quality", "kslabel", "label", "clustergroup", "unitquality", "clusterquality"
@@ -23,24 +26,45 @@ def _has(column: Column, keys: set[str]) -> np.ndarray:
     return np.array([_key(cell) in keys for cell in cells], bool)[codes]
 
 
-def kept_rows(table: Table | None, kind: str, source: str, options: Request) -> np.ndarray:
-    """Return a mask of the rows that `keep_trials` or `keep_units` keeps. `kind` is "trials" or "units"."""
-    setting = options._setting(f"keep_{kind}")
+def matching_rows(table: Table | None, kind: str, name: str, source: str, options: Request) -> np.ndarray:
+    """Return a mask of the rows that have the values of the setting `name`. `kind` is "trials" or "units"."""
+    setting = options._setting(name)
     require(table is not None, f"{source} has no table of {kind} with columns for {setting}")
     assert table is not None
-    kept = np.ones(len(table), bool)
-    for name, values in options.use(f"keep_{kind}").items():
-        found = table.named([name])
+    matches = np.ones(len(table), bool)
+    for header, values in options.use(name).items():
+        found = table.named([header])
         require(
-            len(found) == 1, f"{table.source} has no column {name!r} of {kind} for {setting}. It has {table.listing}"
+            len(found) == 1, f"{table.source} has no column {header!r} of {kind} for {setting}. It has {table.listing}"
         )
         present = names.comma_list(table.names(found)[0], 20)
-        kept &= _has(found[0], set(map(_key, values)))
-        require(kept.any(), f"{setting} leaves none of the {kind} of {table.source}. {name} has the values {present}")
+        matches &= _has(found[0], set(map(_key, values)))
+        require(
+            matches.any(), f"{setting} leaves none of the {kind} of {table.source}. {header} has the values {present}"
+        )
         if absent := [each for each in values if not _has(found[0], {_key(each)}).any()]:
-            note(f"{table.source}: none of the {kind} has {name}={', '.join(absent)}. The values are {present}")
-    note(f"{table.source}: {setting} leaves out {len(kept) - kept.sum()} of {len(kept)} {kind}")
+            note(f"{table.source}: none of the {kind} has {header}={', '.join(absent)}. The values are {present}")
+    return matches
+
+
+def kept_rows(table: Table | None, kind: str, source: str, options: Request) -> np.ndarray:
+    """Return a mask of the rows that `keep_trials` or `keep_units` keeps. `kind` is "trials" or "units"."""
+    kept = matching_rows(table, kind, f"keep_{kind}", source, options)
+    assert table is not None
+    note(f"{table.source}: {options._setting(f'keep_{kind}')} leaves out {(~kept).sum()} of {len(kept)} {kind}")
     return kept
+
+
+def tested_rows(table: Table) -> np.ndarray | None:
+    """Return a mask of the trials that `test_groups` names, if that is set."""
+    options = table.options
+    return matching_rows(table, "trials", "test_groups", table.source, options) if options.test_groups else None
+
+
+def tested_among(columns: Mapping[str, np.ndarray], test_groups: Any, source: str) -> np.ndarray | None:
+    """Do the work of `tested_rows` on some arrays with an entry for each trial."""
+    options = Request(test_groups=test_groups, prefix="task.")
+    return tested_rows(Table(source, [column_of(name, each) for name, each in columns.items()], options))
 
 
 def with_kept_units(found: Recording, options: Request) -> Recording:

@@ -1,7 +1,7 @@
 """Reads sequences: arrays `x [trials, time, inputs]` with their targets `y`."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ class SequenceArrays:
     x: np.ndarray = field(repr=False)  # [trials, time, inputs]
     y: np.ndarray | None = field(repr=False)  # if it is a list of trials, it is padded like `x`
     lengths: np.ndarray = field(repr=False)  # [trials]
+    tested: np.ndarray | None = field(default=None, repr=False)  # [trials]: whether `test_groups` names each
 
     def chunks(self, size: int | None = None) -> list[slice]:
         """Divide the trials into parts that are small enough to copy."""
@@ -32,8 +33,13 @@ class SequenceArrays:
         return np.arange(self.x.shape[1]) < self.lengths[trials, None]
 
 
-def read_sequences(path: str | os.PathLike[str], x_name: str, y_name: str, needs_y: bool = True) -> SequenceArrays:
-    """Read a NumPy, MATLAB or HDF5 file. An array `lengths` may give the steps of each trial."""
+def read_sequences(
+    path: str | os.PathLike[str], x_name: str, y_name: str, needs_y: bool = True, test_groups: Any = None
+) -> SequenceArrays:
+    """Read a NumPy, MATLAB or HDF5 file. An array `lengths` may give the steps of each trial.
+
+    `test_groups` is `{name: [values]}`, for arrays with an entry for each trial.
+    """
     from spiketorch.io.reading import opened
     from spiketorch.io.variables import Variables
 
@@ -54,9 +60,17 @@ def read_sequences(path: str | os.PathLike[str], x_name: str, y_name: str, needs
         x = find(x_name, "task.x_name")
         y = find(y_name, "task.y_name" if needs_y else None)
         lengths = find("lengths", None)
+        groups = {name: np.ravel(find(name, "a name in task.test_groups")) for name in test_groups or ()}
     if file.is_matlab and x.ndim == 2 and x.dtype != object:  # MATLAB drops a last dimension of size 1
         x = x[..., None]
-    return as_sequences(str(path), x, y, lengths)
+    data = as_sequences(str(path), x, y, lengths)
+    if not groups:
+        return data
+    from spiketorch.io.selection import tested_among
+
+    for name, each in groups.items():
+        require(len(each) == len(data.x), f"{name} in {path} must have an entry for each of {len(data.x)} trials")
+    return replace(data, tested=tested_among(groups, test_groups, str(path)))
 
 
 def as_sequences(source: str, x: Any, y: Any, lengths: Any) -> SequenceArrays:

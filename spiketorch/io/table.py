@@ -131,7 +131,7 @@ class Table:
         return [self.columns[i] for name in headers or () for i in names.find_named(name, self.headers)]
 
     def ignores(self, column: Column) -> bool:
-        return column in self.named(self.options.ignore_columns)
+        return column in self.named([*self.options.ignore_columns, *(self.options.test_groups or ())])
 
     def is_numeric(self, column: Column) -> bool:
         """Whether most of a column's cells are numbers, not counting the missing ones."""

@@ -3,13 +3,11 @@
 import sys
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from spiketorch.checks import Settings, note, require
-from spiketorch.decoding.trials.time_scales import fitted_neurons
 from spiketorch.jobs import results
 from spiketorch.jobs.job import Curves, Finished, Outline, Snapshot
 from spiketorch.jobs.plan import BatchSettings, Plan
@@ -19,6 +17,7 @@ from spiketorch.jobs.running import announce, run_job
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.network import Network, chain_of, values_by_layer
 from spiketorch.model.parameters import WEIGHTS
+from spiketorch.report.board import RATES
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT
 from spiketorch.store.step_checksum import UsedNeuron, step_checksum
@@ -47,6 +46,7 @@ class _TrainingJob:
             epochs=plan.run.epochs,
             unit="epoch",
             real_runs=plan.real_runs,
+            cells=len(plan.cells),
             checkpoint_seconds=plan.run.checkpoint_seconds,
         )
 
@@ -55,7 +55,8 @@ class _TrainingJob:
         epochs = self.outline.epochs
         require(
             saved.data_checksum == self.data_checksum(),
-            f"the data in task.path, task.test_path or task.trials differs from what the run in {out} began with",
+            "the data in task.path, task.test_path, task.trials or start differs from what the run in "
+            f"{out} began with",
         )
         require(
             saved.epoch <= epochs, f"epochs={epochs} is fewer than the {saved.epoch} that the run in {out} already has"
@@ -72,7 +73,7 @@ class _TrainingJob:
         return self.outline.epochs in (summary.get("epochs"), summary.get("max_epochs"))
 
     def data_checksum(self) -> int:
-        return data_checksum(self._plan.task)
+        return data_checksum(self._plan.files)
 
     def code_checksum(self, saved: Checkpoint | None) -> int:
         network = self._trainer.network
@@ -101,7 +102,9 @@ class _TrainingJob:
         trainer = self._trainer = make_trainer(plan, start_engine(plan.run, ranks), self._shard, saved)
         what = f"Resuming at epoch {trainer.epoch}" if saved else "Training"
         run_info = announce(f"{what}: {plan.networks} networks", trainer.engine, ranks)
-        if trainer.chain.output.population.weight_scale is not None:
+        if plan.run.start:
+            ranks.on_leader(lambda: print(f"The networks and their codec are those of {plan.run.start}", flush=True))
+        elif trainer.chain.output.population.weight_scale is not None:
             factors = ", ".join(f"{layer.weight_range.scale[0]:.3g}" for layer in trainer.chain.layers)
             line = f"By network.scale_to_neuron, the layers' weights and their updates are scaled by {factors}"
             ranks.on_leader(lambda: print(line, flush=True))
@@ -148,10 +151,8 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
     """Draw the task and the networks in `shard`, and return a trainer that starts from `saved` if that is given."""
     cells = plan.cells_of(shard)
     task = plan.task.draw(plan.run_numbers(shard), plan.run.seed)
-    neurons: list[Any] = [cell.neuron for cell in cells]
-    network = plan.architecture.draw(task, fitted_neurons(task, neurons) if plan.fitted_tau else neurons)
     trainer = Trainer(
-        network,
+        plan.draw_networks(task, cells),
         task,
         engine,
         plan.method(cells),
@@ -176,12 +177,12 @@ def _used_neurons(network: Network, of_cells: Sequence[Neuron]) -> list[UsedNeur
 
 
 def _sample(trainer: Trainer, runs: int) -> dict[str, np.ndarray]:
-    """Return the first runs' parameters, and their hidden neurons' rates in spikes per ms, for TensorBoard."""
+    """Return the first runs' parameters, and their hidden neurons' rates in spikes per step, for TensorBoard."""
     arrays: dict[str, np.ndarray] = {}
     for layer, stored in zip(trainer.chain.layers, values_by_layer(trainer.network), strict=True):
         shown = {key: each[:runs] for key, each in stored.items()}
         shown[WEIGHTS] = layer.learned_values(shown)[WEIGHTS]
         arrays |= {f"{each.tag}/{layer.population.name}": shown[each.key].numpy() for each in layer.parameters}
-    duration = trainer.task.steps * trainer.task.dt
+    steps = trainer.task.tested_steps()[:runs, None]
     *hidden, _ = trainer.spikes_per_trial()
-    return arrays | {f"rates/hidden_{index}": each[:runs] / duration for index, each in enumerate(hidden)}
+    return arrays | {f"{RATES}hidden_{index}": each[:runs] / steps for index, each in enumerate(hidden)}

@@ -3,18 +3,18 @@
 import dataclasses
 
 from spiketorch.checks import Settings
-from spiketorch.jobs.plan import LAYER_SIZES, LOSSES, OPTIMIZERS, TASKS, NoiseSettings, RunSettings
-from spiketorch.learning import rules
+from spiketorch.decoding.task import ARRAY_SETTINGS
+from spiketorch.jobs.plan import LAYER_SIZES, TASKS, NoiseSettings, RunSettings
+from spiketorch.learning.losses import LOSSES
+from spiketorch.learning.optimizers import OPTIMIZERS
 from spiketorch.learning.regularizer import Regularizer
+from spiketorch.learning.rules import RULES
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.neurons.lif import LIF
 from spiketorch.neurons.names import BUILT_IN
 from spiketorch.tasks.noise import Noise
 from spiketorch.training.architecture import Architecture
-
-_ARRAYS = "spikes", "x", "y", "lengths"  # which only Python can give
-RULES = {"resume": rules.ReSuMe, "inst": rules.INST, "filt": rules.FILT, "span": rules.SPAN}
 
 
 def _defaults_of(cls: type, *without: str) -> Settings:
@@ -46,7 +46,9 @@ def default_groups() -> dict[str, dict[str, Settings]]:
     neurons["lif"] |= {name: f"${{network.reference_lif.{name}}}" for name in _REFERENCE}
     return {
         "neuron": neurons | {"custom": {"_target_": None}},
-        "task": {name: {"name": name} | _defaults_of(cls, *LAYER_SIZES, *_ARRAYS) for name, cls in TASKS.items()},
+        "task": {
+            name: {"name": name} | _defaults_of(cls, *LAYER_SIZES, *ARRAY_SETTINGS) for name, cls in TASKS.items()
+        },
         "optimizer": {name: {"name": name} | _defaults_of(cls) for name, cls in OPTIMIZERS.items()},
         "rule": built_in | {"custom": {"_target_": None}} | {name: {"_target_": name} for name in (*LOSSES, "auto")},
     }

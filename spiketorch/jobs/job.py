@@ -26,13 +26,14 @@ class Outline:
     epochs: int
     unit: str  # the user's word for an epoch
     real_runs: int  # those that are reported. They come before any controls
+    cells: int  # of a sweep, or 1. Each has an equal share of the real runs
     checkpoint_seconds: float
 
 
 class Snapshot(NamedTuple):
     """What TensorBoard shows a few times during a job."""
 
-    samples: Arrays  # for histograms, by their tags
+    samples: Arrays  # for histograms, by their tags. Row k of each belongs to the cell of run k
     rasters: list[np.ndarray]
 
 

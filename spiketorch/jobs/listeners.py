@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
@@ -53,7 +54,13 @@ class TensorBoardLog:
     """
 
     def __init__(self, folder: RunFolder, outline: Outline, epoch: int, hidden: Collection[str]) -> None:
-        self.board = Board(folder.path / "tensorboard", epoch, as_yaml(outline.settings), hidden)
+        self.board = Board(
+            folder.path / "tensorboard",
+            as_yaml(outline.settings),
+            epochs=range(epoch, outline.epochs),
+            cells=outline.cells,
+            hidden=hidden,
+        )
         self._epoch = epoch
         self._runs = outline.real_runs
 
@@ -72,17 +79,21 @@ class Progress:
     def __init__(self, outline: Outline, epoch: int, hidden: Collection[str]) -> None:
         self._hidden = [*hidden, BEST_EPOCH]
         self._runs = outline.real_runs
+        self._cells = outline.cells
         self.bar = tqdm(total=outline.epochs, initial=epoch, unit=outline.unit, disable=None, leave=False)
 
     def add(self, block: Block) -> None:
         shown = without(block.curves, self._hidden)
-        means = {
-            name: mean_of_known(each[-1, : self._runs]) for name, each in shown.items() if each.ndim == 2 and len(each)
-        }
-        self.bar.set_postfix_str(
-            ", ".join(f"{AVERAGED.get(name, name)} {mean:.3f}" for name, mean in means.items()), False
-        )
+        latest = {name: each[-1, : self._runs] for name, each in shown.items() if each.ndim == 2 and len(each)}
+        texts = (f"{AVERAGED.get(name, name)} {self._means(each)}" for name, each in latest.items())
+        self.bar.set_postfix_str(", ".join(texts), False)
         self.bar.update(curve_shape(block.curves)[0])
+
+    def _means(self, values: np.ndarray) -> str:
+        """Give the mean over the runs, or in a sweep the range of the cells' means."""
+        means = mean_of_known(values.reshape(self._cells, -1))
+        lowest = np.fmin.reduce(means)
+        return f"{lowest:.3f}" if self._cells == 1 else f"{lowest:.3f} to {np.fmax.reduce(means):.3f}"
 
 
 class Listeners(NamedTuple):

@@ -4,7 +4,7 @@ from spiketorch import memory
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.tasks.task import TRIAL_SETTINGS
-from spiketorch.training.architecture import count_weights, outline
+from spiketorch.training.architecture import Architecture, count_weights
 from spiketorch.training.memory_estimate import WEIGHT_SETTINGS, MemoryEstimate
 
 _LIBRARIES = 300_000_000  # bytes that a process has yet to load, to compile and to draw
@@ -17,11 +17,12 @@ def require_memory(plan: Plan, ranks: Ranks) -> None:
     runs = -(-plan.networks // ranks.size)
     what = f"runs={run.runs} and epochs={run.epochs}"
     device = ranks.device(run.device, run.backend)
-    # The sizes may be too large even for the outline of one network.
-    memory.require_memory(what, {WEIGHT_SETTINGS: _BYTES_A_WEIGHT * runs * count_weights(plan.architecture, shape)})
+    if isinstance(plan.networks_from, Architecture):  # the sizes may be too large even for the outline of one network
+        weights = runs * count_weights(plan.networks_from, shape)
+        memory.require_memory(what, {WEIGHT_SETTINGS: _BYTES_A_WEIGHT * weights})
     shard = MemoryEstimate(
         shape=shape,
-        chain=outline(plan.architecture, shape, [cell.neuron for cell in plan.cells], plan.task.time_step()),
+        chain=plan.outline(),
         runs=runs,
         epochs=run.epochs,
         method=plan.method(plan.cells),

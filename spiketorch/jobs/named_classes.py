@@ -5,8 +5,8 @@ from typing import Any
 
 from spiketorch import circuits
 from spiketorch.checks import Settings, require
-from spiketorch.jobs.defaults import RULES
-from spiketorch.jobs.plan import LOSSES
+from spiketorch.learning.losses import LOSSES
+from spiketorch.learning.rules import RULES
 from spiketorch.neurons.names import BUILT_IN
 
 _CLASSES = (*RULES.values(), *BUILT_IN.values())

@@ -24,43 +24,31 @@ from spiketorch.checks import (
     whole_steps,
 )
 from spiketorch.decoding.auto_settings import fill_auto_settings
-from spiketorch.decoding.sequences.lags import Lags
-from spiketorch.decoding.sequences.spec import Sequences
-from spiketorch.decoding.signals.spec import Regression
-from spiketorch.decoding.trials.classification import Classification
-from spiketorch.decoding.trials.decoding import Decoding
-from spiketorch.decoding.trials.time_scales import FITTED
-from spiketorch.decoding.trials.yinyang import YinYang
+from spiketorch.decoding.kinds import SPECS
+from spiketorch.decoding.trials.time_scales import FITTED, fitted_neurons
 from spiketorch.jobs.neuron_settings import build_neuron, without_unused_reference
+from spiketorch.jobs.start import OF_THE_NETWORKS, Start
 from spiketorch.jobs.sweeps import sweep_of
 from spiketorch.kernels.selection import BackendName, DtypeName
 from spiketorch.learning import rules
+from spiketorch.learning.losses import LOSSES
 from spiketorch.learning.method import Method
-from spiketorch.learning.optimizers import Adam, Optimizer, PlainSum
+from spiketorch.learning.optimizers import OPTIMIZERS, Adam, Optimizer
 from spiketorch.learning.regularizer import Regularizer
 from spiketorch.learning.scaling import Scaling
 from spiketorch.learning.surrogate import Surrogate
+from spiketorch.model.chain import Chain
+from spiketorch.model.network import Network, chain_of
 from spiketorch.model.neuron import LIF, is_lif, is_plain_lif
 from spiketorch.tasks.logic import Logic
 from spiketorch.tasks.mapping import Mapping
 from spiketorch.tasks.noise import Noise
-from spiketorch.tasks.task import TaskSpec
+from spiketorch.tasks.task import Task, TaskSpec
 from spiketorch.tracing.neuron import Neuron
-from spiketorch.training.architecture import Architecture
+from spiketorch.training.architecture import Architecture, outline
 
-TASKS: dict[str, type[TaskSpec]] = {
-    "logic": Logic,
-    "mapping": Mapping,
-    "classification": Classification,
-    "decoding": Decoding,
-    "yinyang": YinYang,
-    "sequences": Sequences,
-    "lags": Lags,
-    "regression": Regression,
-}
+TASKS: dict[str, type[TaskSpec]] = {"logic": Logic, "mapping": Mapping, **SPECS}
 LAYER_SIZES = ("bank_size", "outputs")  # fields of a task that are set under `network`; null is the task's default
-OPTIMIZERS: dict[str, type[Optimizer]] = {"sum": PlainSum, "adam": Adam}
-LOSSES = "cross_entropy", "squared_error"  # the `rule._target_` of a readout
 _SWEEP_GROUPS = ("rule", "neuron", "scaling", "surrogate", "regularizer", "optimizer")
 
 
@@ -90,6 +78,8 @@ class RunSettings(BatchSettings):
     record: tuple[Index, ...] = ()  # runs whose output spikes are kept for each epoch
     hidden_rule: Literal["scaling", "surrogate", "frozen"] = "scaling"
     patience: Count | None = None  # a run stops after so many epochs without a better validation score
+    start: str | None = None  # a run folder or a saved model, whose networks learn on
+    new_classes: bool = False  # whether the outputs of those networks become the classes of the new data
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +115,7 @@ class Plan:
     settings: Settings
     run: RunSettings
     task: TaskSpec
-    architecture: Architecture
+    networks_from: Architecture | Start  # they are drawn, or taken from a model
     noise: NoiseSettings
     swept: tuple[str, ...]
     cells: tuple[Cell, ...]
@@ -139,6 +129,26 @@ class Plan:
     @property
     def networks(self) -> int:
         return self.real_runs + len(self.task.control_runs(self.run.runs))
+
+    @property
+    def files(self) -> list[Any]:
+        """The files that the job reads. A resume checks that they have not changed."""
+        start = self.networks_from
+        return [*self.task.files(), *([start.file] if isinstance(start, Start) else [])]
+
+    def outline(self) -> Chain:
+        """Return the layers of one network, without drawing it."""
+        if isinstance(self.networks_from, Start):
+            return chain_of(self.networks_from.model.network.select([0]))
+        neurons = [cell.neuron for cell in self.cells]
+        return outline(self.networks_from, self.task.shape(), neurons, self.task.time_step())
+
+    def draw_networks(self, task: Task, cells: Sequence[Cell]) -> Network:
+        """Return the networks with which the task's runs begin. Each run has one of the `cells`."""
+        if isinstance(self.networks_from, Start):
+            return self.networks_from.networks(task)
+        neurons: list[Any] = [cell.neuron for cell in cells]
+        return self.networks_from.draw(task, fitted_neurons(task, neurons) if self.fitted_tau else neurons)
 
     def run_numbers(self, networks: range) -> np.ndarray:
         real = np.arange(self.real_runs) % self.run.runs
@@ -169,12 +179,18 @@ def make_plan(given: Settings) -> Plan:
     """Validate the settings, and fill in those that are `auto`."""
     sizes = {name: value for name in LAYER_SIZES if (value := section(given, "network").get(name)) is not None}
     task = _task(section(given, "task"), sizes)
+    start = _start(given)
+    if start:
+        task = start.spec(task, checked("new_classes", given.get("new_classes", False), bool))
     settings = fill_auto_settings(without_unused_reference(given), task.shape, task.time_step)
+    if start:
+        settings = {name: value for name, value in settings.items() if name not in OF_THE_NETWORKS}
     groups = {name: section(settings, name) for name in ("task", "network", "noise", *_SWEEP_GROUPS)}
     run = build(RunSettings, "", {name: value for name, value in settings.items() if name not in (*groups, "presets")})
     network = {name: value for name, value in groups["network"].items() if name not in LAYER_SIZES}
     noise = groups["noise"]
-    settings["network"] = network | {name: getattr(task, name, None) for name in LAYER_SIZES}
+    if not start:
+        settings["network"] = network | {name: getattr(task, name, None) for name in LAYER_SIZES}
     if fitted := groups["neuron"].get("tau") == FITTED:
         groups["neuron"]["tau"] = task.shape().steps * task.time_step()
     for name in ("train", "test"):
@@ -185,15 +201,15 @@ def make_plan(given: Settings) -> Plan:
         settings=settings,
         run=dataclasses.replace(run, record=tuple(sorted(set(run.record)))),
         task=task,
-        architecture=_architecture(network, cells[0].neuron),
+        networks_from=start or _architecture(network, cells, task.time_step()),
         noise=build(NoiseSettings, "noise", noise),
         swept=swept,
         cells=cells,
         fitted_tau=fitted,
     )
-    whole_steps("network.delay_step", plan.architecture.delay_step, task.time_step())
-    for cell in cells:
-        cell.neuron._require_dt(task.time_step())
+    if start:
+        runs = start.model.network.runs
+        require(run.runs <= runs, f"runs={run.runs} is more than the {runs} networks of start={run.start}")
     require(
         max(run.record, default=0) < plan.real_runs, f"record={list(run.record)} must be below runs={plan.real_runs}"
     )
@@ -201,9 +217,15 @@ def make_plan(given: Settings) -> Plan:
     return plan
 
 
-def _architecture(values: Settings, neuron: Neuron) -> Architecture:
+def _start(settings: Settings) -> Start | None:
+    path = checked("start", settings.get("start"), str | None)
+    require(path or not settings.get("new_classes"), "new_classes needs a model to start from. Set start")
+    return Start.load(path) if path else None
+
+
+def _architecture(values: Settings, cells: Sequence[Cell], dt: float) -> Architecture:
     require(
-        values.get("hidden", True) or not values.get("readout_gain") or is_plain_lif(neuron),
+        values.get("hidden", True) or not values.get("readout_gain") or is_plain_lif(cells[0].neuron),
         "this neuron would have no effect: there is no hidden layer, and a class readout is a plain LIF that never "
         "fires. Use +experiment=classify_deep, or set network.hidden",
     )
@@ -213,7 +235,11 @@ def _architecture(values: Settings, neuron: Neuron) -> Architecture:
         each and build_neuron(each, "network.neurons") for each in (given if isinstance(given, list) else [given])
     ]
     lif = None if reference is None else build(LIF, "network.reference_lif", section(values, "network.reference_lif"))
-    return build(Architecture, "network", values | {"neurons": neurons, "reference_lif": lif})
+    architecture = build(Architecture, "network", values | {"neurons": neurons, "reference_lif": lif})
+    whole_steps("network.delay_step", architecture.delay_step, dt)
+    for cell in cells:
+        cell.neuron._require_dt(dt)
+    return architecture
 
 
 def _require_effect(plan: Plan) -> None:
@@ -246,7 +272,7 @@ def _require_effect(plan: Plan) -> None:
         "noise.probe_jitter needs a task with a label for each trial",
     )
     require(
-        "optimizer.delay_rate" not in plan.swept or any(plan.architecture.learn_delays),
+        "optimizer.delay_rate" not in plan.swept or any(layer.transforms for layer in plan.outline().layers),
         "a sweep of optimizer.delay_rate has no effect without network.learn_delays=true",
     )
     plan.method(cells)

@@ -28,16 +28,25 @@ def probe_arrays(settings: NoiseSettings, trainer: Trainer, network: Network) ->
 
 def analysis(arrays: Arrays, parts: Sequence[Settings] = ({},)) -> Analysis:
     """Tabulate the probes. Those of a series are `[parts, runs, jitters]`, and `parts` has each one's setting."""
-    probes = probe_scores(arrays)
-    if not probes:
-        return Analysis()
-    jitters = arrays["probe_jitter"].tolist()
-    probes = {name: each.reshape(len(parts), -1, len(jitters)) for name, each in probes.items()}
-    rows = []
+    found = rows(arrays, parts)
+    return (
+        Analysis(summary={"probe": found}, figures=("jitter",), lines=(table(arrays, found),)) if found else Analysis()
+    )
+
+
+def rows(arrays: Arrays, parts: Sequence[Settings]) -> list[Settings]:
+    """Return the mean scores of each part at each jitter. The parts have equal shares of the runs."""
+    found = []
+    jitters = arrays["probe_jitter"].tolist() if probe_scores(arrays) else []
+    probes = {name: each.reshape(len(parts), -1, len(jitters)) for name, each in probe_scores(arrays).items()}
     for part, setting in enumerate(parts):
         for column, jitter in enumerate(jitters):
             estimates = {name: Estimate.of(each[part, :, column]) for name, each in probes.items()}
-            rows.append(setting | {"jitter": jitter} | estimate_columns(estimates))
-    hidden = file_only(arrays) if len(probes) > 1 else ()  # runs up to format 3 probed only LE
-    table = with_errors([without(row, hidden) for row in rows])
-    return Analysis(summary={"probe": rows}, figures=("jitter",), lines=(table,))
+            found.append(setting | {"jitter": jitter} | estimate_columns(estimates))
+    return found
+
+
+def table(arrays: Arrays, shown: Sequence[Settings]) -> str:
+    """Format some of the `rows`."""
+    hidden = file_only(arrays) if len(probe_scores(arrays)) > 1 else ()  # runs up to format 3 probed only LE
+    return with_errors([without(row, hidden) for row in shown])

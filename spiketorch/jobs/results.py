@@ -6,30 +6,28 @@ import sys
 import numpy as np
 
 import spiketorch
+from spiketorch.cells import stored_cells
 from spiketorch.checks import Settings
-from spiketorch.jobs import probes
+from spiketorch.jobs import probes, sweep_results
 from spiketorch.jobs.job import Finished
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
 from spiketorch.model.cost import COSTS
-from spiketorch.report.tables import as_csv, as_rows, with_errors
+from spiketorch.model.stored import as_arrays
+from spiketorch.report.tables import as_csv
 from spiketorch.statistics import (
     BEST_EPOCH,
     FILE_ONLY,
     Arrays,
     Estimate,
     curve_shape,
-    error_name,
     estimate_columns,
-    file_only,
     final_scores,
     first_runs,
-    main_measure,
     measure_names,
-    sweep_cells,
+    run_curves,
     without,
 )
-from spiketorch.store.networks import as_arrays
 from spiketorch.store.run_folder import RunFolder, write_all
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.training import costs, health
@@ -75,20 +73,33 @@ def write_results(plan: Plan, trainer: Trainer, gathered: _Gathered, finished: F
     has_controls = runs < curve_shape(curves)[1]
     of_real_runs = {name: each[:runs] for name, each in by_run.items()} if has_controls else dict(by_run)
     arrays = first_runs(curves, runs) | shared | of_real_runs
+    over_runs = _best_epochs(arrays, plan.run.epochs) | own | costs.analysis(arrays) | probes.analysis(arrays)
+    if plan.swept:
+        over_runs = sweep_results.analysis(
+            arrays, over_runs, lambda runs: _of_some_runs(plan, trainer, curves, gathered, runs)
+        )
     found = Analysis(figures=() if trainer.task.shape().sequences else ("spikes",))  # those have figures of their own
-    found |= _training_summary(arrays, seconds) | _best_epochs(arrays, plan.run.epochs) | own
-    found |= costs.analysis(arrays) | probes.analysis(arrays) | _sweep(arrays)
-    found |= health.analysis(arrays, trainer.method, trainer.chain)
+    found |= _training_summary(arrays, seconds) | over_runs | health.analysis(arrays, trainer.method, trainer.chain)
     estimates = estimate_columns({name: Estimate.of(each) for name, each in found.scores.items()})
     summary = found.summary | estimates | run_info | {"report": found.lines, "versions": versions()}
     pictures = write_analysis(folder, arrays, found)
-    board.add_sweep(arrays)
     last_epoch = max(0, curve_shape(curves)[0] - 1)
-    board.add_scalars(last_epoch, {f"cost/{name}": arrays[name].mean() for name in COSTS})
+    board.add_scores(last_epoch, {f"cost/{name}": arrays[name] for name in COSTS})
+    if plan.swept and curve_shape(curves)[0]:
+        board.add_sweep(last_epoch, stored_cells(arrays), final_scores(arrays | found.arrays))
     for name in own.figures:
         board.add_picture(name, last_epoch, pictures[f"{name}.png"])
     folder.write_summary(summary)
     return summary
+
+
+def _of_some_runs(plan: Plan, trainer: Trainer, curves: Arrays, gathered: _Gathered, runs: slice) -> Analysis:
+    """Analyse some runs of a sweep as if they had been trained alone."""
+    shared, by_run = gathered
+    arrays = without(shared, ("sweep_names", "sweep_values"))
+    arrays |= {name: each[:, runs] for name, each in run_curves(dict(curves) | shared).items()}
+    arrays |= {name: each[runs] for name, each in by_run.items()}
+    return _best_epochs(arrays, plan.run.epochs) | trainer.task.analysis(arrays) | costs.analysis(arrays)
 
 
 def write_analysis(folder: RunFolder, arrays: Settings, found: Analysis) -> dict[str, bytes]:
@@ -133,26 +144,6 @@ def _best_epochs(arrays: Arrays, max_epochs: int) -> Analysis:
         summary={"max_epochs": max_epochs},
         lines=(f"Each run keeps its best network on the validation set: {kept}.{stopped}",),
     )
-
-
-def _sweep(arrays: Arrays) -> Analysis:
-    cells: list[Settings] = [values | estimate_columns(each) for values, each in sweep_cells(arrays)]
-    if not cells or not curve_shape(arrays)[0]:
-        return Analysis(summary={"sweep": cells} if cells else {})
-    shown = [without(cell, file_only(arrays)) for cell in cells]
-    lines = ("Cells of the sweep:", with_errors(shown))
-    if len(cells) > 10:
-        best = sorted(shown, key=lambda cell: _rank(cell, main_measure(arrays)))[:10]
-        lines = (f"The best 10 of {len(cells)} cells (all are in table.csv):", with_errors(best))
-    return Analysis(summary={"sweep": cells}, tables={"table": as_rows(shown)}, figures=("sweep",), lines=lines)
-
-
-def _rank(cell: Settings, main: str) -> tuple[float, float]:
-    """Return the place of a sweep's cell among the others. If there is a validation set, that decides."""
-    on_validation = main.replace("test_", "validation_")
-    if on_validation != main and on_validation in cell:
-        return -cell[on_validation], cell.get("validation_loss", 0)
-    return cell.get("le", -cell[main]), cell[error_name(cell)]
 
 
 def versions() -> dict[str, str]:

@@ -1,20 +1,20 @@
 """Decides whether a job may resume from what its folder holds."""
 
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from spiketorch.checks import Settings, require
 from spiketorch.io.opening import files_read
+from spiketorch.io.options import Paths
 from spiketorch.jobs.job import Job
 from spiketorch.store.checkpoint import Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT, CONFIG, RESULTS, SUMMARY, RunFolder
-from spiketorch.tasks.task import TaskSpec
 
 # These change how far and where a job runs, but not what it computes. The data stands for its path.
 _MAY_CHANGE = {"out", "resume", "epochs", "duration", "backend", "device", "threads", "checkpoint_seconds"}
-_MAY_CHANGE |= {"task.path", "task.test_path", "task.validation_path", "task.trials"}
+_MAY_CHANGE |= {"task.path", "task.test_path", "task.validation_path", "task.trials", "start"}
 _SAMPLE = 2**29  # bytes from each end of a file that make its checksum
 
 
@@ -67,10 +67,10 @@ def summary_if_complete(folder: RunFolder, job: Job) -> Settings | None:
     return summary
 
 
-def data_checksum(task: TaskSpec) -> int:
-    """Return a checksum of the task's files, by which a resume notices that they changed."""
+def data_checksum(files: Sequence[Paths]) -> int:
+    """Return a checksum of a job's files, by which a resume notices that they changed."""
     checksum = 0
-    for path in (file for name in task.files() for file in files_read(name)):
+    for path in (file for name in files for file in files_read(name)):
         with path.open("rb") as file:
             while block := file.read(2**24):
                 checksum = zlib.crc32(block, checksum)

@@ -13,6 +13,7 @@ from torch import Tensor
 from spiketorch.kernels.bptt.protocol import StepTargets
 
 Measures = dict[str, np.ndarray]
+LOSSES = "cross_entropy", "squared_error"  # the `rule._target_` of a readout
 _LOGICAL_ERRORS = "le", "solved"  # the paper's LE, and whether that is 0
 _WORSE = 3  # a run has diverged if its loss is so many times that of a guess
 

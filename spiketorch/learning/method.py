@@ -1,7 +1,7 @@
 """Holds the choices of learning together, and checks that their combination makes sense."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 from spiketorch.checks import Count, checked, require
@@ -45,6 +45,12 @@ class Method:
             "the runs of one batch must share the kind of optimizer, its batch and its schedule. Use --multirun",
         )
 
+    def with_given(self, *, scaling: Any = None, hidden_rule: Any = None, **others: Any) -> "Method":
+        """Return this method with those arguments of `fit` that are not None."""
+        require(scaling is None or hidden_rule is None, "scaling is one kind of hidden_rule: give only one of the two")
+        given = others | {"hidden": scaling if hidden_rule is None else hidden_rule}
+        return replace(self, **{name: each for name, each in given.items() if each is not None})
+
     def changes_hidden_by(self, kind: type) -> bool:
         return isinstance(_each(self.hidden)[0], kind)
 
@@ -82,7 +88,8 @@ class Method:
         )
         require(
             self.changes_hidden_by(Surrogate) or not any(each.rate_penalty for each in _each(self.regularizer)),
-            "regularizer.rate_penalty needs hidden layers that learn by gradient. Set hidden_rule=surrogate",
+            "regularizer.rate_penalty needs hidden layers that learn by gradient. "
+            "Set hidden_rule=surrogate, or set it to 0",
         )
         require(
             self.rule is None or not readout,

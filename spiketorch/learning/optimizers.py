@@ -48,6 +48,9 @@ class Adam(Optimizer):
     beta2: _Decay = 0.999
 
 
+OPTIMIZERS: dict[str, type[Optimizer]] = {"sum": PlainSum, "adam": Adam}
+
+
 class SettingsByRun(NamedTuple):
     """The settings that may differ between runs, each `[runs]`."""
 

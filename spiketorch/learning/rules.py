@@ -83,3 +83,7 @@ class SPAN:
     def window(self, lag: Tensor) -> Tensor:
         distance = lag.abs() / self.tau
         return self.learning_rate * (1 + distance) * torch.exp(-distance)
+
+
+RULES: dict[str, type] = {"resume": ReSuMe, "inst": INST, "filt": FILT, "span": SPAN}
+"""The built-in rules, by their names in the command."""

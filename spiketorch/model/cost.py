@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from spiketorch.model.chain import Chain
-from spiketorch.model.network import Network, topology_of, values_by_layer
+from spiketorch.model.network import Network, engine_for, layer_outputs, topology_of, values_by_layer
+from spiketorch.model.simulation import NoiseSource
 
 COSTS = "parameters", "spikes_per_trial", "synaptic_operations"
 
@@ -21,7 +22,7 @@ def cost(
     The arguments are those of `Network.simulate`. As in NeuroBench, an operation is an input or a spike that is not 0,
     times a weight that is not 0. Biases and the updates of the neurons do not count.
     """
-    layers = network.simulate(inputs, backend=backend, device=device, seed=seed)
+    layers = layer_outputs(network, inputs, engine_for(network, backend, device), NoiseSource(seed))
     counts = [each.count_nonzero(2).double().mean(1).cpu().numpy() for each in (torch.as_tensor(inputs), *layers)]
     return cost_of_activity(network, counts)
 

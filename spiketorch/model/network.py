@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from spiketorch.checks import NonNegative, Positive, checked, require, whole_steps
+from spiketorch.checks import NonNegative, Positive, checked, note, require, whole_steps
 from spiketorch.kernels.arguments import ReadoutMode
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.chain import Chain
+from spiketorch.model.coding import Coding
 from spiketorch.model.layer import LayerState
 from spiketorch.model.network_checks import check_values, checked_weights
 from spiketorch.model.neuron import LIF, readout_neuron
@@ -55,6 +56,8 @@ class Network:
     learned_delays: Sequence[Tensor | None] = field(default=(), repr=False)
     """For each layer that learns its delays, those of `[runs, pre, post]` in ms. Its weights are 0 at all others."""
     readout_mode: ReadoutMode = "mean"  # what a readout reports of its outputs: their "mean", "max", or all "steps"
+    trained_with: Coding | None = field(default=None, repr=False)
+    """The classes and the scaling of the labelled data that the networks were trained on. A training sets it."""
 
     def __post_init__(self) -> None:
         for name in ("dt", "delay_step", "weight_limit"):
@@ -129,6 +132,7 @@ class Network:
             neuron=of_runs(self.neuron, chosen),
             layer_neurons=[of_runs(each, chosen) for each in self.layer_neurons],
             weight_scales=None if self.weight_scales is None else self.weight_scales[chosen],
+            trained_with=self.trained_with and self.trained_with.select(chosen),
         )
 
     def simulate(
@@ -137,12 +141,13 @@ class Network:
         """Simulate whole trials from rest, and return each layer's spikes `[runs, patterns, time, neurons]`.
 
         `inputs` has the same dimensions. Its first dimension may be 1, to show all runs the same patterns. It may
-        hold real numbers. A readout never fires, but with `readout_mode="steps"` its outputs are returned.
+        hold real numbers. A readout never fires, but with `readout_mode="steps"` its outputs are returned. The scores
+        of another readout are those of `Model.predict`, and a warning says so.
 
         If the neurons draw noise, `seed` decides it, with the index of the run and of the pattern.
         """
-        engine = engine_for(self, backend, device)
-        return simulate_trials(chain_of(self), values_by_layer(self), inputs, engine, NoiseSource(seed))
+        self._mention_scores()
+        return layer_outputs(self, inputs, engine_for(self, backend, device), NoiseSource(seed))
 
     def step(
         self, inputs: Tensor, state: Sequence[LayerState] | None = None, *, seed: int | None = None
@@ -152,7 +157,17 @@ class Network:
         Returns each layer's spikes and its new state. `state=None` is rest; a given state is not changed.
         `seed` is that of `simulate`. It counts in the first step, and the state then carries it on.
         """
+        if state is None:
+            self._mention_scores()
         return self._stepper.step(inputs, state, NoiseSource(seed))
+
+    def _mention_scores(self) -> None:
+        if self.readout_gain and self.readout_mode != "steps":
+            note(
+                "the last layer is a readout, which never fires, so its spikes are all False. Its scores come from "
+                "model.predict(data) and model.stream(), where model is result.model. For bare networks, they come "
+                "from spiketorch.nn.from_network(network)(inputs)"
+            )
 
     def circuit(self) -> "Circuit":
         """Return a `Circuit` that fires the same spikes, so that the networks can go on learning online.
@@ -244,6 +259,11 @@ def as_arguments(layers: Sequence[Values]) -> dict[str, Any]:
         {key.removeprefix(FIELDS): each for key, each in layer.items() if key.startswith(FIELDS)} for layer in layers
     ]
     return arguments
+
+
+def layer_outputs(network: Network, inputs: Tensor, engine: Engine, noise: NoiseSource) -> list[Tensor]:
+    """Do the work of `Network.simulate`, for a caller who knows that a readout never fires."""
+    return simulate_trials(chain_of(network), values_by_layer(network), inputs, engine, noise)
 
 
 def require_sizes(network: Network, *, inputs: int, outputs: int, dt: float) -> None:

@@ -13,7 +13,7 @@ from spiketorch.kernels.arguments import BATCH_NUMBERS
 from spiketorch.kernels.noise import seeds_of, trial_keys
 from spiketorch.kernels.selection import Engine
 from spiketorch.model.chain import Chain, ChainLayer
-from spiketorch.model.layer import LayerState, run_layer
+from spiketorch.model.layer import LayerOutput, LayerState, run_layer
 from spiketorch.model.lowering import LoweredLayer
 from spiketorch.model.parameters import FIELDS, WEIGHTS, Values
 from spiketorch.model.plain_simulation import PlainSimulation, stored_weights
@@ -86,11 +86,9 @@ def _simulate_in_batches(
     trials = max(1, BATCH_NUMBERS // (chain.output.runs * inputs.shape[2] * max(chain.sizes)))
     batches = []
     for batch in inputs.split(trials, 1):
-        outputs, _ = _run_layers(
-            layers, values, batch.to(engine.device), states=None, backend=engine.backend, noise=noise
-        )
+        results = _run_layers(layers, values, batch.to(engine.device), states=None, backend=engine.backend, noise=noise)
         noise = noise._replace(first_trial=noise.first_trial + trials)
-        batches.append([each.cpu() for each in outputs])
+        batches.append([each.outputs.cpu() for each in results])
     return [torch.cat(each, 1) for each in zip(*batches, strict=True)]
 
 
@@ -112,11 +110,42 @@ class Stepper:
         source = source.to(self._values[0][WEIGHTS].device)
         count = len(self._layers)
         require(not states or len(states) == count, f"state must have one entry for each of {count} layers")
-        outputs, new = _run_layers(
+        results = _run_layers(
             self._layers, self._values, source[:, :, None], states=states, backend="torch", noise=noise
         )
-        new = [replace(state, rest=rest) for state, rest in zip(new, self._rests, strict=True)]
-        return [each[:, :, 0] for each in outputs], new
+        new = [replace(each.state, rest=rest) for each, rest in zip(results, self._rests, strict=True)]
+        return [each.outputs[:, :, 0] for each in results], new
+
+
+class PieceRunner:
+    """Simulates trials in consecutive pieces of time. Any readout gives its outputs at each step."""
+
+    def __init__(self, chain: Chain, values: Sequence[Values], engine: Engine) -> None:
+        self._layers = [LoweredLayer(each, engine.backend) for each in chain.layers]
+        self._values = values
+        self._engine = engine
+        self.state_names = [each.neurons.state_names for each in self._layers]
+        self.reset()
+
+    def reset(self) -> None:
+        """Let the next piece begin new trials."""
+        self._states: list[LayerState] | None = None
+
+    @torch.no_grad()
+    def run(self, inputs: Tensor, noise: NoiseSource, record: Sequence[str] = ()) -> list[LayerOutput]:
+        """Go on with inputs `[runs|1, trials, time, pre]`. Each layer records those of the variables that it has."""
+        engine = self._engine
+        results = _run_layers(
+            self._layers,
+            self._values,
+            inputs.to(engine.device),
+            states=self._states,
+            backend=engine.backend,
+            noise=noise,
+            record=record,
+        )
+        self._states = [each.state for each in results]
+        return results
 
 
 def _lowered(chain: Chain, backend: str) -> list[LoweredLayer]:
@@ -134,17 +163,21 @@ def _run_layers(
     states: Sequence[LayerState] | None,
     backend: str,
     noise: NoiseSource,
-) -> tuple[list[Tensor], list[LayerState]]:
-    """Run the layers in turn. Returns their outputs, which are booleans if they are spikes, and their new states."""
+    record: Sequence[str] = (),
+) -> list[LayerOutput]:
+    """Run the layers in turn. Their outputs are booleans if they are spikes."""
     inputs = inputs.to(values[0][WEIGHTS].dtype)
-    outputs = []
-    new_states = []
+    results = []
     for index, layer in enumerate(layers):
-        tensors = layer.tensors(values[index], inputs)
-        state = states[index] if states else None
-        new_keys = functools.partial(noise.keys, layer, index, inputs.shape[1])
-        result = run_layer(layer, tensors, inputs, backend=backend, state=state, new_noise_keys=new_keys)
+        result = run_layer(
+            layer,
+            layer.tensors(values[index], inputs),
+            inputs,
+            backend=backend,
+            state=states[index] if states else None,
+            record=[name for name in record if name in layer.neurons.state_names],
+            new_noise_keys=functools.partial(noise.keys, layer, index, inputs.shape[1]),
+        )
         inputs = result.outputs
-        outputs.append(inputs != 0 if layer.neurons.program.fires else inputs)
-        new_states.append(result.state)
-    return outputs, new_states
+        results.append(replace(result, outputs=inputs != 0) if layer.neurons.program.fires else result)
+    return results

@@ -2,76 +2,111 @@
 
 import functools
 import io
+import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
+from spiketorch.cells import StoredCell
 from spiketorch.report import event_files as events
-from spiketorch.statistics import Arrays, curve_shape, error_name, mean_of_known, measures, sweep_cells, without
+from spiketorch.statistics import Arrays, curve_shape, error_name, mean_of_known, measures, without
 
+RATES = "spikes_per_step/"  # begins the tags of hidden layers' rates. It is the unit of `regularizer.max_rate`
+_POINTS_OF_A_SWEEP = 20_000  # cells x epochs. A larger sweep gets only every n-th epoch, since writing is slow
+_CELLS_WITH_HISTOGRAMS = 100
 _COLOURS = np.array([[0, 0, 0], [0, 114, 178], [213, 94, 0], [0, 158, 115]], np.uint8)  # input, hidden, output, target
 _RASTER_ROWS = 40  # at most, for a layer
 _RASTER_COLUMNS = 400  # at most, for a trial
 
 
 class Board:
-    """Writes one run's TensorBoard events, from `epoch` on. It leaves out the measures in `hidden`."""
+    """Writes the TensorBoard events of a job's remaining `epochs`. It leaves out the measures in `hidden`.
 
-    def __init__(self, folder: Path, epoch: int, settings: str, hidden: Collection[str]) -> None:
+    Each cell of a sweep is a TensorBoard run of its own, in a folder such as `cell_003`.
+    """
+
+    def __init__(self, folder: Path, settings: str, *, epochs: range, cells: int, hidden: Collection[str]) -> None:
         self._folder = folder
-        self._epoch = epoch
+        self._first_epoch = epochs.start
         self._settings = settings
+        self._cells = cells
         self._hidden = hidden
+        self._stride = 1 if cells == 1 else max(1, cells * epochs.stop // _POINTS_OF_A_SWEEP)
 
     @functools.cached_property
     def _file(self) -> events.EventFile:
-        file = events.EventFile(self._folder, purge_step=self._epoch)
-        file.write([(self._epoch, [events.plain_text("settings", self._settings)])])
+        file = events.EventFile(self._folder, purge_step=self._first_epoch)
+        file.write([(self._first_epoch, [events.plain_text("settings", self._settings)])])
         return file
 
+    @functools.cached_property
+    def _cell_files(self) -> list[events.EventFile]:
+        main = self._file  # it shows the settings of a sweep too
+        if self._cells == 1:
+            return [main]
+        return [events.EventFile(self._folder / _name(cell), self._first_epoch) for cell in range(self._cells)]
+
+    def _means_of_cells(self, values: np.ndarray) -> np.ndarray:
+        """Turn `[..., runs]` into `[..., cells]`."""
+        return mean_of_known(values.reshape(*values.shape[:-1], self._cells, -1))
+
     def add_epochs(self, first: int, curves: Arrays) -> None:
-        means = {
-            _tag(name): mean_of_known(each).tolist() for name, each in without(measures(curves), self._hidden).items()
-        }
-        rows = (dict(zip(means, row, strict=True)) for row in zip(*means.values(), strict=True))
-        self._file.write(enumerate(map(events.scalars, rows), first))
+        written = slice(-first % self._stride, None, self._stride)
+        steps = range(first, first + curve_shape(curves)[0])[written]
+        if not steps:
+            return
+        shown = without(measures(curves), self._hidden)
+        tags = list(map(_tag, shown))
+        means = np.stack([self._means_of_cells(each[written]) for each in shown.values()], 2)
+        for file, rows in zip(self._cell_files, means.swapaxes(0, 1).tolist(), strict=True):
+            file.write(zip(steps, (events.scalars(dict(zip(tags, row, strict=True))) for row in rows), strict=True))
 
     def add_snapshot(self, step: int, curves: Arrays, sample: Arrays, rasters: Sequence[np.ndarray]) -> None:
-        """Write histograms of the runs' last errors and of the arrays in `sample`, and a raster plot."""
+        """Write histograms of the runs' last errors and of the arrays in `sample`, and the first run's raster plot."""
         shown = without(measures(curves), self._hidden)
         spreads = {f"spread/{name}": shown[name][-1] for name in (error_name(curves), "le") if name in shown}
-        rates = {f"{tag}/mean": float(each.mean()) for tag, each in sample.items() if tag.startswith("rates/")}
-        values = [events.histogram(tag, each) for tag, each in (spreads | dict(sample)).items()]
-        values += events.scalars(rates)
-        if rasters:
-            values.append(events.image("raster", _raster(rasters)))
-        self._file.write([(step, values)])
+        runs = curve_shape(curves)[1] // self._cells
+        for cell, file in enumerate(self._cell_files[:_CELLS_WITH_HISTOGRAMS]):
+            parts = {tag: each[cell * runs : (cell + 1) * runs] for tag, each in (spreads | dict(sample)).items()}
+            own = {tag: each for tag, each in parts.items() if len(each)}
+            rates = {f"{tag}/mean": float(each.mean()) for tag, each in own.items() if tag.startswith(RATES)}
+            values = [events.histogram(tag, each) for tag, each in own.items()] + events.scalars(rates)
+            if rasters and cell == 0:
+                values.append(events.image("raster", _raster(rasters)))
+            file.write([(step, values)])
 
-    def add_scalars(self, step: int, values: dict[str, float]) -> None:
-        self._file.write([(step, events.scalars(values))])
+    def add_scores(self, step: int, scores: Arrays) -> None:
+        """Write the mean of each score `[runs]`, under its name."""
+        means = {tag: self._means_of_cells(each) for tag, each in scores.items()}
+        for cell, file in enumerate(self._cell_files):
+            file.write([(step, events.scalars({tag: each[cell] for tag, each in means.items()}))])
 
     def add_picture(self, tag: str, step: int, png: bytes) -> None:
         self._file.write([(step, [events.image(tag, png)])])
 
-    def add_sweep(self, arrays: Arrays) -> None:
-        """Write a TensorBoard run for each cell of a sweep, which fills the HParams view."""
+    def add_sweep(self, step: int, cells: Sequence[StoredCell], scores: Arrays) -> None:
+        """Write each cell's swept values and final scores, which fill the HParams view."""
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
-        self._file.write([])  # a run without epochs shows its settings
-        epochs, _ = curve_shape(arrays)
-        for number, (values, estimates) in enumerate(sweep_cells(arrays) if epochs else ()):
-            name = f"cell_{number:03}"
-            shown = without(estimates, self._hidden)
-            final = events.scalars({f"final/{measure}": each.mean for measure, each in shown.items()})
-            file = events.EventFile(self._folder / name, purge_step=0)
-            file.write([(0, hparams_pb(values, trial_id=name).value), (epochs - 1, final)])
+        for cell, file in zip(cells, self._cell_files, strict=True):
+            file.write([(0, hparams_pb(cell.values, trial_id=_name(cell.number)).value)])
+        shown = without(scores, self._hidden)
+        self.add_scores(step, {f"final/{_with_unit(name)}": each for name, each in shown.items()})
+
+
+def _name(cell: int) -> str:
+    return f"cell_{cell:03}"
+
+
+def _with_unit(measure: str) -> str:
+    return re.sub("^((first_)?rate)/", r"\1_in_hz/", measure)
 
 
 def _tag(measure: str) -> str:
     if "/" in measure:
-        return measure
+        return _with_unit(measure)
     return measure.replace("_", "/", 1) if measure.startswith(("train_", "validation_", "test_")) else f"test/{measure}"
 
 

@@ -6,10 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spiketorch.report.style import BLUE, COLOURS, VERMILION, panels
+from spiketorch.cells import stored_cells
+from spiketorch.report.style import BLUE, COLOURS, VERMILION, panels, scale_x_axis
 from spiketorch.statistics import Arrays, mean_of_known
 
 _SHOWN_RUNS = 20
+_CELL_STYLES = "solid", "dashed", "dotted", "dashdot", (0, (8, 3)), (0, (3, 1, 1, 1, 1, 1))
 _POINTS = 600  # of a curve, at most
 
 
@@ -18,14 +20,23 @@ def _with_prefix(arrays: Arrays, prefix: str) -> dict[str, np.ndarray]:
 
 
 def _plot_runs(axes: Axes, arrays: Arrays, curve: np.ndarray, colour: str, label: str | None = None) -> None:
-    """Draw a curve `[intervals, runs]` for some runs, and its mean over all. A long one is averaged in blocks."""
+    """Draw a curve `[intervals, runs]` for some runs, and its mean over all. A long one is averaged in blocks.
+
+    A sweep gets the mean of each of its first cells instead. They differ in the style of their lines.
+    """
     block = -(-len(curve) // _POINTS)
     points = len(curve) // block
     curve = mean_of_known(curve[: points * block].reshape(points, block, -1).swapaxes(1, 2))
     seconds = np.arange(1, points + 1) * block * float(arrays["interval"]) / 1000
     marker = "o" if points == 1 else None
-    axes.plot(seconds, curve[:, :: -(-curve.shape[1] // _SHOWN_RUNS)], color=colour, alpha=0.25, linewidth=0.6)
-    axes.plot(seconds, mean_of_known(curve), color=colour, linewidth=1.6, label=label, marker=marker)
+    for cell, style in zip(stored_cells(arrays), _CELL_STYLES, strict=False):
+        if not cell.values:
+            axes.plot(seconds, curve[:, :: -(-curve.shape[1] // _SHOWN_RUNS)], color=colour, alpha=0.25, linewidth=0.6)
+        name = ", ".join(filter(None, [label, str(cell) if cell.values else None]))
+        mean = mean_of_known(curve[:, cell.runs])
+        axes.plot(seconds, mean, color=colour, linestyle=style, linewidth=1.6, label=name, marker=marker)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False, fontsize="x-small" if "sweep_names" in arrays else None)
     axes.set_xlabel("Time (s)")
 
 
@@ -49,8 +60,8 @@ def _rates(arrays: Arrays) -> Figure:
     figure, ((axes,),) = panels(1, 1, (7, 3.8))
     for index, (name, curve) in enumerate(_with_prefix(arrays, "rate/").items()):
         _plot_runs(axes, arrays, curve, COLOURS[index % len(COLOURS)], name)
-    axes.set(ylabel="Mean rate (Hz)", ylim=(0, None), title="Single runs, and the mean of all")
-    axes.legend(frameon=False)
+    title = "The mean of each cell" if "sweep_names" in arrays else "Single runs, and the mean of all"
+    axes.set(ylabel="Mean rate (Hz)", ylim=(0, None), title=title)
     return figure
 
 
@@ -61,7 +72,7 @@ def _weights(arrays: Arrays) -> Figure:
         ends = (float(weights.min()), float(weights.max())) if len(weights) else (0.0, 0.0)
         has_range = ends[1] - ends[0] > 1e-9 * max(map(abs, ends))
         each.hist(weights.astype(float), 40, ends if has_range else (ends[0] - 0.5, ends[0] + 0.5), color=BLUE)
-        each.set(title=name, xlabel="Final weight", ylabel="Synapses")
+        each.set(title=name + ", cell 0" * ("sweep_names" in arrays), xlabel="Final weight", ylabel="Synapses")
     return figure
 
 
@@ -72,7 +83,6 @@ def _competition(arrays: Arrays) -> Figure:
     for name, colour in (("weak", BLUE), ("strong", VERMILION)):
         _plot_runs(right, arrays, arrays[f"share/{name}"], colour, name)
     right.set(ylabel="Share of the weights", ylim=(0, None))
-    right.legend(frameon=False)
     return figure
 
 
@@ -101,7 +111,6 @@ def _chosen_synapse(arrays: Arrays) -> Figure:
     _plot_runs(left, arrays, arrays["chosen/weight"], VERMILION, "the chosen synapse")
     _plot_runs(left, arrays, arrays["weight/e_to_e"], BLUE, "the mean of all")
     left.set_ylabel("Weight")
-    left.legend(frameon=False)
     _plot_runs(right, arrays, arrays["chosen/rewards"].cumsum(0), VERMILION)
     right.set_ylabel("Rewards so far")
     return figure
@@ -117,6 +126,7 @@ def _scores(arrays: Arrays) -> Figure:
         each.plot(values, by_cell[:, :_SHOWN_RUNS], ".", color=BLUE, alpha=0.3)
         each.plot(values, mean_of_known(by_cell), "_", color=VERMILION, markersize=14)
         each.set(xlabel=str(arrays["sweep_names"][0]), ylabel=name)
+        scale_x_axis(each, values)
     return figure
 
 

@@ -7,8 +7,20 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from spiketorch.checks import require
-from spiketorch.model.network import Network, chain_of
-from spiketorch.report.style import BLUE, COLOURS, GREEN, LABELS, MARKERS, VERMILION, clip_top, panels, plot_mean
+from spiketorch.model.network import Network, chain_of, engine_for, layer_outputs
+from spiketorch.model.simulation import NoiseSource
+from spiketorch.report.style import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    LABELS,
+    MARKERS,
+    SHARED_LABELS,
+    VERMILION,
+    clip_top,
+    panels,
+    plot_mean,
+)
 from spiketorch.statistics import (
     BEST_EPOCH,
     Arrays,
@@ -23,7 +35,6 @@ from spiketorch.tasks.task import Task, example_trials
 
 _EARLY = 50  # epochs whose errors may be cut off, so that the rest can be seen
 _SHORT_LABELS = {"ste": "STE", "le": "LE (patterns)"}
-_SHARED_LABELS = {"test_loss": "Loss", "test_accuracy": "Accuracy", "test_r2": "R²"}
 
 
 def plot_curves(curves: Arrays) -> Figure:
@@ -42,7 +53,7 @@ def plot_curves(curves: Arrays) -> Figure:
             if (other := name.replace("test", side)) in shown:
                 own = plot_mean(each, shown[other], colour, side.replace("train", "training"))
                 top = max(top, 1.02 * own.max(initial=0))
-                label = _SHARED_LABELS.get(name, label)
+                label = SHARED_LABELS.get(name, label)
                 each.legend(frameon=False)
         each.set(xlabel="Epoch", ylabel=label, ylim=(0, 1.02 if name == last else None))
         if name == "test_loss" and np.isfinite(top):
@@ -60,7 +71,8 @@ def plot_spikes(network: Network, task: Task, *, run: int = 0) -> Figure:
     """Plot one run's input, hidden, output and target spikes, for up to four patterns."""
     require(0 <= run < network.runs, f"run={run} must be from 0 to {network.runs - 1}")
     patterns, inputs, targets = example_trials(task, run)
-    layers = network.select([run]).simulate(inputs[None], seed=task.seed)
+    engine = engine_for(network, "auto", "auto")
+    layers = layer_outputs(network.select([run]), inputs[None], engine, NoiseSource(task.seed))
     spikes = [each.numpy() for each in (inputs, *(layer[0] for layer in layers), targets)]
     return raster(spikes, task.example_names(patterns), task.dt, readout=chain_of(network).readout is not None)
 

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 
 from matplotlib.figure import Figure
 
-from spiketorch.report import circuit_figures, comparisons, figures, sequence_figures
+from spiketorch.cells import shown_cells
+from spiketorch.report import circuit_figures, figures, score_figures, sequence_figures, sweep_figures
 from spiketorch.report.style import render
 from spiketorch.statistics import Arrays, error_name, file_only, main_measure, numbered_arrays, probe_scores, without
 
+_CELLS = 6  # of a sweep, at most, that get a confusion matrix or a curve over the jitter
 NamedFigures = Iterator[tuple[str, Figure]]
 
 
@@ -16,8 +18,26 @@ def _jitter(arrays: Arrays) -> Figure:
     measure = next(iter(without(probes, file_only(arrays)) or probes))  # runs up to format 3 probed only LE
     scores = probes[measure]
     parts = [f"{arrays['series_name']}={value:g}" for value in arrays.get("series_values", ())] or ["trained networks"]
+    if "sweep_names" in arrays:
+        by_cell = {str(cell): scores[cell.runs] for cell in shown_cells(arrays, _CELLS)}
+        return score_figures.robustness(arrays["probe_jitter"], measure, by_cell)
     by_part = dict(zip(parts, scores.reshape(-1, *scores.shape[-2:]), strict=True))
-    return comparisons.robustness(arrays["probe_jitter"], measure, by_part)
+    return score_figures.robustness(arrays["probe_jitter"], measure, by_part)
+
+
+def _learning_curves(arrays: Arrays) -> Figure:
+    return sweep_figures.learning_curves(arrays) if "sweep_names" in arrays else figures.plot_curves(arrays)
+
+
+def _confusion(arrays: Arrays) -> Figure:
+    cells = shown_cells(arrays, _CELLS)
+    counts = {str(cell) if cell.values else "": arrays["confusion"][cell.runs].sum(0) for cell in cells}
+    return score_figures.confusion(counts, arrays["encoder_class_names"].tolist())
+
+
+def _series(arrays: Arrays) -> Figure:
+    shown = error_name(arrays), main_measure(arrays)
+    return score_figures.measures_by_setting(str(arrays["series_name"]), arrays["series_values"], arrays, shown)
 
 
 def _spikes(arrays: Arrays) -> Figure:
@@ -29,24 +49,22 @@ _FIGURES: dict[str, Callable[[Arrays], Figure]] = {
     **circuit_figures.FIGURES,
     "spikes": _spikes,
     "outputs": lambda a: figures.outputs(numbered_arrays(a, "raster"), a["raster_patterns"].tolist(), float(a["dt"])),
-    "learning_curves": figures.plot_curves,
-    "confusion": lambda a: comparisons.confusion(a["confusion"].sum(0), a["encoder_class_names"].tolist()),
-    "null_distribution": lambda a: comparisons.null_distribution(
+    "learning_curves": _learning_curves,
+    "confusion": _confusion,
+    "null_distribution": lambda a: score_figures.null_distribution(
         a["null_accuracy"], float(a["real_accuracy"]), float(a["p_value"])
     ),
-    "regions": lambda a: comparisons.regions(
+    "regions": lambda a: score_figures.regions(
         a["regions"], a["points"][a["held_out"][0]], a["labels"][a["held_out"][0]], a["encoder_class_names"].tolist()
     ),
     "trial": sequence_figures.trial,
     "signal": sequence_figures.signal,
     "delays": sequence_figures.delays,
     "jitter": _jitter,
-    "sweep": comparisons.sweep,
-    "series": lambda a: comparisons.measures_by_setting(
-        str(a["series_name"]), a["series_values"], {m: a[m] for m in (error_name(a), main_measure(a))}
-    ),
-    "accuracy_over_time": comparisons.accuracy_over_time,
-    "capacity": lambda a: comparisons.capacity(a["load"], a["matched_best"], a["matched"], float(a["criterion"])),
+    "sweep": sweep_figures.scores,
+    "series": _series,
+    "accuracy_over_time": score_figures.accuracy_over_time,
+    "capacity": lambda a: score_figures.capacity(a["load"], a["matched_best"], a["matched"], float(a["criterion"])),
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from spiketorch.cells import shown_cells
 from spiketorch.decoding.signals.codec import SignalCodec
 from spiketorch.report.style import BLUE, COLOURS, VERMILION, panels
 from spiketorch.statistics import Arrays, numbered_arrays
@@ -78,15 +79,20 @@ def _classes(axes: Axes, logits: np.ndarray, targets: np.ndarray, time: np.ndarr
 
 
 def signal(arrays: Arrays) -> Figure:
-    """Plot the true signal, and the mean of the runs that were tested at each step. A second column enlarges a part."""
+    """Plot the true signal, and the mean of the runs that were tested at each step. A second column enlarges a part.
+
+    Of a sweep, it shows one cell.
+    """
+    (cell,) = shown_cells(arrays, 1)
+    tested = arrays["tested_steps"][cell.runs]
     codec = SignalCodec.from_arrays(arrays)
-    outputs = arrays["signal_outputs"]
-    runs = arrays["tested_steps"].sum(0)[:, None]
+    outputs = arrays["signal_outputs"][cell.runs]
+    runs = tested.sum(0)[:, None]
     true = codec.signal(arrays["signal_targets"])
     decoded = codec.signal(np.nansum(outputs, 0) / np.where(runs, runs, np.nan))
     time = (arrays["signal_start"] + codec.dt * np.arange(1, len(true) + 1)) / 1000
     names = codec.names[:_LINES]
-    first = int(arrays["tested_steps"][0].argmax())
+    first = int(tested[0].argmax())
     figure, axes = panels(len(names), 2, (12, 1 + 2.2 * len(names)), sharex="col", sharey="row", width_ratios=[2, 1])
     for (column, side), each in np.ndenumerate(axes):
         part = slice(first, first + 1000) if side else slice(None)
@@ -96,6 +102,7 @@ def signal(arrays: Arrays) -> Figure:
         axes[column, 0].set_ylabel(names[column], parse_math=False)
         axes[-1, side].set_xlabel("Time (s)")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    axes[0, 0].set_title(str(cell) if cell.values else "", loc="left", fontsize=10)
     return figure
 
 

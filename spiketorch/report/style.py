@@ -1,9 +1,11 @@
 """What all figures share. They never touch pyplot, so they need no display and change no global state."""
 
 import io
+import re
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -29,17 +31,50 @@ LABELS = {
     "train_accuracy": "Training accuracy",
     "test_accuracy": "Test accuracy",
     "test_r2": "Test R²",
+    "validation_loss": "Validation loss",
+    "validation_accuracy": "Validation accuracy",
+    "validation_r2": "Validation R²",
 }
-_UNITS = {
-    "ms": ("tau", "tau_synapse", "tau_filter", "tau_c", "jitter", "duration", "dt", "tolerance", "interval", "tail"),
-    "mV": ("learning_rate", "offset", "rest", "threshold", "reset"),
-    "spikes/ms": ("rate_min", "rate_max", "input_rate", "target_rate", "add"),
+SHARED_LABELS = {"test_loss": "Loss", "test_accuracy": "Accuracy", "test_r2": "R²"}  # of axes that show several sets
+_UNITS = {  # by patterns of the settings' names. Voltages and weights have the units of their neuron, so they get none
+    "ms": r"(rule|neuron)\.tau\w*|neuron\.refractory|noise\..*jitter"
+    r"|task\.(tau_c|\w*duration|dt|start|tolerance|interval|tail)",
+    "spikes/ms": r"scaling\.rate_(min|max)|task\.(input|target)_rate|noise\..*add",
+    "spikes/step": r"regularizer\.max_rate",
 }
 
 
 def setting_label(name: str) -> str:
     """Return a setting's name with its unit, as the label of an axis."""
-    return name + "".join(f" ({unit})" for unit, names in _UNITS.items() if name.rpartition(".")[2] in names)
+    return name + "".join(f" ({unit})" for unit, pattern in _UNITS.items() if re.fullmatch(pattern, name))
+
+
+def scale_x_axis(axes: Axes, values: np.ndarray) -> None:
+    """Make the axis logarithmic if its `values` lie more evenly there. A value of 0 then gets a place at the left."""
+    distinct = np.unique(values)
+    positive = distinct[distinct > 0]
+    if distinct[0] < 0 or len(positive) < 2 or positive[-1] < 4 * positive[0]:
+        return
+    is_wide = positive[-1] >= 100 * positive[0]
+    if not is_wide and _unevenness(np.log(positive)) >= _unevenness(positive) - 1e-9:
+        return
+    if len(positive) == len(distinct):
+        axes.set_xscale("log")
+    else:
+        axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
+    if len(distinct) <= 8:
+        axes.set_xticks(distinct, [f"{value:g}" for value in distinct])
+        axes.set_xticks([], minor=True)
+
+
+def _unevenness(places: np.ndarray) -> float:
+    gaps = np.diff(places)
+    return float(gaps.max() / gaps.mean())
+
+
+def cell_colours(count: int) -> list[Any]:
+    """Return a colour for each of so many cells."""
+    return list(COLOURS[:count] if count <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 0.95, count)))
 
 
 def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, np.ndarray]:
@@ -51,7 +86,7 @@ def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -
     return figure, axes
 
 
-def plot_mean(axes: Axes, curve: np.ndarray, colour: str, label: str | None = None) -> np.ndarray:
+def plot_mean(axes: Axes, curve: np.ndarray, colour: Any, label: str | None = None) -> np.ndarray:
     """Draw the mean of `[epochs, runs]` and its standard error. Returns the mean."""
     mean, error = mean_and_error(curve)
     epochs = np.arange(len(mean))

@@ -1,4 +1,4 @@
-"""Tables as CSV and as Markdown, which also reads well in a terminal."""
+"""Tables as CSV, as LaTeX and as Markdown, which also reads well in a terminal."""
 
 import csv
 import io
@@ -8,6 +8,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from spiketorch.statistics import Estimate
+
+_LATEX = str.maketrans(
+    {each: "\\" + each for each in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "²": "$^2$"}
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}"}
+)
 
 
 def _escape_formula(cell: Any) -> Any:
@@ -28,10 +34,18 @@ def as_rows(records: Sequence[Mapping[str, Any]]) -> list[list[Any]]:
 
 
 def as_markdown(records: Sequence[Mapping[str, Any]]) -> str:
-    rows = [list(map(str, row)) for row in as_rows(records)]
+    rows = [[str(cell).replace("|", r"\|") for cell in row] for row in as_rows(records)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+
+
+def as_latex(records: Sequence[Mapping[str, Any]], caption: str) -> str:
+    """Format records as a LaTeX table that needs no package."""
+    header, *rows = (" & ".join(str(cell).translate(_LATEX) for cell in row) + r" \\" for row in as_rows(records))
+    columns = "l" + "r" * (len(records[0]) - 1)
+    tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
+    return "\n".join([r"\begin{table}", *tabular, rf"\caption{{{caption.translate(_LATEX)}}}", r"\end{table}", ""])
 
 
 def with_errors(records: Sequence[Mapping[str, Any]]) -> str:

@@ -12,6 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from spiketorch.checks import Settings, require
+from spiketorch.decoding.signals.task import tested_r2
+from spiketorch.statistics import FINAL
 from spiketorch.store.positional_state import named_state
 
 
@@ -127,22 +129,23 @@ def _arrays_2_to_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _settings_3_to_4(settings: Settings) -> Settings:
-    """Version 4 added averaged weights, a model to start from, test groups, and the baseline of sequences."""
+    """Version 4 added averaged weights, a model to start from, and test groups."""
     task = settings.get("task")
     if not isinstance(task, dict):
         return settings
     added: Settings = {}
     if isinstance(optimizer := settings.get("optimizer"), dict):
         added["optimizer"] = {"average": None} | optimizer
-    if task.get("name") in ("classification", "decoding", "yinyang"):
+    if task.get("name") in ("classification", "decoding", "yinyang", "sequences"):
         added["task"] = {"test_groups": None} | task
-    if task.get("name") == "sequences":
-        added["task"] = {"test_groups": None, "baseline": False} | task
     return {"start": None, "new_classes": False} | settings | added
 
 
 def _arrays_3_to_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Version 4 added the names of the networks' parameters, the kind of any codec, and the measures not to show."""
+    """Version 4 added the names of the networks' parameters, the kind of any codec, and the measures not to show.
+
+    It also added each run's R² on its unbroken test stretch of a signal.
+    """
     names = []
     for name in arrays:
         if found := re.fullmatch(r"(weights|bias|recurrent_weights|learned_delays)_(\d+)", name):
@@ -153,6 +156,8 @@ def _arrays_3_to_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for name, kind in (("encoder_clock", "trials"), ("sequence_x_name", "sequences"), ("signal_names", "signal")):
         if name in arrays:
             added["codec"] = np.array(kind)
+    if "signal_outputs" in arrays:
+        added[f"{FINAL}test_r2"] = tested_r2(arrays, arrays["signal_targets"].astype(float))
     if arrays["kind"] == "run":
         is_split = "le" in arrays and "held_out" in arrays
         added["file_only_measures"] = np.array(["le", "solved"] if is_split else [], str)

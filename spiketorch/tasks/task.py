@@ -13,6 +13,7 @@ from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.losses import CrossEntropy, ErrorSums, Loss, TargetTrains
 from spiketorch.memory import require_memory
+from spiketorch.model.coding import Coding
 from spiketorch.model.network import Network
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.model.simulation import as_spikes
@@ -185,6 +186,16 @@ class Task:
         """Return the steps of each pattern, if the task states them."""
         return None
 
+    def tested_steps(self) -> np.ndarray:
+        """Return the mean number of steps in each run's test trials, `[runs]`."""
+        tested = self.tested_patterns()
+        lengths = self.trial_lengths()
+        return np.full(len(tested), self.steps) if lengths is None else (tested * lengths).sum(1) / tested.sum(1)
+
+    def coding(self) -> Coding | None:
+        """Return the meaning of the inputs and the outputs, if they stand for a user's data."""
+        return None
+
     def loss(self, readout: ReadoutPopulation | None) -> Loss:
         """Return the loss for a readout, or for None that of output neurons which fire."""
         if readout is None:
@@ -351,3 +362,8 @@ def rng_of(task: Task) -> Rng:
 def count_real_runs(numbers: np.ndarray) -> int:
     """Count the runs that are not controls. They come before the controls."""
     return int((numbers >> CONTROL_SHIFT == 0).sum())
+
+
+def starting_runs(numbers: np.ndarray) -> list[int]:
+    """Return the network of a trained model that each run starts from. A control starts from that of its real run."""
+    return (numbers % 2**CONTROL_SHIFT).tolist()

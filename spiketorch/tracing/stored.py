@@ -59,6 +59,11 @@ class StoredNeuron(Neuron):
         return f"StoredNeuron({self._name!r})"
 
 
+def name_of(neuron: Neuron) -> str:
+    """Return the name of a neuron's class. For a stored neuron, that is the class that the user wrote."""
+    return neuron._name if isinstance(neuron, StoredNeuron) else type(neuron).__name__
+
+
 def _input_names(step: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(step.get("input_names", [DRIVE]))
 

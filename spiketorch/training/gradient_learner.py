@@ -48,6 +48,7 @@ class GradientLearner:
     def __init__(self, network: Network, setup: Setup) -> None:
         self._setup = setup
         self._runs = network.runs
+        self._is_trained = network.trained_with is not None
         sampler = setup.sampler
         device = setup.engine.device
         self._parameters = FlatParameters(
@@ -104,7 +105,7 @@ class GradientLearner:
         is_deep = method.changes_hidden_by(Surrogate)
         distinct("hidden_rule", method.hidden if is_deep else Surrogate(), self._runs)
         fields_learn = [any(layer.fields.learns.values()) for layer in setup.chain.layers]
-        if any(fields_learn) and not (is_deep and any(fields_learn[:-1])):
+        if any(fields_learn) and not ((is_deep or self._is_trained) and any(fields_learn[:-1])):
             note("the PerNeuron fields keep their first values. They learn in hidden layers, by hidden_rule=surrogate")
         settings = operator.attrgetter(*RegularizerSettings._fields)
         regularization = Regularization(

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from spiketorch.cells import cells_of_runs
+from spiketorch.io.names import comma_list
 from spiketorch.kernels.bptt.protocol import EXPLODED
 from spiketorch.learning.method import Method
 from spiketorch.learning.optimizers import Adam
@@ -28,8 +30,7 @@ def check(trainer: Trainer) -> dict[str, np.ndarray]:
         return {"silent": silent, "diverged": diverged}
     hidden = () if method.changes_hidden_by(Scaling) else trainer.spikes_per_trial()[:-1]  # scaling wakes them
     tested = task.tested_patterns()
-    lengths = task.trial_lengths()
-    steps = task.steps if lengths is None else (tested * lengths).sum(1) / tested.sum(1)
+    steps = task.tested_steps()
     for rates, fires in zip(hidden, trainer.learner.fires, strict=False):
         silent |= rates.sum(1) < _SILENT
         diverged |= fires & (rates.mean(1) > _SATURATED * steps)
@@ -62,8 +63,16 @@ def analysis(arrays: Arrays, method: Method, chain: Chain) -> Analysis:
     runs = {name: np.flatnonzero(arrays[name]).tolist() for name in problems}
     lines = (
         f"Warning: {len(runs[name])} of {len(arrays[name])} runs (first: run {runs[name][0]}) {advice}. "
-        "They count in the means."
+        f"They count in the means{_of_cells(arrays, runs[name])}."
         for name, advice in problems.items()
         if runs[name]
     )
     return Analysis(summary={f"{name}_runs": each for name, each in runs.items()}, lines=tuple(lines))
+
+
+def _of_cells(arrays: Arrays, runs: list[int]) -> str:
+    """Name the cells of a sweep that some runs are in."""
+    if "sweep_names" not in arrays:
+        return ""
+    cells = np.unique(cells_of_runs(arrays)[runs]).tolist()
+    return f" of cell{'s' * (len(cells) > 1)} {comma_list(list(map(str, cells)))}"

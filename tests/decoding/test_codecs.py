@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import spiketorch as st
+from spiketorch.decoding.kinds import stored_codec
 from spiketorch.decoding.outputs import Batch
-from spiketorch.decoding.prediction import predict, stored_codec
 from spiketorch.kernels.selection import select_engine
 from spiketorch.training.trainer import Trainer, make_tester
 from tests import folders, samples
@@ -54,7 +54,7 @@ def test_a_run_states_its_kind_and_other_kinds_are_refused_with_the_method_to_us
     run = st.load_run("run")
 
     assert folders.arrays("run")["codec"] == "signal"
-    answer = predict(run.network, stored_codec(run.arrays, run.folder), files["path"])
+    answer = run.model.predict(files["path"])
     np.testing.assert_equal(tuple(answer), run.signal_decoder().decode(files["path"]))
     with pytest.raises(st.InputError, match=r"trained on a signal, not on labelled trials\. Use signal_decoder"):
         run.classify(files["path"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spiketorch as st
-from spiketorch.report import comparisons, figures
+from spiketorch.report import figures, score_figures
 from spiketorch.report.style import render
 
 
@@ -24,7 +24,7 @@ def test_a_recorded_spike_is_drawn_at_its_epoch_and_time():
 
 
 def test_the_labels_of_the_decision_regions_stay_on_the_page():
-    figure = comparisons.regions(np.zeros((20, 20), int), np.full((3, 2), 0.5), np.arange(3), ["dot", "yang", "yin"])
+    figure = score_figures.regions(np.zeros((20, 20), int), np.full((3, 2), 0.5), np.arange(3), ["dot", "yang", "yin"])
     render(figure, "png")
     drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
     assert min(drawn.x0, drawn.y0, width - drawn.x1, height - drawn.y1) >= 0

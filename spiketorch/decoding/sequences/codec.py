@@ -9,13 +9,15 @@ import numpy as np
 import torch
 
 from spiketorch.checks import note, require
-from spiketorch.decoding.codec import AnswerTable, Units
+from spiketorch.decoding.codec import AnswerTable, Codec, Units, decisions, real_measures
 from spiketorch.decoding.outputs import Batch, Outputs, ReadoutValues
-from spiketorch.decoding.sequences.targets import interpret
+from spiketorch.decoding.sequences.targets import SequenceTargets, interpret
+from spiketorch.io.names import comma_list
 from spiketorch.io.sequences import SequenceArrays, as_sequences, read_sequences
 from spiketorch.kernels.arguments import BATCH_NUMBERS
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
+from spiketorch.model.coding import Coding, Export
 from spiketorch.model.network import Network, engine_for
 
 _FAR = 100  # units of the training data
@@ -33,10 +35,11 @@ class SequencePrediction:
     score: float | None  # then the accuracy, or R²
     backend: str
     device: str
+    scores: np.ndarray | None = field(default=None, repr=False)  # like `outputs`, but with each run's own first
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SequenceCodec(Units):
+class SequenceCodec(Units, Codec[SequenceArrays, SequencePrediction]):
     """A `Codec` that answers with a `SequencePrediction`."""
 
     kind: ClassVar[str] = "sequences"
@@ -46,6 +49,17 @@ class SequenceCodec(Units):
     y_name: str
     unlabelled_class: int  # -1 for none
 
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.class_names
+
+    def coding(self) -> Coding:
+        return self.coding_with(inputs=(), outputs=self.class_names)
+
+    def for_export(self, run: int) -> Export:
+        outputs = {"classes": self.class_names} if self.class_names else {"outputs": "values in the units of y"}
+        return self.export_with({"inputs": "the raw values of x in each step"} | outputs)
+
     def inputs(self, data: SequenceArrays, trials: slice) -> np.ndarray:
         """Return the network's inputs in some trials. They are 0 after a trial's end."""
         require(
@@ -53,11 +67,12 @@ class SequenceCodec(Units):
             f"x in {data.source} has {data.x.shape[2]} inputs in its last dimension, but the training trials have "
             f"{len(self.input_unit)}",
         )
-        x = data.x[trials]
+        return np.where(data.within(trials)[..., None], self.network_inputs(data.x[trials]), 0)
+
+    def network_inputs(self, x: np.ndarray) -> np.ndarray:
+        """Scale raw inputs `[..., inputs]`."""
         dtype = np.float64 if x.dtype == np.float64 else np.float32
-        if self.input_offset.any() or (self.input_unit != 1).any():
-            x = self.scaled_inputs(x)
-        return np.where(data.within(trials)[..., None], x.astype(dtype, copy=False), 0)
+        return (self.scaled_inputs(x) if self.scales_inputs else x).astype(dtype, copy=False)
 
     def events(self, parts: list[SequenceArrays]) -> Events:
         """Return the inputs of all parts for training, with the steps of the longest."""
@@ -74,8 +89,9 @@ class SequenceCodec(Units):
         require(not options, f"{', '.join(options)} does not apply to networks that were trained on sequences")
         if not isinstance(source, str | os.PathLike):
             return as_sequences("the arrays", source, y, lengths)
-        require(y is None and lengths is None, "a file holds its own y and lengths")
-        return read_sequences(source, self.x_name, self.y_name, needs_y=False)
+        require(lengths is None, "a file holds its own lengths")
+        data = read_sequences(source, self.x_name, self.y_name, needs_y=False)
+        return data if y is None else as_sequences(data.source, data.x, y, data.lengths)
 
     def encode(self, data: SequenceArrays, network: Network) -> Iterator[Batch]:
         size = max(1, BATCH_NUMBERS // (network.runs * data.x.shape[1] * sum(network.sizes)))
@@ -83,18 +99,22 @@ class SequenceCodec(Units):
             inputs = torch.from_numpy(self.inputs(data, trials))
             if inputs.abs().max() > _FAR and (self.input_unit != 1).any():
                 note(f"x in {data.source} has values far beyond those of the training trials. Check its units")
-            yield Batch(inputs[None], torch.from_numpy(data.lengths[trials]))
+            yield Batch(inputs[None], torch.from_numpy(data.lengths[trials]), trials.start)
 
     def decode(self, data: SequenceArrays, outputs: Iterable[Outputs], engine: Engine) -> SequencePrediction:
-        if self.class_names:
-            joint = np.concatenate([each.values.double().softmax(-1).mean(0).numpy() for each in outputs])
-        else:
-            joint = self.in_target_units(np.concatenate([each.values.double().mean(0).numpy() for each in outputs]))
+        joint_parts = []
+        own_parts = []
+        for each in outputs:
+            values = each.values.numpy()
+            own = self.scores(values)
+            joint_parts.append(own.mean(0))
+            own_parts.append(own.astype(values.dtype))
+        joint = np.concatenate(joint_parts)
+        scores = np.concatenate(own_parts, 1)
         if joint.ndim == 3:
             joint[~data.within()] = np.nan
-        labels = None
-        if self.class_names:
-            labels = _named(np.where(np.isnan(joint[..., 0]), -1, joint.argmax(-1)), self.class_names)
+            scores[:, ~data.within()] = np.nan
+        labels = self.labels(joint) if self.class_names else None
         targets, score = self._scored(data, joint if labels is None else labels)
         return SequencePrediction(
             outputs=joint,
@@ -104,18 +124,47 @@ class SequenceCodec(Units):
             score=score,
             backend=engine.backend,
             device=str(engine.device),
+            scores=scores,
         )
+
+    def scores(self, outputs: np.ndarray) -> np.ndarray:
+        """Turn a readout's outputs `[..., outputs]` into probabilities, or into values in the units of `y`."""
+        if not self.class_names:
+            return self.in_target_units(outputs.astype(float))
+        weights = np.exp(outputs.astype(float) - outputs.max(-1, keepdims=True))
+        return weights / weights.sum(-1, keepdims=True)
+
+    def labels(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return the name of the most probable class. It is empty where the probabilities are NaN."""
+        return _named(np.where(np.isnan(probabilities[..., 0]), -1, probabilities.argmax(-1)), self.class_names)
+
+    def targets_of(self, data: SequenceArrays) -> SequenceTargets:
+        """Read `y` as the targets of the training were read. Its classes are numbered by its own names."""
+        require(data.y is not None, f"{data.source} has no targets. Give them as y=, or as the array {self.y_name}")
+        unlabelled = self.unlabelled_class if self.unlabelled_class >= 0 else None
+        return interpret(data, "labels" if self.class_names else "values", unlabelled)
+
+    def measure(self, data: SequenceArrays, outputs: Iterable[Outputs]) -> dict[str, np.ndarray]:
+        found = self.targets_of(data)
+        targets = found.renamed(self.class_names, data.source).array if self.class_names else found.array
+        values = np.concatenate([each.values.numpy() for each in outputs], 1)
+        shape = values.shape[1:-1] if self.class_names else values.shape[1:]
+        require(targets.shape == shape, f"{data.source} has {found}, which these networks were not trained on")
+        if self.class_names:
+            return _label_measures(values, targets)
+        return real_measures(values, self.scaled_targets(targets))
 
     def _scored(self, data: SequenceArrays, answers: np.ndarray) -> tuple[np.ndarray | None, float | None]:
         """Return the targets of the data, and the accuracy or R² of the answers. R² counts in the network's units."""
         if data.y is None:
             return None, None
-        unlabelled = self.unlabelled_class if self.unlabelled_class >= 0 else None
-        found = interpret(data, "labels" if self.class_names else "values", unlabelled)
+        found = self.targets_of(data)
         targets = found.array
         require(targets.shape == answers.shape, f"{data.source} has {found}, which these networks were not trained on")
         if found.kind == "labels":
             true = _named(targets, found.names)
+            if unknown := sorted(set(true[targets >= 0].tolist()) - set(self.class_names)):
+                note(f"{data.source} has classes that the model lacks, which count as wrong: {comma_list(unknown)}")
             return true, float((true == answers)[targets >= 0].mean())
         errors = np.nansum(((targets - answers) / self.target_unit) ** 2)
         scatter = np.nansum(((targets - np.nanmean(targets, (0, 1))) / self.target_unit) ** 2)
@@ -130,6 +179,20 @@ class SequenceCodec(Units):
                 f"Their joint {measure} is {answer.score:.4f}. For trials that were trained on, that is no test."
             )
         return [AnswerTable(_rows(answer), f"Answered {len(answer.lengths)} trials by the mean of {voters}", remarks)]
+
+
+def _label_measures(logits: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the `Codec.measure` for labels `[trials]` or `[trials, time]`, with -1 for none. A tie is wrong."""
+    labels = labels.reshape(len(labels), -1)
+    is_labelled = labels >= 0
+    accuracies = []
+    losses = []
+    for own in logits:
+        distances = -torch.from_numpy(own).double().log_softmax(-1).numpy().reshape(*labels.shape, -1)
+        of_label = np.take_along_axis(distances, labels.clip(0)[..., None], 2)[..., 0]
+        accuracies.append((decisions(distances) == labels)[is_labelled].mean())
+        losses.append((np.where(is_labelled, of_label, 0).sum(1) / is_labelled.sum(1).clip(1)).mean())
+    return {"accuracy": np.array(accuracies), "loss": np.array(losses)}
 
 
 def _named(labels: np.ndarray, names: tuple[str, ...]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A generated task whose classes differ only in the lags between their inputs."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from spiketorch.checks import Bound, Count, Fraction, Positive, Probability, req
 from spiketorch.decoding import splits
 from spiketorch.decoding.sequences.spec import Sequences
 from spiketorch.decoding.sequences.task import SequenceTask
+from spiketorch.decoding.task import DecodingSpec
 from spiketorch.rng import Rng, Runs
-from spiketorch.tasks.task import TaskShape, TaskSpec
+from spiketorch.tasks.task import TaskShape
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lags(TaskSpec):
+class Lags(DecodingSpec):
     """In a trial, each input fires once at its class's lag after a random onset, and at random times as noise.
 
     So neither the number of an input's spikes nor the time of one spike tells the class. Times are in steps.
@@ -29,6 +30,9 @@ class Lags(TaskSpec):
     test_fraction: Fraction = 0.2
     validation_fraction: splits.ValidationFraction = 0.1
     dt: Positive = 1.0  # ms
+
+    task_name: ClassVar[str] = "lags"
+    fixed_by_codec: ClassVar[tuple[str, ...]] = ("dt",)
 
     def __post_init__(self) -> None:
         validate(self, "task")
@@ -68,4 +72,7 @@ class Lags(TaskSpec):
             normalise=False,
             dt=self.dt,
         )
-        return replace(spec.draw(runs, seed), inputs=None, _stored={"lags": lags * self.dt})  # type: ignore[arg-type]
+        if self._given_codec:
+            spec = spec.with_codec(self._given_codec, spec.settings(), self._has_new_classes)
+        task = spec.draw(runs, seed)
+        return replace(task, inputs=None, _stored=task._stored | {"lags": lags * self.dt})  # type: ignore[arg-type]

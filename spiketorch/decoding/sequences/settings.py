@@ -19,13 +19,18 @@ def adaptive_neuron(dt: float) -> Settings:
     return {name: {"low": low, "high": high} for name, (low, high) in ranges.items()}
 
 
+def input_delays(steps: int, delays: int | None = None) -> tuple[int, int]:
+    """Return the number of input delays for trials of so many steps, unless it is given, and the steps between them."""
+    delays = delays or min(_DELAYS, steps)
+    return delays, max(1, min(_REACH, steps) // delays) if delays > 1 else 1
+
+
 def sequence_settings(shape: TaskShape, dt: float, given: Settings) -> Settings:
     """Derive all settings. `given` holds those of the network that are not `auto`."""
     batch = 16 if shape.patterns < 2000 else 32
     lif = {"tau": 15 * dt}
-    delays = checked("network.delays", given.get("delays", min(_DELAYS, shape.steps)), Count)
+    delays, spacing = input_delays(shape.steps, checked("network.delays", given.get("delays"), Count | None))
     epochs = math.ceil(_UPDATES / math.ceil(0.72 * shape.patterns / batch))
-    spacing = max(1, min(_REACH, shape.steps) // delays) if delays > 1 else 1
     network = {"delays": delays, "delay_step": spacing * dt, "readout_tau": 3 * dt}
     return {
         "epochs": min(max(epochs, _FEWEST_EPOCHS), _MOST_EPOCHS),

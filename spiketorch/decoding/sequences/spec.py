@@ -1,26 +1,29 @@
 """Sequences of spikes or real numbers, with a target for each trial or for each step."""
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
-from spiketorch.checks import Fraction, Index, Positive, require, validate
+from spiketorch.checks import Fraction, Index, Positive, Settings, require, validate
 from spiketorch.decoding import splits
 from spiketorch.decoding.files import require_distinct_files
 from spiketorch.decoding.sequences.codec import SequenceCodec
 from spiketorch.decoding.sequences.normalising import InputStatistics, input_statistics, target_statistics
 from spiketorch.decoding.sequences.targets import SequenceTargets, TargetKind, interpret
 from spiketorch.decoding.sequences.task import SequenceTask
+from spiketorch.decoding.task import FINGERPRINTS, DecodingSpec, fingerprints
+from spiketorch.io.options import column_values
 from spiketorch.io.sequences import SequenceArrays, as_sequences, read_sequences
 from spiketorch.rng import Rng, Runs
-from spiketorch.tasks.task import TaskShape, TaskSpec
+from spiketorch.tasks.task import TaskShape
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sequences(TaskSpec):
+class Sequences(DecodingSpec):
     """Inputs `x [trials, time, inputs]` and their targets `y`, as arrays or in a `.npz`, `.mat` or HDF5 file.
 
     `y` is a label for each trial `[trials]`, a label for each step `[trials, time]` with -1 for none, or real values
@@ -34,6 +37,7 @@ class Sequences(TaskSpec):
     path: str | None = None  # a file with those arrays, in their place
     test_path: str | None = None
     test_fraction: Fraction = 0.2  # without `test_path`, this share is held out. All runs have the same test trials
+    test_groups: Any = None  # {array: [values]}: in place of those two, the trials of `path` with these values
     validation_path: str | None = None
     validation_fraction: splits.ValidationFraction = 0.1  # without that file, each run draws this share of the rest
     x_name: str = "x"  # of the array in the files
@@ -43,8 +47,32 @@ class Sequences(TaskSpec):
     normalise: bool = True  # whether inputs and real targets are scaled to the trials that are not tested
     dt: Positive = 1.0  # ms: the length of a step
 
+    task_name: ClassVar[str] = "sequences"
+    fixed_by_codec: ClassVar[tuple[str, ...]] = "dt", "normalise", "unlabelled_class"
+
+    @classmethod
+    def data_settings(cls, codec: SequenceCodec, data: Any, y: Any, options: Settings) -> Settings:
+        if not isinstance(data, str | os.PathLike):
+            require(y is not None, "the targets are missing. Give them as y=")
+            return {"x": data, "y": y}
+        if y is None:
+            return {"path": data}
+        found = read_sequences(data, options.get("x_name", codec.x_name), codec.y_name, needs_y=False)
+        return {"x": found.x, "y": y, "lengths": found.lengths}
+
+    def _settings_of_codec(self, codec: SequenceCodec) -> Settings:
+        require(isinstance(codec, SequenceCodec), "this model was not trained on sequences")
+        unlabelled = codec.unlabelled_class if codec.unlabelled_class >= 0 else None
+        return {"targets": "labels" if codec.classes else "values", "unlabelled_class": unlabelled}
+
     def __post_init__(self) -> None:
         validate(self, "task")
+        if self.test_groups is not None:
+            object.__setattr__(self, "test_groups", column_values("task.test_groups", self.test_groups))
+        require(
+            not self.test_groups or (self.path and not self.test_path),
+            "task.test_groups chooses the test trials by an array of the file task.path, and takes no task.test_path",
+        )
         given = [each is not None for each in (self.x, self.y, self.lengths)]
         require(
             all(given[:2]) if self.path is None else not any(given),
@@ -55,9 +83,12 @@ class Sequences(TaskSpec):
     def _parts(self) -> dict[str, SequenceArrays]:
         """The trials by their role: "train", and "test" and "validation" if files give those."""
         require_distinct_files(self.path, self.test_path, self.validation_path)
-        paths = {"train": self.path, "test": self.test_path, "validation": self.validation_path}
-        given = {} if self.path else {"train": as_sequences("the arrays", self.x, self.y, self.lengths)}
-        return given | {role: read_sequences(path, self.x_name, self.y_name) for role, path in paths.items() if path}
+        if self.path:
+            parts = {"train": read_sequences(self.path, self.x_name, self.y_name, test_groups=self.test_groups)}
+        else:
+            parts = {"train": as_sequences("the arrays", self.x, self.y, self.lengths)}
+        paths = {"test": self.test_path, "validation": self.validation_path}
+        return parts | {role: read_sequences(path, self.x_name, self.y_name) for role, path in paths.items() if path}
 
     @cached_property
     def _targets(self) -> SequenceTargets:
@@ -65,6 +96,8 @@ class Sequences(TaskSpec):
         data, *others = self._parts.values()
         steps = max(each.x.shape[1] for each in self._parts.values())
         first = interpret(data, self.targets, self.unlabelled_class)
+        if known := self._known_classes():
+            first = first.renamed(known, data.source)
         arrays = [first.array]
         require(
             len(first.names) != 1,
@@ -130,6 +163,10 @@ class Sequences(TaskSpec):
                 offset=np.zeros(shape.inputs), unit=np.ones(shape.inputs), scales=np.ones(shape.inputs)
             )
         codec = self._codec(inputs, fitted)
+        require(
+            targets.kind == "labels" or shape.classes == len(codec.target_unit),
+            f"{parts[0].source} has {targets}, but the model has {len(codec.target_unit)} outputs",
+        )
         if targets.kind == "values":
             targets = targets._replace(array=codec.scaled_targets(targets.array).astype(targets.array.dtype))
         return SequenceTask.of_events(
@@ -145,12 +182,23 @@ class Sequences(TaskSpec):
             _targets=targets,
             _lengths=np.concatenate([each.lengths for each in parts]),
             _scales=inputs.scales,
-            _stored={},
+            _stored={FINGERPRINTS: self._fingerprints(labels)},
+            _settings=self.settings(),
         )
+
+    def _fingerprints(self, labels: np.ndarray) -> np.ndarray:
+        sums = []
+        for data in self._parts.values():
+            steps = 1 + np.arange(data.x.shape[1])
+            for trials in data.chunks():
+                sums.append(np.where(data.within(trials), data.x[trials].sum(2, dtype=float), 0) @ steps)
+        return fingerprints(np.concatenate(sums), labels, () if self._targets.by_step else self._targets.names)
 
     def _codec(self, inputs: InputStatistics, fitted: np.ndarray) -> SequenceCodec:
         """Return the codec, whose real targets are scaled to the trials in the mask `fitted`."""
         targets = self._targets
+        if self._given_codec:
+            return replace(self._given_codec, class_names=targets.names)
         offset, unit = target_statistics(targets.array[fitted]) if targets.kind == "values" else np.zeros((2, 0))
         return SequenceCodec(
             input_offset=inputs.offset,
@@ -169,14 +217,15 @@ class Sequences(TaskSpec):
         A trial without any target is drawn for neither set.
         """
         roles = np.repeat(list(self._parts), [len(each.x) for each in self._parts.values()])
-        array = self._targets.array
-        is_known = ~np.isnan(array) if self._targets.kind == "values" else array >= 0
-        is_scored = is_known.reshape(len(array), -1).any(1)
+        is_scored = self._targets.is_known.reshape(len(roles), -1).any(1)
         for_each_run = len(rng), 1
         test = roles == "test"
         validation = np.tile(roles == "validation", for_each_run)
         pool = (roles == "train") & is_scored
-        if not self.test_path and pool.any():
+        if (tested := self._parts["train"].tested) is not None:
+            require(not tested.all(), "task.test_groups leaves no trial to train on")
+            test[: len(tested)] = tested
+        elif not self.test_path and pool.any():
             test[pool] = splits.stratified(labels[pool], self.test_fraction, Rng.of(seed, 1).fork("test split"))[0]
         require((test & is_scored).any(), "there are too few trials with a target to hold any out for a test")
         if self.validation_fraction and not self.validation_path:

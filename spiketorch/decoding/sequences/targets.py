@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from spiketorch.checks import InputError, require
+from spiketorch.decoding.codec import class_numbers
 from spiketorch.io.sequences import SequenceArrays
 from spiketorch.learning.losses import Loss, SquaredError, StepCrossEntropy
 from spiketorch.model.readout import ReadoutPopulation
@@ -23,13 +24,16 @@ class SequenceTargets(NamedTuple):
     def by_step(self) -> TargetKind | None:
         return self.kind if self.array.ndim > 1 else None
 
+    @property
+    def is_known(self) -> np.ndarray:
+        """The mask `[trials]` or `[trials, time]` of the places that have a target."""
+        return ~np.isnan(self.array).all(2) if self.kind == "values" else self.array >= 0
+
     def renamed(self, names: tuple[str, ...], source: str) -> "SequenceTargets":
         """Number the labels by another list of classes."""
-        used = [self.names[i] for i in np.unique(self.array) if i >= 0]
-        require(
-            set(used) <= set(names), f"{source} has classes that the training trials lack: {set(used) - set(names)}"
-        )
-        table = np.array([*(names.index(each) if each in names else -1 for each in self.names), -1], np.int32)
+        used = np.unique(self.array[self.array >= 0])
+        table = np.full(len(self.names) + 1, -1, np.int32)  # the last entry is that of no label
+        table[used] = class_numbers([self.names[index] for index in used], names, source)
         return SequenceTargets("labels", table[self.array], names)
 
     def step_loss(self, readout: ReadoutPopulation | None) -> Loss:
@@ -41,9 +45,8 @@ class SequenceTargets(NamedTuple):
 
     def __str__(self) -> str:
         if self.kind == "values":
-            known = ~np.isnan(self.array).all(2)
-            return f"{self.array.shape[2]} real targets in {known.mean():.1%} of the steps"
-        where = f"{(self.array >= 0).mean():.1%} of the steps" if self.by_step else "each trial"
+            return f"{self.array.shape[2]} real targets in {self.is_known.mean():.1%} of the steps"
+        where = f"{self.is_known.mean():.1%} of the steps" if self.by_step else "each trial"
         return f"a label for {where}, of {len(self.names)} classes"
 
 

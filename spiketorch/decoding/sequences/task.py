@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.decoding.codec import DecodingTask
+from spiketorch.decoding.codec import codec_arrays
+from spiketorch.decoding.sequences.baseline import linear_score
 from spiketorch.decoding.sequences.codec import SequenceCodec
 from spiketorch.decoding.sequences.targets import SequenceTargets
+from spiketorch.decoding.task import DecodingTask
 from spiketorch.learning.losses import Loss
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.statistics import Arrays, by_side, final_scores
@@ -60,7 +62,10 @@ class SequenceTask(DecodingTask):
         return labels == torch.arange(len(names))
 
     def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        shared = {"dt": self.dt, "lengths": self._lengths} | self.codec_arrays() | self._stored
+        assert self.events
+        baseline = linear_score(self.events, self._targets, self._lengths, self.tested_patterns()[0])
+        shared = {"dt": self.dt, "lengths": self._lengths, "linear_score": baseline}
+        shared |= codec_arrays(self.codec) | self._stored
         masks = {"held_out": self.held_out, "validation": self.validation}
         return shared, {name: each.numpy() for name, each in masks.items() if each is not None}
 
@@ -72,18 +77,25 @@ class SequenceTask(DecodingTask):
             counts = np.bincount(tested[tested >= 0])
             chance = float(counts.max() / counts.sum())
             margin = _MARGIN if targets.by_step else _SIGMAS * np.sqrt(chance * (1 - chance) / len(tested))
-            summary = {"chance": chance, "classes": list(targets.names)}
+            summary: dict[str, Any] = {"chance": chance, "classes": list(targets.names)}
+            baseline = "logistic regression"
+            key = "logistic_accuracy"
         else:
             word = "R2"
             chance = 0.0
             margin = _MARGIN
             summary = {"chance": chance}
+            baseline = "ridge regression"
+            key = "baseline_r2"
+        linear = float(arrays["linear_score"])
+        summary[key] = None if np.isnan(linear) else linear
         found = Analysis(summary=summary, figures=("trial",))
         final = final_scores(arrays)
         if not final:
             return found
         measure = word.lower()
-        lines = [f"{word}: {', '.join(by_side(final, measure))}; chance {chance:.3f}"]
+        beside = "" if np.isnan(linear) else f"{baseline} {linear:.3f}, "
+        lines = [f"{word}: {', '.join(by_side(final, measure))}; {beside}chance {chance:.3f}"]
         if not final[f"test_{measure}"].mean() > chance + margin:
             lines.append(f"This is no better than chance: up to {chance + margin:.3f} could be luck.")
             if not final[f"train_{measure}"].mean() > chance + margin:

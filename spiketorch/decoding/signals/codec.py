@@ -1,6 +1,7 @@
 """The codec of a continuous signal: from spikes to a network's inputs, and from its outputs to the signal."""
 
 import itertools
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
@@ -9,15 +10,17 @@ import numpy as np
 import torch
 
 from spiketorch.checks import build, note, require
-from spiketorch.decoding.codec import AnswerTable, Units
-from spiketorch.decoding.outputs import Batch, Outputs, Stream
-from spiketorch.decoding.signals.counts import binned, filtered_counts
+from spiketorch.decoding.codec import AnswerTable, Codec, Units, real_measures
+from spiketorch.decoding.outputs import Batch, ContinuedValues, Outputs
+from spiketorch.decoding.signals.counts import TIME_CONSTANTS, binned, filtered_counts, valid_parts
+from spiketorch.decoding.signals.format import SignalFormat
 from spiketorch.io.names import canonical, comma_list
-from spiketorch.io.options import ReadOptions
+from spiketorch.io.options import is_path
 from spiketorch.io.reading import read_continuous
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.selection import Engine
-from spiketorch.model.network import Network
+from spiketorch.model.coding import Coding, Export
+from spiketorch.model.network import Network, engine_for
 
 _CHUNK = 5000  # steps
 
@@ -27,30 +30,60 @@ class Recording(NamedTuple):
 
     times: np.ndarray  # the end of each step, ms
     counts: np.ndarray  # [steps, units], for the codec's units
+    targets: np.ndarray | None  # [steps, outputs] in the networks' units, with NaN for none, if a signal was given
 
     def chunks(self) -> list[np.ndarray]:
         return [self.counts[first : first + _CHUNK] for first in range(0, len(self.counts), _CHUNK)]
 
 
-class DecodedSignal(NamedTuple):
-    times: np.ndarray  # the end of each step, ms
-    signal: np.ndarray  # [steps, columns]
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SignalPrediction:
+    """A decoded signal, in its own units. It can also be unpacked into its `times` and its `signal`."""
+
+    names: tuple[str, ...]  # of the columns
+    times: np.ndarray = field(repr=False)  # [steps]: the end of each step, ms
+    signal: np.ndarray = field(repr=False)  # [steps, columns]: the joint answer of the runs
+    scores: np.ndarray = field(repr=False)  # [runs, steps, columns]: each run's own
+    backend: str
+    device: str
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.times, self.signal))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SignalCodec(Units):
-    """A `Codec` that answers with a `DecodedSignal`.
+class SignalCodec(Units, Codec[Recording, SignalPrediction]):
+    """A `Codec` that answers with a `SignalPrediction`.
 
     The inputs are the square roots of each unit's filtered counts. An angle has two outputs, its cosine and its sine.
     """
 
     kind: ClassVar[str] = "signal"
+    is_continuous: ClassVar[bool] = True
     prefix: ClassVar[str] = "signal_"
     unit_names: tuple[str, ...]
     names: tuple[str, ...]  # of the signal's columns
     dt: float  # ms
     periods: np.ndarray = field(repr=False)  # [columns]: 360 or 2 pi for an angle, and otherwise 0
     lowest: np.ndarray = field(repr=False)  # [columns]: where an angle's range begins
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return ()
+
+    def coding(self) -> Coding:
+        return self.coding_with(inputs=self.unit_names, outputs=self.names)
+
+    def for_export(self, run: int) -> Export:
+        metadata = {
+            "inputs": "for each time constant and unit, the square root of the running mean of its spikes in a step",
+            "input_names": self.unit_names,
+            "time_constants_in_steps": TIME_CONSTANTS.tolist(),
+            "outputs": "the columns, with the cosine in place of an angle, and then the sine of each angle",
+            "output_names": self.names,
+            "angle_periods": self.periods.tolist(),
+        }
+        return self.export_with(metadata)
 
     def inputs(self, filtered: np.ndarray) -> np.ndarray:
         """Return the network's inputs `[steps, inputs]` for the result of `filtered_counts`."""
@@ -59,37 +92,60 @@ class SignalCodec(Units):
     def batch(self, filtered: np.ndarray) -> Batch:
         return Batch(torch.from_numpy(self.inputs(filtered))[None, None])
 
-    def joint_signal(self, outputs: Outputs) -> np.ndarray:
-        """Return the `signal` for the mean of the runs' outputs for one `batch`."""
-        return self.signal(outputs.values.mean(0)[0].double().numpy())
-
     def signal(self, outputs: np.ndarray) -> np.ndarray:
-        """Return the signal `[steps, columns]` in its own units, for a network's outputs `[steps, outputs]`."""
+        """Return the signal `[..., columns]` in its own units, for a network's outputs `[..., outputs]`."""
         values = self.in_target_units(outputs)
-        result = values[:, : len(self.names)].copy()
-        sines = values[:, len(self.names) :]
+        if values.shape[-1] == len(self.names):
+            return values
+        result = values[..., : len(self.names)].copy()
+        sines = values[..., len(self.names) :]
         is_angle = self.periods > 0
         periods = self.periods[is_angle]
         lowest = self.lowest[is_angle]
-        turns = np.arctan2(sines, result[:, is_angle]) / (2 * np.pi)
-        result[:, is_angle] = (turns * periods - lowest) % periods + lowest
+        turns = np.arctan2(sines, result[..., is_angle]) / (2 * np.pi)
+        result[..., is_angle] = (turns * periods - lowest) % periods + lowest
         return result
 
-    def responder(self, network: Network, backend: str, device: str) -> Stream:
+    def responder(self, network: Network, backend: str, device: str) -> ContinuedValues:
         require(device in ("auto", "cpu"), "a signal is decoded on the CPU. Leave out device")
-        return Stream(network, backend)
+        return ContinuedValues(network, engine_for(network, backend, "cpu"))
 
-    def read(self, source: Any, network: Network, **options: Any) -> Recording:
-        """The options are those of `read_spikes`. `start` and `duration` choose a part."""
+    def read(self, source: Any, network: Network, y: Any = None, **options: Any) -> Recording:
+        """The options are those of `read_spikes` and of `SignalFormat`. `start` and `duration` choose a part.
+
+        `y` is the true signal, as `Regression.signal` takes it.
+        """
         wants_spikes = options.pop("spikes", False)
         require(not wants_spikes, "spikes=true does not apply to a decoded signal, whose readout never fires")
-        settings = build(ReadOptions, "", options)
         for name in ("trials", "onset_column", "label_column", "group_column"):
-            require(getattr(settings, name) in (None, "none"), f"{name} does not apply to decoding a continuous signal")
+            require(options.pop(name, None) in (None, "none"), f"{name} does not apply to decoding a continuous signal")
+        settings = build(SignalFormat, "", options)
+        require(
+            is_path(source) or isinstance(source, Spikes),
+            f"a model of a signal takes a recording as a file or as Spikes, not a {type(source).__name__}",
+        )
         spikes = read_continuous(source, settings)
         start = spikes.times.min() // self.dt * self.dt if settings.start is None else settings.start
         steps = int(settings.duration // self.dt if settings.duration else (spikes.times.max() - start) // self.dt + 1)
         require(steps > 0, f"{spikes._source} has no step of {self.dt:g} ms from {start:g} ms on")
+        counts = self.counts(spikes, start, steps)
+        edges = start + self.dt * np.arange(steps + 1)
+        if y is None:
+            return Recording(edges[1:], counts, None)
+        require(isinstance(y, str | os.PathLike), "y must be a table of times and values, or the name of an NWB series")
+        signal = settings.read_signal(str(y), None if isinstance(source, Spikes) else source, self.names)
+        targets = signal._replace(values=unrolled(signal.values, self.periods)).at(edges[1:], 2 * self.dt)
+        if not settings.keep_invalid:
+            valid_steps, _ = valid_parts(spikes, edges, self.dt)
+            targets[~valid_steps] = np.nan
+        require(
+            (~np.isnan(targets)).sum(0).min() > 1,
+            f"{signal.source} has no values during {spikes._source}. Check their time units, and signal_offset",
+        )
+        return Recording(edges[1:], counts, self.scaled_targets(targets))
+
+    def counts(self, spikes: Spikes, start: float, steps: int) -> np.ndarray:
+        """Count the spikes of the model's units, `[steps, units]`."""
         with_silent_unit = np.pad(binned(spikes, start, steps, self.dt), ((0, 0), (0, 1)))
         counts = with_silent_unit[:, np.array(self._columns(spikes))]
         usual = np.square(self.input_offset[-len(self.unit_names) :]).sum()
@@ -99,7 +155,7 @@ class SignalCodec(Units):
                 f"{spikes._source} has {own:.3g} spikes a step, and the training had about {usual:.3g}. "
                 "Check the time unit"
             )
-        return Recording(start + self.dt * np.arange(1, steps + 1), counts)
+        return counts
 
     def _columns(self, spikes: Spikes) -> list[int]:
         """Return the place of each of the model's units in a recording, or -1 if it is not there."""
@@ -122,10 +178,23 @@ class SignalCodec(Units):
             last = filtered[-1]
             yield self.batch(filtered)
 
-    def decode(self, data: Recording, outputs: Iterable[Outputs], engine: Engine) -> DecodedSignal:
-        return DecodedSignal(data.times, np.concatenate([self.joint_signal(each) for each in outputs]))
+    def decode(self, data: Recording, outputs: Iterable[Outputs], engine: Engine) -> SignalPrediction:
+        values = np.concatenate([each.values[:, 0].double().numpy() for each in outputs], 1)
+        return SignalPrediction(
+            names=self.names,
+            times=data.times,
+            signal=self.signal(values.mean(0)),
+            scores=self.signal(values),
+            backend=engine.backend,
+            device=str(engine.device),
+        )
 
-    def tables(self, answer: DecodedSignal, runs: int) -> list[AnswerTable]:
+    def measure(self, data: Recording, outputs: Iterable[Outputs]) -> dict[str, np.ndarray]:
+        require(data.targets is not None, "the true signal is missing. Give its table, or its NWB series, as y=")
+        assert data.targets is not None
+        return real_measures(np.concatenate([each.values.numpy() for each in outputs], 2), data.targets[None])
+
+    def tables(self, answer: SignalPrediction, runs: int) -> list[AnswerTable]:
         steps = zip(answer.times.tolist(), answer.signal, strict=True)
         rows = ((round(time / 1000, 6), *(float(f"{value:.6g}") for value in row)) for time, row in steps)
         title = f"Decoded {len(answer.times):,} steps of {self.dt:g} ms by the mean of {runs} networks"

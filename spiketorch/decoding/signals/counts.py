@@ -6,6 +6,7 @@ from spiketorch.checks import require
 from spiketorch.io.spikes import Spikes
 
 TIME_CONSTANTS = np.array([2.5, 10, 40])  # of the filters, in steps
+DECAYS = np.exp(-1 / TIME_CONSTANTS)
 MAX_COUNTS = 10**8  # steps x units
 
 
@@ -26,6 +27,14 @@ def filtered_counts(counts: np.ndarray, last: np.ndarray | None = None) -> np.nd
     """Return the causal running means of `counts` `[steps, units]`, side by side. They go on from the row `last`."""
     from scipy.signal import lfilter  # slow to load
 
-    decays = np.exp(-1 / TIME_CONSTANTS)
-    before = np.zeros((len(decays), 1, counts.shape[1])) if last is None else last.reshape(len(decays), 1, -1)
-    return np.hstack([lfilter([1 - a], [1, -a], counts, 0, a * x)[0] for a, x in zip(decays, before, strict=True)])
+    before = np.zeros((len(DECAYS), 1, counts.shape[1])) if last is None else last.reshape(len(DECAYS), 1, -1)
+    return np.hstack([lfilter([1 - a], [1, -a], counts, 0, a * x)[0] for a, x in zip(DECAYS, before, strict=True)])
+
+
+def valid_parts(spikes: Spikes, edges: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return which of the steps between `edges`, and which units, the recording states to be valid."""
+    every = 10  # steps that are kept or left out together
+    begins = edges[:-1:every]
+    windows = np.stack([begins, np.minimum(begins + every * dt, edges[-1])], 1)
+    valid, units = spikes._coverage.usable(windows, spikes.times, spikes.neuron_names, spikes._source, "periods")
+    return valid.repeat(every)[: len(edges) - 1], units

@@ -1,28 +1,31 @@
 """Decoding a continuous signal, such as a position, from a continuous recording."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 
-from spiketorch.checks import Positive, note, require
+from spiketorch.checks import Positive, Settings, note, require
 from spiketorch.decoding.sequences.targets import SequenceTargets
 from spiketorch.decoding.signals import stretches
 from spiketorch.decoding.signals.codec import SignalCodec, unrolled
-from spiketorch.decoding.signals.counts import binned, filtered_counts
+from spiketorch.decoding.signals.counts import binned, filtered_counts, valid_parts
+from spiketorch.decoding.signals.format import SignalFormat
 from spiketorch.decoding.signals.stretches import SCORED, WARM_UP
 from spiketorch.decoding.signals.task import RegressionTask
+from spiketorch.decoding.task import DecodingSpec
 from spiketorch.io.names import comma_list, find_named
-from spiketorch.io.options import FileFormat, Paths, Request
+from spiketorch.io.options import Paths
 from spiketorch.io.reading import read_continuous
-from spiketorch.io.signals import Signal, read_signal
+from spiketorch.io.signals import Signal
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Runs, run_numbers
-from spiketorch.tasks.task import TaskShape, TaskSpec
+from spiketorch.tasks.task import TaskShape
 
 _STEPS = 3000, 40_000  # the fewest and the most that a derived time step gives
 _STEPS_OF_MEMORY = 40  # in the time over which the signal's autocorrelation falls to a half
@@ -38,7 +41,7 @@ class _Series(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Regression(FileFormat, TaskSpec):
+class Regression(SignalFormat, DecodingSpec):
     """A continuous recording, and a signal to decode from it at each step. Times are in ms.
 
     Run k is tested on the k-th fifth of the recording. Runs after the fifth draw the place of theirs.
@@ -48,15 +51,24 @@ class Regression(FileFormat, TaskSpec):
     spikes: Spikes | None = None  # in place of that file
     signal: str | None = None  # a table of times and values, or the name of a series in the NWB file `path`
     signal_columns: tuple[str, ...] = ()  # those to decode. Empty: all that hold numbers
-    signal_time_column: str | None = None
-    signal_time_unit: Literal["s", "ms", "us"] | None = None  # if that column does not state it. None: `time_unit`
-    signal_offset: float = 0.0  # added to the signal's times, if its clock began at another moment
     angles: tuple[str, ...] = ()  # the columns that are angles, in degrees or in radians
-    start: float | None = None  # of the part to use. None: where both the spikes and the signal have begun
-    duration: Positive | None = None
     dt: Positive | None = None  # None: derived from how fast the signal changes
 
     _section: ClassVar[str] = "task"
+    task_name: ClassVar[str] = "regression"
+    fixed_by_codec: ClassVar[tuple[str, ...]] = "dt", "angles", "signal_columns"
+    of_one_recording: ClassVar[tuple[str, ...]] = "signal_offset", "start", "duration"
+
+    @classmethod
+    def data_settings(cls, codec: SignalCodec, data: Any, y: Any, options: Settings) -> Settings:
+        require(
+            isinstance(y, str | os.PathLike), "give the signal as y=: a table of times and values, or an NWB series"
+        )
+        return {"spikes" if isinstance(data, Spikes) else "path": data, "signal": y}
+
+    def _settings_of_codec(self, codec: SignalCodec) -> Settings:
+        require(isinstance(codec, SignalCodec), "this model was not trained on a signal")
+        return {"dt": codec.dt, "signal_columns": codec.names}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,19 +80,16 @@ class Regression(FileFormat, TaskSpec):
 
     def _read_signal(self) -> tuple[Signal, np.ndarray, np.ndarray]:
         """Return the signal with its angles unrolled, and the `periods` and the `lowest` of a `SignalCodec`."""
-        unit = self.signal_time_unit or self.time_unit
-        options = Request(
-            prefix="task.", time_unit=unit, missing=self.missing, decimal=self.decimal, encoding=self.encoding
-        )
-        found = read_signal(str(self.signal), self.path, self.signal_columns, self.signal_time_column, options)
+        found = self.read_signal(str(self.signal), self.path, self.signal_columns)
         periods = np.zeros(len(found.names))
         reach = np.nanmax(np.abs(found.values), 0)
         for name in self.angles:
             require(own := find_named(name, found.names), f"task.angles={name} is none of {comma_list(found.names)}")
             periods[own] = np.where(reach[own] > 2.02 * np.pi, 360, 2 * np.pi)
         lowest = -periods / 2 * (np.nanmin(found.values, 0) < 0)
-        signal = found._replace(times=found.times + self.signal_offset, values=unrolled(found.values, periods))
-        return signal, periods, lowest
+        if self._given_codec:
+            periods = self._given_codec.periods
+        return found._replace(values=unrolled(found.values, periods)), periods, lowest
 
     def _span(self, spikes: Spikes, signal: Signal) -> tuple[float, float]:
         """Return the start and the end of the time that has both spikes and the signal."""
@@ -106,24 +115,27 @@ class Regression(FileFormat, TaskSpec):
         signal, periods, lowest = self._read_signal()
         start, end = self._span(spikes, signal)
         dt = self.dt or _time_step(signal, start, end)
-        counts = binned(spikes, start, int((end - start) / dt), dt)
-        unit_names = np.array(spikes.neuron_names)
-        edges = start + dt * np.arange(len(counts) + 1)
+        steps = int((end - start) / dt)
+        counts = (
+            self._given_codec.counts(spikes, start, steps) if self._given_codec else binned(spikes, start, steps, dt)
+        )
+        edges = start + dt * np.arange(steps + 1)
         targets = signal.at(edges[1:], 2 * dt)
         stretches.require_steps(targets, dt)
+        valid_units = np.ones(len(spikes.neuron_names), bool)
         if not self.keep_invalid:
-            valid_steps, valid_units = _valid(spikes, edges, dt)
+            valid_steps, valid_units = valid_parts(spikes, edges, dt)
             targets[~valid_steps] = np.nan
-            counts = counts[:, valid_units]
-            unit_names = unit_names[valid_units]
             stretches.require_steps(targets, dt)
-        filtered = filtered_counts(counts)
+        if codec := self._given_codec:
+            return _Series(codec, start, codec.inputs(filtered_counts(counts)), codec.scaled_targets(targets))
+        filtered = filtered_counts(counts[:, valid_units])
         roots = np.sqrt(filtered)
         deviations = np.nanstd(targets, 0)
         require(deviations.all(), f"{signal.source} has a column that never changes during the recording")
         columns = np.r_[: len(periods), np.flatnonzero(periods)]  # the cosine and the sine of an angle share a unit
         codec = SignalCodec(
-            unit_names=tuple(unit_names.tolist()),
+            unit_names=tuple(np.array(spikes.neuron_names)[valid_units].tolist()),
             names=signal.names,
             dt=dt,
             periods=periods,
@@ -199,20 +211,12 @@ class Regression(FileFormat, TaskSpec):
             _windows=SequenceTargets("values", y),
             _training=trained,
             _splits=splits,
+            _settings=self.settings(),
         )
 
 
 def _in_seconds(times: np.ndarray) -> str:
     return f"from {times.min() / 1000:g} to {times.max() / 1000:g} s"
-
-
-def _valid(spikes: Spikes, edges: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return which of the steps between `edges`, and which units, the recording states to be valid."""
-    every = 10  # steps that are kept or left out together
-    begins = edges[:-1:every]
-    windows = np.stack([begins, np.minimum(begins + every * dt, edges[-1])], 1)
-    valid, units = spikes._coverage.usable(windows, spikes.times, spikes.neuron_names, spikes._source, "periods")
-    return valid.repeat(every)[: len(edges) - 1], units
 
 
 def _time_step(signal: Signal, start: float, end: float) -> float:

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from spiketorch.decoding.baselines import ridge_regression
-from spiketorch.decoding.codec import DecodingTask
-from spiketorch.decoding.outputs import Simulator
+from spiketorch.decoding.codec import codec_arrays
 from spiketorch.decoding.sequences.targets import SequenceTargets
 from spiketorch.decoding.signals.codec import SignalCodec
 from spiketorch.decoding.signals.stretches import Splits
 from spiketorch.decoding.significance import SIGNIFICANCE
+from spiketorch.decoding.task import DecodingTask
 from spiketorch.learning.losses import Loss
+from spiketorch.model.network import layer_outputs
 from spiketorch.model.readout import ReadoutPopulation
-from spiketorch.statistics import Arrays, Estimate
+from spiketorch.model.simulation import NoiseSource
+from spiketorch.statistics import FINAL, Arrays, Estimate
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.task import Evaluation, TaskShape, rng_of
 
@@ -60,14 +62,16 @@ class RegressionTask(DecodingTask):
     def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         whole = torch.from_numpy(self._inputs)[None, None]
         seeds = rng_of(self).fork("final test").uniform(1)[:, 0] * 2**32
-        networks = (evaluation.network.select([run]) for run in range(len(evaluation.runs)))  # the trial may be long
-        simulators = (Simulator(each, evaluation.engine, int(seed)) for each, seed in zip(networks, seeds, strict=True))
-        decoded = np.array([each.outputs(whole)[0, 0].numpy() for each in simulators])
+        by_run = []
+        for run, seed in enumerate(seeds):  # one at a time, since the recording may be long
+            layers = layer_outputs(evaluation.network.select([run]), whole, evaluation.engine, NoiseSource(int(seed)))
+            by_run.append(layers[-1][0, 0].numpy())
+        decoded = np.array(by_run)
         tests = self._splits.test
         untested = self._splits.training | self._splits.validation
         fits = (ridge_regression(self._inputs, self._signal, steps) for steps in untested)
         shared = {"dt": self.dt, "signal_start": self._start, "signal_targets": self._signal.astype(np.float32)}
-        return shared | self.codec_arrays(), {
+        return shared | codec_arrays(self.codec), {
             "signal_outputs": np.where(tests[..., None], decoded, np.nan).astype(np.float32),
             "tested_steps": tests,
             "baseline_r2": np.array([_r2(x[test], self._signal[test]) for x, test in zip(fits, tests, strict=True)]),
@@ -76,7 +80,7 @@ class RegressionTask(DecodingTask):
     def analysis(self, arrays: Arrays) -> Analysis:
         tests = [np.flatnonzero(each) for each in arrays["tested_steps"]]
         outputs = [each[test].astype(float) for each, test in zip(arrays["signal_outputs"], tests, strict=True)]
-        scores = np.array([_r2(own, self._signal[test]) for own, test in zip(outputs, tests, strict=True)])
+        scores = tested_r2(arrays, self._signal)
         p_value = _shift_test(outputs, tests, self._signal)
         lines = [
             f"R2: test {Estimate.of(scores)}; ridge regression {Estimate.of(arrays['baseline_r2'])}",
@@ -87,9 +91,16 @@ class RegressionTask(DecodingTask):
         return Analysis(
             scores={"test_r2": scores, "baseline_r2": arrays["baseline_r2"]},
             summary={"signal": list(self._coding.names), "dt": self.dt, "p_value": p_value, "above_chance": above},
+            arrays={f"{FINAL}test_r2": scores},
             figures=("signal",),
             lines=tuple(lines),
         )
+
+
+def tested_r2(arrays: Arrays, signal: np.ndarray) -> np.ndarray:
+    """Return each run's R² on its test stretch, from the arrays of a run folder."""
+    runs = zip(arrays["signal_outputs"], arrays["tested_steps"], strict=True)
+    return np.array([_r2(outputs[test].astype(float), signal[test]) for outputs, test in runs])
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

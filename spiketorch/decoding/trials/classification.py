@@ -1,12 +1,12 @@
 """Classification of labelled trials by output neurons that fire target trains."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
 
-from spiketorch.checks import Bound, Count, Positive, require
+from spiketorch.checks import Bound, Count, Positive, Settings, require
 from spiketorch.decoding.trials.encoder import Encoder
 from spiketorch.decoding.trials.spec import LabelledSpec, TimeGrid
 from spiketorch.io.grid import time_window
@@ -35,6 +35,13 @@ class Classification(LabelledSpec):
     interval: Positive = 5.0  # between the spikes of the targets, and of the clock
     tau_c: Positive = 40.0  # of the van Rossum distance
     dt: Positive = 1.0
+
+    task_name: ClassVar[str] = "classification"
+
+    def _settings_of_codec(self, codec: Any) -> Settings:
+        settings = super()._settings_of_codec(codec)
+        _, classes, _, neurons = codec.targets.shape
+        return settings | {"outputs": neurons // classes, "tau_c": codec.tau_c}
 
     def _steps(self, time: float) -> int:
         return max(1, round(time / self.dt))
@@ -70,6 +77,8 @@ class Classification(LabelledSpec):
         steps = len(encoder.clock)
         classes = len(encoder.class_names)
         own = _split_ticks(self._ticks(steps)[1:], self.outputs, steps)
+        if self._given_codec:  # each class has the same trains, on neurons of its own
+            own = self._given_codec.targets[0, 0, :, : self.outputs].numpy()
         return {
             "targets": torch.from_numpy(np.kron(np.eye(classes, dtype=bool)[:, None], own)[None]),
             "tau_c": self.tau_c,

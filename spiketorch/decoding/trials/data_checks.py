@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from spiketorch.checks import InputError, note, require
+from spiketorch.decoding.codec import class_numbers
 from spiketorch.io.names import comma_list, find_named, has_role, number_names
-from spiketorch.io.options import ReadOptions
+from spiketorch.io.options import ReadOptions, Request
 from spiketorch.io.spikes import Spikes
 
 if TYPE_CHECKING:
@@ -76,9 +77,26 @@ def require_classes(data: TrialData, splitting: bool) -> None:
     )
 
 
+def require_known_classes(data: TrialData, known: tuple[str, ...], splitting: bool) -> None:
+    """Require the classes of a trained model, of which some may be absent, and enough trials to split."""
+    labels = class_numbers(data.labels or (), known, data._source)
+    require(
+        not splitting or np.bincount(labels).max() >= 3,
+        f"{data._source} needs three trials of some class: one to train on, one to validate and one to test",
+    )
+
+
+def raw_sums(data: TrialData) -> np.ndarray:
+    """Return a number for each trial that sums up its spike times or its features."""
+    if isinstance(data, Spikes):
+        return np.bincount(data.trial, data.times, len(data.trial_names))
+    return np.nansum(data.values * (1 + np.arange(data.values.shape[1])), 1)
+
+
 def mention_groups(data: TrialData, options: ReadOptions) -> None:
     """Point out a column that looks like a block or a session, unless a setting uses it."""
-    used = options.label_column or "", *options.trial_column, *options.ignore_columns, *(options.keep_trials or ())
+    selecting = Request.of(options, "anything").selecting_columns
+    used = options.label_column or "", *options.trial_column, *options.ignore_columns, *selecting
     headers = [*data._choices, *(name.partition("=")[0] for name in getattr(data, "feature_names", ()))]
     found = [
         x for x in dict.fromkeys(headers) if has_role("block", x) and not any(find_named(y, [x]) for y in used if y)

@@ -33,6 +33,7 @@ class Decoding(LabelledSpec):
     balance_classes: bool = True  # whether all classes count alike in the loss, however many trials each has
     text_features: bool = True
 
+    task_name: ClassVar[str] = "decoding"
     _mirrored: ClassVar[bool] = True
     _counted: ClassVar[bool] = True
 

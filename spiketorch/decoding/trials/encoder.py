@@ -1,7 +1,8 @@
 """Encodes labelled trials as input spikes. A trained classifier keeps its encoder, to treat new trials alike."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -51,8 +52,31 @@ class Encoder(StoredFields):
         """The number of all input neurons."""
         return self.width + self.clock.shape[1]
 
-    def of_first_runs(self, runs: int) -> "Encoder":
-        return replace(self, low=self.low[:runs], high=self.high[:runs])
+    def select(self, runs: Sequence[int]) -> "Encoder":
+        rows = np.array(runs) % len(self.low)
+        return replace(self, low=self.low[rows], high=self.high[rows])
+
+    def description(self) -> dict[str, Any]:
+        """Describe the inputs of the first run, for someone who must make them without this package."""
+        found: dict[str, Any] = {"input_names": self.input_names, "window_steps": self.steps, "steps": len(self.clock)}
+        if not self.fields:
+            each = "its number of spikes in a step" if self.counted else "1 in a step in which it fires"
+            inputs = f"for each neuron, {each}"
+            found |= {"start_ms": self.start, "step_ms": self.dt}
+        else:
+            place = "With p = clip((value - low) / (high - low), 0, 1)"
+            if self.mirrored:
+                inputs = f"2 for each feature. {place}, they fire in the steps round(window_steps * [p, 1 - p])"
+            else:
+                inputs = (
+                    f"{self.fields} for each feature. {place} and a = exp(-({self.fields - 1} * p - k)^2 / 2), input k "
+                    f"fires in the step floor(window_steps * (1 - a)) if a > {_MIN_ACTIVITY}"
+                )
+            found |= {"low": self.low[0].tolist(), "high": self.high[0].tolist()}
+        if self.clock.size:
+            inputs += f". {self.clock.shape[1]} more inputs follow, which fire the clock's spikes in every trial"
+            found["clock_spikes_as_step_input"] = np.add(np.argwhere(self.clock), (0, self.width)).tolist()
+        return {"inputs": inputs} | found
 
     def encode(self, data: "Spikes | Features") -> Events:
         """Return the input spikes: one set of trials, or a set for each run if the runs' feature ranges differ."""
@@ -71,8 +95,12 @@ class Encoder(StoredFields):
                 neurons=self.width,
                 clock=self.clock,
             )
+        return self.encode_features(data.values)
+
+    def encode_features(self, values: np.ndarray) -> Events:
+        """Encode features `[trials, features]` for all runs."""
         are_alike = (self.low == self.low[0]).all() and (self.high == self.high[0]).all()
-        sets = [self.encode_values(data.values, run) for run in range(1 if are_alike else len(self.low))]
+        sets = [self.encode_values(values, run) for run in range(1 if are_alike else len(self.low))]
         return Events.joined(sets, len(sets))
 
     def _input_indices(self, data: Spikes) -> np.ndarray:

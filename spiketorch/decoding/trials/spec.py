@@ -10,24 +10,36 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import torch
 
-from spiketorch.checks import Count, Fraction, Index, checked, note, require
+from spiketorch.checks import Count, Fraction, Index, Settings, checked, note, require
 from spiketorch.decoding import splits
+from spiketorch.decoding.codec import class_numbers
 from spiketorch.decoding.files import require_distinct_files
+from spiketorch.decoding.task import DecodingSpec, fingerprints
 from spiketorch.decoding.trials import evidence
-from spiketorch.decoding.trials.data_checks import TrialData, mention_groups, require_classes, with_labels
+from spiketorch.decoding.trials.codec import TrialCodec
+from spiketorch.decoding.trials.data_checks import (
+    TrialData,
+    mention_groups,
+    raw_sums,
+    require_classes,
+    require_known_classes,
+    with_labels,
+)
 from spiketorch.decoding.trials.design import Design, find_design, joined
 from spiketorch.decoding.trials.encoder import Encoder
+from spiketorch.decoding.trials.held_out_groups import split_by_marks, with_test_marks
 from spiketorch.decoding.trials.task import LabelledTask
 from spiketorch.io.description import describe
+from spiketorch.io.named_trials import NamedTrials
 from spiketorch.io.names import comma_list, number_names
-from spiketorch.io.options import Paths, ReadOptions
+from spiketorch.io.options import Paths, ReadOptions, is_path
 from spiketorch.io.reading import read_trials
 from spiketorch.io.spikes import Spikes
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Rng, Runs, run_numbers
 from spiketorch.statistics import Arrays
 from spiketorch.tasks.analysis import Analysis
-from spiketorch.tasks.task import CONTROL_SHIFT, TaskShape, TaskSpec
+from spiketorch.tasks.task import CONTROL_SHIFT, TaskShape, starting_runs
 
 
 class TimeGrid(NamedTuple):
@@ -60,17 +72,18 @@ class _Split(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LabelledSpec(ReadOptions, TaskSpec):
+class LabelledSpec(ReadOptions, DecodingSpec):
     """The settings of a task on labelled trials.
 
-    Each run has its own split into training and test trials, unless `test_path` gives one. An epoch shows each training
-    trial once.
+    Each run has its own split into training and test trials, unless `test_path` or `test_groups` gives one. An epoch
+    shows each training trial once.
     """
 
     path: Paths = None  # spikes or a table of features. Several files with one unit each are joined
     spikes: Spikes | None = None  # labelled trials, in place of a file
     test_path: Paths = None  # the test trials, read with the same settings
     test_fraction: Fraction = 0.2  # without `test_path`, this share of each class is held out
+    test_groups: Any = None  # {column: [values]}: in place of those two, the trials of `path` with these values
     validation_path: Paths = None  # the validation trials, by which each run chooses its best epoch
     validation_fraction: splits.ValidationFraction = 0.0  # without that file, this share of the training trials
     shuffles: Index = 0  # permutations of the labels, which are trained as further runs and give a p-value
@@ -80,6 +93,11 @@ class LabelledSpec(ReadOptions, TaskSpec):
     text_features: bool = False  # whether a column with a few different texts is a feature
 
     _section: ClassVar[str] = "task"
+    fixed_by_codec: ClassVar[tuple[str, ...]] = (
+        *("dt", "start", "duration", "tail", "bias"),
+        *("fields", "outputs", "interval", "tau_c"),
+    )
+    of_one_recording: ClassVar[tuple[str, ...]] = "group_column", "shuffles"
     _generates_data: ClassVar[bool] = False  # whether it needs neither `path` nor `spikes`
     _task_class: ClassVar[type[LabelledTask]] = LabelledTask
     _mirrored: ClassVar[bool] = False  # these two are fields of the `Encoder`
@@ -117,14 +135,36 @@ class LabelledSpec(ReadOptions, TaskSpec):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(
-            self._generates_data or (self.path is None) == isinstance(self.spikes, Spikes),
+            self._generates_data or (self.path is None) == isinstance(self.spikes, NamedTrials),
             "task.path must name a file of labelled trials (from Python: either path or spikes)",
         )
+        require(
+            not (self.test_groups and self.test_path),
+            "task.test_groups and task.test_path both choose the test trials. Leave out one of them",
+        )
+
+    @classmethod
+    def data_settings(cls, codec: TrialCodec, data: Any, y: Any, options: Settings) -> Settings:
+        if y is None and is_path(data):
+            return {"path": data}
+        reading = {each.name: options[each.name] for each in dataclasses.fields(ReadOptions) if each.name in options}
+        return {"spikes": codec.trials(data, y, reading)}
+
+    def _settings_of_codec(self, codec: Any) -> Settings:
+        require(isinstance(codec, TrialCodec), "this model was not trained on labelled trials")
+        encoder = codec.encoder
+        return {"dt": encoder.dt, "start": encoder.start, "duration": encoder.steps * encoder.dt}
+
+    @property
+    def _given_encoder(self) -> Encoder | None:
+        return self._given_codec.encoder if self._given_codec else None
 
     @cached_property
     def _parts(self) -> list[Part]:
         """The trials of `path`, then any of `test_path`, and then any of `validation_path`."""
-        return self._with_others(self.spikes or read_trials(self.path, self, None, self.text_features))
+        given = self._given_encoder
+        features = given.input_names if given and given.fields else None
+        return self._with_others(self.spikes or read_trials(self.path, self, features, self.text_features))
 
     @property
     def _datasets(self) -> list[TrialData]:
@@ -132,12 +172,19 @@ class LabelledSpec(ReadOptions, TaskSpec):
 
     def _with_others(self, data: TrialData, test: "TrialData | None" = None) -> list[Part]:
         """`test` stands in for a missing `test_path`."""
-        first = with_labels(data, self.guards)
-        require_classes(first, self.test_path is None)
+        first = with_labels(with_test_marks(data, self.test_groups), self.guards)
         mention_groups(first, self)
+        if self.test_groups:
+            first, test = split_by_marks(first)
+        if known := self._known_classes():
+            require_known_classes(first, known, splitting=not (test or self.test_path))
+        else:
+            require_classes(first, splitting=not (self.test_groups or self.test_path))
         require_distinct_files(self.path, self.test_path, self.validation_path)
-        parts = first, self._read_like(first, "test_path") or test, self._read_like(first, "validation_path")
-        return [self._with_design(each) for each in parts if each is not None]
+        others = [self._read_like(first, "test_path") or test, self._read_like(first, "validation_path")]
+        for part in filter(None, others):
+            class_numbers(part.labels or (), self._class_names(first), part._source)
+        return [self._with_design(each) for each in (first, *others) if each is not None]
 
     def _with_design(self, data: TrialData) -> Part:
         """Leave out the trials that would spoil a split, and find which of the others belong together."""
@@ -153,14 +200,15 @@ class LabelledSpec(ReadOptions, TaskSpec):
             not (self.trials and Path(self.trials).expanduser().exists()),
             f"task.trials cannot describe both task.path and task.{setting}. Use task.group_column to hold out blocks",
         )
-        part = with_labels(read_trials(path, self, getattr(first, "feature_names", ())), self.guards)
+        options = dataclasses.replace(self, test_groups=None)
+        part = with_labels(read_trials(path, options, getattr(first, "feature_names", ())), self.guards)
         require(type(first) is type(part), f"task.path and task.{setting} must both hold spikes, or both features")
-        unknown = sorted(set(part.labels or ()) - set(first.labels or ()))
-        require(not unknown, f"{path} has classes that the training trials lack: {comma_list(unknown)}")
         return part
 
     @cached_property
     def _input_names(self) -> tuple[str, ...]:
+        if self._given_encoder:
+            return self._given_encoder.input_names
         first, *others = self._datasets
         if not isinstance(first, Spikes):
             return first.feature_names
@@ -174,7 +222,13 @@ class LabelledSpec(ReadOptions, TaskSpec):
 
     @cached_property
     def _time_grid(self) -> TimeGrid:
+        if given := self._given_encoder:
+            return TimeGrid(given.dt, given.start, given.steps, given.clock)
         return self._make_time_grid()
+
+    def _class_names(self, data: TrialData) -> tuple[str, ...]:
+        """Return the classes, given the training trials."""
+        return self._known_classes() or number_names(data.labels or ())[0]
 
     def time_step(self) -> float:
         return self._time_grid.dt
@@ -183,7 +237,7 @@ class LabelledSpec(ReadOptions, TaskSpec):
         grid = self._time_grid
         trials = sum(len(part.trial_names) for part in self._datasets)
         tabular = not isinstance(self._datasets[0], Spikes)
-        classes = len(set(self._datasets[0].labels or ()))
+        classes = len(self._class_names(self._datasets[0]))
         width = len(self._input_names) * (self._fields() if tabular else 1)
         spikes = sum(
             len(part.times) if isinstance(part, Spikes) else part.values.size * min(5, self._fields())
@@ -192,10 +246,10 @@ class LabelledSpec(ReadOptions, TaskSpec):
         return TaskShape(
             patterns=trials,
             steps=len(grid.clock),
-            inputs=width + grid.clock.shape[1],
+            inputs=self._given_encoder.inputs if self._given_encoder else width + grid.clock.shape[1],
             classes=classes,
             outputs=classes * self._outputs(),
-            shared_inputs=not tabular or self._has_test_file,
+            shared_inputs=not tabular or (self._has_test_file and not self._given_encoder),
             spikes=spikes + trials * int(grid.clock.sum()),
             window=grid.window,
             tabular=tabular,
@@ -240,12 +294,17 @@ class LabelledSpec(ReadOptions, TaskSpec):
         self._rng(runs, seed)
         parts = self._parts_for(seed)
         datasets = [part.data for part in parts]
-        class_names, labels = number_names(label for data in datasets for label in data.labels or ())
+        class_names = self._class_names(datasets[0])
+        labels = np.concatenate([class_numbers(data.labels or (), class_names, data._source) for data in datasets])
         design = joined([part.design for part in parts], tested=int(self._has_test_file))
         split = self._split(labels, design, run_numbers(runs), seed)
         tables = [data.values for data in datasets if not isinstance(data, Spikes)]
         values = np.concatenate(tables) if tables else None
-        encoder, events = self._encoded(datasets, self._encoder(class_names, values, split.held_out))
+        if given := self._given_encoder:  # run k, and each of its controls, starts from the model's network k
+            encoder = dataclasses.replace(given.select(starting_runs(run_numbers(runs))), class_names=class_names)
+        else:
+            encoder = self._encoder(class_names, values, split.held_out)
+        encoder, events = self._encoded(datasets, encoder)
         labels_by_run = np.broadcast_to(labels if split.permuted is None else split.permuted, split.held_out.shape)
         return self._task_class.of_events(
             events,
@@ -261,6 +320,8 @@ class LabelledSpec(ReadOptions, TaskSpec):
             _values=values,
             _design=design,
             _logistic=self.logistic,
+            _settings=self.settings(),
+            _fingerprints=fingerprints(np.concatenate([raw_sums(data) for data in datasets]), labels, class_names),
             **self._task_fields(encoder, events, split.held_out | split.validation, labels_by_run),
         )
 
@@ -294,6 +355,9 @@ class LabelledSpec(ReadOptions, TaskSpec):
             f"{datasets[0]._source} has no spike from {grid.start:g} to {grid.end:g} ms. Check task.start, "
             "task.duration and the time unit",
         )
+        if self._given_encoder:
+            encoder.check_new_data(datasets[0], each[0])
+            totals = np.array([*totals, *(each for each in encoder.totals if np.isfinite(each))])
         return dataclasses.replace(encoder, totals=(int(totals.min()), int(totals.max()))), events
 
     def _split(self, labels: np.ndarray, design: Design, numbers: np.ndarray, seed: int) -> _Split:

@@ -1,6 +1,6 @@
 """A drawn task of labelled trials, and the analysis of how well they were decoded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,17 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spiketorch.decoding.baselines import BINS, class_weights, logistic_regression, nearest_centroid
-from spiketorch.decoding.codec import DecodingTask
+from spiketorch.cells import stored_cells
+from spiketorch.decoding.baselines import binned_features, class_weights, logistic_regression, nearest_centroid
+from spiketorch.decoding.codec import codec_arrays, decisions
+from spiketorch.decoding.task import FINGERPRINTS, DecodingTask
 from spiketorch.decoding.trials import evidence
-from spiketorch.decoding.trials.codec import TrialCodec, decisions
+from spiketorch.decoding.trials.codec import TrialCodec
 from spiketorch.decoding.trials.design import Design
 from spiketorch.decoding.trials.encoder import Encoder
 from spiketorch.statistics import Arrays, Estimate, by_side, final_scores
 from spiketorch.tasks.analysis import Analysis
 from spiketorch.tasks.task import CONTROL_SHIFT, Evaluation, TaskShape, count_real_runs
 
-_MAX_COUNTS = 30_000_000  # for one choice of the logistic regression's bins
 _LOGISTIC_WORK = 4e9  # trials x principal axes x (classes + axes / 30), summed over the runs that it is fitted for
 
 
@@ -35,6 +36,7 @@ class LabelledTask(DecodingTask):
     _balance: bool = False  # whether all classes count alike in the loss
     _scales: np.ndarray | None = field(default=None, repr=False)
     _logistic: bool = True
+    _fingerprints: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def codec(self) -> TrialCodec:
@@ -96,12 +98,8 @@ class LabelledTask(DecodingTask):
         """Return the feature matrices among which the logistic regression chooses."""
         if self._values is not None:
             return [self._values]
-        trials = len(self.labels)
-        width = self.encoder.width
-        small = [
-            bins for bins in BINS[1:] if bins * trials * width <= _MAX_COUNTS and min(bins * width, trials) <= 3000
-        ]
-        return [self.spike_counts(bins).reshape(trials, -1) for bins in (1, *small) if bins <= self.encoder.steps]
+        encoder = self.encoder
+        return binned_features(self.spike_counts, trials=len(self.labels), width=encoder.width, steps=encoder.steps)
 
     def _logistic_scores(self) -> np.ndarray:
         """On large data, only the first runs get a logistic regression."""
@@ -118,7 +116,9 @@ class LabelledTask(DecodingTask):
 
     def arrays(self, evaluation: Evaluation) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         shared, _ = super().arrays(evaluation)
-        shared |= self.codec_arrays() | {"trial_names": self.trial_names}
+        shared |= codec_arrays(self.codec) | {"trial_names": self.trial_names}
+        if self._fingerprints is not None:
+            shared[FINGERPRINTS] = self._fingerprints
         by_run = self._decision_arrays(evaluation.distances)
         for name in ("encoder_low", "encoder_high"):
             by_run[name] = np.broadcast_to(shared.pop(name), (len(evaluation.runs), self.encoder.low.shape[1]))
@@ -169,7 +169,6 @@ class LabelledTask(DecodingTask):
                 first = f"first {len(plain)} runs; " if len(plain) < runs else ""
                 baselines.append(f"{title} {Estimate.of(plain)} ({first}balanced {weighted.mean():.3f})")
                 scores |= {f"{name}_accuracy": plain, f"{name}_balanced_accuracy": weighted}
-        table = ([name, *row] for name, row in zip(classes, counts.tolist(), strict=True))
         ours = [*by_side(final_scores(arrays), "accuracy", runs), f"balanced test {Estimate.of(balanced)}"]
         return Analysis(
             scores=scores,
@@ -179,7 +178,7 @@ class LabelledTask(DecodingTask):
                 "confusion": counts.tolist(),
                 "logistic_runs": int(is_fitted.sum()),
             },
-            tables={"confusion": [["true class", *classes, "(tie)"], *table]},
+            tables={"confusion": _confusion_table(arrays, runs, classes)},
             figures=("confusion",),
             lines=(f"Accuracy: {', '.join(ours)}", ", ".join([*baselines, f"chance {chance:.3f}"])),
         )
@@ -200,3 +199,14 @@ class LabelledTask(DecodingTask):
                 arrays["run_numbers"], balanced, arrays["own_distance"], self._design.least_p
             )
         return found | evidence.against_chance(means["balanced_accuracy"], found)
+
+
+def _confusion_table(arrays: Arrays, runs: int, classes: Sequence[str]) -> list[list[Any]]:
+    """Count the decisions of the first `runs` runs. A sweep has rows for each cell, and a last column that names it."""
+    cells = stored_cells(arrays)
+    is_sweep = bool(cells[0].values)
+    table: list[list[Any]] = [["true class", *classes, "(tie)", *["cell"] * is_sweep]]
+    for cell in cells:
+        counts = arrays["confusion"][:runs][cell.runs].sum(0).tolist()
+        table += [[name, *row, *[cell.number] * is_sweep] for name, row in zip(classes, counts, strict=True)]
+    return table

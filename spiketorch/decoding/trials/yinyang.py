@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 import numpy as np
 
 from spiketorch.checks import Bound, Positive, require, whole_steps
+from spiketorch.decoding.codec import decisions
 from spiketorch.decoding.outputs import Batch
-from spiketorch.decoding.trials.codec import decisions
 from spiketorch.decoding.trials.spec import LabelledSpec, Part, TimeGrid
 from spiketorch.decoding.trials.task import LabelledTask
 from spiketorch.io.reading import read_trials
@@ -77,6 +77,7 @@ class YinYang(LabelledSpec):
     dt: Positive = 1.0
     logistic: bool = False
 
+    task_name: ClassVar[str] = "yinyang"
     _generates_data: ClassVar[bool] = True
     _task_class: ClassVar[type[LabelledTask]] = YinYangTask
     _mirrored: ClassVar[bool] = True
@@ -87,8 +88,9 @@ class YinYang(LabelledSpec):
 
     def _read(self, seed: int) -> list[Part]:
         rng = Rng.of(seed, 1)
-        given = read_trials(self.path, self, ("x", "y")) if self.path else None
-        test = None if self.path else _generated(self.test_points, rng.fork("test points"), "generated test points")
+        given = read_trials(self.path, self, ("x", "y")) if self.path else self.spikes
+        require(given or not self.test_groups, "task.test_groups needs a table of points in task.path")
+        test = None if given else _generated(self.test_points, rng.fork("test points"), "generated test points")
         parts = self._with_others(given or _generated(self.points, rng.fork("points"), "generated points"), test)
         for data, _ in parts:
             values = getattr(data, "values", np.array(np.nan))
@@ -96,7 +98,7 @@ class YinYang(LabelledSpec):
         return parts
 
     def _parts_for(self, seed: int) -> list[Part]:
-        return self._parts if self.path else self._read(seed)
+        return self._parts if self.path or self.spikes else self._read(seed)
 
     def _make_time_grid(self) -> TimeGrid:
         window, tail = (whole_steps(f"task.{name}", getattr(self, name), self.dt) for name in ("duration", "tail"))

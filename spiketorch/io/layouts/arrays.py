@@ -114,7 +114,7 @@ def _features(file: Variables, matrix: Variable, options: Request) -> Table:
         label = beside.column("label") or (beside.columns[0] if len(beside.columns) == 1 and file.events else None)
         columns += [replace(label, header=options.label_column or "label")] if label else []
         columns += dict.fromkeys(
-            [*beside.all_for("group"), *(x for x in beside.named(options.keep_trials) if x is not label)]
+            [*beside.all_for("group"), *(x for x in beside.named(options.selecting_columns) if x is not label)]
         )
     return Table(file.source, columns, options)
 

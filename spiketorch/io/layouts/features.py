@@ -9,6 +9,7 @@ import numpy as np
 from spiketorch.checks import InputError, note, require
 from spiketorch.io import names
 from spiketorch.io.named_trials import NamedTrials
+from spiketorch.io.selection import tested_rows
 from spiketorch.io.table import NO_NUMBER, Column, Table
 
 _MAX_KINDS = 30  # of a text that is a feature
@@ -59,6 +60,7 @@ def read_features(table: Table, wanted: Sequence[str] | None, texts: bool) -> Fe
         groups=table.labels(group) if group else None,
         _source=table.source,
         _trial_lines=table.lines,
+        _tested=tested_rows(table),
     )
 
 

@@ -36,7 +36,7 @@ def index_rows(table: Table, fired: np.ndarray, used: Sequence[Column], each_row
     first[trial[::-1]] = np.arange(len(trial) - 1, -1, -1)
     own_labels = trials or not table.options.trials  # or else the table of trials has them
     own = [column for role in ("label", "group") if own_labels and table.has(role) and (column := table.column(role))]
-    own += table.named(table.options.keep_trials) if trials else ()
+    own += table.named(table.options.selecting_columns) if trials else ()
     of_units = table.named(table.options.keep_units)
     onset = table.named(names.given_columns("onset", table.options))
     chosen = [*used, *neurons, *trials, *own, *of_units, *onset]

@@ -63,6 +63,7 @@ class _SimulationJob:
             epochs=plan.intervals,
             unit="interval",
             real_runs=plan.simulations,
+            cells=len(plan.cells),
             checkpoint_seconds=plan.run.checkpoint_seconds,
         )
         circuit = plan.cells[0].circuit
@@ -180,14 +181,8 @@ class _SimulationJob:
         return {name: each.copy() for name, each in _state_of(self._session).items()}
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(
-            {
-                f"weights/{name}": each
-                for name, each in measuring.weight_samples(self._session.drawn).items()
-                if len(each)
-            },
-            [],
-        )
+        samples = measuring.weight_samples(self._session.drawn, self._plan.run.runs)
+        return Snapshot({f"weights/{name}": each[None] for name, each in samples.items() if len(each)}, [])
 
     def finish(self, finished: Finished | None) -> Settings | None:
         drawn = self._session.drawn
@@ -198,7 +193,7 @@ class _SimulationJob:
             return None
         if can_be_saved(drawn.layout):
             save(drawn, finished.folder.path / SIMULATION)
-        final = measuring.final_arrays(drawn)
+        final = measuring.final_arrays(drawn, self._plan.run.runs)
         return results.write_results(self._plan, finished, final | measuring.raster_arrays(self._session))
 
     def _with_all_runs(self, state: Mapping[str, np.ndarray]) -> DrawnCircuit:

@@ -48,12 +48,12 @@ def _mean_weights(drawn: DrawnCircuit, name: str) -> np.ndarray:
     return np.array([own[:count].sum(dtype=float) for own, count in zip(weights, counts, strict=True)]) / counts.clip(1)
 
 
-def weight_samples(drawn: DrawnCircuit) -> dict[str, np.ndarray]:
-    """Return some weights of each connection that learns, from the first runs that have not stopped."""
+def weight_samples(drawn: DrawnCircuit, cell_runs: int) -> dict[str, np.ndarray]:
+    """Return some weights of each connection that learns, from those runs of the first cell that have not stopped."""
     samples = {}
     for connection in drawn.layout.connections:
         if connection.handlers:
-            runs = np.flatnonzero(drawn.arrays["stopped"][:, 0] == 0)[: max(1, _SAMPLE // connection.capacity)]
+            runs = np.flatnonzero(drawn.arrays["stopped"][:cell_runs, 0] == 0)[: max(1, _SAMPLE // connection.capacity)]
             counts = np.broadcast_to(drawn.arrays[f"{connection.name}/starts"][:, -1], drawn.runs)
             weights = [
                 drawn.arrays[f"{connection.name}/w"][run, : counts[run] : 1 + counts[run] // _SAMPLE] for run in runs
@@ -62,9 +62,9 @@ def weight_samples(drawn: DrawnCircuit) -> dict[str, np.ndarray]:
     return samples
 
 
-def final_arrays(drawn: DrawnCircuit) -> dict[str, np.ndarray]:
+def final_arrays(drawn: DrawnCircuit, cell_runs: int) -> dict[str, np.ndarray]:
     layout = drawn.layout
-    arrays = {f"weight_sample/{name}": each for name, each in weight_samples(drawn).items()}
+    arrays = {f"weight_sample/{name}": each for name, each in weight_samples(drawn, cell_runs).items()}
     arrays["stopped"] = drawn.arrays["stopped"][:, 0].copy()
     arrays["populations"] = np.array([each.name for each in layout.populations])
     arrays["population_sizes"] = np.array([each.size for each in layout.populations])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spiketorch.cells import stored_cells
 from spiketorch.checks import Settings
 from spiketorch.circuits.experiments.experiment import Measures, last_part
 from spiketorch.circuits.simulation import stop_reports
@@ -32,6 +33,8 @@ def write_results(plan: SimulationPlan, finished: Finished, final: Arrays) -> Se
     found |= _sweep(plan, scores) if plan.swept else Analysis(lines=tuple(map(_line, scores, scores.values())))
     found |= Analysis(lines=tuple(f"Warning: {each}." for each in stop_reports(final["stopped"])))
     pictures = write_analysis(finished.folder, arrays, found)
+    if plan.swept:
+        finished.board.add_sweep(plan.intervals - 1, stored_cells(arrays | found.arrays), scores)
     for name in found.figures:
         finished.board.add_picture(name, plan.intervals - 1, pictures[f"{name}.png"])
     summary: Settings = {"runs": plan.simulations, "duration": run.duration, "simulate_seconds": finished.seconds}
@@ -91,7 +94,7 @@ def _sweep(plan: SimulationPlan, scores: Measures) -> Analysis:
             "sweep_names": np.array(plan.swept),
             "sweep_values": np.array([each.values for each in plan.cells], float),
         },
-        tables={"table": as_rows(rows)},
+        tables={"table": as_rows([row | {"cell": number} for number, row in enumerate(rows)])},
         figures=("scores",),
-        lines=(title, with_errors(rows[:_SHOWN_CELLS])),
+        lines=(title, with_errors([{"cell": number} | row for number, row in enumerate(rows[:_SHOWN_CELLS])])),
     )

@@ -1,4 +1,4 @@
-"""Networks as the arrays of `results.npz`, and back. A neuron is a JSON text, from which no code is imported or run."""
+"""Networks as the arrays of a stored file, and back. A neuron is a JSON text, from which no code is imported or run."""
 
 import dataclasses
 import functools
@@ -19,7 +19,7 @@ from spiketorch.per_run import distinct, tabulate
 from spiketorch.statistics import Arrays, numbered_arrays
 from spiketorch.tracing.calling import Untraceable
 from spiketorch.tracing.neuron import Neuron, PerNeuron, per_neuron_fields
-from spiketorch.tracing.stored import StoredNeuron, step_as_data
+from spiketorch.tracing.stored import StoredNeuron, name_of, step_as_data
 
 LIF_COLUMNS = ("rest", "threshold", "reset", "tau", "tau_synapse")  # of the array `neuron`
 _SETTINGS = "delay_step", "weight_limit", "readout_gain", "readout_time"  # of `Network`, where they are not None
@@ -27,7 +27,7 @@ _NAMES = {cls: name for name, cls in BUILT_IN.items()}
 
 
 def _array_name(parameter: str) -> str:
-    """Return the name in `results.npz` of a parameter such as `layer_0/bias`."""
+    """Return the name of the array that holds a parameter such as `layer_0/bias`."""
     layer, _, key = parameter.removeprefix("layer_").partition("/")
     return f"field_{layer}_{key.removeprefix(FIELDS)}" if key.startswith(FIELDS) else f"{key}_{layer}"
 
@@ -82,7 +82,7 @@ def _description(neuron: Any, as_data: Any) -> Settings:
         step = as_data(neuron)
     except Untraceable:
         step = None
-    return {"name": cls.__name__, "fields": ranges, "step": step}
+    return {"name": name_of(neuron), "fields": ranges, "step": step}
 
 
 def from_arrays(arrays: Arrays, what: object) -> Network:

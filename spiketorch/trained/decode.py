@@ -17,8 +17,9 @@ from spiketorch.neurons.lif import LIF
 from spiketorch.presets import preset
 from spiketorch.tasks.task import Task
 from spiketorch.tracing.neuron import Neuron, PerNeuron
+from spiketorch.trained.fit import fit
+from spiketorch.trained.model import Result
 from spiketorch.training.architecture import Architecture
-from spiketorch.training.fit import Result, fit
 
 
 def decode(task: Task, *, hidden: Sequence[int] = (), neuron: Neuron | None = None, **options: Any) -> Result:
@@ -29,8 +30,10 @@ def decode(task: Task, *, hidden: Sequence[int] = (), neuron: Neuron | None = No
     are those of `fit`.
     """
     require(isinstance(task, Task), "decode needs a task, such as Decoding(path=...).draw(runs)")
-    prepare = _for_sequences if task.shape().sequences else _for_trials
-    network, defaults = prepare(task, hidden, neuron)
+    if task.shape().sequences:
+        network, defaults = _for_sequences(task, hidden, neuron, options)
+    else:
+        network, defaults = _for_trials(task, hidden, neuron)
     return fit(network, task, **defaults | options)
 
 
@@ -47,19 +50,23 @@ def _for_trials(task: Task, hidden: Sequence[int], neuron: Neuron | None) -> tup
     return architecture.draw(task, neurons), arguments
 
 
-def _for_sequences(task: Task, hidden: Sequence[int], neuron: Neuron | None) -> tuple[Network, Settings]:
+def _for_sequences(
+    task: Task, hidden: Sequence[int], neuron: Neuron | None, options: Settings
+) -> tuple[Network, Settings]:
     """Return the drawn networks, and the arguments of `fit`."""
     given = preset("experiment", "regress" if isinstance(task, RegressionTask) else "sequence")
     given["network"] = preset("network", "recurrent")["network"] | given["network"]
     if len(hidden):
         given["network"]["hidden"] = hidden
     given["neuron"] = {} if neuron else preset("neuron", "adaptive")
+    given |= {name: options[name] for name in ("epochs", "patience") if name in options}
     settings = fill_auto_settings(given, task.shape, lambda: task.dt)
     ranges: Settings = {name: PerNeuron(**each) for name, each in settings["neuron"].items() if name != "_target_"}
     reference = LIF(**settings["network"]["reference_lif"])
     architecture = Architecture(**settings["network"] | {"reference_lif": reference})
     arguments = {
         "epochs": settings["epochs"],
+        "patience": settings.get("patience"),
         "optimizer": Adam(**settings["optimizer"]),
         "hidden_rule": Surrogate(**settings["surrogate"]),
         "regularizer": Regularizer(**settings["regularizer"]),

@@ -1,6 +1,5 @@
-"""Figures that set conditions side by side: cells of a sweep, parts of a series, and classes."""
+"""Figures that set conditions side by side: values of a setting, and classes."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,12 +7,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.patches import Circle
 
-from spiketorch.report.style import COLOURS, LABELS, MARKERS, VERMILION, panels, setting_label
-from spiketorch.statistics import Arrays, error_name, final_scores, main_measure, mean_and_error
-
-_MAX_MAPS = 12
+from spiketorch.report.style import (
+    COLOURS,
+    LABELS,
+    MARKERS,
+    SHARED_LABELS,
+    VERMILION,
+    panels,
+    scale_x_axis,
+    setting_label,
+)
+from spiketorch.statistics import Arrays, mean_and_error, with_validation
 
 
 def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label: str | None = None) -> None:
@@ -23,17 +30,26 @@ def _points(axes: Axes, x: np.ndarray, values: np.ndarray, index: int = 0, label
     style = index % len(COLOURS)
     marks: dict[str, Any] = {"color": COLOURS[style], "marker": MARKERS[style], "markersize": 4, "capsize": 2}
     axes.errorbar(x[order], mean, np.nan_to_num(error), label=label, **marks)
-    if x.min() > 0 and x.max() / x.min() >= 20:
-        axes.set_xscale("log")
+    scale_x_axis(axes, x)
 
 
-def measures_by_setting(name: str, x: np.ndarray, values: Mapping[str, np.ndarray]) -> Figure:
-    """Plot each measure `[points, runs]` in a panel, against the values `x` of the setting `name`."""
-    figure, axes = panels(1, len(values), (4.4 * len(values), 3.5))
-    figure.suptitle(f"Mean of {next(iter(values.values())).shape[1]} runs, with its standard error", fontsize=11)
-    for each, (measure, points) in zip(axes[0], values.items(), strict=True):
-        _points(each, x, points)
-        each.set(xlabel=setting_label(name), ylabel=LABELS.get(measure, measure), ylim=(0, 1.03 * each.get_ylim()[1]))
+def measures_by_setting(name: str, x: np.ndarray, values: Arrays, shown: Sequence[str]) -> Figure:
+    """Plot each of the `shown` measures `[points, runs]` in a panel, against the values `x` of the setting `name`.
+
+    A test score has the validation score beside it, if `values` has that.
+    """
+    figure, axes = panels(1, len(shown), (4.4 * len(shown), 3.5))
+    figure.suptitle(f"Mean of {values[shown[0]].shape[1]} runs, with its standard error", fontsize=11)
+    for each, measure in zip(axes[0], shown, strict=True):
+        sides = with_validation(measure, values)
+        for side in sides:
+            _points(each, x, values[side], 0 if side == measure else 2, side.partition("_")[0])
+        if len(sides) > 1:
+            each.legend(frameon=False)
+        bottom, top = each.get_ylim()
+        lowest = min(values[side].mean(1).min() for side in sides)
+        each.set(xlabel=setting_label(name), ylabel=(SHARED_LABELS if len(sides) > 1 else LABELS).get(measure, measure))
+        each.set_ylim(bottom if lowest < 0 else 0, top + 0.03 * abs(top))
     return figure
 
 
@@ -45,43 +61,9 @@ def accuracy_over_time(arrays: Arrays) -> Figure:
     _points(each, arrays["series_values"] + lengths / 2, arrays["balanced_accuracy"], label="mean of the runs")
     each.axhline(arrays["chance"], color="0.4", linestyle=":", label="chance")
     each.axhline(arrays["threshold"], color=VERMILION, linestyle="--", label=f"threshold for {len(lengths)} windows")
-    each.set(xscale="linear", xlabel="Middle of the window (ms)", ylabel="Balanced test accuracy", ylim=(0, 1.03))
+    each.set_xscale("linear")
+    each.set(xlabel="Middle of the window (ms)", ylabel="Balanced test accuracy", ylim=(0, 1.03))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return figure
-
-
-def sweep(arrays: Arrays) -> Figure:
-    """Plot a sweep.
-
-    One setting gives curves. More give heat maps of the first two, in a row for each value of the rest.
-    """
-    names = arrays["sweep_names"].tolist()
-    values = arrays["sweep_values"]
-    by_run = final_scores(arrays)
-    shown = {name: by_run[name].reshape(len(values), -1) for name in (error_name(arrays), main_measure(arrays))}
-    if len(names) == 1:
-        return measures_by_setting(names[0], values[:, 0], shown)
-    ticks, places = zip(*(np.unique(column, return_inverse=True) for column in values.T), strict=True)
-    rest = list(itertools.islice(np.ndindex(*map(len, ticks[2:])), _MAX_MAPS))
-    figure, axes = panels(len(rest), 2, (11, 4.3 * len(rest)))
-    figure.suptitle(f"Mean of {len(by_run[error_name(arrays)]) // len(values)} runs in each cell", fontsize=11)
-    for column, (measure, cells) in zip(axes.T, shown.items(), strict=True):
-        grid = np.full([len(each) for each in ticks], np.nan)
-        grid[places] = cells.mean(1)
-        # Logarithmic above 1 for STE, since a few cells that diverge would flatten the rest.
-        scale = (
-            {"norm": "asinh", "cmap": "viridis_r"} if measure == error_name(arrays) else {"vmax": 1, "cmap": "viridis"}
-        )
-        for each, index in zip(column, rest, strict=True):
-            picture = each.imshow(
-                grid[:, :, *index], origin="lower", aspect="auto", vmin=0, **{"vmax": grid.max() or 1} | scale
-            )
-            each.set_yticks(range(len(ticks[0])), [f"{value:g}" for value in ticks[0]])
-            each.set_xticks(range(len(ticks[1])), [f"{value:g}" for value in ticks[1]])
-            title = ", ".join(f"{name}={tick[i]:g}" for name, tick, i in zip(names[2:], ticks[2:], index, strict=True))
-            each.set(ylabel=setting_label(names[0]), xlabel=setting_label(names[1]), title=title)
-            marks = [0, 1, 3, 10, 30, 100, 1e3, 1e4] if measure == "ste" and grid.max() > 3 else None
-            figure.colorbar(picture, label=LABELS.get(measure, measure), format="%g", ticks=marks)
     return figure
 
 
@@ -108,26 +90,35 @@ def robustness(jitters: np.ndarray, measure: str, scores: Mapping[str, np.ndarra
     return figure
 
 
-def confusion(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
-    """Plot the confusion matrix `counts[true class, decision]`, whose last column counts the ties."""
-    shares = counts / counts.sum(1, keepdims=True)
-    side = min(14, 4.2 + 0.3 * len(counts))
-    figure, axes = panels(1, 1, (side + 1, side - 0.7))
-    each = axes[0, 0]
+def confusion(counts: Mapping[str, np.ndarray], class_names: Sequence[str]) -> Figure:
+    """Plot confusion matrices `[true class, decision]`, given by their titles. The last column counts the ties."""
+    side = min(14, 4.2 + 0.3 * len(class_names))
+    columns = min(len(counts), 3)
+    rows = -(-len(counts) // columns)
+    figure, axes = panels(rows, columns, (columns * side + 1, rows * (side - 0.7)))
+    for each, (title, own) in zip(axes.flat, counts.items(), strict=False):
+        picture = _confusion_matrix(each, own, class_names)
+        each.set_title(title, fontsize=10)
+    for each in axes.ravel()[len(counts) :]:
+        each.remove()
+    figure.colorbar(picture, ax=axes[0, -1], label="Share of the class's test trials", shrink=0.7)
+    return figure
+
+
+def _confusion_matrix(axes: Axes, counts: np.ndarray, class_names: Sequence[str]) -> AxesImage:
+    totals = counts.sum(1, keepdims=True)
+    shares = counts / np.where(totals, totals, np.nan)  # a class may have no test trial
     names = [name if len(name) <= 24 else name[:23] + "…" for name in class_names]
-    figure.colorbar(
-        each.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="Share of the class's test trials", shrink=0.7
-    )
-    each.set_xticks(
+    picture = axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    axes.set_xticks(
         range(len(names) + 1), [*names, "(tie)"], rotation=45, ha="right", rotation_mode="anchor", parse_math=False
     )
-    each.set_yticks(range(len(names)), names, parse_math=False)
-    each.set(xlabel="Decision", ylabel="True class")
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    axes.set(xlabel="Decision", ylabel="True class")
     for (row, column), share in np.ndenumerate(shares if len(names) <= 20 else shares[:0]):
-        each.text(
-            column, row, f"{share:.2f}", ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black"
-        )
-    return figure
+        text = "" if np.isnan(share) else f"{share:.2f}"
+        axes.text(column, row, text, ha="center", va="center", fontsize=8, color="white" if share > 0.6 else "black")
+    return picture
 
 
 def null_distribution(null: np.ndarray, real: float, p_value: float) -> Figure:
