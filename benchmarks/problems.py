@@ -97,7 +97,7 @@ def problem(name: str, settings: list[str]) -> Problem:
         python("-m", "spiketorch.train", *settings, "epochs=0", f"out={out}")
         plan = make_plan(RunFolder(Path(out)).read_config())
     task, (cell,) = plan.task.draw(plan.run.runs), plan.cells
-    network = plan.draw_networks(task, [cell] * plan.run.runs)
+    network = plan.networks_from.draw(task, cell.neuron)
     return Problem(name, settings, task, network, cell.surrogate, cell.optimizer, preset("experiment", name)["epochs"])
 
 

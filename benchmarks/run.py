@@ -7,6 +7,7 @@ import torch
 
 from benchmarks import (
     accuracy,
+    after_training,
     calibration,
     circuit_results,
     circuits,
@@ -57,6 +58,10 @@ SECTIONS = {
     "speakers": sequence_accuracy.speakers,
     "memory": sequence_accuracy.memory,
     "delays": sequence_accuracy.delays,
+    "digits": sequence_accuracy.digits,
+    "streaming": after_training.streaming,
+    "averaging": after_training.averaging,
+    "tuning": after_training.tuning,
     "circuits": circuits.against_c,
     "circuit_peers": circuits.against_peers,
     "circuit_growth": circuits.growth,

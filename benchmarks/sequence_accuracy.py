@@ -20,15 +20,16 @@ from benchmarks.memory_tasks import MEMORY_TASKS
 from benchmarks.problems import data_settings
 from spiketorch.nn import SpikingLayer
 
+_DIGIT_SPLITS = range(1230, 1235)
 LARGER_ECG = "network.hidden=[64,64] network.delays=3 network.delay_step=16 regularizer.dropout=0.25 epochs=60"
 
 
 def ecg(options: Namespace) -> Iterator[Row]:
-    for settings, least in (("", 88.0), (LARGER_ECG, 88.3)) if (files := ecg_files(options)) else ():
+    for settings, least in (("", 88.0), (LARGER_ECG, 88.5)) if (files := ecg_files(options)) else ():
         with tempfile.TemporaryDirectory() as out:
             usage = python("-m", "spiketorch.train", "+experiment=ecg", *files, *settings.split(), SEED, f"out={out}")
             run = st.load_run(out)
-        joint = run.predict_sequences(files[1].partition("=")[2]).score
+        joint = run.model.predict(files[1].partition("=")[2]).score
         measured = f"+-{100 * run.summary['test_accuracy_se']:.2f}, joint {joint:.2%}, {usage.seconds:.0f} s"
         yield Row(f"ecg {settings}", measured, 100 * run.summary["test_accuracy"], "%", at_least=least)
 
@@ -99,6 +100,23 @@ def memory(options: Namespace) -> Iterator[Row]:
                 score, chance = 100 * found.get("test_accuracy", found.get("test_r2")), 100 * found["chance"]
                 bounds = {"at_least": 85} if targets is y else {"at_least": -100, "at_most": round(chance) + 8}
                 yield Row(what, f"chance {chance:.1f}%, {found['train_seconds']:.0f} s", score, "%", **bounds)
+
+
+def digits(options: Namespace) -> Iterator[Row]:
+    """`sequence` with no setting but the path, on scikit-learn's digits with one pixel in each step."""
+    from sklearn.datasets import load_digits
+
+    x, y = load_digits(return_X_y=True)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := f"{folder}/digits.npz", x=x[..., None], y=y)
+        settings = "+experiment=sequence", f"task.path={path}"
+        found = [command(options, "train", *settings, f"seed={seed}").summary for seed in _DIGIT_SPLITS]
+    accuracies, linear, seconds = (
+        np.array([each[name] for each in found]) for name in ("test_accuracy", "logistic_accuracy", "train_seconds")
+    )
+    splits = ", ".join(f"{each:.1%}" for each in accuracies)
+    measured = f"{splits}; logistic regression {linear.mean():.1%}; {seconds.mean():.0f} s"
+    yield Row("digits, five splits", measured, 100 * accuracies.mean(), "%", at_least=95.5)
 
 
 def delays(options: Namespace) -> Iterator[Row]:

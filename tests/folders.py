@@ -107,14 +107,20 @@ def saved_epoch(folder):
     return torch.load(path, weights_only=True)["epoch"] if path.exists() else -1
 
 
-def board(folder):
-    return EventAccumulator(str(Path(folder, "tensorboard")), size_guidance={"scalars": 0}).Reload()
+def board(folder, cell=None):
+    own = Path(folder, "tensorboard", "" if cell is None else f"cell_{cell:03}")
+    return EventAccumulator(str(own), size_guidance={"scalars": 0}).Reload()
+
+
+def scalars(folder, tag, cell=None):
+    return [(point.step, point.value) for point in board(folder, cell).Scalars(tag)]
 
 
 def assert_same_run(first, second):
     """Every array bit for bit, and TensorBoard's curves with each epoch once."""
     np.testing.assert_equal(arrays(first), arrays(second))
     tag = "test/ste" if "ste" in arrays(first) else "test/loss"
-    ours, theirs = ([(point.step, point.value) for point in board(each).Scalars(tag)] for each in (first, second))
+    cell = 1 if "sweep_names" in arrays(first) else None
+    ours, theirs = (scalars(each, tag, cell) for each in (first, second))
     assert ours == theirs
     assert [step for step, _ in ours] == list(range(summary(first)["epochs"]))

@@ -8,7 +8,7 @@ defaults:
   - override /optimizer: adam
 
 runs: 10
-epochs: 300
+epochs: 100
 task:
   validation_fraction: 0.05
   unlabelled_class: 0  # as in all published figures
@@ -23,6 +23,8 @@ surrogate:
 regularizer:
   dropout: 0.15
 optimizer:
-  learning_rate: 0.03
+  learning_rate: 0.015
   batch: 16
+  schedule: constant
+  average: 0.995
   clip_norm: 1.5

@@ -24,5 +24,5 @@ optimizer:
   learning_rate: 0.03
   batch: auto
   schedule: auto
-  average: 0.995
+  average: auto
   clip_norm: 1.5

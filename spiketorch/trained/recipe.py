@@ -79,7 +79,7 @@ class Recipe:
             by_run["neuron"] = _for_each_run(network.neuron, network.runs)
         cells, cell_of_run = _cells(by_run)
         settings |= shared | {"task": task_settings, "noise": noise}
-        return cls(settings=json.loads(json.dumps(settings)), cells=cells, cell_of_run=cell_of_run)
+        return cls(settings=json.loads(json.dumps(settings, default=_for_json)), cells=cells, cell_of_run=cell_of_run)
 
     def select(self, runs: Sequence[int]) -> "Recipe":
         kept, cell_of_run = np.unique(self.cell_of_run[list(runs)], return_inverse=True)
@@ -121,6 +121,11 @@ class Recipe:
         )
         train_noise, test_noise = (build(Noise, "noise", settings["noise"][side]) for side in ("train", "test"))
         return Training(epochs=settings["epochs"], method=method, train_noise=train_noise, test_noise=test_noise)
+
+
+def _for_json(value: Any) -> Any:
+    """A user may give a setting as a number or an array of numpy, or as a path."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _without_class(group: Settings) -> Settings:

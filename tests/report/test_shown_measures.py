@@ -47,5 +47,5 @@ def test_nothing_that_a_lab_sees_speaks_of_le(command, settings):
 
 def test_the_papers_task_shows_le(command):
     printed = command("train", "rule.learning_rate=[0.001,0.002]", *PROBE, "out=run")
-    assert "le" in folders.rows("run/table.csv")[0] and "test/le" in folders.board("run").Tags()["scalars"]
+    assert "le" in folders.rows("run/table.csv")[0] and "test/le" in folders.board("run", cell=1).Tags()["scalars"]
     assert "accuracy" not in all_that_is_shown("run", printed)

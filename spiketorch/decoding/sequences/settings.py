@@ -9,6 +9,7 @@ _UPDATES = 1500
 _FEWEST_EPOCHS = 10
 _MOST_EPOCHS = 300
 _LONGEST = 10  # times the usual epochs, for a training that goes on while it improves
+_AVERAGE = 0.995
 _DELAYS = 8
 _REACH = 128  # the delays span the trial, or at most so many steps
 
@@ -45,8 +46,9 @@ def stopping_settings(epochs: int, stops_early: bool) -> Settings:
     """Return the settings that end a training, given its usual number of epochs.
 
     If it `stops_early`, a run goes on until so many epochs have brought no better validation score. Its end is then not
-    known in advance, so the learning rate stays constant.
+    known in advance, so the learning rate stays constant, and averaged weights take the place of its decay.
     """
     if stops_early:
-        return {"epochs": _LONGEST * epochs, "patience": epochs, "optimizer": {"schedule": "constant"}}
-    return {"epochs": epochs, "patience": None, "optimizer": {"schedule": "cosine"}}
+        optimizer = {"schedule": "constant", "average": _AVERAGE}
+        return {"epochs": _LONGEST * epochs, "patience": epochs, "optimizer": optimizer}
+    return {"epochs": epochs, "patience": None, "optimizer": {"schedule": "cosine", "average": None}}

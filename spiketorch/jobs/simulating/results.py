@@ -23,7 +23,13 @@ def write_results(plan: SimulationPlan, finished: Finished, final: Arrays) -> Se
     experiment = plan.cells[0].experiment
     curves = finished.curves
     scores = _scores(curves, final) | experiment.scores(curves)
-    arrays: Settings = {"kind": "simulation", "interval": run.interval, "measures": list(curves), **curves, **final}
+    arrays: Settings = {
+        "kind": "simulation",
+        "interval": run.interval,
+        "measures": np.array(list(curves)),
+        **curves,
+        **final,
+    }
     arrays |= {f"score/{name}": each for name, each in scores.items()}
     figures = ["raster", "rates", *["weights"] * any(name.startswith("weight_sample/") for name in final)]
     found = Analysis(
