@@ -85,7 +85,7 @@ def raw_steps(kind, own, stream):
     if kind == "signal":
         spikes = pd.read_csv(own.data)
         times = own.model.predict(own.data).times[:300]
-        times_ms = (1000 * spikes.time_s).round()
+        times_ms = (1000 * spikes.time_s).round() + 0.5
         edges = np.append(times[0] - stream.dt, times)
         by_unit = [np.histogram(times_ms[spikes.unit == int(each)], edges)[0] for each in stream.input_names]
         return np.transpose(by_unit)
