@@ -20,7 +20,7 @@ lint: $(VENV)/.test
 	$(VENV)/bin/lint-imports --no-cache
 
 test-peers: $(PEERS)/.ready
-	$(PEERS)/bin/python -m pytest tests/model/test_other_simulators.py tests/nn/test_from_snntorch.py $(ARGS)
+	$(PEERS)/bin/python -m pytest tests/model/test_other_simulators.py tests/nn/test_from_snntorch.py tests/io/test_camera.py $(ARGS)
 
 benchmark: $(PEERS)/.ready
 	$(PEERS)/bin/python -m benchmarks.run $(ARGS)

@@ -8,6 +8,7 @@ from .decoding.trials.classification import Classification as Classification
 from .decoding.trials.codec import Prediction as Prediction
 from .decoding.trials.decoding import Decoding as Decoding
 from .decoding.trials.yinyang import YinYang as YinYang
+from .io.camera import event_frames as event_frames
 from .io.reading import read_spikes as read_spikes
 from .io.spikes import Spikes as Spikes
 from .learning.optimizers import Adam as Adam, PlainSum as PlainSum
@@ -15,6 +16,7 @@ from .learning.regularizer import Regularizer as Regularizer
 from .learning.rules import FILT as FILT, INST as INST, SPAN as SPAN, ReSuMe as ReSuMe
 from .learning.scaling import Scaling as Scaling
 from .learning.surrogate import Surrogate as Surrogate
+from .model.constraint import Constraint as Constraint
 from .model.cost import cost as cost
 from .model.network import Network as Network
 from .neurons.adex import AdEx as AdEx

@@ -37,8 +37,8 @@ def _load(path: Path) -> tuple[Any, Any, int]:
 
 def _main() -> None:
     settings = parse_arguments(_Settings, __doc__)
-    from spiketorch.exchange.exporting import PREFIX, to_nir
-    from spiketorch.exchange.package import nir_package
+    from spiketorch.exchange.exporting import to_nir
+    from spiketorch.exchange.package import PREFIX, nir_package
     from spiketorch.store.loading import folder_of
     from spiketorch.store.run_folder import write
 

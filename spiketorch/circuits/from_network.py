@@ -1,10 +1,10 @@
 """A trained network as a circuit that fires the same spikes."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from spiketorch.circuits.circuit import Circuit
 from spiketorch.circuits.parts import AnyPopulation, Connection, Input, Population
@@ -16,7 +16,10 @@ from spiketorch.tracing.neuron import PerNeuron, with_fields
 
 
 def as_circuit(topology: Topology, values: Sequence[Values]) -> Circuit:
-    """`values` has the stored parameters of each layer. The bounds are the network's limit of its weights."""
+    """`values` has the stored parameters of each layer. The bounds are the network's limit of its weights.
+
+    They also keep any signs, and hold a synapse at 0 if the mask leaves out only some delays of its pair.
+    """
     populations: dict[str, AnyPopulation] = {topology.inputs.name: Input(topology.inputs.size)}
     connections = {}
     for layer, stored in zip(Chain.of(topology).layers, values, strict=True):
@@ -26,12 +29,15 @@ def as_circuit(topology: Topology, values: Sequence[Values]) -> Circuit:
             own = parameter.connection
             weights = stored[parameter.key].detach().cpu().numpy().copy()
             limit = np.maximum(parameter.range.high.numpy(), np.abs(weights).max((1, 2, 3))).reshape(-1, 1, 1, 1)
+            low, high = parameter.limits.narrowed(torch.from_numpy(-limit), torch.from_numpy(limit))
+            mask = parameter.limits.mask
             connections[f"{own.pre}->{own.post}"] = Connection(
                 own.pre,
                 own.post,
                 weight=weights,
                 delay=[own.first_delay + index * own.delay_step for index in range(own.delays)],
-                bounds=None if math.isinf(topology.weight_limit) else (-limit, limit),
+                bounds=(low.numpy(), high.numpy()),
+                mask=None if mask is None else mask.any(3).numpy(),
             )
     return Circuit(populations, connections, topology.dt)
 

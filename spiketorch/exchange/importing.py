@@ -1,15 +1,15 @@
 """Builds a model from a NIR graph."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from spiketorch.checks import InputError, Positive, checked, note, require
-from spiketorch.exchange.modules import Branches, DelayedSum, TrialOutput
-from spiketorch.exchange.neuron import NODE_FIELDS
+from spiketorch.exchange.modules import REPORTS, Branches, DelayedSum, TrialOutput
+from spiketorch.exchange.neuron import NODE_FIELDS, name_in_node
 from spiketorch.exchange.nodes import (
     STATELESS,
     FlatGraph,
@@ -21,14 +21,19 @@ from spiketorch.exchange.nodes import (
     read_graph,
     stateless_module,
 )
-from spiketorch.exchange.package import MS
+from spiketorch.exchange.package import MS, PREFIX
 from spiketorch.exchange.signals import Signal, Term
+from spiketorch.model.constraint import Constraint
 from spiketorch.nn.base import on_host
 from spiketorch.nn.layers import SpikingLayer
 from spiketorch.nn.neurons import Neurons
 from spiketorch.nn.time_distributed import TimeDistributed
 
-_LINEAR = "Linear", "Affine", "Scale", "Delay", "Input", "Output", "Identity"
+INPUT_SHAPE = "nir_input_shape"  # the attribute of an imported model that has the shape of one step of its input
+STEP = "nir_dt"  # likewise, the length of a step in ms
+_MOST_STEPS = 200  # in a time constant of a second or more, beyond which it was probably meant in ms
+_MATRICES = "Linear", "Affine"
+_LINEAR = *_MATRICES, "Scale", "Delay", "Input", "Output", "Identity"
 
 
 def from_nir(graph: Any, dt: float, *, backend: str = "auto") -> torch.nn.Module:
@@ -39,14 +44,43 @@ def from_nir(graph: Any, dt: float, *, backend: str = "auto") -> torch.nn.Module
     """
     dt = checked("dt", dt, Positive)
     graph = read_graph(graph)
-    if not math.isclose(written := graph.metadata.get("spiketorch_dt", dt / MS) * MS, dt, rel_tol=1e-6):
+    if not math.isclose(written := graph.metadata.get(f"{PREFIX}dt", dt / MS) * MS, dt, rel_tol=1e-6):
         note(f"the graph was exported for dt={written:g} ms, and will give other spikes with dt={dt:g}")
+    flat = flattened(graph)
+    if f"{PREFIX}dt" not in graph.metadata:
+        _warn_of_milliseconds(flat, dt)
+    return imported(flat, dt, backend).model
+
+
+class Imported(NamedTuple):
+    model: torch.nn.Module
+    neurons: dict[str, torch.nn.Module]  # the module of each neuron node, by the node's name
+
+
+def imported(graph: FlatGraph, dt: float, backend: str) -> Imported:
+    """Do the work of `from_nir`."""
     with on_host(), torch.random.fork_rng([]):  # the initial weights are dropped, and should use up no random numbers
-        return _Builder(flattened(graph), dt, backend).model()
+        return _Builder(graph, dt, backend).build()
+
+
+def _warn_of_milliseconds(graph: FlatGraph, dt: float) -> None:
+    for name, node in graph.nodes.items():
+        fields = [name_in_node(kind_of(node), each) for each in NODE_FIELDS.get(kind_of(node), ()) if "tau" in each]
+        with naming(name, node):
+            shortest = min((float(numbers(node, each).min()) for each in fields), default=0)
+        if shortest >= 1 and shortest * MS / dt >= _MOST_STEPS:
+            note(
+                f"the NIR node {name} has time constants of {shortest:g} s or more, which is {shortest * MS / dt:,.0f} "
+                f"steps. NIR counts in seconds. If the graph's times are in ms, import it with dt={dt * MS:g}"
+            )
+            return
 
 
 class _Builder:
-    """Works back from the output. Each node that is not linear becomes a module, with the linear ones before it."""
+    """Works back from the output. Each node that is not linear becomes a module, with the linear ones before it.
+
+    A matrix gets a module of its own wherever merging it would change what training can learn.
+    """
 
     def __init__(self, graph: FlatGraph, dt: float, backend: str) -> None:
         self._graph = graph
@@ -61,20 +95,26 @@ class _Builder:
         self._dtype = torch.float64 if any(each.dtype == np.float64 for each in weights) else torch.float32
         self._modules = list[torch.nn.Module]()
         self._sources = list[list[int]]()
+        self._neurons = dict[str, torch.nn.Module]()
+        self._apart = _matrices_apart(graph)
         self._results = {graph.input: 0}  # the place of each node's output, as `Branches` counts them
         with naming(graph.input, node := graph.nodes[graph.input]):
             self._shapes = [tuple(np.atleast_1d(node.input_type["input"]).astype(int).tolist())]
 
-    def model(self) -> torch.nn.Module:
+    def build(self) -> Imported:
         output = self._graph.output
         signal = self._incoming(output, ())
         for each in signal.terms:
             self._build(each.source, ())
         with naming(output, self._graph.nodes[output]):
             self._computed(signal)
-        if all(each == [place] for place, each in enumerate(self._sources)):
-            return torch.nn.Sequential(*self._modules)
-        return Branches(self._modules, self._sources)
+        if (report := self._graph.metadata.get(f"{PREFIX}report")) is not None:
+            self._add(_trial_output(torch.nn.Identity(), report, has_bias=True), [len(self._modules)], self._shapes[-1])
+        is_chain = all(each == [place] for place, each in enumerate(self._sources))
+        model = torch.nn.Sequential(*self._modules) if is_chain else Branches(self._modules, self._sources)
+        setattr(model, INPUT_SHAPE, self._shapes[0])
+        setattr(model, STEP, self._dt)
+        return Imported(model, self._neurons)
 
     def _incoming(self, name: str, path: tuple[str, ...]) -> Signal:
         """Return the sum of a node's inputs. `path` has the linear nodes that wait for it."""
@@ -82,17 +122,26 @@ class _Builder:
         return Signal.sum([self._signal(each, path) for each in self._graph.sources[name]])
 
     def _signal(self, name: str, path: tuple[str, ...]) -> Signal:
+        is_source = name == self._graph.input or name in self._apart or kind_of(self._graph.nodes[name]) not in _LINEAR
+        return Signal.of(name) if is_source else self._linear(name, path)
+
+    def _linear(self, name: str, path: tuple[str, ...]) -> Signal:
+        """Return the output of a linear node."""
         node = self._graph.nodes[name]
-        if name == self._graph.input or (kind := kind_of(node)) not in _LINEAR:
-            return Signal.of(name)
+        kind = kind_of(node)
         require(name not in path, f"the NIR nodes {', '.join(path)} form a cycle without a neuron")
         signal = self._incoming(name, (*path, name))
         with naming(name, node):
-            if kind in ("Linear", "Affine"):
+            if kind in _MATRICES:
                 weight = numbers(node, "weight")
                 bias = numbers(node, "bias") if kind == "Affine" else None
                 require(weight.ndim == 2, f"its weight must be [post, pre], not {list(weight.shape)}")
-                return signal.affine(weight, None if bias is None else np.broadcast_to(bias, len(weight)))
+                synapses = np.asarray(node.metadata.get(f"{PREFIX}mask", True), bool) | (weight != 0)
+                if any(each.is_matrix for each in signal.terms):
+                    note(
+                        f"the NIR node {name} follows another matrix within a cycle. They are trained as their product"
+                    )
+                return signal.affine(weight, None if bias is None else np.broadcast_to(bias, len(weight)), synapses)
             if kind == "Delay":
                 steps = numbers(node, "delay").astype(float) * MS / self._dt
                 whole = np.allclose(steps, steps.round(), rtol=1e-6, atol=1e-4) and (steps > -0.5).all()
@@ -105,7 +154,7 @@ class _Builder:
         if name in self._results:
             return
         node = self._graph.nodes[name]
-        signal = self._incoming(name, ())
+        signal = self._linear(name, ()) if name in self._apart else self._incoming(name, ())
         loop = [each for each in signal.terms if each.source == name]
         if name in path or (loop and kind_of(node) in STATELESS):
             raise InputError(
@@ -117,11 +166,14 @@ class _Builder:
         for each in signal.terms:
             self._build(each.source, (*path, name))
         with naming(name, node):
-            if kind_of(node) in STATELESS:
+            if name in self._apart:
+                self._results[name] = self._computed(signal)
+            elif kind_of(node) in STATELESS:
                 module = TimeDistributed(stateless_module(node)).to(self._dtype)
                 self._results[name] = self._add(module, [self._computed(signal)])
             else:
                 self._results[name] = self._add_neurons(node, signal, loop)
+                self._neurons[name] = self._modules[-1]
 
     def _add(self, module: torch.nn.Module, sources: list[int], shape: tuple[int, ...] | None = None) -> int:
         """Append a module, and return the place of its result. Without a `shape`, a call shows that of a step."""
@@ -159,9 +211,45 @@ class _Builder:
             layer.weight.requires_grad_(has_weights)
         else:
             layer = Neurons(shape, **options).to(self._dtype)
-        if (report := node.metadata.get("spiketorch_report")) is not None:
-            layer = TrialOutput(layer, report if report in ("mean", "max") else int(report), bool(signal.biases))
+        if (report := node.metadata.get(f"{PREFIX}report")) is not None:
+            layer = _trial_output(layer, report, bool(signal.biases))
         return self._add(layer, sources, shape)
+
+
+def _trial_output(layer: torch.nn.Module, report: str, has_bias: bool) -> TrialOutput:
+    return TrialOutput(layer, report if report in REPORTS else int(report), has_bias)
+
+
+def _matrices_apart(graph: FlatGraph) -> set[str]:
+    """Find the matrices that lead to another one, which would make a product, or along two paths, which would make two.
+
+    One within a cycle must be merged all the same, since only a layer can run a cycle.
+    """
+    targets: dict[str, list[str]] = {name: [] for name in graph.nodes}
+    for name, sources in graph.sources.items():
+        for source in sources:
+            targets[source].append(name)
+
+    def reached(start: str, through: Callable[[str], bool]) -> set[str]:
+        found = set[str]()
+        waiting = list(targets[start])
+        while waiting:
+            if (name := waiting.pop()) not in found:
+                found.add(name)
+                waiting += targets[name] if through(name) else ()
+        return found
+
+    def is_passed(name: str) -> bool:
+        return kind_of(graph.nodes[name]) in _LINEAR and name not in matrices
+
+    matrices = {name for name, node in graph.nodes.items() if kind_of(node) in _MATRICES}
+    apart = set()
+    for name in matrices:
+        later = reached(name, is_passed)
+        forks = any(len(targets[each]) > 1 for each in (name, *filter(is_passed, later)))
+        if (forks or later & matrices) and name not in reached(name, lambda _: True):
+            apart.add(name)
+    return apart
 
 
 def _spiking_layer(signal: Signal, loop: Sequence[Term], size: int, dtype: torch.dtype, options: Any) -> SpikingLayer:
@@ -169,15 +257,20 @@ def _spiking_layer(signal: Signal, loop: Sequence[Term], size: int, dtype: torch
     first = min(each.delay for each in signal.terms)
     spacing = math.gcd(*(each.delay - first for each in signal.terms), *(each.delay for each in loop)) or 1
 
-    def bank(terms: Sequence[Term], shortest: int) -> torch.Tensor:
+    def bank(terms: Sequence[Term], shortest: int, matrix: Callable[[Term, int], np.ndarray]) -> torch.Tensor:
         places = [(each.delay - shortest) // spacing for each in terms]
         weights = torch.zeros(terms[0].matrix(size).shape[1], size, max(places) + 1, dtype=dtype)
         for place, each in zip(places, terms, strict=True):
-            weights[:, :, place] += torch.tensor(each.matrix(size).T)
+            weights[:, :, place] += torch.tensor(matrix(each, size).T)
         return weights
 
-    weight = bank(signal.terms, first)
-    recurrent = bank(loop, 0) if loop else None
+    def constraint(terms: Sequence[Term], shortest: int) -> Constraint | None:
+        """The bank has room for synapses that the graph lacks."""
+        synapses = bank(terms, shortest, Term.synapse_matrix) > 0
+        return None if synapses.all() else Constraint(mask=synapses[None])
+
+    weight = bank(signal.terms, first, Term.matrix)
+    recurrent = bank(loop, 0, Term.matrix) if loop else None
     dt = options["dt"]
     layer = SpikingLayer(
         len(weight),
@@ -187,6 +280,8 @@ def _spiking_layer(signal: Signal, loop: Sequence[Term], size: int, dtype: torch
         delay_step=spacing * dt,
         bias=bool(signal.biases),
         recurrent=0 if recurrent is None else recurrent.shape[2],
+        constraint=constraint(signal.terms, first),
+        recurrent_constraint=constraint(loop, 0) if loop else None,
         **options,
     ).to(dtype)
     bias = torch.tensor(sum(each.values.astype(float) for each in signal.biases))

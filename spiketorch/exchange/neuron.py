@@ -11,6 +11,7 @@ from spiketorch.exchange.package import MS
 from spiketorch.neurons.fields import State, bounds
 from spiketorch.tracing.neuron import Neuron, spike
 
+_ROUNDING = 3e-7  # of a few operations in float32
 NODE_FIELDS = {
     "I": ("r",),
     "IF": ("r", "v_threshold", "v_reset"),
@@ -63,10 +64,18 @@ class NirNeuron(Neuron):
     def initial_state(self) -> dict[str, Any]:
         return {"v": 0.0 if self.tau is None else self.v_leak} | ({} if self.tau_syn is None else {"current": 0.0})
 
-    def step(self, drive: Tensor, dt: float, v: Tensor, **others: Tensor) -> tuple[Tensor, State]:
+    def integrated(self, drive: Tensor, dt: float, v: Tensor, others: State) -> tuple[Tensor, State]:
+        """Return the voltage before any reset, and the other state variables."""
         if others:
             drive = others["current"] = others["current"] + dt / self.tau_syn * (self.w_in * drive - others["current"])
-        v = v + (dt / MS * self.r * drive if self.tau is None else dt / self.tau * (self.v_leak - v + self.r * drive))
+        # Whole weights often bring v exactly to the threshold. So a gain that only rounding parts from 1 must be 1.
+        gain = dt / (MS if self.tau is None else self.tau) * self.r
+        drive = torch.where((gain - 1).abs() < _ROUNDING, 1.0, gain) * drive
+        v = v + drive if self.tau is None else v * (1 - dt / self.tau) + drive + dt / self.tau * self.v_leak
+        return v, others
+
+    def step(self, drive: Tensor, dt: float, v: Tensor, **others: Tensor) -> tuple[Tensor, State]:
+        v, others = self.integrated(drive, dt, v, others)
         if self.v_threshold is None:
             return v, {"v": v} | others
         height = (self.v_threshold - self.v_reset).abs()

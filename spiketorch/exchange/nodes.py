@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 import torch
 
@@ -24,6 +25,7 @@ class FlatGraph(NamedTuple):
     sources: dict[str, list[str]]  # of each node's edges
     input: str
     output: str
+    metadata: dict[str, Any]
 
 
 def kind_of(node: Any) -> str:
@@ -36,11 +38,19 @@ def read_graph(source: Any) -> Any:
     if isinstance(source, str | os.PathLike):
         require((path := Path(source).expanduser()).is_file(), f"{path} is no file")
         try:
-            source = nir.read(path, type_check=False)  # that check refuses many older files
+            with h5py.File(path) as file:
+                source = nir.dict2NIRNode(_unchecked(nir.serialization.hdf2dict(file["node"])))
         except Exception as error:  # the package lets the errors of h5py and of its own classes through
             raise InputError(f"{path} is damaged, or holds no NIR graph ({kind_of(error)}: {error})") from error
     require(isinstance(source, nir.NIRGraph), f"from_nir takes a path or a nir.NIRGraph, not a {kind_of(source)}")
     return source
+
+
+def _unchecked(node: dict[str, Any]) -> dict[str, Any]:
+    """Turn off the type check of each graph. It refuses many older files, and changes subgraphs with wrong shapes."""
+    if node["type"] != "NIRGraph":
+        return node
+    return node | {"type_check": False, "nodes": {name: _unchecked(each) for name, each in node["nodes"].items()}}
 
 
 def flattened(graph: Any, prefix: str = "") -> FlatGraph:
@@ -71,7 +81,7 @@ def flattened(graph: Any, prefix: str = "") -> FlatGraph:
         all(len(each) == 1 for each in ends),
         f"from_nir needs one Input and one Output in each graph, not {ends[0]} and {ends[1]}",
     )
-    return FlatGraph(nodes, sources, ends[0][0], ends[1][0])
+    return FlatGraph(nodes, sources, ends[0][0], ends[1][0], graph.metadata)
 
 
 @contextlib.contextmanager

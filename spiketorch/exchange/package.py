@@ -5,6 +5,7 @@ from typing import Any
 
 from spiketorch.checks import InputError
 
+PREFIX = "spiketorch_"  # of each name in the metadata of a graph or a node
 MS = 1000  # in a second, which is the unit of time in a NIR graph
 
 

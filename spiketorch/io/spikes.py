@@ -1,5 +1,6 @@
 """Spike times of named neurons in named trials, and their conversion to and from a grid and Neo."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from spiketorch.checks import InputError, Positive, checked, note, require
+from spiketorch.io.camera import Start, TimeUnit, read_camera
 from spiketorch.io.coverage import Coverage
 from spiketorch.io.grid import SpikeArrays, on_grid, time_window
 from spiketorch.io.named_trials import NamedTrials
@@ -88,6 +90,30 @@ class Spikes(NamedTrials):
         trial, neuron, step = (index.repeat(counts.astype(int)) for index in places)
         times = start + step * float(dt)
         return cls._numbering(times, trial, neuron, trials=len(grid), neurons=grid.shape[2], labels=labels)
+
+    @classmethod
+    def from_events(
+        cls,
+        events: Any,
+        labels: Sequence[object] | None = None,
+        *,
+        sensor_size: Sequence[int] | None = None,
+        start: Start = 0.0,
+        time_unit: TimeUnit | None = None,
+    ) -> "Spikes":
+        """Make `Spikes` from a camera's events, with the arguments of `event_frames`. A data set brings its labels.
+
+        The neurons are numbered as in a flattened frame `[2, height, width]`.
+        """
+        found = read_camera(events, sensor_size, start, time_unit)
+        return cls._numbering(
+            found.microseconds / 1000,
+            found.trial,
+            found.neuron,
+            trials=found.trials,
+            neurons=math.prod(found.shape),
+            labels=found.labels if labels is None else labels,
+        )
 
     @classmethod
     def _numbering(

@@ -26,6 +26,7 @@ from spiketorch.checks import (
 from spiketorch.decoding.auto_settings import fill_auto_settings
 from spiketorch.decoding.kinds import SPECS
 from spiketorch.decoding.trials.time_scales import FITTED, fitted_neurons
+from spiketorch.jobs import constraint_settings
 from spiketorch.jobs.neuron_settings import build_neuron, without_unused_reference
 from spiketorch.jobs.start import OF_THE_NETWORKS, Start
 from spiketorch.jobs.sweeps import sweep_of
@@ -103,6 +104,7 @@ class Cell(NamedTuple):
     surrogate: Surrogate
     regularizer: Regularizer
     optimizer: Optimizer
+    bits: int | None  # of the constraints, if they are swept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,14 +143,16 @@ class Plan:
         if isinstance(self.networks_from, Start):
             return chain_of(self.networks_from.model.network.select([0]))
         neurons = [cell.neuron for cell in self.cells]
-        return outline(self.networks_from, self.task.shape(), neurons, self.task.time_step())
+        architecture = constraint_settings.with_bits(self.networks_from, [self.cells[0].bits])
+        return outline(architecture, self.task.shape(), neurons, self.task.time_step())
 
     def draw_networks(self, task: Task, cells: Sequence[Cell]) -> Network:
         """Return the networks with which the task's runs begin. Each run has one of the `cells`."""
         if isinstance(self.networks_from, Start):
             return self.networks_from.networks(task)
         neurons: list[Any] = [cell.neuron for cell in cells]
-        return self.networks_from.draw(task, fitted_neurons(task, neurons) if self.fitted_tau else neurons)
+        architecture = constraint_settings.with_bits(self.networks_from, [cell.bits for cell in cells])
+        return architecture.draw(task, fitted_neurons(task, neurons) if self.fitted_tau else neurons)
 
     def run_numbers(self, networks: range) -> np.ndarray:
         real = np.arange(self.real_runs) % self.run.runs
@@ -235,7 +239,8 @@ def _architecture(values: Settings, cells: Sequence[Cell], dt: float) -> Archite
         each and build_neuron(each, "network.neurons") for each in (given if isinstance(given, list) else [given])
     ]
     lif = None if reference is None else build(LIF, "network.reference_lif", section(values, "network.reference_lif"))
-    architecture = build(Architecture, "network", values | {"neurons": neurons, "reference_lif": lif})
+    objects = {"neurons": neurons, "reference_lif": lif} | constraint_settings.built_constraints(values)
+    architecture = build(Architecture, "network", values | objects)
     whole_steps("network.delay_step", architecture.delay_step, dt)
     for cell in cells:
         cell.neuron._require_dt(dt)
@@ -301,19 +306,15 @@ def _noise(name: str, values: Settings) -> Noise:
 
 
 def _sweep_cells(groups: dict[str, Settings]) -> tuple[tuple[str, ...], tuple[Cell, ...]]:
-    swept, combinations = sweep_of({name: groups[name] for name in _SWEEP_GROUPS})
+    of_network = {constraint_settings.GROUP: constraint_settings.swept_bits(groups["network"])}
+    swept, combinations = sweep_of({name: groups[name] for name in _SWEEP_GROUPS} | of_network)
     cells = []
     for values, own in combinations:
         kinds: dict[str, type] = {"scaling": Scaling, "surrogate": Surrogate, "regularizer": Regularizer}
         kinds["optimizer"] = _class_named(OPTIMIZERS, "optimizer", own["optimizer"].pop("name", "sum"))
-        cells.append(
-            Cell(
-                values,
-                _rule(own["rule"]),
-                build_neuron(own["neuron"]),
-                *(build(kind, name, own[name]) for name, kind in kinds.items()),
-            )
-        )
+        groups_built: Settings = {name: build(kind, name, own[name]) for name, kind in kinds.items()}
+        bits = own[constraint_settings.GROUP].get("bits")
+        cells.append(Cell(values, _rule(own["rule"]), build_neuron(own["neuron"]), bits=bits, **groups_built))
     return swept, tuple(cells)
 
 

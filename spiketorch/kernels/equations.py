@@ -22,7 +22,7 @@ def delayed_drive(inputs: Tensor, weights: Tensor, delays: Delays, pending: Tens
     """
     _, trials, steps, _ = inputs.shape
     lines = weights.permute(0, 3, 2, 1).flatten(1, 2) @ as_float(inputs.flatten(1, 2), weights).mT
-    lines = lines.view(len(weights), delays.number, -1, trials, steps)
+    lines = lines.view(len(weights), delays.number, weights.shape[2], trials, steps)
     buffer = lines.new_zeros(*lines[:, 0].shape[:3], steps + delays.longest)
     if pending is not None:
         buffer[..., : delays.longest] = pending

@@ -12,6 +12,8 @@ _LIBRARIES = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: i
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[None]:
     """Within the block, autocast is off, and matrix products in float32 use neither TF32 nor bfloat16."""
+    if torch.compiler.is_compiling():  # it can follow only this part
+        return torch.autocast(device.type, enabled=False)
     is_cast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     is_rounded = any(each.fp32_precision not in ("ieee", "none") for each in _LIBRARIES)
     return _restored_precision(device, is_cast, is_rounded) if is_cast or is_rounded else contextlib.nullcontext()

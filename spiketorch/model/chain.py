@@ -11,6 +11,7 @@ from torch import Tensor
 from spiketorch.checks import require, whole_steps
 from spiketorch.kernels.arguments import NO_DELAY, Delays
 from spiketorch.model.layer_neurons import Fields
+from spiketorch.model.limits import QuantizedWeights
 from spiketorch.model.neuron import discretize, is_plain_lif
 from spiketorch.model.parameters import (
     TRANSFORMS,
@@ -95,13 +96,13 @@ class ChainLayer:
             shape: tuple[int, ...] = (self.inputs, self.size, self.feed.delays)
             for transform in reversed(self.transforms):
                 shape = transform.weight_shape(shape)
-            table.append(Weights(connection=self.feed, shape=shape, range=self.weight_range))
+            table.append(Weights.of(self.feed, shape, self.weight_range))
         table.extend(self.transforms)
         if self.population.has_bias:
             table.append(Bias(shape=(self.size,), range=self.weight_range))
         if self.loop:
             shape = (self.size, self.size, self.loop.delays)
-            table.append(RecurrentWeights(connection=self.loop, shape=shape, range=self.weight_range))
+            table.append(RecurrentWeights.of(self.loop, shape, self.weight_range))
         table.extend(NeuronField.of(name, self.fields) for name in self.fields.learns)
         return tuple(table)
 
@@ -139,6 +140,21 @@ class ChainLayer:
         if self.transforms:
             stored[WEIGHTS] = self.used_weights(learned)
         return stored
+
+    def constrained(self, learned: Values) -> dict[str, Tensor]:
+        """Return the nearest learned values that obey their limits."""
+        return {each.key: each.limits.to(learned[each.key].device).used(learned[each.key]) for each in self.parameters}
+
+    def quantized(self, stored: Values) -> dict[str, QuantizedWeights]:
+        """Split the stored weights that have bits into whole numbers and scales."""
+        found = {}
+        for each in self.weights:
+            if each.limits.levels is not None:
+                require(
+                    each.limits.rounds_all, "some runs have full precision, and so no whole numbers. Select the others"
+                )
+                found[each.key] = each.limits.quantized(stored[each.key].detach().cpu())
+        return found
 
     def used_weights(self, learned: Values) -> Tensor:
         """Return the weights `[runs, pre, post, delay]` after all transforms."""

@@ -1,6 +1,5 @@
 """What a network costs on a neuromorphic chip: its parameters, its spikes and its synaptic operations."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,11 +19,25 @@ def cost(
     """Return each run's `parameters`, and its `spikes_per_trial` and `synaptic_operations` in a mean trial of `inputs`.
 
     The arguments are those of `Network.simulate`. As in NeuroBench, an operation is an input or a spike that is not 0,
-    times a weight that is not 0. Biases and the updates of the neurons do not count.
+    times a weight that is not 0. Biases and the updates of the neurons do not count. The operations are also given
+    apart, as `accumulates` where a connection gets only the values -1, 0 and 1, and else as `multiply_accumulates`.
     """
     layers = layer_outputs(network, inputs, engine_for(network, backend, device), NoiseSource(seed))
-    counts = [each.count_nonzero(2).double().mean(1).cpu().numpy() for each in (torch.as_tensor(inputs), *layers)]
-    return cost_of_activity(network, counts)
+    sent = [torch.as_tensor(inputs), *layers]
+    counts = [each.count_nonzero(2).double().mean(1).cpu().numpy() for each in sent]
+    found = cost_of_activity(network, counts)
+    multiplied = [count * bool(needs_multiplying(each).any()) for count, each in zip(counts, sent, strict=True)]
+    return with_kinds(found, cost_of_activity(network, multiplied)["synaptic_operations"])
+
+
+def with_kinds(costs: dict[str, np.ndarray], multiplied: np.ndarray) -> dict[str, np.ndarray]:
+    """Add the two kinds of synaptic operations to the `COSTS`, given the number of those that multiply."""
+    return costs | {"multiply_accumulates": multiplied, "accumulates": costs["synaptic_operations"] - multiplied}
+
+
+def needs_multiplying(values: Tensor) -> Tensor:
+    """Return whether each value is another than -1, 0 and 1, for which a weight is only added."""
+    return values & False if values.dtype == torch.bool else values != values.sign()
 
 
 def cost_of_activity(network: Network, activity: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
@@ -33,7 +46,7 @@ def cost_of_activity(network: Network, activity: Sequence[np.ndarray]) -> dict[s
     sent = {group.name: each for group, each in zip(topology.groups, activity, strict=True)}
     parameters, spikes, operations = np.zeros((3, network.runs))
     for layer, values in zip(Chain.of(topology).layers, values_by_layer(network), strict=True):
-        parameters += sum(math.prod(each.shape) for each in layer.parameters if each.learns)
+        parameters += sum(each.count().numpy() for each in layer.parameters if each.learns)
         for weights in layer.weights:
             synapses = values[weights.key].count_nonzero((2, 3)).cpu().numpy()
             operations += (sent[weights.connection.pre] * synapses).sum(1)

@@ -4,6 +4,7 @@
 takes a program as its text.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -115,8 +116,8 @@ def _layer_forward(
     if not inputs.shape[1]:
         return _forward_shapes(tensors, program, backend, first_delay, spacing, needs_state, needs_traces)
     results = engine_of(backend, inputs.device, inputs.dtype).bptt.layer_forward(layer)
-    if not results.is_finite:
-        _pass_on_nan(layer, results.outputs)
+    if not results.is_finite or layer.state is not None:
+        _pass_on_nan(layer, results)
     return _as_list(results)
 
 
@@ -124,19 +125,42 @@ def _as_list(results: LayerResult) -> list[Tensor | None]:
     return [results.outputs, results.saved, results.state, results.pending, results.traces]
 
 
-def _pass_on_nan(layer: DenseLayer, outputs: Tensor) -> None:
+def _pass_on_nan(layer: DenseLayer, results: LayerResult) -> None:
     """A NaN voltage fires no spike, which would hide a fault. So the outputs become NaN, as those of torch's layers do.
 
-    An infinite or NaN parameter spoils its run, and such an input the rest of its trial.
+    An infinite or NaN parameter spoils its run, and such an input the rest of its trial. The state carries that on.
     """
     parameters = [
         each for each in (layer.weights, layer.per_neuron, layer.recurrent) if each is not None and each.numel()
     ]
-    if outputs.is_cpu and math.isfinite(sum(each.sum().item() for each in (layer.inputs, *parameters))):
+    earlier = [each for each in (layer.state, layer.pending) if each is not None and each.numel()]
+    outputs = results.outputs
+    tested = earlier if results.is_finite else (layer.inputs, *parameters, *earlier)
+    if outputs.is_cpu and math.isfinite(sum(each.sum().item() for each in tested)):
         return  # on a GPU, that test would make the host wait
-    outputs += (0 * layer.inputs).sum(3, keepdim=True).cumsum(2)
+    spoiled = (0 * layer.inputs).sum(3, keepdim=True).cumsum(2)
     for each in parameters:
-        outputs += (0 * each).flatten(1).sum(1)[:, None, None, None]
+        spoiled = spoiled + (0 * each).flatten(1).sum(1)[:, None, None, None]
+    for each in earlier:  # a neuron may keep an infinite value on purpose
+        spoiled = spoiled + (0 * each.clamp(-1, 1)).sum((2, 3), keepdim=True)
+    outputs += spoiled
+    for later in (results.state, results.pending):
+        if later is not None:
+            later += spoiled[:, :, -1:]
+
+
+def _without_padding(layer: DenseLayer, given: OutputGrads) -> DenseLayer | None:
+    """Return the layer with 0 for each NaN in its inputs, if there are any, and no gradient comes from the later steps.
+
+    Such steps are padding. A gradient of 0 times their NaN would still spoil the weights.
+    """
+    if not layer.inputs.is_cpu or given.outputs is None or math.isfinite(layer.inputs.sum().item()):
+        return None
+    is_finite = layer.inputs.isfinite()
+    is_spoiled = (~is_finite).any(3, keepdim=True).cumsum(2) > 0
+    if given.state is not None or ((given.outputs != 0) & is_spoiled).any():
+        return None
+    return dataclasses.replace(layer, inputs=layer.inputs.where(is_finite, 0))
 
 
 def _forward_shapes(
@@ -186,7 +210,12 @@ def _layer_backward(
         return [None if each is None else each.zero_() for each in empty]
     by_name: dict[str, Any] = dict(zip(_GivenGrads._fields, map(_contiguous, grads), strict=True))
     given = OutputGrads(**by_name, needs_input_grad=needs_input_grad)
-    results = engine_of(backend, inputs.device, inputs.dtype).bptt.layer_backward(layer, given)
+    kernels = engine_of(backend, inputs.device, inputs.dtype).bptt
+    if cleaned := _without_padding(layer, given):
+        layer = cleaned
+        again = kernels.layer_forward(layer)
+        given = dataclasses.replace(given, saved=again.saved, spikes=None if given.spikes is None else again.outputs)
+    results = kernels.layer_backward(layer, given)
     if results.inputs is not None:
         grad_inputs = results.inputs.sum_to_size(inputs.shape)
         # An operator's results may share no memory with its arguments.
@@ -243,7 +272,8 @@ class LayerFunction(torch.autograd.Function):
         arrivals = steps + Delays.of(given.weights, given.recurrent, options.first_delay, options.spacing).longest
         placeholder = outputs.new_zeros(()).expand(runs, trials, arrivals, post)
         is_compiling = torch.compiler.is_compiling()
-        spikes = None if given.recurrent is None else outputs
+        # A later module may change the outputs in place.
+        spikes = outputs.clone() if given.recurrent is not None and any(ctx.needs_input_grad) else None
         ctx.save_for_backward(*tensors, saved, spikes, None if is_compiling else placeholder)
         ctx.options = options
         if not is_compiling:

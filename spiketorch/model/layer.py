@@ -13,6 +13,7 @@ from spiketorch.kernels.arguments import Delays
 from spiketorch.kernels.bptt.protocol import LayerTensors
 from spiketorch.kernels.equations import delayed_drive
 from spiketorch.kernels.noise import keys_after
+from spiketorch.kernels.precision import full_precision
 from spiketorch.model.compiling import never_compiled
 from spiketorch.model.functions import LayerArguments, LayerFunction, Options
 from spiketorch.model.lowering import LoweredLayer
@@ -143,7 +144,9 @@ def _noise_keys(state: LayerState | None, new_keys: Callable[[], Tensor]) -> Ten
 def _recurrent_pending(outputs: Tensor, recurrent: Tensor, delays: Delays) -> Tensor:
     """Return what the last outputs send through the recurrent weights to later steps, like `LayerState.buffer`."""
     own = delays.of_recurrent
-    later = delayed_drive(outputs[:, :, -own.longest :], recurrent, own)[..., -own.longest :]
+    last = outputs[:, :, -own.longest :].clone()  # the caller may change the outputs in place
+    with full_precision(outputs.device):
+        later = delayed_drive(last, recurrent, own)[..., -own.longest :]
     return torch.nn.functional.pad(later, (0, delays.longest - own.longest)).permute(0, 2, 3, 1)
 
 

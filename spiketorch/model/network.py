@@ -1,8 +1,9 @@
 """A batch of layered networks: its settings and its tensors, and the graph that they describe."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,10 +14,12 @@ from spiketorch.kernels.arguments import ReadoutMode
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.chain import Chain
 from spiketorch.model.coding import Coding
+from spiketorch.model.constraint import ByLayer, Constraint, constraint_of_runs, drawn, for_each_layer
 from spiketorch.model.layer import LayerState
+from spiketorch.model.limits import QuantizedWeights
 from spiketorch.model.network_checks import check_values, checked_weights
 from spiketorch.model.neuron import LIF, readout_neuron
-from spiketorch.model.parameters import ATTRIBUTES, FIELDS, TRANSFORMS, Values
+from spiketorch.model.parameters import ATTRIBUTES, CONSTRAINTS, FIELDS, TRANSFORMS, WEIGHTS, Values
 from spiketorch.model.readout import ReadoutPopulation
 from spiketorch.model.simulation import NoiseSource, Stepper, simulate_trials
 from spiketorch.model.topology import Connection, Inputs, Population, Topology
@@ -56,6 +59,9 @@ class Network:
     learned_delays: Sequence[Tensor | None] = field(default=(), repr=False)
     """For each layer that learns its delays, those of `[runs, pre, post]` in ms. Its weights are 0 at all others."""
     readout_mode: ReadoutMode = "mean"  # what a readout reports of its outputs: their "mean", "max", or all "steps"
+    constraints: Sequence[Constraint | None] = field(default=(), repr=False)
+    """For each layer, None or the constraint on its `weights`, with the mask, the signs and the bits of each run."""
+    recurrent_constraints: Sequence[Constraint | None] = field(default=(), repr=False)  # on its `recurrent_weights`
     trained_with: Coding | None = field(default=None, repr=False)
     """The classes and the scaling of the labelled data that the networks were trained on. A training sets it."""
 
@@ -85,7 +91,8 @@ class Network:
         """Check the settings that have an entry for each layer, and fill in those that were left out."""
         count = len(self.weights)
         first = self.first_delay if isinstance(self.first_delay, Sequence) else [self.first_delay] * count
-        lists = {name: getattr(self, name) for name in ("layer_neurons", "fields", *ATTRIBUTES.values())}
+        names = "layer_neurons", "fields", *ATTRIBUTES.values(), *CONSTRAINTS.values()
+        lists = {name: getattr(self, name) for name in names}
         for name, given in (lists | {"first_delay": first}).items():
             require(len(given) in (0, count), f"{name} must have an entry for each of {count} layers")
         if self.first_delay is not None:
@@ -94,6 +101,8 @@ class Network:
         for name in ATTRIBUTES.values():
             tensors = (None if each is None else torch.as_tensor(each) for each in lists[name] or [None] * count)
             object.__setattr__(self, name, tuple(tensors))
+        for key, name in CONSTRAINTS.items():
+            object.__setattr__(self, name, self._drawn(key, lists[name] or [None] * count, rng=None))
         shape = (self.runs, count)
         require(
             self.weight_scales is None or (self.weight_scales.shape == shape and (self.weight_scales > 0).all()),
@@ -109,6 +118,20 @@ class Network:
         object.__setattr__(self, "fields", tuple(fields))
         for index, values in enumerate(values_by_layer(self)):
             check_values(chain.layers[index], index, values)
+
+    def _drawn(self, key: str, given: Sequence[Constraint | None], rng: Rng | None) -> tuple[Constraint | None, ...]:
+        """Fit each layer's constraint to its weights of this key. `rng` draws the masks."""
+        found = []
+        for index, (constraint, weights) in enumerate(zip(given, getattr(self, key), strict=True)):
+            name = f"{CONSTRAINTS[key].removesuffix('s')}[{index}]"
+            if constraint is not None:
+                require(weights is not None and weights.ndim == 4, f"{name} is given, but that layer has no {key}")
+                runs, pre, post, delays = weights.shape
+                has_one_weight = key == WEIGHTS and self.learned_delays[index] is not None
+                uniform = partial(_uniform, rng.fork(f"mask of {key}", index), pre, post) if rng else None
+                constraint = drawn(constraint, name, (runs, pre, post, 1 if has_one_weight else delays), uniform)
+            found.append(constraint)
+        return tuple(found)
 
     @property
     def runs(self) -> int:
@@ -126,14 +149,37 @@ class Network:
         )
         chosen = list(runs)
         values = [{key: each[chosen] for key, each in layer.items()} for layer in values_by_layer(self)]
+        constraints: dict[str, Any] = {
+            name: [each and constraint_of_runs(each, chosen) for each in getattr(self, name)]
+            for name in CONSTRAINTS.values()
+        }
         return replace(
             self,
             **as_arguments(values),
+            **constraints,
             neuron=of_runs(self.neuron, chosen),
             layer_neurons=[of_runs(each, chosen) for each in self.layer_neurons],
             weight_scales=None if self.weight_scales is None else self.weight_scales[chosen],
             trained_with=self.trained_with and self.trained_with.select(chosen),
         )
+
+    def constrain(
+        self, constraint: ByLayer = None, recurrent_constraint: ByLayer = None, *, seed: int = 0
+    ) -> "Network":
+        """Return the networks with these constraints, and with the nearest weights that obey them.
+
+        The arguments are those of `Architecture`. A connection that is given none keeps the one that it has. `seed`
+        draws the mask of a `density`. For example, `constrain(Constraint(bits=4))` rounds trained weights.
+        """
+        given = for_each_layer(constraint, recurrent_constraint, [each is not None for each in self.recurrent_weights])
+        return with_constraints(self, given, Rng.of(seed, self.runs), are_initial=False)
+
+    def quantized_weights(self) -> dict[str, QuantizedWeights]:
+        """Return the `integers` and the `scale` of each connection that has `bits`, by names like `layer_0/weights`."""
+        found: dict[str, QuantizedWeights] = {}
+        for layer, stored in zip(chain_of(self).layers, values_by_layer(self), strict=True):
+            found |= {layer.name_of(key): each for key, each in layer.quantized(stored).items()}
+        return found
 
     def simulate(
         self, inputs: Tensor, *, backend: str = "auto", device: str = "auto", seed: int | None = None
@@ -202,11 +248,13 @@ def topology_of(network: Network) -> Topology:
             first_delay=network.delay_step if first_delay is None else first_delay,
             delay_step=network.delay_step,
             transforms=tuple(key for key in TRANSFORMS if getattr(network, key)[index] is not None),
+            constraint=network.constraints[index],
         )
         connections.append(feed)
         if (recurrent := network.recurrent_weights[index]) is not None:
             delays = recurrent.shape[-1] if recurrent.ndim else 0
-            connections.append(replace(feed, pre=name, delays=delays, first_delay=dt, transforms=()))
+            own = network.recurrent_constraints[index]
+            connections.append(replace(feed, pre=name, delays=delays, first_delay=dt, transforms=(), constraint=own))
     return Topology(
         inputs=Inputs(name=names[0], size=network.sizes[0]),
         populations=tuple(populations),
@@ -259,6 +307,38 @@ def as_arguments(layers: Sequence[Values]) -> dict[str, Any]:
         {key.removeprefix(FIELDS): each for key, each in layer.items() if key.startswith(FIELDS)} for layer in layers
     ]
     return arguments
+
+
+def with_constraints(
+    network: Network, given: Mapping[str, Sequence[Constraint | None]], rng: Rng, are_initial: bool
+) -> Network:
+    """Do the work of `Network.constrain`. `given` has each layer's constraint, by the key of the weights.
+
+    If the weights `are_initial`, they are first scaled so that the constraints do not change a neuron's drive.
+    """
+    constraints: dict[str, Any] = {}
+    for key, name in CONSTRAINTS.items():
+        pairs = zip(network._drawn(key, given[key], rng), getattr(network, name), strict=True)
+        constraints[name] = [new or old for new, old in pairs]
+    described = copy.copy(network)  # it only gives the layers' tables, so its weights need not obey them
+    vars(described).update(constraints)
+    values = []
+    for layer, stored in zip(chain_of(described).layers, values_by_layer(network), strict=True):
+        learned = layer.learned_values(stored)
+        for each in layer.weights if are_initial else ():
+            if each.limits.has_zeros:
+                suited = each.limits.suited(learned[each.key])
+                learned[each.key] = suited.clamp(
+                    *(bound.view(-1, 1, 1, 1) for bound in (each.range.low, each.range.high))
+                )
+        for key in (each.key for each in layer.parameters if each.is_rounded):
+            learned[key] = learned[key].round().to(stored[WEIGHTS].dtype)
+        values.append(layer.stored_values(layer.constrained(learned)))
+    return replace(network, **as_arguments(values), **constraints)
+
+
+def _uniform(rng: Rng, *shape: int) -> Tensor:
+    return torch.from_numpy(rng.uniform(*shape))
 
 
 def layer_outputs(network: Network, inputs: Tensor, engine: Engine, noise: NoiseSource) -> list[Tensor]:

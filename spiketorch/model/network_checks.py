@@ -36,13 +36,11 @@ def checked_weights(given: Sequence[Tensor]) -> tuple[Tensor, ...]:
 
 
 def check_values(layer: ChainLayer, index: int, stored: Values) -> None:
-    """Check the other tensors of the layer with this `index` against its table."""
+    """Check the tensors of the layer with this `index` against its table."""
     known = {each.key for each in layer.parameters}
     unknown = ", ".join(key.removeprefix(FIELDS) for key in stored if key not in known)
     require(not unknown, f"fields[{index}] has {unknown}, which is no PerNeuron field of that layer's neuron")
     for parameter in layer.parameters:
-        if parameter.key == WEIGHTS:
-            continue
         name = f"{parameter.attribute}[{index}]"
         if parameter.key.startswith(FIELDS):
             name += f"[{parameter.key.removeprefix(FIELDS)!r}]"
@@ -50,7 +48,8 @@ def check_values(layer: ChainLayer, index: int, stored: Values) -> None:
         sizes = zip(parameter.dimensions, parameter.stored_shape, strict=True)
         shown = [layer.runs, *(dimension if dimension == "delay" else size for dimension, size in sizes)]
         require(
-            values.shape == (layer.runs, *parameter.stored_shape) and values.numel() and _is_finite(values),
+            parameter.key == WEIGHTS  # `checked_weights` has seen to those
+            or (values.shape == (layer.runs, *parameter.stored_shape) and values.numel() and _is_finite(values)),
             f"{name} must be finite, and have the shape {shown}",
         )
         parameter.check(name, stored)

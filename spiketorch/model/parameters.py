@@ -16,6 +16,7 @@ from torch import Tensor
 from spiketorch.checks import require
 from spiketorch.model.delays import as_bank, bank_backward
 from spiketorch.model.layer_neurons import Fields
+from spiketorch.model.limits import Limits
 from spiketorch.model.topology import Connection
 
 Values = Mapping[str, Tensor]
@@ -26,6 +27,7 @@ Place = Literal["weights", "recurrent", "per_neuron", "transform"]
 
 WEIGHTS = "weights"
 FIELDS = "fields/"  # the start of the key of each `PerNeuron` field
+_NO_LIMITS = Limits()
 
 
 class Range(NamedTuple):
@@ -42,6 +44,7 @@ class Parameter:
 
     shape: tuple[int, ...]  # of the learned values in one run
     range: Range
+    limits: Limits = _NO_LIMITS  # further ones, which a `Constraint` sets
 
     place: ClassVar[Place]
     dimensions: ClassVar[tuple[str, ...]]  # the names of the entries of `shape`
@@ -79,6 +82,24 @@ class Parameter:
     @property
     def stored_shape(self) -> tuple[int, ...]:
         return *self.shape[:-1], self.shape[-1] * self.block
+
+    def count(self) -> Tensor:
+        """Return the number of learned values in each run. A mask takes some away."""
+        runs = len(self.range.low)
+        mask = self.limits.mask
+        return (
+            torch.full((runs,), math.prod(self.shape))
+            if mask is None
+            else mask.expand(runs, *self.shape).sum((1, 2, 3))
+        )
+
+    def bounds(self, learned: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the bounds for updates that start from the `learned` values. Both broadcast to those."""
+        if not self.limits.learn:
+            return learned.clone(), learned.clone()
+        low, high = (each.view(-1, *[1] * len(self.shape)) for each in (self.range.low, self.range.high))
+        low, high = self.limits.narrowed(low, high)
+        return low.to(learned), high.to(learned)
 
     def given(self) -> Tensor:
         """Return the first values that the settings state, `[runs, ...]`. They are NaN where there are none."""
@@ -124,10 +145,23 @@ class Weights(Parameter):
     attribute = WEIGHTS
     is_penalised = True
     follows_inputs = True
+    prefix: ClassVar[str] = ""  # of the settings that belong to this connection, such as `constraint`
+
+    @classmethod
+    def of(cls, connection: Connection, shape: tuple[int, ...], own: Range) -> "Weights":
+        return cls(connection=connection, shape=shape, range=own, limits=Limits.of(connection.constraint))
 
     @property
     def module_name(self) -> str:
         return self.key.removesuffix("s")
+
+    def check(self, name: str, stored: Values) -> None:
+        if self.connection.constraint is not None:
+            weights = stored[self.key].detach().cpu()
+            require(
+                torch.equal(self.limits.used(weights), weights),
+                f"{name} breaks its constraint. Make the Network without {self.prefix}constraints, and call constrain",
+            )
 
 
 class RecurrentWeights(Weights):
@@ -137,6 +171,7 @@ class RecurrentWeights(Weights):
     dimensions = ("post", "post", "delay")
     attribute = "recurrent_weights"
     follows_inputs = False
+    prefix = "recurrent_"
 
 
 class Bias(Parameter):
@@ -259,6 +294,9 @@ class LearnedDelays(Parameter):
         grad_weights, grad_positions = bank_backward(weights[..., 0], own, grad_used)
         return grad_weights[..., None], grad_positions
 
+
+CONSTRAINTS = {kind.attribute: f"{kind.prefix}constraints" for kind in (Weights, RecurrentWeights)}
+"""For the key of each kind of weights, the field of `Network` that has its `Constraint` or None for each layer."""
 
 TRANSFORMS = {kind.attribute: kind for kind in (LearnedDelays,)}
 """The kinds that `Connection.transforms` can name, in the order in which they act."""

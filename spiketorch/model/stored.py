@@ -11,9 +11,10 @@ from torch import Tensor
 
 from spiketorch.checks import InputError, Settings, require
 from spiketorch.model.chain import ChainLayer
+from spiketorch.model.constraint import Constraint
 from spiketorch.model.network import Network, as_arguments, chain_of, values_by_layer
 from spiketorch.model.neuron import LIF, is_lif
-from spiketorch.model.parameters import FIELDS, Values
+from spiketorch.model.parameters import CONSTRAINTS, FIELDS, Values
 from spiketorch.neurons.names import BUILT_IN
 from spiketorch.per_run import distinct, tabulate
 from spiketorch.statistics import Arrays, numbered_arrays
@@ -44,6 +45,9 @@ def as_arrays(network: Network) -> tuple[Settings, dict[str, np.ndarray]]:
             name = layer.name_of(parameter.key)
             shared["parameter_names"].append(name)
             by_run[_array_name(name)] = values[parameter.key].numpy()
+        for weights in layer.weights:
+            if constraint := weights.connection.constraint:
+                by_run |= _constraint_arrays(constraint, f"{weights.key}_{index}", network.runs)
     if chain.readout:
         shared["readout_mode"] = chain.readout.mode
     if network.first_delay:
@@ -57,6 +61,25 @@ def as_arrays(network: Network) -> tuple[Settings, dict[str, np.ndarray]]:
             "neuron", network.neuron, network.runs, lambda lif: [getattr(lif, name) for name in LIF_COLUMNS]
         ).numpy()
     return shared, by_run
+
+
+def _constraint_arrays(constraint: Constraint, weights: str, runs: int) -> dict[str, np.ndarray]:
+    """Return arrays with names such as `mask_of_weights_0`. In that of the bits, 0 stands for full precision."""
+    bits = constraint.bits and [each or 0 for each in constraint.bits]
+    parts = {"learn": [constraint.learn] * runs, "mask": constraint.mask, "signs": constraint.signs, "bits": bits}
+    return {f"{name}_of_{weights}": np.asarray(each) for name, each in parts.items() if each is not None}
+
+
+def _constraint(arrays: Arrays, weights: str) -> Constraint | None:
+    if f"learn_of_{weights}" not in arrays:
+        return None
+    bits = arrays.get(f"bits_of_{weights}")
+    return Constraint(
+        mask=arrays.get(f"mask_of_{weights}"),
+        signs=arrays.get(f"signs_of_{weights}"),
+        bits=None if bits is None else [each or None for each in bits.tolist()],
+        learn=bool(arrays[f"learn_of_{weights}"].all()),
+    )
 
 
 def _descriptions(layer: ChainLayer, values: Values) -> list[Settings]:
@@ -108,6 +131,8 @@ def _network(arrays: Arrays) -> Network:
     settings = {
         name: arrays[name].tolist() for name in (*_SETTINGS, "dt", "readout_mode", "first_delay") if name in arrays
     }
+    for key, name in CONSTRAINTS.items():
+        settings[name] = [_constraint(arrays, f"{key}_{index}") for index in range(len(texts))]
     network = Network(
         **as_arguments(list(values.values())),
         neuron=neurons[0],

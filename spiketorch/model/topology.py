@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from spiketorch.model.constraint import Constraint
 from spiketorch.per_run import PerRun
 from spiketorch.tracing.neuron import Neuron
 
@@ -38,6 +39,7 @@ class Connection:
     first_delay: float  # ms
     delay_step: float  # ms
     transforms: tuple[str, ...] = ()  # the keys of the parameters that turn its learned weights into the used ones
+    constraint: Constraint | None = None  # on those learned weights. It has been `drawn`
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from spiketorch.nn.clipping import clip_grad_norm_
+from spiketorch.nn.constrained import constrain
 from spiketorch.nn.conversion import from_network, to_network
 from spiketorch.nn.costs import cost
 from spiketorch.nn.layers import SpikingLayer
@@ -25,6 +26,7 @@ __all__ = [
     "Stack",
     "TimeDistributed",
     "clip_grad_norm_",
+    "constrain",
     "cost",
     "from_network",
     "from_nir",

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -18,8 +18,9 @@ from spiketorch.model.chain import ChainLayer
 from spiketorch.model.layer import LayerOutput, LayerState, run_layer
 from spiketorch.model.layer_neurons import Fields
 from spiketorch.model.lowering import LoweredLayer
-from spiketorch.model.parameters import FIELDS, WEIGHTS, Values
+from spiketorch.model.parameters import FIELDS, WEIGHTS, Values, Weights
 from spiketorch.model.topology import Population
+from spiketorch.nn.as_torch_does import refresh_weights
 from spiketorch.nn.descriptions import neuron_settings, neuron_text, require_same_settings
 from spiketorch.nn.fractions import fraction_groups
 from spiketorch.per_run import PerRun
@@ -50,7 +51,6 @@ class Layer(torch.nn.Module):
     _fixed: ClassVar[tuple[str, ...]] = ("runs", "outputs")  # the shapes of the parameters fix these
     _stored: ClassVar[tuple[str, ...]] = ("dt",)  # besides the neuron, these give the parameters their meaning
     _derived: ClassVar[tuple[str, ...]] = ("_lowered", "_neurons", "_fractions", "_shortest_checked")
-    _observer: Callable[["Layer", Tensor, Tensor | None], None] | None = None  # `cost` sees the inputs and spikes here
 
     def _configure(self, **settings: Any) -> None:
         """Take some settings. If they are refused, the layer stays as it was."""
@@ -170,9 +170,15 @@ class Layer(torch.nn.Module):
         for parameter in self._lowered.layer.parameters:
             if not parameter.is_fraction:
                 values[parameter.key] = self._by_run(getattr(self, parameter.module_name))
+            if isinstance(parameter, Weights) and parameter.connection.constraint is not None:
+                values[parameter.key] = self._constrained(parameter)
             if rounded and parameter.is_rounded:
                 values[parameter.key] = values[parameter.key].round()
         return values
+
+    def _constrained(self, parameter: Weights) -> Tensor:
+        """Return the weights `[runs, ...]` as their constraint lets them be used."""
+        raise NotImplementedError
 
     def _field_values(self) -> dict[str, Tensor]:
         """Return each field as `[runs, outputs]`."""
@@ -221,7 +227,7 @@ class Layer(torch.nn.Module):
         self, source: Tensor, state: LayerState | None = None, record: Sequence[str] = (), needs_state: bool = False
     ) -> LayerOutput:
         """Simulate inputs `[runs|1, batch, time, inputs]`. The result has the runs and then the batch first."""
-        result = run_layer(
+        return run_layer(
             self._lowered,
             self._tensors(source),
             source,
@@ -231,9 +237,6 @@ class Layer(torch.nn.Module):
             needs_state=needs_state,
             new_noise_keys=lambda: self._draw_noise_keys(source.shape[1]),
         )
-        if self._observer is not None:
-            self._observer(self, source, result.outputs)
-        return result
 
     def _draw_noise_keys(self, trials: int) -> Tensor:
         """Take the seeds from torch's generator for the CPU, so that each device gets the same noise."""
@@ -294,6 +297,7 @@ def _indexed(state: LayerState, index: int | slice | None) -> LayerState:
 
 def described(module: Layer) -> tuple[ChainLayer, dict[str, Tensor]]:
     """Return the description of a module as it is now, and its parameters as a `Network` would store them."""
+    refresh_weights(module)
     module._check_parameters()
     with on_host():
         layer = module._describe(module._sizes())

@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 
-from spiketorch.checks import require
+from spiketorch.checks import note, require
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.chain import ChainLayer
 from spiketorch.model.network import Network, as_arguments, chain_of, values_by_layer
-from spiketorch.model.parameters import WEIGHTS, LearnedDelays
+from spiketorch.model.parameters import CONSTRAINTS, WEIGHTS, LearnedDelays
+from spiketorch.nn.as_torch_does import is_intercepted
 from spiketorch.nn.base import described
 from spiketorch.nn.layers import SpikingLayer
 from spiketorch.nn.readout import Readout
@@ -41,11 +42,13 @@ def _module(layer: ChainLayer, surrogate: PerRun[Surrogate], **options: Any) -> 
         "learn_delays": LearnedDelays.attribute in layer.feed.transforms,
         "neuron": layer.population.neuron,
         "bias": layer.population.has_bias,
+        "constraint": layer.feed.constraint,
         "dt": layer.dt,
         "runs": layer.runs,
     }
     if layer.readout:
         return Readout(layer.inputs, layer.size, gain=layer.readout.gain, mode=layer.readout.mode, **options)
+    options["recurrent_constraint"] = layer.loop and layer.loop.constraint
     return SpikingLayer(layer.inputs, layer.size, surrogate=surrogate, recurrent=layer.delays.recurrent, **options)
 
 
@@ -67,11 +70,18 @@ def to_network(modules: torch.nn.Module | Iterable[torch.nn.Module], *, weight_l
     neurons = [_for_each_run(each.neuron, last.runs or 1) for each in layers]
     shifted = any(each.first_delay != each.delay_step for each in layers)
     values = []
+    constraints: dict[str, Any] = {name: [] for name in CONSTRAINTS.values()}
     for module in layers:
-        _, stored = described(module)
+        if is_intercepted(module):
+            note(f"a {type(module).__name__} has a hook or a replaced forward. A Network cannot have those")
+        layer, stored = described(module)
+        own_constraints = {each.key: each.connection.constraint for each in layer.weights}
+        for key, name in CONSTRAINTS.items():
+            constraints[name].append(own_constraints.get(key))
         values.append({key: each.detach().to("cpu", module.weight.dtype, copy=True) for key, each in stored.items()})
     return Network(
         **as_arguments(values),
+        **constraints,
         neuron=layers[0].neuron,
         layer_neurons=[None if own == neurons[0] else each.neuron for each, own in zip(layers, neurons, strict=True)],
         first_delay=[each.first_delay for each in layers] if shifted else None,

@@ -8,12 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch.checks import Index
+from spiketorch.checks import Index, require
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.chain import ChainLayer
+from spiketorch.model.constraint import Constraint
 from spiketorch.model.layer import LayerOutput, LayerState
 from spiketorch.model.neuron import LIF, is_lif
 from spiketorch.model.topology import Connection
+from spiketorch.nn.as_torch_does import as_one_operation, refresh_weights
+from spiketorch.nn.constrained import for_description, mask_of
 from spiketorch.nn.readout import Readout
 from spiketorch.nn.synapses import Synapses
 from spiketorch.per_run import PerRun
@@ -43,6 +46,9 @@ class SpikingLayer(Synapses):
     a delay of `dt + k * delay_step`. With `learn_delays=True`, each input connection has one `weight[pre, post, 0]` and
     one delay within the range of the `delays`, which is learned as `delay_fraction` and rounded by `eval()`.
 
+    `constraint` and `recurrent_constraint` each take a `Constraint` on those weights. Its mask is the buffer `mask` or
+    `recurrent_mask`. With `bits`, the parameter keeps its full precision, and each call uses it rounded.
+
     With `runs=N` there are N independent layers. The parameters and the output then have the runs as a first dimension,
     and the inputs may have it too. `neuron` and `surrogate` may be lists with an entry for each run. With
     `batch_first=False`, time comes before the batch in the inputs, the outputs and the traces.
@@ -50,7 +56,9 @@ class SpikingLayer(Synapses):
 
     recurrent: int = 0
     recurrent_weight: Tensor | None
+    recurrent_constraint: Constraint | None = None
     _fixed = (*Synapses._fixed, "recurrent")
+    _assignable = (*Synapses._assignable, "recurrent_constraint")
 
     def __init__(
         self,
@@ -69,6 +77,8 @@ class SpikingLayer(Synapses):
         recurrent: int = 0,
         learn_delays: bool = False,
         batch_first: bool = True,
+        constraint: Constraint | None = None,
+        recurrent_constraint: Constraint | None = None,
     ) -> None:
         super().__init__(
             inputs=inputs,
@@ -85,6 +95,8 @@ class SpikingLayer(Synapses):
             recurrent=recurrent,
             learn_delays=learn_delays,
             batch_first=batch_first,
+            constraint=constraint,
+            recurrent_constraint=recurrent_constraint,
         )
         if not self.recurrent:
             self.recurrent_weight = None
@@ -104,19 +116,30 @@ class SpikingLayer(Synapses):
         if isinstance(self.recurrent, bool):
             vars(self)["recurrent"] = int(self.recurrent)
         self._check(recurrent=Index)
+        require(self.recurrent or self.recurrent_constraint is None, "recurrent_constraint needs recurrent=True")
 
     def _describe(self, sizes: Mapping[str, Any]) -> ChainLayer:
         layer = super()._describe(sizes)
         if not sizes["recurrent"]:
             return layer
         name = layer.population.name
+        shape = layer.runs, layer.size, layer.size, sizes["recurrent"]
+        constraint = for_description(
+            "recurrent_constraint", self.recurrent_constraint, sizes.get("recurrent_mask"), shape
+        )
         loop = Connection(
-            pre=name, post=name, delays=sizes["recurrent"], first_delay=self.dt, delay_step=self.delay_step
+            pre=name,
+            post=name,
+            delays=sizes["recurrent"],
+            first_delay=self.dt,
+            delay_step=self.delay_step,
+            constraint=constraint,
         )
         return dataclasses.replace(layer, loop=loop)
 
     def _sizes(self) -> dict[str, Any]:
-        return super()._sizes() | {"recurrent": 0 if self.recurrent_weight is None else self.recurrent_weight.shape[-1]}
+        delays = 0 if self.recurrent_weight is None else self.recurrent_weight.shape[-1]
+        return super()._sizes() | {"recurrent": delays, "recurrent_mask": mask_of(self, "recurrent_")}
 
     def _own_options(self) -> list[str]:
         return ["recurrent"] * (self.recurrent > 0)
@@ -130,10 +153,8 @@ class SpikingLayer(Synapses):
         mean = normal.mean(3, keepdim=True)
         return 2.5 * (normal - mean) + (1.5 if self.delays > 1 else 3**-0.5) * mean
 
-    @torch.no_grad()
-    def reset_parameters(self) -> None:
-        """Draw the weights, and the values of any `PerNeuron` fields."""
-        super().reset_parameters()
+    def _draw_parameters(self) -> None:
+        super()._draw_parameters()
         if self.recurrent_weight is not None:
             is_port = self.delays == 1 and all(map(is_lif, self._lowered.layer.fields.neurons))
             size = (_PORT_GAIN if is_port else _RECURRENT_GAIN) / math.sqrt(self.recurrent)
@@ -147,15 +168,18 @@ class SpikingLayer(Synapses):
         """The current values of the neuron's `PerNeuron` fields by name, each `[outputs]` or `[runs, outputs]`."""
         return {name: each if self.runs else each[0] for name, each in self._field_values().items()}
 
+    @as_one_operation
     def forward(self, inputs: Tensor) -> Tensor:
         """Return the spikes of whole trials."""
         result = self._simulate(source := self._checked(inputs))
         self._warn_if_silent(source, result.outputs, self._lowered.layer.delays.first, _IF_SILENT)
         return self._spikes(result)
 
+    @as_one_operation
     def run(self, inputs: Tensor, state: LayerState | None = None, record: Sequence[str] = ()) -> LayerOutput:
         """Take the steps of `inputs` from `state`, or from the start of a trial.
 
         The result has the `outputs`, the new `state`, and the `traces` of the state variables that `record` names.
         """
+        refresh_weights(self)
         return self._continue(self._checked(inputs), state, record)

@@ -11,6 +11,7 @@ from spiketorch.kernels.equations import as_float
 from spiketorch.learning.surrogate import Surrogate
 from spiketorch.model.layer import LayerOutput, LayerState
 from spiketorch.model.neuron import LIF
+from spiketorch.nn.as_torch_does import as_one_operation, refresh_weights
 from spiketorch.nn.base import Layer
 from spiketorch.per_run import PerRun
 from spiketorch.tracing.neuron import Neuron
@@ -78,12 +79,15 @@ class Neurons(Layer):
     def _as_given(self, steps: Tensor) -> Tensor:
         return super()._as_given(steps if len(self.shape) == 1 else steps.unflatten(3, self.shape))
 
+    @as_one_operation
     def forward(self, inputs: Tensor) -> Tensor:
         """Return the spikes of whole trials."""
         result = self._simulate(source := self._checked(inputs))
         self._warn_if_silent(source, result.outputs, 0, _IF_SILENT)
         return self._spikes(result)
 
+    @as_one_operation
     def run(self, inputs: Tensor, state: LayerState | None = None, record: Sequence[str] = ()) -> LayerOutput:
         """Take the steps of `inputs` from `state`, as `SpikingLayer.run` does."""
+        refresh_weights(self)
         return self._continue(self._checked(inputs), state, record)

@@ -1,6 +1,5 @@
 """The layer that turns spikes into logits or other real outputs."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -12,9 +11,11 @@ from spiketorch.kernels.arguments import NO_DELAY, Delays, ReadoutMode
 from spiketorch.kernels.equations import readout_forward, step_shares
 from spiketorch.kernels.precision import full_precision
 from spiketorch.model.compiling import never_compiled
+from spiketorch.model.constraint import Constraint
 from spiketorch.model.layer import LayerOutput, LayerState
 from spiketorch.model.neuron import LIF, is_plain_lif
 from spiketorch.model.readout import ReadoutPopulation
+from spiketorch.nn.as_torch_does import as_one_operation, refresh_weights
 from spiketorch.nn.functions import curves
 from spiketorch.nn.synapses import Synapses
 from spiketorch.per_run import PerRun, distinct
@@ -22,6 +23,12 @@ from spiketorch.per_run import PerRun, distinct
 Lengths = Tensor | Sequence[int] | None
 _NEURON = LIF()
 _IF_SILENT = "The inputs come too late for the delays. Use longer trials, or a shorter first delay"
+
+
+class _Bindings(dict[Any, Any]):
+    def __deepcopy__(self, memo: Any) -> "_Bindings":
+        """A parametrized module is copied without `__getstate__`, and bound kernels cannot be copied."""
+        return _Bindings()
 
 
 class Readout(Synapses):
@@ -57,6 +64,7 @@ class Readout(Synapses):
         mode: str = "mean",
         learn_delays: bool = False,
         batch_first: bool = True,
+        constraint: Constraint | None = None,
     ) -> None:
         super().__init__(
             inputs=inputs,
@@ -74,6 +82,7 @@ class Readout(Synapses):
             mode=mode,
             learn_delays=learn_delays,
             batch_first=batch_first,
+            constraint=constraint,
         )
         self.reset_parameters()
 
@@ -96,7 +105,7 @@ class Readout(Synapses):
         super()._derive()
         self._readout = self._population(self.outputs)
         self._membrane = self._lowered.layer.membranes()  # this is no buffer, which .float() would round for good
-        self._bindings: dict[Any, Any] = {}  # the kernels that `Stack` has bound for the layers up to this one
+        self._bindings = _Bindings()  # the kernels that `Stack` has bound for the layers up to this one
 
     def _initial_weights(self, normal: Tensor) -> Tensor:
         return 0.3 * normal
@@ -104,6 +113,7 @@ class Readout(Synapses):
     def _own_options(self) -> list[str]:
         return ["gain", "mode" if self.time is None else "time"]
 
+    @as_one_operation
     def forward(self, inputs: Tensor, lengths: Lengths = None) -> Tensor:
         """`lengths` is the number of steps of each trial. The padding after them changes nothing, and gives 0."""
         source = self._checked(inputs)
@@ -117,8 +127,10 @@ class Readout(Synapses):
         self._warn_if_too_short(source, outputs)
         return self._report(outputs, within)
 
+    @as_one_operation
     def run(self, inputs: Tensor, state: LayerState | None = None) -> LayerOutput:
         """Take the steps of `inputs` from `state`. In any `mode`, the result has the `outputs` of each step."""
+        refresh_weights(self)
         return self._continue(self._checked(inputs), state)
 
     def _from_curve(self, source: Tensor, within: Tensor | None) -> Tensor:
@@ -126,10 +138,8 @@ class Readout(Synapses):
         weights = tensors.weights
         assert weights is not None
         by_delay = self._curves(source, self._lowered.delays(tensors))
-        with contextlib.nullcontext() if torch.compiler.is_compiling() else full_precision(source.device):
+        with full_precision(source.device):
             logits, _ = readout_forward(source, weights, by_delay)
-        if self._observer is not None:
-            self._observer(self, source, None)
         if not self._has_bias:
             return logits
         shares = self._curves(source, NO_DELAY)[..., None]

@@ -5,15 +5,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import has_torch_function_unary
 
 from spiketorch.checks import require
 from spiketorch.kernels.threads import thread_count
 from spiketorch.model.functions import engine_of
-from spiketorch.nn.base import on_host
+from spiketorch.nn.as_torch_does import has_hooks
+from spiketorch.nn.base import Layer, on_host
 from spiketorch.nn.fused import Binding, StackFunction, flattened
 from spiketorch.nn.layers import SpikingLayer
+from spiketorch.nn.neurons import Neurons
 from spiketorch.nn.readout import Lengths, Readout
+from spiketorch.nn.time_distributed import TimeDistributed
 
+_STEPWISE = SpikingLayer, Neurons, TimeDistributed, torch.nn.Linear, torch.nn.Dropout  # they keep the trials and steps
 _KEPT_BINDINGS = 4  # for the usual batch, the last one of an epoch, and those of a test
 
 
@@ -41,16 +46,22 @@ class Stack(torch.nn.Sequential):
         if lengths is None:
             return super().forward(inputs)
         require(len(self) and isinstance(self[-1], Readout), "a Stack takes lengths only if it ends in a Readout")
-        return self[-1](self[:-1](inputs), lengths)
+        *modules, readout = self
+        first = max((place + 1 for place, each in enumerate(modules) if type(each) not in _STEPWISE), default=0)
+        for place, module in enumerate(modules):
+            if place == first:
+                inputs = _without_padding(inputs, lengths, module, readout)
+            inputs = module(inputs)
+        return readout(inputs, lengths)
 
     def _fusable(self, inputs: Tensor) -> tuple[list[Any], float] | None:
         """Return the layers and the probability of their dropout, or None if the fused kernels cannot stand in."""
-        if not (isinstance(inputs, Tensor) and inputs.is_cpu and inputs.numel()):
+        if not (isinstance(inputs, Tensor) and inputs.is_cpu and inputs.numel()) or has_torch_function_unary(inputs):
             return None
         layers = list[Any]()
         dropouts = list[float]()
         for place, each in enumerate(self, 1 - len(self)):  # the last module has the place 0
-            if each._forward_hooks or each._forward_pre_hooks or each._backward_hooks or each._backward_pre_hooks:
+            if has_hooks(each):
                 return None
             if type(each).forward is (SpikingLayer if place else Readout).forward:
                 layers.append(each)
@@ -60,12 +71,27 @@ class Stack(torch.nn.Sequential):
             else:
                 return None
         alike = len({(each.runs, each.batch_first) for each in layers}) == 1 and len(set(dropouts[:-1])) == 1
-        plain = all(each.backend in ("auto", "numba") and each._observer is None for each in layers)
+        plain = all(each.backend in ("auto", "numba") for each in layers)
         return (
             (layers, dropouts[0])
             if alike and plain and not (inputs.requires_grad and torch.is_grad_enabled())
             else None
         )
+
+
+def _without_padding(inputs: Tensor, lengths: Lengths, module: torch.nn.Module, readout: Any) -> Tensor:
+    """Set the inputs of `module` to 0 after each trial's end. They may be NaN there, which would reach a gradient."""
+    if isinstance(module, Layer):
+        source = module._batch_first(inputs, getattr(module, "shape", None) or [module.inputs])
+    else:
+        has_runs = bool(readout.runs) and inputs.ndim == 4 and not isinstance(module, TimeDistributed)
+        source = inputs if has_runs else inputs[None]
+        source = source if readout.batch_first else source.transpose(1, 2)
+    within = readout._within(lengths, source.flatten(3))
+    within = within.view(*within.shape[:2], *[1] * (source.ndim - 3))
+    return inputs.masked_fill(
+        ~(within if getattr(module, "batch_first", readout.batch_first) else within.transpose(0, 1)), 0
+    )
 
 
 def _fused(layers: Sequence[Any], source: Tensor, lengths: Lengths, dropout: float) -> Tensor | None:

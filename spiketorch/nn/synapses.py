@@ -8,14 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spiketorch.checks import Count, InputError, NonNegative, Positive, checked, require, whole_steps
+from spiketorch.checks import Count, InputError, NonNegative, Positive, checked, note, require, whole_steps
 from spiketorch.kernels.equations import as_float
 from spiketorch.model.chain import ChainLayer
+from spiketorch.model.constraint import Constraint, drawn
+from spiketorch.model.limits import QuantizedWeights
 from spiketorch.model.neuron import readout_neuron
-from spiketorch.model.parameters import LearnedDelays
+from spiketorch.model.parameters import LearnedDelays, Weights
 from spiketorch.model.topology import Connection
 from spiketorch.model.weight_scale import weight_scale
-from spiketorch.nn.base import Layer, on_host
+from spiketorch.nn.as_torch_does import refresh_weights
+from spiketorch.nn.base import Layer, described, on_host
+from spiketorch.nn.constrained import draw_mask, for_description, limits_of, mask_of, used_weights
 from spiketorch.per_run import tabulate
 from spiketorch.tracing.neuron import Neuron
 
@@ -27,13 +31,14 @@ class Synapses(Layer):
     delays: int
     delay_step: float
     learn_delays: bool = False
+    constraint: Constraint | None = None
     _first_delay: float | None = None
     _has_bias: bool
     weight: Tensor
     delay_fraction: Tensor
     bias: Tensor | None
     _fixed = (*Layer._fixed, "delays", "learn_delays")
-    _assignable = (*Layer._assignable, "inputs", "delay_step")
+    _assignable = (*Layer._assignable, "inputs", "delay_step", "constraint")
     _stored = (*Layer._stored, "delay_step", "first_delay")
 
     def __init__(self, *, bias: bool, first_delay: float | None, **settings: Any) -> None:
@@ -48,6 +53,23 @@ class Synapses(Layer):
         """A pickle of an earlier release has no bias."""
         super().__setstate__(state if "_has_bias" in state else state | {"_has_bias": False, "bias": None})
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A new constraint takes the weights as they are, and limits them from now on."""
+        if name not in ("constraint", "recurrent_constraint"):
+            return super().__setattr__(name, value)
+        weight = getattr(self, name.replace("constraint", "weight"), None)
+        require(weight is not None, f"{name} needs a recurrent layer")
+        assert weight is not None
+        shape = self._by_run(weight).shape
+        if value is not None:  # a mistake must leave the layer as it was
+            drawn(value, name, shape, lambda: torch.zeros(shape[:3], device="cpu"))
+        if (old := getattr(self, name)) and not old.learn and weight.is_leaf:
+            weight.requires_grad_(True)
+        super().__setattr__(name, value)
+        (parameter,) = (each for each in self._lowered.layer.weights if name == f"{each.prefix}constraint")
+        with on_host():
+            draw_mask(self, parameter)
+
     def _check_settings(self) -> None:
         self._check(inputs=Count, delays=Count, delay_step=Positive, learn_delays=bool)
         super()._check_settings()
@@ -57,6 +79,7 @@ class Synapses(Layer):
 
     def _describe(self, sizes: Mapping[str, Any]) -> ChainLayer:
         population = dataclasses.replace(self._population(sizes["outputs"]), has_bias=self._has_bias)
+        shape = self.runs or 1, self.inputs, sizes["outputs"], 1 if self.learn_delays else sizes["delays"]
         feed = Connection(
             pre="input",
             post=population.name,
@@ -64,6 +87,7 @@ class Synapses(Layer):
             first_delay=self.first_delay,
             delay_step=self.delay_step,
             transforms=(LearnedDelays.attribute,) if self.learn_delays else (),
+            constraint=for_description("constraint", self.constraint, sizes.get("mask"), shape),
         )
         return ChainLayer(population=population, inputs=self.inputs, feed=feed, runs=self.runs or 1, dt=self.dt)
 
@@ -78,14 +102,49 @@ class Synapses(Layer):
 
     def _sizes(self) -> dict[str, Any]:
         delays = self.delays if self.learn_delays else self.weight.shape[-1]
-        return super()._sizes() | {"outputs": self.weight.shape[-2], "delays": delays}
+        return super()._sizes() | {"outputs": self.weight.shape[-2], "delays": delays, "mask": mask_of(self, "")}
+
+    def _constrained(self, parameter: Weights) -> Tensor:
+        return used_weights(self, parameter)
+
+    def _with_constraints(self) -> list[Weights]:
+        return [each for each in self._lowered.layer.weights if each.connection.constraint is not None]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for parameter in self._with_constraints():
+            self._constrained(parameter)  # this clamps what the last update has left
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        for parameter in self._with_constraints():
+            weights = self._by_run(getattr(self, parameter.module_name)).detach()
+            if not limits_of(self, parameter, weights.device).clamped(weights).equal(weights):
+                note(f"some of the loaded {parameter.key} break the layer's mask or signs, and become 0")
+
+    def quantized_weights(self) -> dict[str, QuantizedWeights]:
+        """Return the `integers` and the `scale` of `weight` and of `recurrent_weight`, if they have `bits`.
+
+        They are those of evaluation mode, on the CPU. With `learn_delays`, the integers are spread over the delays.
+        """
+        layer, stored = described(self)
+        found = {key.removesuffix("s"): each for key, each in layer.quantized(stored).items()}
+        return found if self.runs else {key: QuantizedWeights(*(x[0] for x in each)) for key, each in found.items()}
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"delays": self._sizes()["delays"]}
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draw the weights and any learned delays from torch's generator, and set the bias to 0."""
+        """Draw all parameters, and any mask of a `density`, from torch's generator. The bias becomes 0."""
+        self._draw_parameters()
+        for parameter in self._with_constraints():
+            with on_host():
+                draw_mask(self, parameter)
+            weights = self._by_run(getattr(self, parameter.module_name))
+            weights.copy_(limits_of(self, parameter, weights.device).suited(weights))
+
+    def _draw_parameters(self) -> None:
         weights = self._by_run(self.weight).normal_()
         size = self._units() / math.sqrt(self.inputs * weights.shape[3])
         weights.copy_(self._initial_weights(weights) * size.to(weights))
@@ -118,6 +177,7 @@ class Synapses(Layer):
             names.append("first_delay")
         if self.learn_delays:
             names.append("learn_delays")
+        names += [f"{each.prefix}constraint" for each in self._with_constraints()]
         sizes = self._sizes() if self.weight.ndim > 2 else vars(self)
         start = f"{self.inputs}, {sizes['outputs']}, delays={sizes['delays']}{', bias=True' * (self.bias is not None)}"
         return f"{start}, {self._options_text(*names, *self._own_options())}"
@@ -127,6 +187,7 @@ class Synapses(Layer):
         """With `learn_delays`, the delays `[..., inputs, outputs]` in ms, as `eval()` rounds them."""
         if not self.learn_delays:
             return None
+        refresh_weights(self)
         positions = self._values(rounded=True)[LearnedDelays.attribute].detach()
         return self.first_delay + (positions if self.runs else positions[0]) * self.delay_step
 

@@ -129,13 +129,15 @@ def _arrays_2_to_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _settings_3_to_4(settings: Settings) -> Settings:
-    """Version 4 added averaged weights, a model to start from, and test groups."""
+    """Version 4 added averaged weights, a model to start from, test groups and constraints."""
     task = settings.get("task")
     if not isinstance(task, dict):
         return settings
     added: Settings = {}
     if isinstance(optimizer := settings.get("optimizer"), dict):
         added["optimizer"] = {"average": None} | optimizer
+    if isinstance(network := settings.get("network"), dict):
+        added["network"] = {"constraint": None, "recurrent_constraint": None} | network
     if task.get("name") in ("classification", "decoding", "yinyang", "sequences"):
         added["task"] = {"test_groups": None} | task
     return {"start": None, "new_classes": False} | settings | added

@@ -1,6 +1,7 @@
 """Trains a decoder from Python, with the settings that the command derives from the data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from spiketorch.checks import Settings, require
@@ -11,9 +12,10 @@ from spiketorch.decoding.trials.time_scales import FITTED, fitted_neurons
 from spiketorch.learning.optimizers import Adam
 from spiketorch.learning.regularizer import Regularizer
 from spiketorch.learning.surrogate import Surrogate
-from spiketorch.model.network import Network
+from spiketorch.model.constraint import ByLayer
 from spiketorch.neurons.adlif import AdLIF
 from spiketorch.neurons.lif import LIF
+from spiketorch.per_run import PerRun
 from spiketorch.presets import preset
 from spiketorch.tasks.task import Task
 from spiketorch.tracing.neuron import Neuron, PerNeuron
@@ -21,24 +23,34 @@ from spiketorch.trained.fit import fit
 from spiketorch.trained.model import Result
 from spiketorch.training.architecture import Architecture
 
+_Choices = tuple[Architecture, PerRun[Neuron], Settings]  # the last are the arguments of `fit`
 
-def decode(task: Task, *, hidden: Sequence[int] = (), neuron: Neuron | None = None, **options: Any) -> Result:
+
+def decode(
+    task: Task,
+    *,
+    hidden: Sequence[int] = (),
+    neuron: Neuron | None = None,
+    constraint: ByLayer = None,
+    recurrent_constraint: ByLayer = None,
+    **options: Any,
+) -> Result:
     """Train a class readout for each run of a drawn `Decoding`, as `+experiment=classify` does.
 
     With `hidden` layers, such as `(64,)`, it is `+experiment=classify_deep`, and those layers may have any `neuron`.
-    For drawn `Sequences` it is `+experiment=sequence`, and for a `Regression` `+experiment=regress`. The other options
-    are those of `fit`.
+    For drawn `Sequences` it is `+experiment=sequence`, and for a `Regression` `+experiment=regress`. The constraints
+    are those of `Architecture`, and the other options are those of `fit`.
     """
     require(isinstance(task, Task), "decode needs a task, such as Decoding(path=...).draw(runs)")
     if task.shape().sequences:
-        network, defaults = _for_sequences(task, hidden, neuron, options)
+        architecture, neurons, defaults = _for_sequences(task, hidden, neuron, options)
     else:
-        network, defaults = _for_trials(task, hidden, neuron)
-    return fit(network, task, **defaults | options)
+        architecture, neurons, defaults = _for_trials(task, hidden, neuron)
+    architecture = replace(architecture, constraint=constraint, recurrent_constraint=recurrent_constraint)
+    return fit(architecture.draw(task, neurons), task, **defaults | options)
 
 
-def _for_trials(task: Task, hidden: Sequence[int], neuron: Neuron | None) -> tuple[Network, Settings]:
-    """Return the drawn networks, and the arguments of `fit`."""
+def _for_trials(task: Task, hidden: Sequence[int], neuron: Neuron | None) -> _Choices:
     settings = trial_settings(task.shape(), task.dt, {"hidden": hidden})
     require(neuron is None or len(hidden), "neuron has no effect without hidden layers: a class readout never fires")
     layers = preset("network", "classes")["network"]
@@ -47,13 +59,10 @@ def _for_trials(task: Task, hidden: Sequence[int], neuron: Neuron | None) -> tup
     architecture = Architecture(hidden=tuple(hidden), **layers | settings["network"] | {"reference_lif": lif})
     neurons = fitted_neurons(task, [lif] * len(task.run_numbers)) if is_fitted else neuron or lif
     arguments = {"epochs": settings["epochs"], "optimizer": Adam(**settings["optimizer"])}
-    return architecture.draw(task, neurons), arguments
+    return architecture, neurons, arguments
 
 
-def _for_sequences(
-    task: Task, hidden: Sequence[int], neuron: Neuron | None, options: Settings
-) -> tuple[Network, Settings]:
-    """Return the drawn networks, and the arguments of `fit`."""
+def _for_sequences(task: Task, hidden: Sequence[int], neuron: Neuron | None, options: Settings) -> _Choices:
     given = preset("experiment", "regress" if isinstance(task, RegressionTask) else "sequence")
     given["network"] = preset("network", "recurrent")["network"] | given["network"]
     if len(hidden):
@@ -71,4 +80,4 @@ def _for_sequences(
         "hidden_rule": Surrogate(**settings["surrogate"]),
         "regularizer": Regularizer(**settings["regularizer"]),
     }
-    return architecture.draw(task, neuron or AdLIF(**ranges)), arguments
+    return architecture, neuron or AdLIF(**ranges), arguments

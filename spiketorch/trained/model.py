@@ -20,6 +20,7 @@ from spiketorch.decoding.stream import Stream
 from spiketorch.decoding.task import DecodingTask
 from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.coding import Export
+from spiketorch.model.constraint import ByLayer
 from spiketorch.model.network import Network, engine_for
 from spiketorch.statistics import Estimate, estimate_columns, final_scores, first_runs, measure_names, run_curves
 from spiketorch.tasks.task import Evaluation, Task, count_real_runs
@@ -190,6 +191,10 @@ class Model:
             "task.validation_fraction=0.1, or choose its runs with select",
         )
         return self.answering(cell)
+
+    def constrain(self, constraint: ByLayer = None, recurrent_constraint: ByLayer = None, *, seed: int = 0) -> "Model":
+        """Return the model with the networks of `Network.constrain`. `tune` then trains within those constraints."""
+        return replace(self, network=self.network.constrain(constraint, recurrent_constraint, seed=seed))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model to one file of data, which `Model.load` and the commands open."""

@@ -77,6 +77,10 @@ class Recipe:
         numbers = task.run_numbers
         if chain_of(network).hidden or not network.readout_gain or len(np.unique(numbers)) < len(numbers):
             by_run["neuron"] = _for_each_run(network.neuron, network.runs)
+        for layer in chain_of(network).layers:
+            for each in layer.weights:
+                if (constraint := each.connection.constraint) and constraint.bits:
+                    by_run[layer.name_of(each.key)] = [{"bits": bits} for bits in constraint.bits]
         cells, cell_of_run = _cells(by_run)
         settings |= shared | {"task": task_settings, "noise": noise}
         return cls(settings=json.loads(json.dumps(settings, default=_for_json)), cells=cells, cell_of_run=cell_of_run)

@@ -1,6 +1,5 @@
 """Prepares the task, the networks and the settings with which a trained model learns on."""
 
-import dataclasses
 from dataclasses import replace
 from typing import Any
 
@@ -76,7 +75,11 @@ def starting_networks(network: Network, classes: tuple[str, ...], task: Decoding
     *hidden, last = values_by_layer(network)
     for parameter in chain_of(network).output.parameters:
         last[parameter.key] = _for_outputs(parameter, last[parameter.key], sources, is_known)
-    return dataclasses.replace(network, **as_arguments([*hidden, last]))
+    constraint = network.constraints[-1]
+    if constraint and constraint.mask is not None:
+        constraint = replace(constraint, mask=constraint.mask.index_select(2, sources))
+    free = replace(network, **as_arguments([*hidden, last]), constraints=[*network.constraints[:-1], None])
+    return free.constrain([*[None] * len(hidden), constraint]) if constraint else free
 
 
 def _for_outputs(

@@ -14,7 +14,8 @@ from spiketorch.checks import Count, Index, NonNegative, Positive, require, vali
 from spiketorch.kernels.arguments import ReadoutMode
 from spiketorch.memory import require_memory
 from spiketorch.model.chain import Chain, ChainLayer
-from spiketorch.model.network import Network, as_arguments, chain_of
+from spiketorch.model.constraint import Constraint, for_each_layer
+from spiketorch.model.network import Network, as_arguments, chain_of, with_constraints
 from spiketorch.model.neuron import LIF, is_lif, is_plain_lif
 from spiketorch.model.parameters import FIELDS, WEIGHTS, Values
 from spiketorch.model.readout import low_pass
@@ -53,6 +54,8 @@ class Architecture:
     first_delay: tuple[NonNegative, ...] | None = None  # ms, for the layers as in `initial_sd`. None: `delay_step`
     bias: tuple[bool, ...] = (False,)  # likewise
     neurons: tuple[Neuron | None, ...] = ()  # likewise. None stands for the neuron that `draw` gets
+    constraint: Any = None  # a `Constraint` on the weights from the layer before, for the layers as in `initial_sd`
+    recurrent_constraint: Any = None  # one for all recurrent layers, or one for each layer
     reference_lif: LIF | None = None
     """The LIF that the other settings were chosen for. In a network of other neurons, a class readout has this one."""
     scale_to_neuron: bool | None = None
@@ -112,6 +115,15 @@ class Architecture:
             not self.hidden or self.initial_max > 0,
             f"network.initial_max={self.initial_max:g} must be above 0, or the hidden neurons can never fire",
         )
+        self._constraints()
+
+    def _constraints(self) -> dict[str, list[Constraint | None]]:
+        is_recurrent = [self._recurrent(layer) > 0 for layer in range(len(self.hidden) + 1)]
+        return for_each_layer(self.constraint, self.recurrent_constraint, is_recurrent)
+
+    def _constrained(self, network: Network, rng: Rng) -> Network:
+        given = self._constraints()
+        return with_constraints(network, given, rng, are_initial=True) if any(map(any, given.values())) else network
 
     def _sizes(self, shape: TaskShape) -> tuple[int, ...]:
         return shape.inputs, *self.hidden, shape.classes if self.readout_gain else shape.outputs
@@ -149,7 +161,7 @@ class Architecture:
                 for weights in layer.weights:
                     drawn[weights.key] *= scales[:, index, None, None, None]
             values.append(layer.stored_values(drawn))
-        return self._network(values, neuron or LIF(), task.dt, scales)
+        return self._constrained(self._network(values, neuron or LIF(), task.dt, scales), rng)
 
     def _draw_layer(self, rng: Rng, layer: ChainLayer, index: int, task: Task) -> dict[str, Tensor]:
         """Draw the learned values of each parameter in a layer's table."""
@@ -255,4 +267,5 @@ def count_weights(architecture: Architecture, shape: TaskShape) -> int:
 
 def outline(architecture: Architecture, shape: TaskShape, neurons: Sequence[Neuron], dt: float) -> Chain:
     """Return the layers of one network without drawing it. It has the least plain of a sweep's `neurons`."""
-    return chain_of(architecture._empty_network(shape, min(neurons, key=is_plain_lif), dt, runs=1))
+    network = architecture._empty_network(shape, min(neurons, key=is_plain_lif), dt, runs=1)
+    return chain_of(architecture._constrained(network, Rng.of(0, 1)))

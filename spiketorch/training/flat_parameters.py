@@ -3,26 +3,29 @@
 import dataclasses
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from spiketorch.checks import require
-from spiketorch.kernels.bptt.protocol import Backward, OptimizerStep
+from spiketorch.kernels.bptt.protocol import Backward, LayerStack, OptimizerStep
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.optimizers import Optimizer
 from spiketorch.model.chain import Chain
 from spiketorch.model.lowering import LoweredLayer, layer_stack
 from spiketorch.model.network import Network, as_arguments, values_by_layer
-from spiketorch.model.parameters import WEIGHTS, Parameter, Range
+from spiketorch.model.parameters import WEIGHTS, Parameter
 from spiketorch.per_run import PerRun, tabulate
 from spiketorch.tracing.surrogates import SurrogateSettings
 from spiketorch.training.learner import on_host
 
 
 class FlatParameters:
-    """Traces the network's neurons, and copies its parameters to the engine's device, into `stack.parameters`.
+    """Traces the network's neurons, and copies its parameters to the engine's device, into `learned.parameters`.
+
+    The kernels run on `stack`. That is the same, unless weights have bits. Then it is a copy with those rounded,
+    and its gradient passes straight through to the learned values.
 
     The methods that take `rows` work on any tensor with that layout, such as a gradient, a moment or a copy.
     """
@@ -47,12 +50,30 @@ class FlatParameters:
         self._layout = self.stack.layout
         self._deriving = [index for index, each in enumerate(self._layers) if each.derives]
         self._views = self._layout.views(self.stack.parameters)
-        self._frozen: list[tuple[Tensor, Tensor]] = []  # views of the gradient, each with a mask that is 0 if frozen
+        self._moves: Tensor | None = None  # rows that are 0 where a value must not move, if there is any such
         self.table: dict[str, Parameter] = {
             layer.name_of(parameter.key): parameter for layer in chain.layers for parameter in layer.parameters
         }
         self.are_rounded = any(each.is_rounded for each in self.table.values())
         self._load()
+        self._with_bits = {
+            name: each.limits.to(engine.device) for name, each in self.table.items() if each.limits.levels is not None
+        }
+        self.learned = copy_of(self.stack) if self._with_bits else self.stack
+        self._round_for_training = self._rounding(self.learned.parameters, self.stack.parameters)
+
+    def _rounding(self, source: Tensor, target: Tensor) -> Callable[[], None]:
+        """Return a function that copies some rows to others, and rounds the weights that have bits."""
+        sources = self.by_name(source)
+        targets = self.by_name(target)
+
+        def copy_and_round() -> None:
+            if source is not target:
+                target.copy_(source)
+            for name, limits in self._with_bits.items():
+                limits.rounded(sources[name], out=targets[name])
+
+        return copy_and_round
 
     @torch.no_grad()
     def _load(self) -> None:
@@ -88,10 +109,14 @@ class FlatParameters:
         average: Tensor | None,
     ) -> OptimizerStep:
         """Describe the update, in which each parameter that learns moves in the units of its `Range`."""
+        self._grad = backward.grad
         self._grads = self._layout.views(backward.grad)
-        grads = self.by_name(backward.grad)
+        learned = self.by_name(self.learned.parameters)
         first_layer = self._layers[0].layer.parameters
-        ranges = {}
+        scales = {}
+        lows = {}
+        highs = {}
+        moves = {}
         for name, parameter in self.table.items():
             if not parameter.learns:
                 continue
@@ -101,15 +126,19 @@ class FlatParameters:
             if setting := parameter.rate_setting:
                 rates = tabulate("optimizer", optimizer, len(scale), operator.attrgetter(setting))
                 scale = scale * rates[:, None]
-            if not scale.all():  # the update divides by the scale, so a frozen parameter loses its gradient instead
-                self._frozen.append((grads[name], _aligned(scale != 0, grads[name]).to(backward.grad)))
-            ranges[name] = Range(scale.where(scale != 0, 1), parameter.range.low, parameter.range.high)
+            # The update divides by the scale, so a value that must not move loses its gradient instead.
+            scales[name] = scale.where(scale != 0, 1)
+            lows[name], highs[name] = parameter.bounds(on_host(learned[name]))
+            is_free = _aligned(scale != 0, learned[name]) & parameter.limits.learn
+            moves[name] = is_free if parameter.limits.mask is None else is_free & parameter.limits.mask
+        if not all(each.all() for each in moves.values()):
+            self._moves = self._filled(moves, 1)
         penalised = {name: torch.ones(1) for name, each in self.table.items() if each.is_penalised}
         return OptimizerStep(
             backward=backward,
-            scale=self._filled({name: each.scale for name, each in ranges.items()}, 1),
-            low=self._filled({name: each.low for name, each in ranges.items()}, -math.inf),
-            high=self._filled({name: each.high for name, each in ranges.items()}, math.inf),
+            scale=self._filled(scales, 1),
+            low=self._filled(lows, -math.inf),
+            high=self._filled(highs, math.inf),
             penalised=self._filled(penalised, 0),
             moments=moments,
             hyperparameters=hyperparameters,
@@ -131,19 +160,23 @@ class FlatParameters:
         """Turn the kernels' gradient into that of the learned values. This needs an earlier `optimizer_step`."""
         for index in self._deriving:
             self._layers[index].backward_through_derived(self._views[index], self._grads[index])
-        for grad, mask in self._frozen:
-            grad.mul_(mask)
+        if self._moves is not None:
+            self._grad.mul_(self._moves)
 
     def update_derived(self, rows: Tensor | None = None) -> None:
         """Compute what is derived from the learned values, in `rows` or in the stack's own."""
+        if rows is None:
+            self._round_for_training()
         views = self._views if rows is None else self._layout.views(rows)
         for index in self._deriving:
             self._layers[index].update_derived(views[index])
 
     def copy_rounded(self, rows: Tensor, average: Tensor | None) -> None:
         """Copy the parameters or their `average` to `rows`, and round those that a network stores as whole numbers."""
-        rows.copy_(self.stack.parameters if average is None else average)
-        if average is not None:
+        if average is None:
+            rows.copy_(self.stack.parameters)
+        else:
+            self._rounding(average, rows)()
             self.update_derived(rows)
         for name, view in self.by_name(rows).items():
             if self.table[name].is_rounded:
@@ -157,6 +190,10 @@ class FlatParameters:
         for lowered, learned in zip(self._layers, self.by_layer(rows), strict=True):
             values.append(lowered.layer.stored_values({key: on_host(each) for key, each in learned.items()}))
         return dataclasses.replace(self._network, **as_arguments(values))
+
+
+def copy_of(stack: LayerStack) -> LayerStack:
+    return dataclasses.replace(stack, parameters=stack.parameters.clone())
 
 
 def _aligned(values: Tensor, like: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Learning by gradient, one minibatch at a time, from inputs that are kept as a list of spikes."""
 
-import dataclasses
+import math
 import operator
 from collections.abc import Mapping
 
@@ -30,7 +30,7 @@ from spiketorch.model.parameters import WEIGHTS
 from spiketorch.per_run import distinct, tabulate
 from spiketorch.tasks.task import rng_of
 from spiketorch.training.best_epoch import BestEpoch
-from spiketorch.training.flat_parameters import FlatParameters
+from spiketorch.training.flat_parameters import FlatParameters, copy_of
 from spiketorch.training.learner import SIDES, Setup
 from spiketorch.training.passes import Pass
 from spiketorch.training.trial_sets import TestSet, TrainSet
@@ -60,7 +60,7 @@ class GradientLearner:
             surrogates=settings_of(setup.method.hidden if setup.method.changes_hidden_by(Surrogate) else Surrogate()),
         )
         stack = self._parameters.stack
-        self.state = self._parameters.by_name(stack.parameters)
+        self.state = self._parameters.by_name(self._parameters.learned.parameters)
         self.weights = [each.weights for each in stack.layout.views(stack.parameters)]
         self.moments: dict[str, Tensor] = {}
         self.fires = [each.program.fires for each in stack.neurons]
@@ -73,10 +73,10 @@ class GradientLearner:
         if self._average is not None:
             self.state |= self._parameters.by_name(self._average, "average/")
         are_tested_as_learned = self._average is None and not self._parameters.are_rounded
-        self._rounded = self._tested = stack if are_tested_as_learned else _copy(stack)
+        self._rounded = self._tested = stack if are_tested_as_learned else copy_of(stack)
         if setup.epochs and sampler.validated is not None:
             self.best = BestEpoch(network.runs, setup.method.patience, device)
-            self._tested = _copy(stack)
+            self._tested = copy_of(stack)
             self._validating = self._test_pass(self._rounded, sampler.validated)
             self.state |= self._parameters.by_name(self._tested.parameters, "best/")
             self.state |= {"best_epoch": self.best.state, "errors": self.errors}
@@ -149,13 +149,12 @@ class GradientLearner:
             exploded=self.exploded,
             average=self._average,
         )
-        self._step = setup.engine.bptt.optimizer_step(stack, step)
+        self._step = setup.engine.bptt.optimizer_step(self._parameters.learned, step)
         self._bounds = None
         if method.changes_hidden_by(Scaling):
             self._bounds = scaling_bounds(method.hidden, self._runs, stack.steps * setup.task.dt).to(self.errors.device)
-            self._limits = [
-                each.weight_range.high.view(-1, 1, 1, 1).to(stack.parameters) for each in setup.chain.hidden
-            ]
+            names = (each.name_of(WEIGHTS) for each in setup.chain.hidden)
+            self._limits = [self._parameters.table[name].bounds(self.state[name]) for name in names]
 
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
         stopped = ~self.best.is_running(epoch) if self.best and self.best.patience else None
@@ -202,7 +201,7 @@ class GradientLearner:
         for index, layer in enumerate(self._setup.chain.hidden):
             weights = self.state[layer.name_of(WEIGHTS)]
             factors = scaling_factors(spikes[index], counts.sum(1, keepdim=True), bounds)
-            weights.copy_(scaled(weights, factors, self._limits[index]))
+            weights.copy_(scaled(weights, factors, math.inf).clamp(*self._limits[index]))
             if self._average is not None:  # it follows the optimiser's updates, and scaling makes none
                 self.state[f"average/{layer.name_of(WEIGHTS)}"].copy_(weights)
         self._parameters.update_derived()
@@ -291,7 +290,3 @@ class GradientLearner:
         if engine.backend != "numba" or inputs.shape[1] <= _SHORT_TRIAL:
             engine = select_engine("torch", "cpu")
         return [spikes[0] for spikes in self._simulate(engine, [run], patterns, inputs[None])]
-
-
-def _copy(stack: LayerStack) -> LayerStack:
-    return dataclasses.replace(stack, parameters=stack.parameters.clone())

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spiketorch.checks import require
 from spiketorch.kernels.arguments import Kernel, Scores
 from spiketorch.kernels.local.protocol import Update
 from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.model.network import Network
-from spiketorch.model.parameters import WEIGHTS
+from spiketorch.model.parameters import WEIGHTS, Parameter
 from spiketorch.model.plain_simulation import PlainSimulation, stored_weights
 from spiketorch.training.best_epoch import BestEpoch
 from spiketorch.training.learner import Setup, on_host
@@ -86,11 +87,29 @@ class LocalLearner:
         *scaled, learned = (
             Update(presentations=self._presentations, limit=network.weight_limit, changed=row) for row in self._changed
         )
-        updates = [backend.learn(output, targets, window, learned)]
+        updates = [*[None] * len(hidden), backend.learn(output, targets, window, learned)]
         if method.changes_hidden_by(Scaling):
             bounds = scaling_bounds(method.hidden, network.runs, output.steps * network.dt).to(self._changed.device)
-            updates += (backend.scale(layer, bounds, update) for layer, update in zip(hidden, scaled, strict=True))
-        return updates
+            updates[:-1] = (backend.scale(layer, bounds, update) for layer, update in zip(hidden, scaled, strict=True))
+        tables = [layer.weights[0] for layer in self._setup.chain.layers]
+        require(
+            all(each.limits.levels is None for each in tables),
+            "the paper's learning cannot train weights with constraint.bits. Set hidden_rule=surrogate optimizer=adam",
+        )
+        kernels = [update for update, own in zip(updates, tables, strict=True) if update and own.limits.learn]
+        if tables[-1].limits.has_zeros:  # scaling keeps all zeros and signs, so only the output can break a limit
+            kernels.append(self._bind_clamp(self.weights[-1], tables[-1]))
+        return kernels
+
+    def _bind_clamp(self, weights: Tensor, parameter: Parameter) -> Kernel:
+        """The bounds get the strides of the weights, with which a clamp is fastest."""
+        store = self._setup.engine.local.store_weights
+        low, high = (store(each.expand_as(weights)) for each in parameter.bounds(weights))
+
+        def kernel() -> None:
+            weights.clamp_(low, high)
+
+        return kernel
 
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
         if self._train_set.noise:

@@ -87,6 +87,9 @@ class MemoryEstimate:
         row = self._padded_row()
         copies = (5 if self.chain.is_plain else 9) + shape.validates  # with the gradient, the moments and the ranges
         copies += 2 * self.method.averages
+        copies += 6 * any(
+            each.connection.constraint is not None for layer in self.chain.layers for each in layer.weights
+        )
         spikes = shape.patterns * shape.steps * shape.inputs // 8 if shape.spikes is None else shape.spikes
         listing = 4 * spikes * (1 if shape.shared_inputs else runs) * (1 if shape.spikes else 8)
         listing += self.itemsize * spikes * shape.sequences

@@ -84,9 +84,9 @@ def test_a_bank_of_delays_becomes_delay_nodes_in_seconds_and_then_a_bank_again()
         (lambda: Neurons(2, st.CubaLIF(reset_mode="subtract")), "reset_mode=subtract"),
         (lambda: Neurons(2, st.LIF(tau=math.inf, tau_synapse=2)), "does not leak"),
         (lambda: SpikingLayer(2, 2, runs=3), "3 runs. Choose one"),
-        (lambda: torch.nn.Sequential(Neurons(2), torch.nn.ReLU()), "cannot export a ReLU"),
+        (lambda: torch.nn.Sequential(Neurons(2), torch.nn.ReLU()), "the ReLU 1 cannot be exported"),
         (lambda: torch.nn.Sequential(Neurons(2), Neurons(2, dt=2)), "differ in dt"),
-        (lambda: torch.nn.Sequential(Neurons(2), Neurons(3)), "do not fit together"),
+        (lambda: torch.nn.Sequential(Neurons(2), Neurons(3)), r"expects inputs of the shape \[batch, time, 3\]"),
         (lambda: torch.nn.Sequential(Readout(2, 2), torch.nn.Linear(2, 2)), "Readout 0 .* last module"),
     ],
 )
