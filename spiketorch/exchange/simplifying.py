@@ -26,7 +26,10 @@ def simplified(
     for stage in stages:
         new = dataclasses.replace(stage, sources=tuple(written[each] for each in stage.sources))
         reports[stage] = _report_after(stage, [reports[each] for each in stage.sources], what)
-        if isinstance(new, Elementwise):
+        if isinstance(new, OfLayer) and new.report == "mean" and uses[stage]:
+            reports[stage] = "mean"
+            new = dataclasses.replace(new, report=None)
+        elif isinstance(new, Elementwise):
             (source,) = stage.sources
             if reports[source] == "sum" and np.allclose(new.factors * steps, 1, 1e-6, 0):
                 reports[stage] = "mean"

@@ -75,7 +75,7 @@ def _straight_through(own: Tensor, weights: Tensor, limits: Limits) -> Tensor:
     return used + (zeros if limits.mask is None else zeros.where(limits.mask, 0))
 
 
-class _Parametrization(torch.nn.Module):
+class ConstrainedWeight(torch.nn.Module):
     """Applies a constraint to the `weight` `[post, pre, ...]` of a `Linear` or a convolution."""
 
     def __init__(self, constraint: Constraint, weight: Tensor) -> None:
@@ -85,6 +85,7 @@ class _Parametrization(torch.nn.Module):
         self._limits = limits._replace(mask=None)
         mask = None if limits.mask is None else limits.mask.to(weight.device, copy=True)
         self.register_buffer("mask", mask, persistent=constraint.density < 1)
+        self.absent = 0 if mask is None else int((~mask).expand(shape).sum())  # the number of weights outside the mask
 
     def forward(self, weight: Tensor) -> Tensor:
         limits = self._limits.to(weight.device)._replace(mask=self._buffers["mask"])
@@ -114,4 +115,4 @@ def constrain(model: torch.nn.Module, constraint: Constraint) -> None:
             getattr(module, "groups", 1) == 1 or (constraint.mask is None and constraint.signs is None),
             "a convolution with groups takes no mask and no signs",
         )
-        parametrize.register_parametrization(module, "weight", _Parametrization(constraint, module.weight))
+        parametrize.register_parametrization(module, "weight", ConstrainedWeight(constraint, module.weight))

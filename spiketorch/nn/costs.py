@@ -18,6 +18,7 @@ from spiketorch.model.cost import COSTS, needs_multiplying, with_kinds
 from spiketorch.model.layer import LayerOutput
 from spiketorch.nn.as_torch_does import evaluating
 from spiketorch.nn.base import Layer, described
+from spiketorch.nn.constrained import ConstrainedWeight
 from spiketorch.nn.readout import Readout
 
 # For each function that is counted, the dimensions of one sample.
@@ -55,7 +56,7 @@ def _parameters(model: torch.nn.Module, runs: int) -> np.ndarray:
     total = np.zeros(runs) + sum(each.numel() // by_run.get(id(each), 1) for each in model.parameters())
     for layer, _ in map(described, layers):
         total -= sum(math.prod(each.shape) - each.count().numpy() for each in layer.weights)
-    return total
+    return total - sum(each.absent for each in model.modules() if isinstance(each, ConstrainedWeight))
 
 
 class _Call(NamedTuple):

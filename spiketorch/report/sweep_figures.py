@@ -70,7 +70,7 @@ def learning_curves(arrays: Arrays) -> Figure:
             plot_mean(each, curve[:, cell.runs], colour, str(cell))
         each.set(xlabel="Epoch", ylabel=LABELS.get(name, name))
         if name.endswith(("ste", "loss")):
-            each.set_yscale("asinh")
+            each.set_yscale("asinh" if each.get_ylim()[1] > 10 else "linear")
             each.yaxis.set_major_formatter("{x:g}")
             each.set_ylim(bottom=0)
         else:

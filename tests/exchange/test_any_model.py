@@ -85,6 +85,7 @@ RIGHT = {
     "joined": lambda m, x: m.wide(torch.cat([m.layer(x.flatten(2)), x.flatten(2)], 2)),
     "channels last": lambda m, x: m.layer(x.permute(0, 1, 3, 4, 2).flatten(2)),
     "rates": lambda m, x: m.head(m.layer(x.flatten(2)).mean(1)),
+    "two readouts": lambda m, x: m.readout(m.layer(x.flatten(2))) + 2 * m.readout(x.flatten(2)[..., :8]),
     "counts": lambda m, x: m.layer(x.flatten(2)).sum(dim=1),
     "maximum": lambda m, x: m.head(m.layer(x.flatten(2))).max(1).values,
     "last step": lambda m, x: m.head(m.layer(x.flatten(2))[:, -1]),

@@ -87,7 +87,7 @@ def test_a_bank_of_delays_becomes_delay_nodes_in_seconds_and_then_a_bank_again()
         (lambda: torch.nn.Sequential(Neurons(2), torch.nn.ReLU()), "the ReLU 1 cannot be exported"),
         (lambda: torch.nn.Sequential(Neurons(2), Neurons(2, dt=2)), "differ in dt"),
         (lambda: torch.nn.Sequential(Neurons(2), Neurons(3)), r"expects inputs of the shape \[batch, time, 3\]"),
-        (lambda: torch.nn.Sequential(Readout(2, 2), torch.nn.Linear(2, 2)), "Readout 0 .* last module"),
+        (lambda: torch.nn.Sequential(Readout(2, 2, mode="max"), torch.nn.Linear(2, 2)), "Readout 0 .* last module"),
     ],
 )
 def test_what_nir_cannot_express_is_refused_by_name(make, words):

@@ -110,7 +110,7 @@ def test_only_inputs_that_are_no_spikes_need_multiplying():
     "make",
     [
         stack,
-        lambda: Stack(Linear(6, 6), layer(), Readout(8, 3, mode="steps")),
+        lambda: Stack(Linear(6, 60), layer(60), Readout(8, 3, mode="max")),
         lambda: Calling(
             lambda m, x, lengths: m[2](m[1](m[0](x)), lengths), layer(recurrent=True), layer(8), Readout(8, 3)
         ),
