@@ -45,7 +45,7 @@ def test_each_experiment_runs(command, tmp_path, name):
     np.savez(tmp_path / "f.npz", **dict(zip("xy", samples.sequences(), strict=True)))
     shorter = {
         "regress": [f"task.{key}={path}" for key, path in samples.write_signal(tmp_path, *samples.heading()).items()],
-        **dict.fromkeys(("ecg", "sequence"), ("task.path=f.npz",)),
+        **dict.fromkeys(("ecg", "sequence", "sequence_chip"), ("task.path=f.npz",)),
         "delays": ["task.examples=9"],
         **dict.fromkeys(
             ("classify", "classify_deep", "classify_trains", "speech", "speech_adaptive"),

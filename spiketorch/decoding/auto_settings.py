@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from spiketorch.checks import Settings
-from spiketorch.decoding.sequences.settings import adaptive_neuron, sequence_settings, stopping_settings
+from spiketorch.decoding.sequences.settings import adaptive_neuron, leaky_neuron, sequence_settings, stopping_settings
 from spiketorch.decoding.trials.settings import trial_settings
 from spiketorch.tasks.task import TaskShape
 
@@ -14,7 +14,8 @@ def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: C
     """Return the settings with each `auto` replaced. The data is read only if there is an `auto`."""
     network = _group(settings, "network")
     groups = [_group(settings, name) for name in ("network", "neuron", "optimizer", "rule")]
-    groups.append(_group(network, "reference_lif"))
+    tau_range = _group(_group(settings, "neuron"), "tau")
+    groups += [_group(network, "reference_lif"), tau_range]
     is_open = [settings.get(name) == AUTO for name in ("epochs", "patience")]
     if not any(is_open) and not any(AUTO in group.values() for group in groups):
         return dict(settings)
@@ -27,6 +28,8 @@ def fill_auto_settings(settings: Settings, shape: Callable[[], TaskShape], dt: C
     found["network"]["scale_to_neuron"] = not is_adaptive
     if is_adaptive:
         found["neuron"] = adaptive_neuron(dt())
+    elif tau_range:
+        found["neuron"] = leaky_neuron(dt())
     stopping = stopping_settings(found["epochs"], stops_early=all(is_open) and shape().validates)
     return _filled(_filled(settings, stopping), found)
 

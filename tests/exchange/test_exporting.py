@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings, strategies as some
 
 import spiketorch as st
 from spiketorch.nn import Neurons, Readout, SpikingLayer, Stack, from_nir, to_nir
-from tests import nir_euler
+from tests import nir_euler, samples
 from tests.exchange.test_importing import INPUTS, nir
 
 pytestmark = [
@@ -103,3 +104,15 @@ def test_a_run_folder_is_exported_from_the_command_line(command, tmp_path):
     assert expected.any() and from_nir(tmp_path / "xor/nir/run_1.nir", 1)(inputs[1]).bool().equal(expected)
     assert "is not overwritten" in command("export", "model=xor", "run=1", status=2)
     assert "must be from 0 to 1" in command("export", "model=xor", "run=2", status=2)
+
+
+def test_the_experiment_for_chips_is_exported_with_its_answers(command):
+    x, y = samples.sequences()
+    np.savez("x.npz", x=5 * x + 2, y=y)
+    settings = "task.path=x.npz", "task.dt=4", "runs=1", "epochs=3", "network.constraint={bits:4}", "dtype=float64"
+    command("train", "+experiment=sequence_chip", *settings, "out=run")
+    command("export", "model=run", "out=graph.nir")
+    outputs = from_nir("graph.nir", 4)(torch.from_numpy(5 * x + 2)).detach()
+    expected = st.load_run("run").model.predict(5 * x.astype(float) + 2).outputs
+    assert expected.std(0).max() > 0.01
+    np.testing.assert_allclose(outputs.softmax(2), expected, rtol=1e-7)

@@ -20,6 +20,11 @@ def adaptive_neuron(dt: float) -> Settings:
     return {name: {"low": low, "high": high} for name, (low, high) in ranges.items()}
 
 
+def leaky_neuron(dt: float) -> Settings:
+    """Return the range in which each `LIF` learns its time constant."""
+    return {"tau": {"low": 2 * dt, "high": 20 * dt}}
+
+
 def input_delays(steps: int, delays: int | None = None) -> tuple[int, int]:
     """Return the number of input delays for trials of so many steps, unless it is given, and the steps between them."""
     delays = delays or min(_DELAYS, steps)
