@@ -109,7 +109,7 @@ def test_a_run_folder_is_exported_from_the_command_line(command, tmp_path):
 def test_the_experiment_for_chips_is_exported_with_its_answers(command):
     x, y = samples.sequences()
     np.savez("x.npz", x=5 * x + 2, y=y)
-    settings = "task.path=x.npz", "task.dt=4", "runs=1", "epochs=3", "network.constraint={bits:4}", "dtype=float64"
+    settings = "task.path=x.npz", "task.dt=4", "runs=1", "epochs=10", "network.constraint={bits:4}", "dtype=float64"
     command("train", "+experiment=sequence_chip", *settings, "out=run")
     command("export", "model=run", "out=graph.nir")
     outputs = from_nir("graph.nir", 4)(torch.from_numpy(5 * x + 2)).detach()
