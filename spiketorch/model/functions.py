@@ -128,7 +128,8 @@ def _as_list(results: LayerResult) -> list[Tensor | None]:
 def _pass_on_nan(layer: DenseLayer, results: LayerResult) -> None:
     """A NaN voltage fires no spike, which would hide a fault. So the outputs become NaN, as those of torch's layers do.
 
-    An infinite or NaN parameter spoils its run, and such an input the rest of its trial. The state carries that on.
+    An infinite or NaN parameter spoils its run, and such an input the rest of its trial. The trial's whole state then
+    becomes NaN, which spoils the next piece. Single values in a state may be NaN or infinite on purpose.
     """
     parameters = [
         each for each in (layer.weights, layer.per_neuron, layer.recurrent) if each is not None and each.numel()
@@ -141,8 +142,8 @@ def _pass_on_nan(layer: DenseLayer, results: LayerResult) -> None:
     spoiled = (0 * layer.inputs).sum(3, keepdim=True).cumsum(2)
     for each in parameters:
         spoiled = spoiled + (0 * each).flatten(1).sum(1)[:, None, None, None]
-    for each in earlier:  # a neuron may keep an infinite value on purpose
-        spoiled = spoiled + (0 * each.clamp(-1, 1)).sum((2, 3), keepdim=True)
+    for each in earlier:
+        spoiled = spoiled.masked_fill(each.isnan().all((2, 3), keepdim=True), math.nan)
     outputs += spoiled
     for later in (results.state, results.pending):
         if later is not None:

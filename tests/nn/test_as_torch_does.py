@@ -134,6 +134,21 @@ def test_a_state_carries_nan_on(engine):
     torch.testing.assert_close(later, one(bad)[:, 10:], equal_nan=True)
 
 
+def test_a_variable_that_is_nan_on_purpose_spoils_nothing(engine):
+    class Unset(st.Neuron):
+        def initial_state(self):
+            return {"v": 0.0, "unset": 0.0}
+
+        def step(self, drive, dt, v, unset):
+            return st.spike(v + drive - 1), {"v": v + drive, "unset": torch.log(0 * drive - 1)}
+
+    neurons = Neurons(3, Unset(), backend=engine["backend"]).to(engine["device"])
+    drive = torch.full((1, 4, 3), 0.4, device=engine["device"])
+    state = neurons.run(drive[:, :2]).state
+    assert state.variables["unset"].isnan().all()
+    assert neurons.run(drive[:, 2:], state).outputs.equal(neurons(drive)[:, 2:])
+
+
 def test_run_takes_an_empty_batch():
     assert layer(recurrent=True).run(X[:0]).outputs.shape == (0, 40, 8)
 
