@@ -112,6 +112,7 @@ class FlatParameters:
         self._grad = backward.grad
         self._grads = self._layout.views(backward.grad)
         learned = self.by_name(self.learned.parameters)
+        initial = self._initial_values()
         first_layer = self._layers[0].layer.parameters
         scales = {}
         lows = {}
@@ -128,7 +129,7 @@ class FlatParameters:
                 scale = scale * rates[:, None]
             # The update divides by the scale, so a value that must not move loses its gradient instead.
             scales[name] = scale.where(scale != 0, 1)
-            lows[name], highs[name] = parameter.bounds(on_host(learned[name]))
+            lows[name], highs[name] = parameter.bounds(initial[name])
             is_free = _aligned(scale != 0, learned[name]) & parameter.limits.learn
             moves[name] = is_free if parameter.limits.mask is None else is_free & parameter.limits.mask
         if not all(each.all() for each in moves.values()):
@@ -145,6 +146,14 @@ class FlatParameters:
             exploded=exploded,
             average=average,
         )
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        """Return the network's learned values by name, on the host, so that nothing waits for the device."""
+        return {
+            lowered.layer.name_of(key): values.detach().to("cpu", self.stack.parameters.dtype)
+            for lowered, stored in zip(self._layers, values_by_layer(self._network), strict=True)
+            for key, values in lowered.layer.learned_values(stored).items()
+        }
 
     def _filled(self, by_name: dict[str, Tensor], elsewhere: float) -> Tensor:
         """Return rows with values `[runs, ...]` at their parameters. Runs that are alike share one, to save cache."""
