@@ -100,8 +100,8 @@ def _as_bank(weight: Tensor) -> Tensor:
 def constrain(model: torch.nn.Module, constraint: Constraint) -> None:
     """Put a constraint on each weight of a model: those of spiketorch's layers, of `Linear` and of convolutions.
 
-    It changes the model in place, and scales no weight. The weight of torch's modules becomes a parametrization, whose
-    `pre` and `post` are the input and the output channels.
+    It changes the model in place, replaces any earlier constraint, and scales no weight. The weight of torch's modules
+    becomes a parametrization, whose `pre` and `post` are the input and the output channels.
     """
     found = [each for each in model.modules() if isinstance(each, _TORCH_MODULES) or hasattr(each, "constraint")]
     require(found, f"constrain finds no weights in this {type(model).__name__}")
@@ -115,4 +115,13 @@ def constrain(model: torch.nn.Module, constraint: Constraint) -> None:
             getattr(module, "groups", 1) == 1 or (constraint.mask is None and constraint.signs is None),
             "a convolution with groups takes no mask and no signs",
         )
-        parametrize.register_parametrization(module, "weight", ConstrainedWeight(constraint, module.weight))
+        _parametrize(module, ConstrainedWeight(constraint, module.weight))
+
+
+def _parametrize(module: Any, new: ConstrainedWeight) -> None:
+    earlier = module.parametrizations.weight if parametrize.is_parametrized(module, "weight") else []
+    for index, each in enumerate(earlier):
+        if isinstance(each, ConstrainedWeight):
+            earlier[index] = new
+            return
+    parametrize.register_parametrization(module, "weight", new)

@@ -216,6 +216,14 @@ def test_modules_keep_a_drawn_mask_in_their_state_dict_and_take_a_new_constraint
     assert loaded[1].quantized_weights()["weight"].integers.unique().tolist() == [-1, 0, 1]
 
 
+def test_a_second_constraint_replaces_the_first_in_every_module():
+    model = torch.nn.Sequential(torch.nn.Linear(6, 9), SpikingLayer(9, 8))
+    constrain(model, st.Constraint(density=0.5))
+    constrain(model, st.Constraint(bits=8))
+    assert len(model[0].parametrizations.weight) == 1 and model[1].constraint.bits == 8
+    assert not any("mask" in name for name in model.state_dict())
+
+
 def test_constrain_reaches_the_weights_of_torchs_modules():
     convolution = torch.nn.Conv2d(4, 6, 3)
     constrain(convolution, st.Constraint(density=0.5, signs=[1, 1, -1, 0], bits=3))
