@@ -1,7 +1,9 @@
 """Runs a model on an example, and finds its stages by watching each call of torch."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import re
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -79,10 +81,7 @@ _METHODS = {name: method for method, names in _SAME_METHOD.items() for name in n
 _OWN_METHOD = [
     "linear",
     "matmul",
-    "avg_pool1d",
-    "avg_pool2d",
-    "adaptive_avg_pool2d",
-    "max_pool2d",
+    "pad",
     "batch_norm",
     "dropout",
     "add",
@@ -96,6 +95,7 @@ _OWN_METHOD = [
     "max",
 ]
 _METHODS |= {name: name for name in _OWN_METHOD}
+_POOLING = re.compile(r"(avg_pool|max_pool|lp_pool|adaptive_avg_pool|adaptive_max_pool)([12])d")
 
 
 class Followed(NamedTuple):
@@ -230,12 +230,21 @@ class _Watcher(TorchFunctionMode):
             finally:
                 tracker.module = outer
         else:
-            require(name in _METHODS, f"NIR has no node for {name}")
+            method = self._method(name)
             try:
-                getattr(self.operations, _METHODS[name])(result, *arguments, **keywords)
+                method(result, *arguments, **keywords)
             except TypeError:
                 raise InputError(f"NIR has no node for {name} with these arguments") from None
         return None
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        """Return the method of `Operations` for a function of torch."""
+        if pooling := _POOLING.fullmatch(name):
+            kind, dimensions = pooling.groups()
+            return functools.partial(getattr(self.operations, kind), int(dimensions))
+        require(name in _METHODS, f"NIR has no node for {name}")
+        method: Callable[..., Any] = getattr(self.operations, _METHODS[name])
+        return method
 
     def _move(self, name: str, function: Any, result: Any, arguments: Any, keywords: Any) -> None:
         """Move the origins as the function has moved the values. Any further tensors are indices, or give a shape."""

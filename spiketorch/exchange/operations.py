@@ -10,7 +10,17 @@ from torch import Tensor
 from spiketorch.checks import require
 from spiketorch.exchange.modules import DelayedSum, TrialOutput
 from spiketorch.exchange.origins import Origins, Samples, Tracker, step_dimensions
-from spiketorch.exchange.stages import Elementwise, OfLayer, OfSignal, OverTime, Pooled, Stage, Weighted, as_array
+from spiketorch.exchange.stages import (
+    AnySpike,
+    Elementwise,
+    OfLayer,
+    OfSignal,
+    OverTime,
+    Pooled,
+    Stage,
+    Weighted,
+    as_array,
+)
 from spiketorch.model.layer import LayerOutput
 from spiketorch.nn.base import Layer
 from spiketorch.nn.readout import Readout
@@ -127,15 +137,42 @@ class Operations:
         arrays = {"weight": self._constant(weight), "bias": self._constant(bias)}
         self._add(result, self._samples(input, count + 1), Weighted, options=options, **arrays)
 
-    def _pool(self, result: Tensor, input: Tensor, kind: str, kernel_size: Any, stride: Any, padding: Any) -> None:
-        size, step, pad = (np.array(_repeated(each, 2)) for each in (kernel_size, stride or kernel_size, padding))
-        fits = (np.array(input.shape[-2:]) + 2 * pad - size) // step + 1 == result.shape[-2:]
-        require(fits.all(), "NIR's pooling has no ceil_mode")
-        options = {"kernel_size": size, "stride": step, "padding": pad}
-        self._add(result, self._samples(input, 3), Pooled, function=kind, options=options)
+    def _filter(self, result: Tensor, input: Tensor, kernel: Tensor, stride: Any, padding: Any) -> None:
+        """Apply one kernel to each channel. NIR needs a convolution for that."""
+        channels = input.shape[-kernel.ndim - 1]
+        identity = torch.eye(channels, dtype=result.dtype).view(channels, channels, *[1] * kernel.ndim)
+        self.convolution(result, input, identity * kernel.to(result.dtype), None, stride, padding)
 
-    def avg_pool2d(
+    def pad(self, result: Tensor, input: Tensor, pad: Any, mode: str = "constant", value: float | None = None) -> None:
+        """Zeros around an image come from a kernel with a single 1."""
+        count = step_dimensions(self._tracker.packed(input)) - 1
+        require(mode == "constant" and not value and min(pad) >= 0, "NIR can pad only with zeros")
+        require(count in (1, 2) and len(pad) <= 2 * count, "NIR can pad only the height and the width of an image")
+        before, after = np.pad(pad, (0, 2 * count - len(pad))).reshape(count, 2)[::-1].T
+        padding = np.maximum(before, after)
+        kernel = torch.zeros((abs(before - after) + 1).tolist())
+        kernel[tuple(padding - before)] = 1
+        self._filter(result, input, kernel, 1, padding)
+
+    def _pool(self, count: int, kind: str, result: Tensor, input: Tensor, size: Any, stride: Any, padding: Any) -> None:
+        """Take the "Sum", "Avg" or "Max" of windows in the last `count` dimensions."""
+        size, stride, padding = (np.array(_repeated(each, count)) for each in (size, stride or size, padding))
+        fits = (np.array(input.shape[-count:]) + 2 * padding - size) // stride + 1 == result.shape[-count:]
+        require(fits.all(), "NIR's pooling has no ceil_mode")
+        source = self._samples(input, count + 1)
+        if count == 1:
+            weight = 1 / size.item() if kind == "Avg" else 1
+            self._filter(result, input, torch.full(size.tolist(), weight, dtype=torch.float64), stride, padding)
+        else:
+            options = {"kernel_size": size, "stride": stride, "padding": padding}
+            self._add(result, source, Pooled, is_mean=kind == "Avg", options=options)
+        if kind == "Max":
+            require(source.stage.fires, "NIR has no maximum, except for that of a layer's spikes. Use average pooling")
+            self._add(result, self._samples(result, count + 1), AnySpike)
+
+    def avg_pool(
         self,
+        count: int,
         result: Tensor,
         input: Tensor,
         kernel_size: Any,
@@ -146,24 +183,12 @@ class Operations:
         divisor_override: int | None = None,
     ) -> None:
         require(count_include_pad or divisor_override or not np.any(padding), "NIR's pooling counts the padding")
-        self._pool(result, input, "Sum" if divisor_override else "Avg", kernel_size, stride, padding)
+        self._pool(count, "Sum" if divisor_override else "Avg", result, input, kernel_size, stride, padding)
         self._elementwise(result, result, 1 / (divisor_override or 1), 0)
 
-    def avg_pool1d(
-        self, result: Tensor, input: Tensor, kernel_size: Any, stride: Any = None, padding: Any = 0, *_: Any
-    ) -> None:
-        """NIR has none, so it becomes a convolution."""
-        (size,) = _repeated(kernel_size, 1)
-        weight = torch.eye(input.shape[-2], dtype=result.dtype)[..., None].repeat(1, 1, size) / size
-        self.convolution(result, input, weight, None, stride or kernel_size, padding)
-
-    def adaptive_avg_pool2d(self, result: Tensor, input: Tensor, output_size: Any) -> None:
-        size, rest = np.divmod(input.shape[-2:], result.shape[-2:])
-        require(not rest.any(), "NIR's pooling needs windows of one size")
-        self._pool(result, input, "Avg", size.tolist(), None, 0)
-
-    def max_pool2d(
+    def max_pool(
         self,
+        count: int,
         result: Tensor,
         input: Tensor,
         kernel_size: Any,
@@ -172,8 +197,27 @@ class Operations:
         dilation: Any = 1,
         **_: Any,
     ) -> None:
-        require(_repeated(dilation, 2) == (1, 1), "NIR's pooling has no dilation")
-        self._pool(result, input, "Max", kernel_size, stride, padding)
+        require(set(_repeated(dilation, count)) == {1}, "NIR's pooling has no dilation")
+        self._pool(count, "Max", result, input, kernel_size, stride, padding)
+
+    def lp_pool(
+        self,
+        count: int,
+        result: Tensor,
+        input: Tensor,
+        norm_type: float,
+        kernel_size: Any,
+        stride: Any = None,
+        **_: Any,
+    ) -> None:
+        require(norm_type == 1, "NIR's pooling has no powers, so it needs norm_type=1")
+        self._pool(count, "Sum", result, input, kernel_size, stride, 0)
+
+    def adaptive_avg_pool(self, count: int, result: Tensor, input: Tensor, output_size: Any) -> None:
+        self._pool(count, "Avg", result, input, _window(count, result, input), None, 0)
+
+    def adaptive_max_pool(self, count: int, result: Tensor, input: Tensor, output_size: Any, **_: Any) -> None:
+        self._pool(count, "Max", result, input, _window(count, result, input), None, 0)
 
     def batch_norm(
         self,
@@ -283,6 +327,8 @@ class Operations:
         require((trials == trials[..., :1]).all(), f"it takes a {report} over trials")
         if (steps == steps[..., :1]).all():
             require(report != "max", "NIR has no maximum over neurons")
+            if all(map(self._tracker.whole_stage, packed.unbind(-1))):
+                return self._add_branches(result, packed, 1 / packed.shape[-1] if report == "mean" else 1)
             count = max(1, step_dimensions(packed[..., 0]))
             stage, samples = self._tracker.mixed(
                 packed.flatten(-count - 1, -2), 1 / packed.shape[-1] if report == "mean" else 1
@@ -293,6 +339,16 @@ class Operations:
         require(is_whole and (origins.place == origins.place[0]).all(), f"its {report} is not one over all steps alone")
         stage = self._tracker.stage(OverTime, sources=(source,), shape=source.shape, report=report)
         self._tracker.mark(result, stage, origins.sample[-1], origins.place[-1])
+
+    def _add_branches(self, result: Tensor, packed: Tensor, factor: float) -> None:
+        """Add up whole stages, whose origins are stacked along the last dimension."""
+        first, *others = (each.reshape(result.shape).clone() for each in packed.unbind(-1))
+        self._tracker.set_packed(result, first)
+        for origins in others:
+            branch = torch.empty(result.shape)
+            self._tracker.set_packed(branch, origins)
+            self.add(result, result, branch)
+        self._elementwise(result, result, factor, 0)
 
     def mean(self, *arguments: Any, **keywords: Any) -> None:
         self._reduce("mean", *arguments, **keywords)
@@ -308,6 +364,13 @@ def _report_of(layer: Layer) -> str | int | None:
     if not isinstance(layer, Readout) or layer.mode == "steps":
         return None
     return layer.mode if layer._readout.at is None else layer._readout.at
+
+
+def _window(count: int, result: Tensor, input: Tensor) -> list[int]:
+    """Return the size of an adaptive pooling's windows."""
+    size, rest = np.divmod(input.shape[-count:], result.shape[-count:])
+    require(not rest.any(), "NIR's pooling needs windows of one size")
+    return [int(each) for each in size]
 
 
 def _repeated(value: Any, count: int) -> tuple[int, ...]:

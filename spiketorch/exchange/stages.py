@@ -17,6 +17,11 @@ class Stage:
     shape: tuple[int, ...]  # of one step
     module: str = ""  # the name of the module that computes it
 
+    @property
+    def fires(self) -> bool:
+        """Whether all its values are known to be 0 or 1."""
+        return False
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Refused(Stage):
@@ -44,8 +49,17 @@ class Elementwise(Stage):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Pooled(Stage):
-    function: str  # "Sum", "Avg" or "Max"
+    is_mean: bool  # or else it is the sum of each window
     options: dict[str, Any]  # of the node
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AnySpike(Stage):
+    """It is 1 wherever its source, a sum of spikes, is not 0. That gives the maximum of those spikes."""
+
+    @property
+    def fires(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -64,7 +64,12 @@ class Writer:
             case stages.Elementwise():
                 ends = [self._elementwise(name, stage, sources[0])]
             case stages.Pooled():
-                ends = [self._pooled(name, stage, sources[0])]
+                pooling = self._nir.AvgPool2d if stage.is_mean else self._nir.SumPool2d
+                ends = [self._node(name, pooling(**stage.options), sources[0])]
+            case stages.AnySpike():
+                ones = np.ones(stage.shape)
+                node = self._nir.IF(r=ones * MS / self._dt, v_threshold=ones / 2, v_reset=0 * ones)
+                ends = [self._node(f"{name}_any", node, sources[0])]
             case stages.Flattened():
                 node = self._nir.Flatten(np.array(stage.sources[0].shape), stage.first, stage.last)
                 ends = [self._node(f"{name}_flatten", node, sources[0])]
@@ -139,19 +144,6 @@ class Writer:
             options=options,
         )
         return self._weighted(name, folded(identity, stage), sources)
-
-    def _pooled(self, name: str, stage: stages.Pooled, sources: Ends) -> str:
-        """NIR has no maximum. But that of spikes is a neuron which fires whenever their sum is not 0."""
-        pooling = self._nir.AvgPool2d if stage.function == "Avg" else self._nir.SumPool2d
-        end = self._node(name, pooling(**stage.options), sources)
-        if stage.function != "Max":
-            return end
-        source = stage.sources[0]
-        has_spikes = source.fires if isinstance(source, stages.OfLayer) else getattr(source, "function", None) == "Max"
-        require(has_spikes, "NIR has no maximum, except for that of a layer's spikes. Use AvgPool2d")
-        ones = np.ones(stage.shape)
-        node = self._nir.IF(r=ones * MS / self._dt, v_threshold=ones / 2, v_reset=0 * ones)
-        return self._node(f"{name}_any", node, [end])
 
     def _signal(self, name: str, stage: stages.OfSignal, sources: Sequence[Ends]) -> Ends:
         """A bias joins a matrix with the same delay. If there is none, it gets one of zeros."""

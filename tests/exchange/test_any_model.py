@@ -94,6 +94,11 @@ RIGHT = {
     "adaptive": pooled(nn.AdaptiveAvgPool2d(2)),
     "sum": pooled(nn.AvgPool2d(3, 2, 1, divisor_override=2)),
     "maximum of spikes": pooled(nn.MaxPool2d(2)),
+    "adaptive maximum": pooled(nn.AdaptiveMaxPool2d(2)),
+    "sum as a norm": pooled(nn.LPPool2d(1, 2)),
+    "padded": pooled(nn.Sequential(nn.ZeroPad2d((2, 0, 0, 2)), nn.AvgPool2d(3))),
+    "padded rows": pooled(nn.Sequential(nn.ZeroPad1d(1), nn.AvgPool2d((2, 3)))),
+    "stacked branches": lambda m, x: m.image(torch.stack([x, m.each_step(m.conv, x), m.image(x)]).mean(0)),
     "mean of rows": pooled(lambda x: x.mean(2)),
 }
 
@@ -112,6 +117,22 @@ def round_trip(model, shape, folder, time_first=False):
 @pytest.mark.parametrize("name", RIGHT)
 def test_a_model_makes_the_round_trip(name, tmp_path):
     round_trip(Model(RIGHT[name]), (2, 4, 4), tmp_path)
+
+
+@pytest.mark.parametrize(
+    "pooling",
+    [
+        nn.AvgPool1d(3, 3, 1),
+        nn.MaxPool1d(3),
+        nn.AdaptiveAvgPool1d(2),
+        nn.AdaptiveMaxPool1d(2),
+        nn.LPPool1d(1, 3),
+        nn.Sequential(nn.ZeroPad1d((0, 2)), nn.AvgPool1d(4)),
+    ],
+    ids=lambda pooling: type(pooling).__name__,
+)
+def test_pooling_in_one_dimension_makes_the_round_trip(pooling, tmp_path):
+    round_trip(nn.Sequential(Neurons((3, 6), **OPTIONS), TimeDistributed(pooling)).double(), (3, 6), tmp_path)
 
 
 def test_a_model_with_time_first_makes_the_round_trip(tmp_path):
@@ -168,6 +189,8 @@ def unseen(m, x):
         (lambda m, x: m.head(m.layer(x.flatten(2)).sum(1)), "last module"),
         (lambda m, x: m.layer(x.flatten(2) / x.max().item()), "depends on the values of its input"),
         (lambda m, x: m.each_step(m.conv, x.transpose(3, 4)), "the Conv2d conv cannot be exported: .* reorder"),
+        (lambda m, x: m.each_step(nn.ReflectionPad2d(1), m.image(x)), "only with zeros"),
+        (lambda m, x: m.layer(functional.pad(x.flatten(2), (0, 0, 1, 0))), "only the height and the width"),
         (without_state, "the SpikingLayer layer cannot be exported: .* spikes differ"),
         (unseen, "the Model cannot be exported"),
     ],

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import spiketorch as st
+from spiketorch.model.cost import COSTS
 from spiketorch.nn import Neurons, Readout, SpikingLayer, Stack, TimeDistributed, cost, to_network
 from tests import sequence_autograd as plain
 from tests.nn.test_modules import SPIKES
@@ -88,7 +89,8 @@ def test_the_cost_of_modules_is_that_of_their_network(mode):
     model = Stack(layer, torch.nn.Dropout(0.5), Readout(9, 4, mode=mode, runs=2)).double()
     layer.weight.data[0, :3] = 0
     found, expected = cost(model, SPIKES), st.cost(to_network(model), SPIKES[None])
-    assert all(found[name] == pytest.approx(each) and each.all() for name, each in expected.items())
+    assert all(found[name] == pytest.approx(each) for name, each in expected.items())
+    assert all(expected[name].all() for name in COSTS)
     assert all(each.training for each in model.modules())
 
 
@@ -99,7 +101,8 @@ def test_the_cost_of_a_convolution_counts_each_weight_that_an_input_meets():
     # With this stride, each pixel meets one weight of each of the three channels that are left.
     operations = (3 * images.sum() + 6 * pooled.count_nonzero()).item()
     expected = {"parameters": 44, "spikes_per_trial": spikes.sum().item() / 5, "synaptic_operations": operations / 5}
-    assert cost(model, images) == pytest.approx(expected)
+    found = cost(model, images)
+    assert {name: found[name] for name in COSTS} == pytest.approx(expected)
 
 
 def test_the_cost_includes_layers_that_are_run_in_pieces_and_names_what_it_cannot_count():

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import spiketorch as st
+from spiketorch.model.cost import COSTS
 from tests import samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::spiketorch.InputWarning")
@@ -118,6 +119,7 @@ def test_the_cost_counts_each_spike_once_for_each_weight_that_is_not_zero():
     inputs = torch.zeros(1, 2, 20, 1)
     inputs[0, 0, [2, 9, 14]] = inputs[0, 1, 5] = 1  # two a trial, which make two neurons fire
     expected = {"parameters": 3 + 9 + 3 + 24, "spikes_per_trial": 4, "synaptic_operations": 2 * 2 + 2 * 1 + 4 * 8}
+    expected |= {"accumulates": expected["synaptic_operations"], "multiply_accumulates": 0}
     assert {name: each.item() for name, each in st.cost(network, inputs).items()} == expected
 
 
@@ -129,7 +131,7 @@ def test_the_cost_in_the_summary_is_that_of_the_test_trials(sequences):
         task = st.Logic().draw(2)
         result = st.fit(st.Architecture(initial_max=0.4).draw(task), task, epochs=3)
     found = st.cost(result.network, task.inputs[:, task.held_out[0]] if sequences else task.inputs)
-    assert {name: result.summary[name] for name in found} == pytest.approx({k: x.mean() for k, x in found.items()})
+    assert [result.summary[name] for name in COSTS] == pytest.approx([found[name].mean() for name in COSTS])
 
 
 @pytest.mark.filterwarnings("error")
