@@ -55,7 +55,9 @@ def constraint_speed(options: Namespace) -> Iterator[Row]:
     def seconds(*settings: str) -> float:
         return command(options, "train", *settings).summary["train_seconds"]
 
-    jobs = {"+experiment=xor": [["network.constraint={density:0.8,signs:0.8}"]]}
+    # The first mask removes no synapse, so it shows the cost of the constraint apart from that of a harder problem.
+    for_xor = "{density:0.99999}", "{density:0.8}", "{density:0.8,signs:0.8}"
+    jobs = {"+experiment=xor": [[f"network.constraint={each}"] for each in for_xor]}
     if files := data_settings("speech", options):
         jobs["+experiment=speech_adaptive epochs=3"] = list(map(_everywhere, ("{bits:4}", *_OTHERS)))
     for job, each in jobs.items():
