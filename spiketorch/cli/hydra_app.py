@@ -33,6 +33,7 @@ _TEXT = re.compile(
     r"(\+*(?:out|start|experiment|task\.(?:operation|(?:test_|validation_)?path|trials|(?:label|time|onset|group)_column)))=(?!['\"]|null$)(.*)",
     re.DOTALL,
 )
+_NEEDS_HEADER = "An experiment's file must have `# @package _global_` as its first line"
 _CLASS_NAME = re.compile(r"_target_\s*[=:]\s*['\"]?([\w.:]+)")
 _TAKES_A_VALUE = re.compile(r"-c[pnd]?|-p|--(cfg|package|config-(path|name|dir)|experimental-rerun)")
 
@@ -116,7 +117,7 @@ def _error_message(error: BaseException) -> str:
         hint = "Write +experiment=NAME" if match[1] == "experiment" else "--help lists the settings"
         return f"{match[1]} is not a setting of this experiment. {hint}"
     if "Did you mean to override" in text:
-        text += ". An experiment's file must have `# @package _global_` as its first line"
+        text += f". {_NEEDS_HEADER}"
     if isinstance(error, UnicodeError):
         return f"a settings file is not UTF-8: {text}"
     return f"the settings cannot be read: {text}" + (
@@ -139,6 +140,8 @@ def _job(application: Application, config: DictConfig) -> None:
                 raise InputError(f"{error.full_key} cannot be resolved: {str(error).splitlines()[0]}") from error
             if settings.get("out") == "":
                 raise InputError("out must name a folder")
+            if "experiment" in settings:  # where Hydra puts the settings of a file without the header
+                raise InputError(f"experiment is not a setting. {_NEEDS_HEADER}")
             enable_gc()
             overrides = list(state.overrides.task)
             folders = [Path(each.path) for each in state.runtime.config_sources if each.schema == "file"]

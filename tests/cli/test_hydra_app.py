@@ -17,3 +17,9 @@ def test_relative_paths_survive_hydras_change_of_directory(command):
     samples.write_features(Path("f.csv"))
     command("train", "+experiment=classify", "task.path=f.csv", "hydra.job.chdir=true", "runs=1", "epochs=1", "out=run")
     assert folders.summary("run")["runs"] == 1
+
+
+def test_an_experiment_without_its_first_line_is_told_so(command):
+    Path("own/experiment").mkdir(parents=True)
+    Path("own/experiment/mine.yaml").write_text("---\n# @package _global_\nruns: 2\n")
+    assert "as its first line" in command("train", "--config-dir", "own", "+experiment=mine", status=2)
