@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from spiketorch.checks import InputError, Positive, checked, note, require
+from spiketorch.exchange.earlier_imports import Migration
 from spiketorch.exchange.modules import REPORTS, Branches, DelayedSum, TrialOutput
 from spiketorch.exchange.neuron import NODE_FIELDS, name_in_node
 from spiketorch.exchange.nodes import (
@@ -49,7 +50,10 @@ def from_nir(graph: Any, dt: float, *, backend: str = "auto") -> torch.nn.Module
     flat = flattened(graph)
     if f"{PREFIX}dt" not in graph.metadata:
         _warn_of_milliseconds(flat, dt)
-    return imported(flat, dt, backend).model
+    model = imported(flat, dt, backend).model
+    merged = imported(flat, dt, backend, merges_matrices=True).model if _matrices_apart(flat) else None
+    model.register_load_state_dict_pre_hook(Migration(merged))
+    return model
 
 
 class Imported(NamedTuple):
@@ -57,10 +61,10 @@ class Imported(NamedTuple):
     neurons: dict[str, torch.nn.Module]  # the module of each neuron node, by the node's name
 
 
-def imported(graph: FlatGraph, dt: float, backend: str) -> Imported:
-    """Do the work of `from_nir`."""
+def imported(graph: FlatGraph, dt: float, backend: str, *, merges_matrices: bool = False) -> Imported:
+    """Do the work of `from_nir`. With `merges_matrices`, each path of matrices becomes one."""
     with on_host(), torch.random.fork_rng([]):  # the initial weights are dropped, and should use up no random numbers
-        return _Builder(graph, dt, backend).build()
+        return _Builder(graph, dt, backend, merges_matrices).build()
 
 
 def _warn_of_milliseconds(graph: FlatGraph, dt: float) -> None:
@@ -82,7 +86,7 @@ class _Builder:
     A matrix gets a module of its own wherever merging it would change what training can learn.
     """
 
-    def __init__(self, graph: FlatGraph, dt: float, backend: str) -> None:
+    def __init__(self, graph: FlatGraph, dt: float, backend: str, merges_matrices: bool) -> None:
         self._graph = graph
         self._dt = dt
         self._backend = backend
@@ -96,7 +100,8 @@ class _Builder:
         self._modules = list[torch.nn.Module]()
         self._sources = list[list[int]]()
         self._neurons = dict[str, torch.nn.Module]()
-        self._apart = _matrices_apart(graph)
+        self._merges_matrices = merges_matrices
+        self._apart = set() if merges_matrices else _matrices_apart(graph)
         self._results = {graph.input: 0}  # the place of each node's output, as `Branches` counts them
         with naming(graph.input, node := graph.nodes[graph.input]):
             self._shapes = [tuple(np.atleast_1d(node.input_type["input"]).astype(int).tolist())]
@@ -137,7 +142,7 @@ class _Builder:
                 bias = numbers(node, "bias") if kind == "Affine" else None
                 require(weight.ndim == 2, f"its weight must be [post, pre], not {list(weight.shape)}")
                 synapses = np.asarray(node.metadata.get(f"{PREFIX}mask", True), bool) | (weight != 0)
-                if any(each.is_matrix for each in signal.terms):
+                if not self._merges_matrices and any(each.is_matrix for each in signal.terms):
                     note(
                         f"the NIR node {name} follows another matrix within a cycle. They are trained as their product"
                     )
