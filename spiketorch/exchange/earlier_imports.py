@@ -17,7 +17,7 @@ from spiketorch.nn.layers import SpikingLayer
 
 
 class Migration:
-    """It runs before a `state_dict` is loaded. `merged` is the import with merged matrices, if that differs."""
+    """A hook before `load_state_dict`. `merged` is the import with merged matrices, if that differs."""
 
     def __init__(self, merged: torch.nn.Module | None) -> None:
         self._merged = merged
@@ -31,8 +31,11 @@ class Migration:
                 "the state_dict holds the products of the graph's matrices, so the model now has those as its "
                 "parameters. Make any optimiser after loading it"
             )
-        for key, mask, remove in list(_masks(model)) if _fits(model, given) else ():
-            if given[key].cpu().masked_fill(mask.cpu(), 0).any():
+        if not _fits(model, given):
+            return
+        for key, mask, remove in list(_masks(model)):
+            # A pruned or parametrized weight is stored under another key.
+            if key in given and given[key].cpu().masked_fill(mask.cpu(), 0).any():
                 remove()
                 note(f"the state_dict has synapses that the graph lacks, so {key} now has no mask")
 
@@ -58,6 +61,6 @@ def _masks(model: torch.nn.Module) -> Iterator[tuple[str, Tensor, Callable[[], N
         for buffer, mask in module.named_buffers(recurse=False):
             if isinstance(module, DelayedSum):
                 yield f"{name}.weights.{buffer.removeprefix('synapses_')}", mask, partial(delattr, module, buffer)
-            elif isinstance(module, SpikingLayer) and buffer.endswith("mask") and mask.ndim == 3:
+            elif isinstance(module, SpikingLayer) and buffer in ("mask", "recurrent_mask") and mask.ndim == 3:
                 prefix = buffer.removesuffix("mask")
                 yield f"{name}.{prefix}weight", mask, partial(setattr, module, f"{prefix}constraint", None)

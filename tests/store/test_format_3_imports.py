@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 import torch
+from torch.nn.utils import prune
 
 import spiketorch as st
 from spiketorch.nn import from_nir
@@ -50,3 +51,13 @@ def test_a_current_state_dict_keeps_the_structure(trained, name):
     tensors = [*model.parameters(), *model.buffers()]
     model.load_state_dict(copy.deepcopy(model.state_dict()))
     assert list(map(id, tensors)) == list(map(id, [*model.parameters(), *model.buffers()]))
+
+
+@pytest.mark.parametrize("weight", ["weight", "recurrent_weight"])
+def test_a_pruned_import_loads_its_own_state_dict(trained, weight):
+    saved, loaded = (from_nir("cycle.nir", 1, backend="torch") for _ in range(2))
+    prune.l1_unstructured(saved[0], weight, 0.9)
+    prune.identity(loaded[0], weight)
+    loaded.load_state_dict(saved.state_dict())
+    assert loaded(trained["inputs"]).equal(saved(trained["inputs"]))
+    assert getattr(loaded[0], weight).equal(getattr(saved[0], weight))
