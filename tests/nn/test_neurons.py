@@ -101,8 +101,9 @@ def test_the_cost_of_a_convolution_counts_each_weight_that_an_input_meets():
     # With this stride, each pixel meets one weight of each of the three channels that are left.
     operations = (3 * images.sum() + 6 * pooled.count_nonzero()).item()
     expected = {"parameters": 44, "spikes_per_trial": spikes.sum().item() / 5, "synaptic_operations": operations / 5}
-    found = cost(model, images)
-    assert {name: found[name] for name in COSTS} == pytest.approx(expected)
+    expected["accumulates"] = 3 * images.sum().item() / 5
+    expected["multiply_accumulates"] = 6 * pooled.count_nonzero().item() / 5  # the means of spikes are fractions
+    assert cost(model, images) == pytest.approx(expected)
 
 
 def test_the_cost_includes_layers_that_are_run_in_pieces_and_names_what_it_cannot_count():

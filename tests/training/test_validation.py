@@ -131,6 +131,7 @@ def test_the_cost_in_the_summary_is_that_of_the_test_trials(sequences):
         task = st.Logic().draw(2)
         result = st.fit(st.Architecture(initial_max=0.4).draw(task), task, epochs=3)
     found = st.cost(result.network, task.inputs[:, task.held_out[0]] if sequences else task.inputs)
+    assert found.keys() - result.summary.keys() == {"accumulates", "multiply_accumulates"}
     assert [result.summary[name] for name in COSTS] == pytest.approx([found[name].mean() for name in COSTS])
 
 
