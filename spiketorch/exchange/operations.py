@@ -327,12 +327,11 @@ class Operations:
         require((trials == trials[..., :1]).all(), f"it takes a {report} over trials")
         if (steps == steps[..., :1]).all():
             require(report != "max", "NIR has no maximum over neurons")
+            factor = 1 / packed.shape[-1] if report == "mean" else 1
             if all(map(self._tracker.whole_stage, packed.unbind(-1))):
-                return self._add_branches(result, packed, 1 / packed.shape[-1] if report == "mean" else 1)
+                return self._add_branches(result, packed, factor)
             count = max(1, step_dimensions(packed[..., 0]))
-            stage, samples = self._tracker.mixed(
-                packed.flatten(-count - 1, -2), 1 / packed.shape[-1] if report == "mean" else 1
-            )
+            stage, samples = self._tracker.mixed(packed.flatten(-count - 1, -2), factor)
             return self._tracker.mark(result, stage, samples)
         source, origins = self._whole(packed.movedim(-1, 0))
         is_whole = packed.shape[-1] == self.steps and (steps == torch.arange(self.steps)).all()

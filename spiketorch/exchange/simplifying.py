@@ -52,7 +52,7 @@ def _report_after(stage: Stage, of_sources: Sequence[str | None], what: Callable
     has_offset = (isinstance(stage, Weighted) and stage.bias is not None) or (
         isinstance(stage, Elementwise) and stage.offsets.any()
     )
-    is_linear = type(stage) in (Stage, Weighted, Elementwise, Flattened) or (isinstance(stage, Pooled))
+    is_linear = type(stage) in (Stage, Weighted, Elementwise, Flattened, Pooled)
     commutes = is_linear and len(set(of_sources)) == 1 and (earlier == "mean" or (earlier == "sum" and not has_offset))
     source = next(each for each, report in zip(stage.sources, of_sources, strict=True) if report)
     require(
