@@ -8,7 +8,10 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
+from spiketorch.kernels.numba.simd import emit_prefetch
 from spiketorch.kernels.numba.vector_code import INT, VectorCode
+
+_CACHE_LINE = 64  # bytes
 
 
 def _operator(instruction: str) -> Callable[["Integer", "Integer | int"], "Integer"]:
@@ -74,6 +77,9 @@ class Array:
 
     def store(self, index: Index, vector: Any) -> None:
         self._builder.store(vector, self._pointer(index, vector.type), align=4)
+
+    def prefetch(self, index: Index) -> None:
+        emit_prefetch(self._builder, self._pointer(index, self._element))
 
 
 class Variable:
@@ -158,6 +164,12 @@ class LoopCode:
             index = counter.get()
             yield index
             counter.set(index + step)
+
+    def prefetch(self, array: Array, start: Integer, stop: Integer) -> None:
+        """Ask for the cache lines of a part of an array, without waiting for them."""
+        entries_in_line = _CACHE_LINE // array.dtype.itemsize
+        with self.range(start, stop + (entries_in_line - 1), entries_in_line) as index:
+            array.prefetch(index)
 
     def in_vectors(self, start: Index, count: Index, lanes: int) -> Iterator[tuple[Integer, int]]:
         """Emit a loop over so many entries. Yields where a vector starts and its lanes, for whole ones and the rest."""

@@ -118,16 +118,20 @@ def store(_: Any, base: Any, index: Any, value: Any) -> Any:
     return _emit(types.void(base, types.int64, Vector(base.dtype, value.lanes)), body)
 
 
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    word = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, word(0), word(2), word(1)])  # to read, into the second-level cache, as data
+
+
 @intrinsic
 def prefetch(_: Any, base: Any, index: Any) -> Any:
     """Ask for the cache line of `base[index]`, without waiting for it. The address need not exist."""
 
     def body(builder: Any, base: Any, index: Any) -> None:
-        address = builder.bitcast(builder.gep(base, [index]), cgutils.voidptr_t)
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(2), word(1)])  # to read, into the second-level cache, as data
+        emit_prefetch(builder, builder.gep(base, [index]))
 
     return _emit(types.void(base, types.int64), body)
 

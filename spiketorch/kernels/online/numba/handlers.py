@@ -39,6 +39,11 @@ class RuleCode:
     def array(self, name: str) -> Array:
         return self._code.arrays[f"{self._connection.name}/{name}"]
 
+    def names_by_synapse(self) -> list[str]:
+        """Return the names of the arrays in which each synapse has a weight or a trace of its own."""
+        traces = [f"trace/{name}" for name in self._connection.traces if self._homes[name] == "synapse"]
+        return traces if self._connection.has_one_weight else ["w", *traces]
+
     def decay(self) -> None:
         """Emit the first part of a step. When a trace is rescaled depends on the clock alone."""
         code = self._code

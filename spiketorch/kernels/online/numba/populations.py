@@ -1,13 +1,15 @@
 """Emits one step of a population, which lists its spikes in its history."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from spiketorch.kernels.numba.loop_code import Array, Integer, Variable
 from spiketorch.kernels.numba.simd import LANES
 from spiketorch.kernels.online.layout import STOPPED_BY_NAN, STOPPED_BY_RATE, PopulationLayout
 from spiketorch.kernels.online.numba.run_code import FormulaCode, RunCode
+
+_SPIKES_AHEAD = 2  # so long before its turn, a spike's synapses are asked for
 
 
 class Spike(NamedTuple):
@@ -33,10 +35,14 @@ class PopulationCode:
         return (self.code.time - delay) & self.population.history - 1
 
     @contextlib.contextmanager
-    def spikes(self, delay: Integer | int = 0) -> Iterator[Spike]:
-        """Emit a loop over the spikes of the step so many steps ago."""
+    def spikes(self, delay: Integer | int = 0, prefetch: Callable[[Integer], None] | None = None) -> Iterator[Spike]:
+        """Emit a loop over the spikes of the step so many steps ago. `prefetch` gets the neuron of a coming spike."""
         first = self._slot(delay) * self.population.size
-        with self.code.range(first, first + self.listed(delay)) as place:
+        end = first + self.listed(delay)
+        with self.code.range(first, end) as place:
+            if prefetch:
+                with self.code.when(place + _SPIKES_AHEAD < end):
+                    prefetch(self.array("history")[place + _SPIKES_AHEAD])
             output = self.array("history_outputs").load(place) if self.population.is_graded else None
             yield Spike(self.array("history")[place], output)
 

@@ -2,9 +2,12 @@
 
 The loops by target read an index. `column_starts` says where each target's part of `column_synapses` and `column_rows`
 begins. A full connection needs no index, and its synapses lie along the lanes where they are adjacent.
+
+The lists of a large sparse connection do not fit the cache, and each spike reads another part of them. So the loops
+over the spikes ask for the parts of the coming ones early.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from spiketorch.kernels.numba.loop_code import Index, Integer
@@ -47,8 +50,10 @@ class ConnectionCode:
         code = self._code
         connection = self.connection
         source = self._populations[connection.pre]
-        with source.spikes(delay) as spike:
-            row = spike.neuron + index * source.population.size
+        first_row = index * source.population.size
+        lists = ["targets", *self.rule.names_by_synapse()]
+        with source.spikes(delay, lambda neuron: self._prefetch(lists, "starts", first_row + neuron)) as spike:
+            row = first_row + spike.neuron
             for place in self._row(row):
                 sent = self.rule.handle("on_pre", "synapse", place, {}, sends=connection.into is not None)
                 if connection.into is None:
@@ -59,6 +64,17 @@ class ConnectionCode:
                 target = place.indices["target"]
                 sums.store(target, code.builder.fadd(sums.load(target, place.lanes), sent))
             self.rule.handle("on_pre", "row", Place({"row": row}), {})
+
+    def _prefetch(self, lists: Sequence[str], starts_name: str, part: Integer) -> None:
+        """Ask for one row or column of the lists of a sparse connection."""
+        if self.connection.is_full:
+            return
+        starts = self._array(starts_name)
+        for name in lists:
+            self._code.prefetch(self._array(name), starts[part], starts[part + 1])
+
+    def _prefetch_column(self, target: Integer) -> None:
+        self._prefetch(("column_synapses", "column_rows"), "column_starts", target)
 
     def _row(self, row: Integer) -> Iterator[Place]:
         """Emit a loop over the synapses of one row."""
@@ -91,7 +107,7 @@ class ConnectionCode:
         code = self._code
         connection = self.connection
         if "on_post" in connection.handlers:
-            with self._populations[connection.post].spikes() as spike:
+            with self._populations[connection.post].spikes(prefetch=self._prefetch_column) as spike:
                 self._for_target("on_post", spike.neuron, {})
         if "on_teacher" in connection.handlers and connection.teacher:
             teacher = self._populations[connection.teacher]
