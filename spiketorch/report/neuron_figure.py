@@ -63,6 +63,7 @@ def draw_response(found: Response, axes: np.ndarray, title: str) -> None:
         each.plot(times, trace, BLUE, linewidth=1)
         each.set_ylabel(name)
     axes[-1].set_xlabel("Time (ms)")
+    axes[-1].tick_params(labelbottom=True)
 
 
 def pulse(neuron: Neuron, steps: int, dt: float) -> Tensor:
