@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
 
-.PHONY: run test lint test-peers benchmark
+.PHONY: run test lint test-gpu-code test-peers benchmark
 
 run: $(VENV)/.run
 	$(VENV)/bin/python -m spiketorch.train $(if $(findstring experiment=,$(ARGS)),,+experiment=xor) $(ARGS)
@@ -18,6 +18,10 @@ lint: $(VENV)/.test
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports --no-cache
+
+# The empty -m also selects the cases that `make test` leaves out.
+test-gpu-code: $(VENV)/.test
+	$(VENV)/bin/python -m pytest -n 2 -m "" tests/kernels/ptx $(ARGS)
 
 test-peers: $(PEERS)/.ready
 	$(PEERS)/bin/python -m pytest tests/model/test_other_simulators.py tests/nn/test_from_snntorch.py tests/io/test_camera.py $(ARGS)

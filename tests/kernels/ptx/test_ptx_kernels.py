@@ -1,0 +1,54 @@
+"""Each Triton kernel runs from its compiled code, in both orders of the warps, and gives the results of numba."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from packaging.version import Version
+
+import spiketorch
+
+triton = pytest.importorskip("triton")
+
+from tests.kernels.ptx.ptx_cases import CASES  # noqa: E402
+from tests.kernels.ptx.ptx_checks import run_case  # noqa: E402
+
+# Relative to the largest number of each result. In float32, the two CPU backends differ by up to 4e-4.
+TOLERANCES = {"float32": 1e-3, "float64": 1e-9}
+SCANS = {"neurons_forward", "neurons_backward"}
+# The cases that `make test` runs in float32, with the kernels that each is there for.
+QUICK = {
+    "start_up": {"_delayed_drive", "_lif_forward", "_compare", "_sum_errors", "_correlate", "_learn", "_scale"}
+    | {"_weight_grad", "_input_grad"},
+    "step_labels": {f"recurrent_{each}" for each in SCANS},
+    "operations": SCANS,
+    "noisy_neuron": SCANS,
+    "own_surrogate": SCANS,
+}
+
+
+def in_each_dtype(name):
+    for dtype in TOLERANCES:
+        yield pytest.param(name, dtype, marks=() if name in QUICK and dtype == "float32" else pytest.mark.gpu_code)
+
+
+@pytest.mark.parametrize(("name", "dtype"), [each for name in CASES for each in in_each_dtype(name)])
+def test_the_compiled_kernels_give_the_results_of_numba(compiling, capability, name, dtype):
+    expected, (forward, backward), binaries = compiling(run_case, name, capability, dtype)
+
+    assert forward.keys() == expected.keys()
+    for key, wanted in expected.items():
+        assert np.array_equal(forward[key], backward[key]), f"{key} is NaN, or depends on the order of the warps"
+        tolerance = TOLERANCES[dtype] * np.abs(wanted).max(initial=0)
+        np.testing.assert_allclose(forward[key], wanted, rtol=0, atol=tolerance, err_msg=key)
+    assert {each.kernel for each in binaries} >= QUICK.get(name, set())
+    assert [each for each in binaries if each.stack > each.arrays or each.forbidden] == []
+    if Version(triton.__version__) >= Version("3.7"):  # earlier ones take all the registers that they may
+        assert [each for each in binaries if each.registers > 160] == []
+
+
+def test_the_quick_cases_cover_each_kernel():
+    sources = (path.read_text() for path in Path(spiketorch.__file__).parent.glob("kernels/**/*.py"))
+    written = {name for source in sources for name in re.findall(r"^@program\ndef (\w+)", source, re.MULTILINE)}
+    assert set().union(*QUICK.values()) == written | SCANS | {f"recurrent_{each}" for each in SCANS}
