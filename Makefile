@@ -21,7 +21,7 @@ lint: $(VENV)/.test
 
 # The empty -m also selects the cases that `make test` leaves out.
 test-gpu-code: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -n 2 -m "" tests/kernels/ptx $(ARGS)
+	$(VENV)/bin/python -m pytest -n 2 -m "" tests/kernels/ptx tests/training/test_device_memory.py $(ARGS)
 
 test-peers: $(PEERS)/.ready
 	$(PEERS)/bin/python -m pytest tests/model/test_other_simulators.py tests/nn/test_from_snntorch.py tests/io/test_camera.py $(ARGS)

@@ -13,6 +13,7 @@ from benchmarks import (
     circuit_results,
     circuits,
     commands,
+    gpu,
     gradients,
     large_data,
     modules,
@@ -72,11 +73,12 @@ SECTIONS = {
     "circuit_results": circuit_results.papers,
     "online_xor": circuit_results.online_xor,
 }
+ON_A_GPU = {"gpu": gpu.against_the_cpu}  # all that runs by default with device=cuda
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("settings", nargs="*", help=f"device=cuda, and any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("settings", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all), or device=cuda")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument(
         "--baseline",
@@ -91,15 +93,17 @@ def main() -> None:
     parser.add_argument("--data", help="a folder with the public files that docs/performance.md names")
     options = parser.parse_intermixed_args()
     options.device = next((each[7:] for each in options.settings if each.startswith("device=")), "cpu")
-    names = [each for each in options.settings if not each.startswith("device=")] or list(SECTIONS)
-    if unknown := set(names) - set(SECTIONS):
-        parser.error(f"{', '.join(unknown)} is none of {', '.join(SECTIONS)}")
+    names = [each for each in options.settings if not each.startswith("device=")]
+    names = names or list(SECTIONS if options.device == "cpu" else ON_A_GPU)
+    sections = SECTIONS | ON_A_GPU
+    if unknown := set(names) - set(sections):
+        parser.error(f"{', '.join(unknown)} is none of {', '.join(sections)}")
     if options.device != "cpu" and not torch.cuda.is_available():
         parser.error(f"device={options.device}, but torch finds no CUDA GPU")
 
     missed = []
     for name in names:
-        rows = list(SECTIONS[name](options))
+        rows = list(sections[name](options))
         table = (
             as_markdown([row.cells() for row in rows])
             if rows

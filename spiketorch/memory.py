@@ -1,10 +1,13 @@
 """Checks that what is about to be allocated fits in memory."""
 
 import contextlib
+import math
 from decimal import Decimal
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
+import torch
 
 from spiketorch.checks import require
 
@@ -26,12 +29,36 @@ def available_bytes() -> int:
     return min(limits) - own
 
 
-def require_memory(what: str, needs: dict[str, int], free: int | None = None, place: str = "memory") -> None:
+class CardMemory(NamedTuple):
+    """The bytes of a GPU."""
+
+    free: float  # with those that torch keeps for reuse
+    total: float
+
+
+def card_memory(device: torch.device) -> CardMemory:
+    """A device that is no GPU, such as "meta", has no limit."""
+    if device.type != "cuda":
+        return CardMemory(math.inf, math.inf)
+    free, total = torch.cuda.mem_get_info(device)
+    return CardMemory(free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device), total)
+
+
+def require_memory(what: str, needs: dict[str, int]) -> None:
     """Raise an error unless the `needs` fit. They are bytes, and each key names the settings that would lower them."""
-    if (needed := sum(needs.values())) > _UNCHECKED_BYTES:
-        free = available_bytes() if free is None else free
-        require(
-            needed <= free,
-            f"{what} need about {Decimal(needed) / 10**9:,.1f} GB of {place}, but {free / 1e9:,.1f} GB are available. "
-            f"Lower {max(needs, key=needs.__getitem__)}",
-        )
+    if sum(needs.values()) > _UNCHECKED_BYTES:
+        _require_bytes(what, needs, available_bytes(), "memory")
+
+
+def require_card_memory(what: str, needs: dict[str, int], device: torch.device) -> None:
+    """Do the work of `require_memory` for a GPU."""
+    _require_bytes(what, needs, card_memory(device).free, f"memory on {device}")
+
+
+def _require_bytes(what: str, needs: dict[str, int], free: float, place: str) -> None:
+    needed = sum(needs.values())
+    require(
+        needed <= free,
+        f"{what} need about {Decimal(needed) / 10**9:,.1f} GB of {place}, but {free / 1e9:,.1f} GB are available. "
+        f"Lower {max(needs, key=needs.__getitem__)}",
+    )

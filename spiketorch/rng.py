@@ -12,7 +12,9 @@ import numpy as np
 
 from spiketorch.checks import Count, Index, checked, require
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = 0x9E3779B97F4A7C15
+MIX_STEPS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)  # the shifts and factors of the hash
+FRACTION_BITS = 53  # of a uniform number
 _CHUNK = 1 << 14  # numbers hashed at a time, so that the temporaries stay in cache
 
 Runs = int | Sequence[int] | np.ndarray
@@ -28,20 +30,19 @@ def run_numbers(runs: Runs) -> np.ndarray:
 
 
 def _mix(state: np.ndarray) -> np.ndarray:
-    state ^= state >> np.uint64(30)
-    state *= np.uint64(0xBF58476D1CE4E5B9)
-    state ^= state >> np.uint64(27)
-    state *= np.uint64(0x94D049BB133111EB)
-    state ^= state >> np.uint64(31)
+    for shift, factor in MIX_STEPS:
+        state ^= state >> np.uint64(shift)
+        if factor != 1:
+            state *= np.uint64(factor)
     return state
 
 
 def _at(keys: np.ndarray, positions: np.ndarray | int) -> np.ndarray:
-    return _mix(keys + (np.atleast_1d(positions).astype(np.uint64) + np.uint64(1)) * _GOLDEN)
+    return _mix(keys + (np.atleast_1d(positions).astype(np.uint64) + np.uint64(1)) * np.uint64(GOLDEN))
 
 
 def _unit(bits: np.ndarray) -> np.ndarray:
-    return (bits >> np.uint64(11)).view(np.int64) * 2.0**-53
+    return (bits >> np.uint64(64 - FRACTION_BITS)).view(np.int64) * 2.0**-FRACTION_BITS
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,10 @@ class Rng:
     def fork(self, purpose: str, number: int = 0) -> "Rng":
         """Return an independent generator for one purpose, such as the weights of one layer."""
         return Rng(_at(_at(self.keys, zlib.crc32(purpose.encode())), number))
+
+    def forks(self, purpose: str, numbers: np.ndarray) -> "Rng":
+        """Return the `fork` of each number at once. Its keys are `[numbers, runs]`, so it only serves to fork again."""
+        return Rng(_at(_at(self.keys, zlib.crc32(purpose.encode())), numbers[:, None]))
 
     def uniform(self, *shape: int, start: int = 0) -> np.ndarray:
         """Return `[runs, *shape]` consecutive numbers of each run's stream, from position `start` on."""

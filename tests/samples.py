@@ -53,3 +53,19 @@ def write_signal(folder, spikes, signal):
     spikes.to_csv(folder / "spikes.csv", index=False)
     signal.to_csv(folder / "signal.csv", index=False)
     return {"path": str(folder / "spikes.csv"), "signal": str(folder / "signal.csv")}
+
+
+def write_step_labels(path, trials, steps):
+    """Random spikes and labels in the proportions of the ECG data: four inputs, and one of six labels for each step."""
+    rng = np.random.default_rng(0)
+    np.savez(path, x=rng.random((trials, steps, 4)) < 0.1, y=rng.integers(6, size=(trials, steps)))
+    return path
+
+
+def write_words(path, trials, neurons):
+    """Random spikes in the proportions of the Heidelberg digits, where a neuron fires about ten times in 900 ms."""
+    rng = np.random.default_rng(0)
+    trial = np.arange(trials).repeat(rng.integers(5 * neurons, 15 * neurons, trials))
+    columns = {"trial": trial, "label": trial % 10, "neuron": rng.integers(neurons, size=len(trial))}
+    pd.DataFrame(columns | {"time_ms": rng.uniform(0, 900, len(trial)).round(1)}).to_csv(path, index=False)
+    return path

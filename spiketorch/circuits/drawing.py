@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from spiketorch.checks import Count, Positive, checked, require
+from spiketorch.circuits.dense_memory import bytes_on_torch, require_room_on_card
 from spiketorch.circuits.drawn import DrawnCircuit
 from spiketorch.circuits.formulas import TracedFormula, TracedRule, traced_formula, traced_rule
 from spiketorch.circuits.parts import AnyPopulation, Connection, Poisson, Population
@@ -28,7 +29,6 @@ from spiketorch.tracing.tracer import with_autograd_on_host
 _SIZES = "runs or the sizes of the populations"
 _SYNAPSES = "runs, the number of synapses or the number of different delays"
 _BYTES_TO_DRAW = 32  # for each synapse of one run
-_BYTES_ON_TORCH = 120  # for each synapse of each run: its ends, and the temporary tensors of a step
 
 
 def draw_circuit(
@@ -150,6 +150,7 @@ class _Drawing:
         )
 
     def require_memory(self, copies: int) -> None:
+        require_room_on_card(self._layout, self._runs, self._engine.device)
         needs = {_SIZES: 0, _SYNAPSES: 0, "runs or the longest delay": 0}
         for name, spec in self._layout.array_specs.items():
             owner, _, key = name.partition("/")
@@ -159,11 +160,12 @@ class _Drawing:
                 "runs or the longest delay" if "history" in key else _SYNAPSES if owner in self._wirings else _SIZES
             ] += size
         for name, wiring in self._wirings.items():
-            if self._engine.backend == "torch":
-                needs[_SYNAPSES] += _BYTES_ON_TORCH * self._runs * wiring.capacity
-            elif self._rules[name].handlers and not wiring.is_full:  # the index by target
-                needs[_SYNAPSES] += 8 * wiring.capacity * (self._runs if wiring.differs_by_run else 1)
+            if self._engine.backend == "numba" and self._rules[name].handlers and not wiring.is_full:
+                index_by_target = 8 * wiring.capacity
+                needs[_SYNAPSES] += index_by_target * (self._runs if wiring.differs_by_run else 1)
         needs[_SYNAPSES] += _BYTES_TO_DRAW * max((each.capacity for each in self._wirings.values()), default=0)
+        if self._engine.backend == "torch" and self._engine.device.type == "cpu":
+            needs[_SYNAPSES] += bytes_on_torch(self._layout, self._runs)
         require_memory(f"runs={self._runs} of this circuit", needs)
 
     def draw(self, max_rate: float | None) -> DrawnCircuit:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from spiketorch.checks import NonNegative, checked, note, require, whole_steps
 from spiketorch.circuits import saving
+from spiketorch.circuits.dense_memory import require_room_on_card
 from spiketorch.circuits.drawn import DrawnCircuit
 from spiketorch.circuits.neuron_state import NeuronState
 from spiketorch.circuits.recording import Activity, Record, Recorder
@@ -63,6 +64,7 @@ class Simulation:
             each.name: zeros_by_run(drawn.runs, (each.size,), np.int64) for each in drawn.layout.populations
         }
         self._reported = np.count_nonzero(drawn.arrays["stopped"])
+        require_room_on_card(drawn.layout, drawn.runs, engine.device)
         self._bind()
 
     def _bind(self) -> None:

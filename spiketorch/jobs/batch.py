@@ -18,7 +18,7 @@ from spiketorch.kernels.selection import Engine, select_engine
 from spiketorch.model.network import Network, chain_of, values_by_layer
 from spiketorch.model.parameters import WEIGHTS
 from spiketorch.report.board import RATES
-from spiketorch.store.checkpoint import Checkpoint
+from spiketorch.store.checkpoint import CHUNK_SIZE, Checkpoint
 from spiketorch.store.run_folder import CHECKPOINT
 from spiketorch.store.step_checksum import UsedNeuron, step_checksum
 from spiketorch.store.step_checksum_3 import is_repeatable, step_checksum_3
@@ -130,7 +130,9 @@ class _TrainingJob:
         return self._trainer.advance(epochs)
 
     def state(self) -> dict[str, np.ndarray]:
-        return {name: on_host(each).numpy() for name, each in self._trainer.learner.state.items()}
+        state = {name: on_host(each).numpy() for name, each in self._trainer.learner.state.items()}
+        chunk_size = self._trainer.chunk_size
+        return state | {CHUNK_SIZE: np.full(len(self._shard), chunk_size)} if chunk_size else state
 
     def snapshot(self) -> Snapshot:
         runs = max(0, min(_SAMPLED_RUNS, self._plan.real_runs) - self._shard.start)
@@ -160,6 +162,7 @@ def make_trainer(plan: Plan, engine: Engine, shard: range, saved: Checkpoint | N
         train_noise=plan.noise.train,
         test_noise=plan.noise.test,
         record=[run - shard.start for run in plan.run.record if run in shard],
+        stored_chunk_size=saved.chunk_size(shard) if saved else None,
     )
     if saved and saved.epoch:  # before the first epoch, a checkpoint holds no more than the drawn networks
         trainer.resume(saved.epoch, saved.state_like(trainer.learner.state, shard, Path(plan.run.out, CHECKPOINT)))

@@ -1,5 +1,7 @@
 """Checks that a job fits in memory, before anything is drawn or allocated."""
 
+import torch
+
 from spiketorch import memory
 from spiketorch.jobs.plan import Plan
 from spiketorch.jobs.ranks import Ranks
@@ -11,17 +13,11 @@ _LIBRARIES = 300_000_000  # bytes that a process has yet to load, to compile and
 _BYTES_A_WEIGHT = 24  # the fewest that any training needs
 
 
-def require_memory(plan: Plan, ranks: Ranks) -> None:
+def estimate_of(plan: Plan, runs: int, device: torch.device) -> MemoryEstimate:
+    """Return the estimate for so many of the plan's runs on a device."""
     run = plan.run
-    shape = plan.task.shape()
-    runs = -(-plan.networks // ranks.size)
-    what = f"runs={run.runs} and epochs={run.epochs}"
-    device = ranks.device(run.device, run.backend)
-    if isinstance(plan.networks_from, Architecture):  # the sizes may be too large even for the outline of one network
-        weights = runs * count_weights(plan.networks_from, shape)
-        memory.require_memory(what, {WEIGHT_SETTINGS: _BYTES_A_WEIGHT * weights})
-    shard = MemoryEstimate(
-        shape=shape,
+    return MemoryEstimate(
+        shape=plan.task.shape(),
         chain=plan.outline(),
         runs=runs,
         epochs=run.epochs,
@@ -33,6 +29,17 @@ def require_memory(plan: Plan, ranks: Ranks) -> None:
         device=device,
         itemsize=8 if run.dtype == "float64" else 4,
     )
+
+
+def require_memory(plan: Plan, ranks: Ranks) -> None:
+    run = plan.run
+    shape = plan.task.shape()
+    runs = -(-plan.networks // ranks.size)
+    what = f"runs={run.runs} and epochs={run.epochs}"
+    if isinstance(plan.networks_from, Architecture):  # the sizes may be too large even for the outline of one network
+        weights = runs * count_weights(plan.networks_from, shape)
+        memory.require_memory(what, {WEIGHT_SETTINGS: _BYTES_A_WEIGHT * weights})
+    shard = estimate_of(plan, runs, ranks.device(run.device, run.backend))
     needs = shard.on_host()
     needs[TRIAL_SETTINGS] += _LIBRARIES + shard.shape.memory_estimate(shard.runs)
     needs[WEIGHT_SETTINGS] += 8 * shard.weights
@@ -40,4 +47,5 @@ def require_memory(plan: Plan, ranks: Ranks) -> None:
     needs = {
         setting: size * (ranks.size if "epochs" in setting else ranks.local_size) for setting, size in needs.items()
     }
-    shard.require_memory(what, needs)
+    memory.require_memory(what, needs)
+    shard.require_card_memory(what)

@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,19 @@ def neuron_bits(neurons: int) -> int:
 
 def require_codes(steps: int, neurons: int) -> None:
     require(steps << neuron_bits(neurons) < 2**31, f"trials of {steps:,} steps and {neurons:,} neurons are too large")
+
+
+class DeviceEvents(NamedTuple):
+    """The fields of some `Events`, on a device."""
+
+    shape: tuple[int, int, int, int]
+    starts: Tensor
+    codes: Tensor
+    counted: bool
+    sizes: Tensor | None
+    repeats: Tensor | None  # those of `Events.repeats`, if noise needs them
+    longest: int  # the spikes of the trial that has most
+    dtype: torch.dtype  # of the dense inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +122,43 @@ class Events:
         bits = neuron_bits(self.shape[3])
         codes = self.codes[starts[0] : starts[-1]]
         return np.arange(len(starts) - 1).repeat(np.diff(starts)), codes >> bits, codes & (1 << bits) - 1
+
+    @property
+    def longest(self) -> int:
+        """The number of spikes in the trial that has most."""
+        return int(np.diff(self.starts).max())
+
+    def repeats(self) -> np.ndarray:
+        """Return for each spike how many earlier ones of its trial have the same code."""
+        is_first = np.diff(self.codes, prepend=-1) != 0
+        is_first[self.starts[self.starts < len(self.codes)]] = True
+        index = np.arange(len(self.codes))
+        return index - np.maximum.accumulate(index * is_first)
+
+    def on_device(self, like: Tensor, has_noise: bool) -> DeviceEvents:
+        """Return the events on the device of a tensor, with its dtype. All kernels share one copy."""
+
+        def copy(name: str, values: Callable[[], np.ndarray], dtype: torch.dtype) -> Tensor:
+            key = name, like.device, dtype
+            if key not in self._copies:
+                self._copies[key] = torch.from_numpy(values()).to(dtype).to(like.device, non_blocking=True)
+            return self._copies[key]
+
+        sizes = self.sizes
+        return DeviceEvents(
+            shape=self.shape,
+            starts=copy("starts", lambda: self.starts, torch.int64),
+            codes=copy("codes", lambda: self.codes, torch.int32),
+            counted=self.counted,
+            sizes=None if sizes is None else copy("sizes", lambda: sizes, like.dtype),
+            repeats=copy("repeats", self.repeats, torch.int32) if self.counted and has_noise else None,
+            longest=self.longest,
+            dtype=like.dtype,
+        )
+
+    @cached_property
+    def _copies(self) -> dict[tuple[str, torch.device, torch.dtype], Tensor]:
+        return {}
 
     def binned(self, bins: np.ndarray, index: int = 0, dtype: type = np.float32) -> np.ndarray:
         """Count the spikes of one set as `[patterns, bins, neurons]`, where step t falls into the bin `bins[t]`."""

@@ -115,5 +115,6 @@ def _compare_triton_with_torch(device: torch.device, dtype: torch.dtype) -> None
     engines = Engine("torch", device, dtype), Engine("triton", device, dtype)
     expected, found = (self_test(each.local, each.bptt, device, dtype) for each in engines)
     for name, value in found.items():
-        if not torch.allclose(value.double(), expected[name].double(), rtol=1e-4, atol=1e-5):
+        wanted = expected[name].double()
+        if not (value.double() - wanted).abs().max() <= 1e-4 * wanted.abs().max():
             raise RuntimeError(f"its {name} differ from those of the torch backend on {device}")

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from spiketorch.kernels.arguments import ALL, TIE, Runs, Scores, Targets, Window
 
-_TILE = 64  # arrival steps in a tile of the window's matrix, so that no tensor has the size time x time
+WINDOW_TILE = 64  # arrival steps in a tile of the window's matrix, so that no tensor has the size time x time
 
 
 def of_runs(tensor: Tensor, runs: Runs) -> Tensor:
@@ -72,16 +72,18 @@ def window_correlator(window: Window, arrivals: int) -> Callable[..., Tensor]:
     For `actual - desired`, it is the gradient of the drive.
     """
     lags = window.table.shape[1]
-    tiles = -(-arrivals // _TILE)
+    tiles = -(-arrivals // WINDOW_TILE)
     device = window.table.device
     # matrix[i, j] is the window between the i-th output step that a tile can see and its j-th arrival step.
-    index = torch.arange(_TILE + lags - 1, device=device)[:, None] - torch.arange(_TILE, device=device)
+    index = torch.arange(WINDOW_TILE + lags - 1, device=device)[:, None] - torch.arange(WINDOW_TILE, device=device)
     matrix = window.table[:, index.clamp(0, lags - 1)] * ((index >= 0) & (index < lags))
 
     def correlate(error: Tensor, counts: Tensor | int = 1, runs: Runs = ALL) -> Tensor:
         error = error.mT * (counts * window.gain[runs, None])[..., None, None]
-        padded = pad(error, (-window.first_lag, tiles * _TILE + window.first_lag + lags - 1 - error.shape[3]))
-        sums = (padded.unfold(3, len(index), _TILE).flatten(1, 3) @ of_runs(matrix, runs)).reshape(*error.shape[:3], -1)
+        padded = pad(error, (-window.first_lag, tiles * WINDOW_TILE + window.first_lag + lags - 1 - error.shape[3]))
+        sums = (padded.unfold(3, len(index), WINDOW_TILE).flatten(1, 3) @ of_runs(matrix, runs)).reshape(
+            *error.shape[:3], -1
+        )
         return sums[..., :arrivals] + error.sum(3, keepdim=True) * window.offset[runs, None, None, None]
 
     return correlate

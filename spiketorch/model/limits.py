@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from spiketorch.kernels import grids
 from spiketorch.model.constraint import Constraint
 
 _SYNAPSES = 1, 2, 3  # the dimensions of one run's weights
@@ -65,25 +66,9 @@ class Limits(NamedTuple):
         unbounded = weights.new_full((), math.inf)
         return weights.clamp(*self.narrowed(-unbounded, unbounded)) if self.has_zeros else weights
 
-    def scale(self, weights: Tensor) -> Tensor:
-        """Return the step of each run's grid, on which the largest weight is the largest whole number.
-
-        The step's last bits are 0, so that each multiple is exact in float32. Rounding twice then changes nothing.
-        """
-        assert self.levels is not None
-        largest = torch.maximum(weights.amax(_SYNAPSES, True), -weights.amin(_SYNAPSES, True))
-        step = (largest / self.levels.clamp(min=1)).float()
-        step = (step.view(torch.int32) & ~self.levels).view(torch.float32)
-        return step.to(weights.dtype).masked_fill(step == 0, 1)
-
-    def rounded(self, weights: Tensor, out: Tensor | None = None) -> Tensor:
-        """Round the weights to their grid. The result goes to `out`, which must be another tensor, if that is given."""
-        if self.levels is None:
-            return weights
-        scale = self.scale(weights)
-        levels = self.levels.to(weights.dtype)
-        result = torch.div(weights, scale, out=out).round_().clamp_max_(levels).clamp_min_(-levels).mul_(scale)
-        return result if self.rounds_all else torch.where(levels > 0, result, weights, out=out)
+    def rounded(self, weights: Tensor) -> Tensor:
+        """Round the weights to their grid."""
+        return weights if self.levels is None else grids.rounded(weights, self.levels, self.rounds_all)
 
     def used(self, weights: Tensor) -> Tensor:
         """Return the nearest weights that obey all limits."""
@@ -91,7 +76,8 @@ class Limits(NamedTuple):
 
     def quantized(self, used: Tensor) -> QuantizedWeights:
         """Split weights that lie on their grid into the whole numbers and the scale."""
-        scale = self.scale(used)
+        assert self.levels is not None
+        scale = grids.grid_step(used, self.levels)
         return QuantizedWeights(integers=(used / scale).round().to(torch.int16), scale=scale.flatten())
 
     def suited(self, weights: Tensor) -> Tensor:

@@ -49,9 +49,6 @@ class PlainSimulation:
             source = layer.spikes
         self._kernels = [self._backend.forward(layer) for layer in self.layers]
 
-    def replace_inputs(self, inputs: Tensor) -> None:
-        self.layers[0].inputs.copy_(self._backend.store_spikes(inputs), non_blocking=True)
-
     def run(self) -> None:
         for kernel in self._kernels:
             kernel()

@@ -16,6 +16,8 @@ from spiketorch.statistics import curve_shape
 from spiketorch.store.positional_state import stored_state
 from spiketorch.store.versions import FORMAT_VERSION, require_version, upgraded_settings, upgraded_state
 
+CHUNK_SIZE = "chunk_size"  # the entry of the state in which a GPU keeps the `Trainer.chunk_size` of each run
+
 
 @dataclass(frozen=True, kw_only=True)
 class Checkpoint:
@@ -33,6 +35,11 @@ class Checkpoint:
     def epoch(self) -> int:
         return curve_shape(self.curves)[0]
 
+    def chunk_size(self, runs: range) -> int | None:
+        """Return the size of the chunks with which some runs were trained on a GPU, if they were."""
+        sizes = self.state.get(CHUNK_SIZE, torch.zeros(0))[runs.start : runs.stop]
+        return max(1, int(sizes.min())) if len(sizes) else None
+
     def state_like(self, expected: Mapping[str, Tensor], runs: range, path: Path) -> dict[str, Tensor]:
         """Return some `runs` of each tensor that is `expected`. One that is missing or unfit is refused by its name."""
         state = upgraded_state(self.state, self.version, list(expected))
@@ -46,7 +53,7 @@ class Checkpoint:
                 f"and not {['runs', *like.shape[1:]]} with at least {runs.stop} runs",
             )
             found[name] = state[name][runs.start : runs.stop]
-        unused = ", ".join(name for name in state if name not in expected)
+        unused = ", ".join(name for name in state if name not in (*expected, CHUNK_SIZE))
         require(not unused, f"{path} does not fit its settings: they have no use for its tensors {unused}")
         return found
 

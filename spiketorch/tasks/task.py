@@ -44,6 +44,7 @@ class TaskShape(NamedTuple):
     sequences: bool = False  # whether the inputs are arrays over time, which may hold real numbers
     validates: bool = False  # whether it has a validation set
     counted: bool = False  # whether an input can be more than one spike in a step, or a real number
+    has_sizes: bool = False  # whether each listed spike may have a real size
 
     def memory_estimate(self, runs: int) -> int:
         """Return the bytes that drawing the task for so many runs takes."""
@@ -169,6 +170,7 @@ class Task:
             spikes=len(events.codes) // sets if events else None,
             validates=self.validation is not None,
             counted=bool(events and events.counted),
+            has_sizes=bool(events and events.sizes is not None),
         )
 
     def trained_patterns(self) -> np.ndarray:

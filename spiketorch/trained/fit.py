@@ -27,7 +27,7 @@ from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Task
 from spiketorch.trained.model import Model, Result, train_to_result
 from spiketorch.trained.recipe import Recipe
-from spiketorch.training.in_memory import Training
+from spiketorch.training.learner import Training
 from spiketorch.training.trainer import make_tester
 
 

@@ -29,7 +29,8 @@ from spiketorch.trained.new_data import carried_settings, read_as_trained, readi
 from spiketorch.trained.recipe import Recipe
 from spiketorch.trained.tuning import starting_networks, tuning_method, tuning_spec
 from spiketorch.training import costs
-from spiketorch.training.in_memory import Training, train
+from spiketorch.training.in_memory import train
+from spiketorch.training.learner import Training
 from spiketorch.training.trainer import Curves
 
 Cell = int | Literal["all"] | None

@@ -23,7 +23,7 @@ from spiketorch.statistics import Arrays
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Task
 from spiketorch.tracing.stored import name_of
-from spiketorch.training.in_memory import Training
+from spiketorch.training.learner import Training
 
 _HIDDEN_RULES: dict[str, type] = {"scaling": Scaling, "surrogate": Surrogate}
 _GROUPS = "task", "rule", "optimizer", "regularizer", *_HIDDEN_RULES, "noise"

@@ -3,13 +3,14 @@
 import dataclasses
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from spiketorch.checks import require
-from spiketorch.kernels.bptt.protocol import Backward, LayerStack, OptimizerStep
+from spiketorch.kernels.arguments import Kernel
+from spiketorch.kernels.bptt.protocol import Backward, Grid, LayerStack, OptimizerStep, Rounding
 from spiketorch.kernels.selection import Engine
 from spiketorch.learning.optimizers import Optimizer
 from spiketorch.model.chain import Chain
@@ -56,24 +57,26 @@ class FlatParameters:
         }
         self.are_rounded = any(each.is_rounded for each in self.table.values())
         self._load()
-        self._with_bits = {
-            name: each.limits.to(engine.device) for name, each in self.table.items() if each.limits.levels is not None
-        }
-        self.learned = copy_of(self.stack) if self._with_bits else self.stack
+        self._engine = engine
+        self._grids = self._find_grids()
+        self.learned = copy_of(self.stack) if self._grids else self.stack
         self._round_for_training = self._rounding(self.learned.parameters, self.stack.parameters)
 
-    def _rounding(self, source: Tensor, target: Tensor) -> Callable[[], None]:
-        """Return a function that copies some rows to others, and rounds the weights that have bits."""
-        sources = self.by_name(source)
-        targets = self.by_name(target)
+    def _find_grids(self) -> tuple[Grid, ...]:
+        """Return where the weights that have bits lie in a row. Any padding between them is part of the grid."""
+        grids = []
+        for name, view in self.by_name(self.stack.parameters).items():
+            if (levels := self.table[name].limits.levels) is not None:
+                start = int(view.storage_offset())
+                last = sum((size - 1) * stride for size, stride in zip(view[0].shape, view[0].stride(), strict=True))
+                grids.append(Grid(start, start + last + 1, levels.flatten()))
+        return tuple(grids)
 
-        def copy_and_round() -> None:
-            if source is not target:
-                target.copy_(source)
-            for name, limits in self._with_bits.items():
-                limits.rounded(sources[name], out=targets[name])
-
-        return copy_and_round
+    def _rounding(self, source: Tensor, target: Tensor) -> Kernel:
+        """Return a kernel that copies some rows to others, and rounds the weights that have bits."""
+        if source is target:
+            return lambda: None
+        return self._engine.bptt.round_weights(Rounding(source=source, target=target, grids=self._grids))
 
     @torch.no_grad()
     def _load(self) -> None:

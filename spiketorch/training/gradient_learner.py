@@ -33,7 +33,7 @@ from spiketorch.training.best_epoch import BestEpoch
 from spiketorch.training.flat_parameters import FlatParameters, copy_of
 from spiketorch.training.learner import SIDES, Setup
 from spiketorch.training.passes import Pass
-from spiketorch.training.trial_sets import TestSet, TrainSet
+from spiketorch.training.trial_sets import NOISY_TRIALS, TestSet, TrainSet
 
 _SHORT_TRIAL = 400  # steps. Showing a few such trials is not worth compiling a kernel for
 
@@ -96,7 +96,7 @@ class GradientLearner:
         return self._parameters.as_network(self._tested.parameters)
 
     def _test_pass(self, stack: LayerStack, chosen: np.ndarray) -> Pass:
-        return Pass(stack, self._setup, TestSet(self._setup, chosen), chosen.shape[1], None)
+        return Pass(stack, self._setup, TestSet(self._setup, chosen, NOISY_TRIALS), chosen.shape[1], None)
 
     def _prepare_gradient(self) -> None:
         setup = self._setup
@@ -120,7 +120,8 @@ class GradientLearner:
         )
         # The number of groups must not depend on the other runs, as `max_trials` does.
         usual = method.shared_optimizer.batch or setup.task.shape().presentations or setup.events.shape[1]
-        self._train_set = TrainSet(setup)
+        self._batch = method.shared_optimizer.batch or setup.sampler.max_trials
+        self._train_set = TrainSet(setup, self._batch)
         self._training = Pass(stack, setup, self._train_set, usual, self._backward)
 
     def _prepare_updates(self) -> None:
@@ -128,7 +129,6 @@ class GradientLearner:
         method = setup.method
         stack = self._parameters.stack
         zeros = stack.parameters.new_zeros
-        self._batch = method.shared_optimizer.batch or setup.sampler.max_trials
         self._settings = SettingsByRun.of(method.optimizer, self._runs)
         updates = -(-setup.sampler.max_trials // self._batch)
         self._hyperparameters = zeros(updates, self._runs, len(Hyperparameters._fields))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -35,9 +35,24 @@ def choose_learner(chain: Chain, method: Method, shape: TaskShape) -> LearnerKin
     return "local" if fits_task and chain.is_plain and method.is_local(len(chain.hidden)) else "gradient"
 
 
+def longest_block(runs: int, trials: int) -> int:
+    """Return the most epochs that are trained in one block, which bounds its buffers. An epoch has so many trials."""
+    return max(1, min(250, 2**20 // (runs * trials)))
+
+
 def on_host(tensor: Tensor) -> Tensor:
     """Return a contiguous copy of a tensor on the CPU."""
     return tensor.to("cpu", memory_format=torch.contiguous_format, copy=True)
+
+
+class Training(NamedTuple):
+    """The settings of a training, beside its networks and its task."""
+
+    epochs: int
+    method: Method
+    train_noise: Noise | None
+    test_noise: Noise | None
+    record: Sequence[int] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +69,7 @@ class Setup:
     train_noise: Noise | None
     test_noise: Noise | None
     record: Sequence[int]
+    chunk_size: int | None  # as in `TrialSlots`
 
     @cached_property
     def events(self) -> Events:

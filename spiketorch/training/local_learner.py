@@ -6,7 +6,7 @@ epoch's test is the next epoch's forward pass. With training noise, each present
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from spiketorch.checks import require
 from spiketorch.kernels.arguments import Kernel, Scores
-from spiketorch.kernels.local.protocol import Update
+from spiketorch.kernels.local.protocol import NoisyTrials, Update
 from spiketorch.learning.scaling import Scaling, scaling_bounds
 from spiketorch.model.network import Network
 from spiketorch.model.parameters import WEIGHTS, Parameter
@@ -46,6 +46,8 @@ class LocalLearner:
         self._testing = self._training = self._simulation(self._test_set)
         if setup.train_noise or setup.test_noise:
             self._training = self._simulation(self._train_set)
+        self._draw_test_inputs = self._bind_noise(self._test_set, self._testing)
+        self._draw_train_inputs = self._bind_noise(self._train_set, self._training)
         self._updates = self._bind_updates() if setup.epochs else []
 
         targets = self._test_set.targets
@@ -74,6 +76,21 @@ class LocalLearner:
             return PlainSimulation(setup.chain, setup.engine, self.weights, inputs, self._changed)
         silence = inputs.new_zeros(trials.patterns.shape + inputs.shape[2:])
         return PlainSimulation(setup.chain, setup.engine, self.weights, silence)
+
+    def _bind_noise(self, trials: TrialSet, simulation: PlainSimulation) -> Callable[[int], None]:
+        """Return a function that gives the simulation the set's inputs, with any noise of an index."""
+        if not trials.noise:
+            return lambda index: None
+        patterns = torch.zeros_like(trials.targets.labels)
+        noisy = NoisyTrials(inputs=self._setup.events, patterns=patterns, noise=trials.noise)
+        kernel = self._setup.engine.local.draw_inputs(simulation.layers[0], noisy)
+
+        def draw(index: int) -> None:
+            patterns.copy_(torch.from_numpy(trials.patterns), non_blocking=True)
+            trials.choose_noise(index)
+            kernel()
+
+        return draw
 
     def _bind_updates(self) -> list[Kernel]:
         backend = self._setup.engine.local
@@ -114,7 +131,7 @@ class LocalLearner:
     def learn(self, epoch: int, host_counts: np.ndarray, counts: Tensor) -> None:
         if self._train_set.noise:
             self._train_set.start_epoch(epoch, host_counts)
-            self._training.replace_inputs(self._train_set.noisy_inputs(epoch).grid)
+            self._draw_train_inputs(epoch)
             counts = torch.from_numpy(self._train_set.patterns >= 0)
         self._presentations.copy_(counts, non_blocking=True)
         if self._training is not self._testing:
@@ -124,8 +141,7 @@ class LocalLearner:
             update()
 
     def test(self, noise_index: int, include_train: bool = False) -> None:
-        if self._test_set.noise:
-            self._testing.replace_inputs(self._test_set.noisy_inputs(noise_index).grid)
+        self._draw_test_inputs(noise_index)
         self._testing.run()
         self._score()
 

@@ -1,87 +1,113 @@
-"""Estimates the memory that a training needs, from its sizes alone. The estimate errs on the high side."""
+"""Estimates the memory that a training needs from its sizes alone, and fits its chunks to the GPU's memory."""
 
+import bisect
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
+import numpy as np
 import torch
 
-from spiketorch.kernels.arguments import BATCH_NUMBERS
+from spiketorch.checks import note
+from spiketorch.kernels.bptt.layerwise import default_chunk_size
 from spiketorch.kernels.bptt.protocol import GROUPS
-from spiketorch.learning.method import Method
-from spiketorch.memory import require_memory
+from spiketorch.kernels.selection import Engine
+from spiketorch.memory import card_memory, require_card_memory
 from spiketorch.model.chain import Chain
-from spiketorch.model.layer_neurons import Fields, LayerNeurons
-from spiketorch.tasks.task import TRIAL_SETTINGS, TaskShape
-from spiketorch.tracing.program import Program
-from spiketorch.training.learner import choose_learner
-from spiketorch.training.passes import NOISY_TRIALS
+from spiketorch.tasks.task import TRIAL_SETTINGS, Task
+from spiketorch.training.device_memory import Need, TrainingSizes, device_need
+from spiketorch.training.learner import Training
+from spiketorch.training.trial_sets import NOISY_TRIALS
 
 WEIGHT_SETTINGS = "runs or network.hidden"
-_SAVED_BY_AUTOGRAD = 30  # a guess, for a step that cannot be traced
+_CHUNK_SHARE = 0.5  # of the memory that the lasting tensors leave. The rest is for the libraries and for fragmentation
 
 
-@dataclass(frozen=True, kw_only=True)
-class MemoryEstimate:
-    """The sizes of a training that its memory depends on."""
+class MemoryEstimate(TrainingSizes):
+    """The estimates err on the high side."""
 
-    shape: TaskShape
-    chain: Chain  # its own number of runs does not count
-    runs: int
-    epochs: int
-    method: Method
-    recorded: int  # runs
-    train_noise: bool
-    test_noise: bool
-    backend: str
-    device: torch.device
-    itemsize: int  # bytes of a number
-
-    @cached_property
-    def is_local(self) -> bool:
-        return choose_learner(self.chain, self.method, self.shape) == "local"
-
-    @cached_property
-    def _weights_of_a_run(self) -> int:
-        """The numbers in one run's row of parameters, without any padding."""
-        total = 0
-        for layer in self.chain.layers:
-            total += sum(math.prod(each.shape) for each in layer.parameters)
-            total += layer.inputs * layer.size * layer.delays.number if layer.transforms else 0
-        return total
+    @classmethod
+    def of(cls, chain: Chain, task: Task, engine: Engine, training: Training) -> "MemoryEstimate":
+        """Return the estimate for networks and a task that are drawn."""
+        shape = task.shape()
+        most_spikes = task.events.longest if task.events else None
+        if not task.events and engine.backend != "numba":
+            spikes = np.count_nonzero(task.inputs.numpy(), (2, 3))
+            shape = shape._replace(spikes=-(-int(spikes.sum()) // len(spikes)))
+            most_spikes = int(spikes.max())
+        sets = task.trained_patterns(), task.tested_patterns(), task.validation
+        return cls(
+            shape=shape,
+            most_spikes=most_spikes,
+            largest_set=max(int(each.sum(1).max()) for each in sets if each is not None),
+            chain=chain,
+            runs=chain.output.runs,
+            epochs=training.epochs,
+            method=training.method,
+            recorded=len(training.record),
+            train_noise=bool(training.train_noise),
+            test_noise=bool(training.test_noise),
+            backend=engine.backend,
+            device=engine.device,
+            itemsize=engine.dtype.itemsize,
+        )
 
     @property
     def weights(self) -> int:
-        return self.runs * self._weights_of_a_run
+        return self.runs * self.row
+
+    @cached_property
+    def _need(self) -> Need:
+        return device_need(self)
+
+    @property
+    def _batch(self) -> int:
+        """The most trials in a chunk. A test takes no more at a time than the training does."""
+        batch = self.method.shared_optimizer.batch or math.inf
+        return int(min(batch, self.presentations)) if self.epochs else self.shape.patterns
+
+    def _largest_chunk(self, memory: float) -> int:
+        """Return the largest chunk that takes only its share of so many bytes, or else 1."""
+        lasting = self._need.with_chunks(0)
+        allowed = lasting + _CHUNK_SHARE * (memory - lasting)
+        return max(1, bisect.bisect(range(1, self._batch + 1), allowed, key=self._need.with_chunks))
+
+    def chunk_size(self, stored: int | None = None) -> int | None:
+        """Return the number of each run's trials that a GPU takes at a time, or None if there is no such choice.
+
+        The size decides the order of some sums, and so their last bits. It therefore follows from the card's total
+        memory, or is the one that a resumed run has `stored`. It is lowered only if it does not fit what is free.
+        """
+        if self.device.type == "cpu" or self.is_local:
+            return None
+        memory = card_memory(self.device)
+        size = stored or self._largest_chunk(memory.total)
+        if size == 1 or self._need.with_chunks(size) <= memory.free:
+            return size
+        smaller = self._largest_chunk(memory.free)
+        note(
+            f"only {memory.free / 1e9:,.1f} GB are free on {self.device}, so it takes {smaller} trials of each run "
+            f"at a time, and not {size}. That changes the last bits of the results"
+        )
+        return smaller
+
+    def on_device(self, chunk_size: int | None = None) -> int:
+        """Return the bytes that the learner needs on its device, by default with the chunks that it would choose."""
+        if self.backend == "numba":
+            rules = len(set(map(id, self.method.rule))) if isinstance(self.method.rule, Sequence) else 1
+            tables = 8 * self._arrivals * (8 * rules + self.runs * (rules > 1))
+            return tables + (self._local_in_numba() if self.is_local else self._gradient_in_numba())
+        size = chunk_size or self.chunk_size()
+        if size is None and not self.is_local:
+            size = default_chunk_size(self.layer_shapes, self.saved, self.runs, self.shape.steps)
+        return self._need.with_chunks(min(size or 0, max(self.shape.patterns, self.presentations)))
 
     @property
     def _arrivals(self) -> int:
         """The steps at which a spike can arrive, in the layer with the longest delay."""
-        return self.shape.steps + max(layer.delays.longest for layer in self.chain.layers)
+        return max(map(self.arrivals, self.chain.layers))
 
-    @property
-    def _delays(self) -> int:
-        return max(layer.delays.number for layer in self.chain.layers)
-
-    @cached_property
-    def _saved(self) -> int:
-        """The values that a neuron keeps of each step for the backward pass, at most. One run stands for all."""
-        counts = [1]
-        for layer in () if self.chain.is_plain else self.chain.layers:
-            fields = Fields(layer.fields.neurons[0], 1, layer.size, layer.dt)
-            program = LayerNeurons(fields, layer.dt, has_bias=False, backend="torch").program
-            counts.append(program.sizes["slots"] if isinstance(program, Program) else _SAVED_BY_AUTOGRAD)
-        return max(counts)
-
-    def on_device(self) -> int:
-        """Return the bytes that the learner needs on its device."""
-        rules = len(set(map(id, self.method.rule))) if isinstance(self.method.rule, Sequence) else 1
-        tables = 8 * self._arrivals * (8 * rules + self.runs * (rules > 1))
-        return tables + (self._local() if self.is_local else self._gradient())
-
-    def _gradient(self) -> int:
+    def _gradient_in_numba(self) -> int:
         shape = self.shape
         runs = self.runs
         row = self._padded_row()
@@ -90,16 +116,18 @@ class MemoryEstimate:
         copies += 6 * any(
             each.connection.constraint is not None for layer in self.chain.layers for each in layer.weights
         )
-        spikes = shape.patterns * shape.steps * shape.inputs // 8 if shape.spikes is None else shape.spikes
-        listing = 4 * spikes * (1 if shape.shared_inputs else runs) * (1 if shape.spikes else 8)
-        listing += self.itemsize * spikes * shape.sequences
+        listing = 4 * self.spikes * self.input_sets * (1 if shape.spikes else 8)
+        listing += self.itemsize * self.spikes * shape.has_sizes
         targets_a_step = {"values": shape.classes, "labels": 1, None: 0}[shape.step_targets]
         targets = 4 * self.itemsize * shape.patterns * shape.steps * targets_a_step
         slots = runs * shape.patterns * (48 + 16 * shape.classes) + 32 * GROUPS * runs * sum(self.chain.sizes[1:])
         batch = self.method.shared_optimizer.batch or shape.patterns
         noisy_trials = min(max(batch * self.train_noise, NOISY_TRIALS * self.test_noise), shape.patterns)
-        noise = 100 * runs * noisy_trials * spikes // shape.patterns
-        return self.itemsize * (copies * runs * row + self._gradient_scratch(row)) + listing + targets + slots + noise
+        noise = 100 * runs * noisy_trials * self.spikes // shape.patterns
+        one_value = self._arrivals * sum(map(_padded, self.chain.sizes))  # for each neuron and step of a trial
+        values = 2 + max(self.saved) + 2 * (not self.chain.is_plain) + 2 * self.method.regularizes
+        scratch = torch.get_num_threads() * (values * one_value + row) + GROUPS * row  # a trial for each thread
+        return self.itemsize * (copies * runs * row + scratch) + listing + targets + slots + noise
 
     def _padded_row(self) -> int:
         """Return a bound on the numbers in one run's row of parameters."""
@@ -111,58 +139,35 @@ class MemoryEstimate:
             padding += rows * (_padded(layer.size) - layer.size)
         if self.chain.readout:  # with a curve, its delays are padded too
             padding += 7 * self.chain.output.inputs * self.chain.output.size
-        return self._weights_of_a_run + padding
+        return self.row + padding
 
-    def _gradient_scratch(self, row: int) -> int:
-        """Return the numbers in the buffers of the forward and the backward pass."""
-        one_value = self._arrivals * sum(map(_padded, self.chain.sizes))  # for each neuron and step of a trial
-        if self.backend == "numba":  # a trial for each thread
-            values = 2 + self._saved + 2 * (not self.chain.is_plain) + 2 * self.method.regularizes
-            return torch.get_num_threads() * (values * one_value + row) + GROUPS * row
-        # The other backends take dense trials, and of each run at least one.
-        most = BATCH_NUMBERS * (1 if self.device.type == "cpu" else 8)
-        trial = self.runs * one_value * (self._delays + self._saved - 1)
-        return 6 * max(trial, min(most, self.shape.patterns * trial)) + 8 * self.runs * row
-
-    def _local(self) -> int:
+    def _local_in_numba(self) -> int:
         shape = self.shape
         sizes = self.chain.sizes
         runs = self.runs
-        itemsize = self.itemsize
-        is_noisy = self.train_noise or self.test_noise
-        trials = shape.patterns * (1 + is_noisy) + (shape.presentations or shape.patterns) * self.train_noise
-        inputs = shape.steps * shape.inputs * trials * (1 if shape.shared_inputs and not is_noisy else runs)
-        targets = shape.steps * shape.classes * shape.outputs * (1 if shape.shared_inputs else runs)
-        cells = runs * trials * self._arrivals
-        spikes = {
-            "numba": 4 * cells * sum(-(-size // 32) for size in sizes[1:]),
-            "triton": cells * ((1 + itemsize) * sum(sizes[1:]) + itemsize * shape.outputs),
-            "torch": 2 * cells * sum(sizes[1:]) + 8 * targets,
-        }[self.backend]
-        scratch = 16 * itemsize * self._arrivals * max(sizes)  # numba works on a few trials for each thread
-        if self.backend == "torch":  # which works on batches of one run or more
-            one_run = trials * self._arrivals * max(pre + post * self._delays for pre, post in pairwise(sizes))
-            scratch = 4 * itemsize * max(one_run, min(BATCH_NUMBERS, runs * one_run))
-        scores = 8 * runs * shape.patterns * shape.classes * (1 + shape.outputs * (self.backend == "triton"))
-        return itemsize * self.weights + inputs * (1 + is_noisy) + targets + spikes + scratch + scores
+        trials = shape.patterns * (1 + self.has_noise) + self.presentations * self.train_noise
+        inputs = shape.steps * shape.inputs * trials * (2 * runs if self.has_noise else self.input_sets)
+        targets = shape.steps * shape.classes * shape.outputs * self.input_sets
+        spikes = 4 * runs * trials * self._arrivals * sum(-(-size // 32) for size in sizes[1:])
+        scratch = 16 * self.itemsize * self._arrivals * max(sizes)  # a few trials for each thread
+        scores = 8 * runs * shape.patterns * shape.classes
+        return self.itemsize * self.weights + inputs + targets + spikes + scratch + scores
 
     def on_host(self) -> dict[str, int]:
         """Return the bytes on the host, by the settings that would lower them, without the task and the networks."""
         shape = self.shape
+        learner = self.on_device() if self.device.type == "cpu" else 0
         return {
             WEIGHT_SETTINGS: (4 + (2 if self.is_local else 6) * self.itemsize) * self.weights,
-            TRIAL_SETTINGS: 16 * self.runs * (shape.presentations or shape.patterns)
-            + self.on_device() * (self.device.type == "cpu"),
+            TRIAL_SETTINGS: 16 * self.runs * self.presentations + learner,
             "runs or epochs": self.epochs * self.runs * (52 + 2 * shape.patterns * bool(shape.presentations)),
             "epochs or record": self.epochs * self.recorded * shape.patterns * shape.steps * shape.outputs * 2,
         }
 
-    def require_memory(self, what: str, on_host: dict[str, int]) -> None:
-        require_memory(what, on_host)
-        if self.device.type == "cuda":
-            free = torch.cuda.mem_get_info(self.device)[0]
-            free += torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
-            require_memory(what, {WEIGHT_SETTINGS: self.on_device()}, free, f"memory on {self.device}")
+    def require_card_memory(self, what: str) -> None:
+        """A GPU refuses only a job that does not fit with chunks of one trial."""
+        if self.device.type != "cpu":
+            require_card_memory(what, {WEIGHT_SETTINGS: self.on_device(chunk_size=1)}, self.device)
 
 
 def _padded(size: int) -> int:

@@ -1,10 +1,8 @@
 """A pass of a set of trials through the networks, on the kernels of `kernels/bptt/`."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,8 +10,6 @@ from spiketorch.kernels.bptt.protocol import Backward, LayerStack, TrialSlots, t
 from spiketorch.learning.scaling import Scaling
 from spiketorch.training.learner import Setup
 from spiketorch.training.trial_sets import TrialSet
-
-NOISY_TRIALS = 64  # a test draws noise for this many trials of each run at a time
 
 
 class Pass:
@@ -26,7 +22,6 @@ class Pass:
         self, stack: LayerStack, setup: Setup, trials: TrialSet, batch: int, backward: Backward | None
     ) -> None:
         self._stack = stack
-        self._backend = setup.engine.bptt
         self.trials = trials
         self._sizes = [at.shape.post for at in stack.layout.layers]
         self._lengths = setup.task.trial_lengths()
@@ -46,8 +41,10 @@ class Pass:
             distances=None if backward else zeros(runs, slots, setup.task.classes, dtype=torch.float64),
             backward=backward,
             noise_keys=stack.empty_noise_keys(slots),
+            input_noise=trials.noise,
+            chunk_size=setup.chunk_size,
         )
-        self._kernel = self._backend.forward_backward(stack, self.slots)
+        self._kernel = setup.engine.bptt.forward_backward(stack, self.slots)
 
     def start(self, noise_index: int, skipped: Tensor | None = None) -> None:
         """Take over the set's current patterns, and clear the sums. The runs that are `skipped` keep their results.
@@ -56,9 +53,10 @@ class Pass:
         """
         slots = self.slots
         patterns = self.trials.patterns
-        self._skipped = skipped
-        self._noise_index = noise_index
-        self._set_patterns(patterns)
+        slots.patterns.copy_(torch.from_numpy(patterns), non_blocking=True)
+        if skipped is not None:
+            slots.patterns.masked_fill_(skipped[:, None], -1)
+        self.trials.choose_noise(noise_index)
         if slots.noise_keys is not None:
             keys = self._stack.noise_keys(self.trials.neuron_seeds(noise_index), self.trials.trial_numbers())
             slots.noise_keys.copy_(keys, non_blocking=True)
@@ -69,28 +67,16 @@ class Pass:
         for sums in (slots.errors, slots.spike_counts):
             sums.zero_() if skipped is None else sums.masked_fill_(~skipped[:, None, None], 0)
 
-    def _set_patterns(self, patterns: np.ndarray) -> None:
-        self.slots.patterns.copy_(torch.from_numpy(patterns), non_blocking=True)
-        if self._skipped is not None:
-            self.slots.patterns.masked_fill_(self._skipped[:, None], -1)
-
     def run(self, first: int, count: int) -> None:
-        """Process up to `count` slots from `first` on."""
-        patterns = self.trials.patterns
-        chosen = slice(first, first + (count := min(count, patterns.shape[1] - first)))
-        if not self.trials.noise:
-            return self._kernel(first, count)
-        own = np.full_like(patterns, -1)
-        inputs = self.trials.noisy_inputs(self._noise_index, chosen)
-        own[:, chosen] = np.where(patterns[:, chosen] < 0, -1, np.arange(count))
-        self._set_patterns(own)
-        self._backend.forward_backward(self._stack, dataclasses.replace(self.slots, inputs=inputs))(first, count)
+        """Process up to `count` slots from `first` on. With input noise, those must be one of its groups."""
+        self._kernel(first, min(count, self.trials.patterns.shape[1] - first))
 
     def run_all(self, noise_index: int, skipped: Tensor | None = None) -> Tensor:
         """Process all slots, and return the errors."""
         self.start(noise_index, skipped)
         slots = self.trials.patterns.shape[1]
-        for first in range(0, slots, size := NOISY_TRIALS if self.trials.noise else slots):
+        size = self.trials.noise.group_size if self.trials.noise else slots
+        for first in range(0, slots, size):
             self.run(first, size)
         return self.slots.errors
 

@@ -17,8 +17,9 @@ from spiketorch.statistics import BEST_EPOCH
 from spiketorch.tasks.noise import Noise
 from spiketorch.tasks.task import Evaluation, Task, example_trials
 from spiketorch.training.gradient_learner import GradientLearner
-from spiketorch.training.learner import SIDES, Learner, LearnerKind, Setup, choose_learner
+from spiketorch.training.learner import SIDES, Learner, LearnerKind, Setup, Training, choose_learner, longest_block
 from spiketorch.training.local_learner import LocalLearner
+from spiketorch.training.memory_estimate import MemoryEstimate
 from spiketorch.training.sampler import Sampler
 
 Curves = dict[str, np.ndarray]
@@ -41,6 +42,7 @@ class Trainer:
         train_noise: Noise | None = None,
         test_noise: Noise | None = None,
         record: Sequence[int] = (),
+        stored_chunk_size: int | None = None,
     ) -> None:
         self.chain = chain_of(network)
         _check_compatible(network, self.chain, task, method, record)
@@ -57,6 +59,10 @@ class Trainer:
         self._epochs = epochs
         self._sampler = Sampler(task)
         self._recording = len(record) > 0
+        training = Training(epochs, method, train_noise, test_noise, record)
+        estimate = MemoryEstimate.of(self.chain, task, engine, training)
+        estimate.require_card_memory(f"runs={network.runs}")
+        self.chunk_size = estimate.chunk_size(stored_chunk_size)
         setup = Setup(
             chain=self.chain,
             task=task,
@@ -68,6 +74,7 @@ class Trainer:
             train_noise=train_noise,
             test_noise=test_noise,
             record=record,
+            chunk_size=self.chunk_size,
         )
         self.learner = _LEARNERS[choose_learner(self.chain, method, task.shape())](network, setup)
         self.learner.test(0)
@@ -85,9 +92,9 @@ class Trainer:
 
     @property
     def longest_block(self) -> int:
-        """The largest number of epochs to ask of one `advance`, which bounds its buffers."""
+        """The largest number of epochs to ask of one `advance`."""
         runs, patterns = self._sampler.trained.shape
-        return max(1, min(250, 2**20 // (runs * max(patterns, self._sampler.max_trials))))
+        return longest_block(runs, max(patterns, self._sampler.max_trials))
 
     @property
     def network(self) -> Network:

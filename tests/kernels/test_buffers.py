@@ -116,7 +116,11 @@ def guard_triton(monkeypatch, counts):
             for each in self.launches
         ]
         plain(dataclasses.replace(self, launches=moved))
-        counts.append(guarded.finish())
+        count = guarded.finish()
+        if self.launches[0].kernel.__name__ in ("_add_sums", "_sum_delays", "_spread_delays", "_add_extra_spikes"):
+            assert count >= 2  # each reads one tensor, and writes another
+        else:
+            counts.append(count)
 
     monkeypatch.setattr(Launches, "__call__", call)
 

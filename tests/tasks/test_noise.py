@@ -4,14 +4,16 @@ import torch
 
 import spiketorch as st
 from spiketorch.kernels.events import Events
+from spiketorch.kernels.input_noise import InputNoise, Streams, add_noise
 from spiketorch.rng import Rng
-from spiketorch.tasks.noise import add_noise
 
 
 def noisy(dt=1.0, **noise):
     spikes = np.zeros((4, 50, 101, 50), bool)
     spikes[:, :, 50] = True
-    return add_noise(Events.from_grid(torch.from_numpy(spikes)), st.Noise(**noise), Rng.of(0, 4), dt).grid.numpy()
+    keys = np.stack([Rng.of(0, 4).fork(stream).keys for stream in Streams._fields]).view(np.int64)
+    noise = InputNoise(**vars(st.Noise(**noise)), dt=dt, group_size=50, keys=torch.from_numpy(keys)[None])
+    return add_noise(Events.from_grid(torch.from_numpy(spikes)), noise).grid.numpy()
 
 
 def test_jitter_has_its_deviation_in_ms():

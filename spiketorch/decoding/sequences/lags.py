@@ -10,6 +10,7 @@ from spiketorch.decoding import splits
 from spiketorch.decoding.sequences.spec import Sequences
 from spiketorch.decoding.sequences.task import SequenceTask
 from spiketorch.decoding.task import DecodingSpec
+from spiketorch.memory import require_memory
 from spiketorch.rng import Rng, Runs
 from spiketorch.tasks.task import TaskShape
 
@@ -49,7 +50,7 @@ class Lags(DecodingSpec):
             outputs=1,
             shared_inputs=True,
             sequences=True,
-            spikes=trials * steps * self.inputs,
+            spikes=round(trials * self.inputs * (1 + steps * self.noise)),
             validates=self.validation_fraction > 0,
         )
 
@@ -58,6 +59,8 @@ class Lags(DecodingSpec):
         self._rng(runs, seed)
         rng = Rng.of(seed, 1)
         shape = self.shape()
+        dense = 9 * shape.patterns * shape.steps * self.inputs
+        require_memory("the trials of task=lags", {"task.examples, task.inputs or task.latest_onset": dense})
         lags = (rng.fork("lags").uniform(self.classes, self.inputs)[0] * (self.longest_lag + 1)).astype(int)
         onsets = (rng.fork("onsets").uniform(shape.patterns, 1)[0] * (self.latest_onset + 1)).astype(int)
         x = rng.fork("noise").uniform(shape.patterns, shape.steps, self.inputs)[0] < self.noise

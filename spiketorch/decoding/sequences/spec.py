@@ -131,6 +131,7 @@ class Sequences(DecodingSpec):
             spikes=sum(int(np.count_nonzero(each.x)) for each in parts),
             step_targets=targets.by_step,
             sequences=True,
+            has_sizes=True,
             validates=bool(self.validation_path or self.validation_fraction),
         )
 

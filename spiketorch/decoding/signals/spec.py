@@ -165,6 +165,7 @@ class Regression(SignalFormat, DecodingSpec):
             step_targets="values",
             spikes=trials * steps * inputs,
             sequences=True,
+            has_sizes=True,
             validates=True,
         )
 

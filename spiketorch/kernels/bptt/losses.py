@@ -1,40 +1,40 @@
-"""The losses of a readout and their gradients, in plain torch."""
-
-from typing import NamedTuple
+"""The losses of a readout in plain torch. Each adds to the slots' `errors`, and returns the gradient of the outputs."""
 
 import torch
 from torch import Tensor
 
 from spiketorch.kernels.arguments import TIE
-from spiketorch.kernels.bptt.protocol import StepTargets, TrialSlots
+from spiketorch.kernels.bptt.protocol import TrialSlots
 
 
-class Scored(NamedTuple):
-    """The loss on a batch of trials."""
-
-    errors: Tensor  # [runs, 3], to add to `TrialSlots.errors`
-    grad: Tensor  # of the outputs
-    distances: Tensor | None = None  # [runs, trials, classes]
+def write_distances(distances: Tensor, trials: TrialSlots, slots: slice) -> None:
+    """Write `[runs, trials, classes]` for the slots that are used. The others keep what they have."""
+    if trials.distances is not None:
+        trials.distances[:, slots] = distances.where(trials.patterns[:, slots, None] >= 0, trials.distances[:, slots])
 
 
-def cross_entropy(logits: Tensor, trials: TrialSlots, slots: slice, used: Tensor) -> Scored:
+def cross_entropy(logits: Tensor, trials: TrialSlots, slots: slice) -> Tensor:
     """Score logits `[runs, trials, classes]`. The distance to a class is minus the log softmax of its logit."""
     distances = -logits.double().log_softmax(2)
+    write_distances(distances, trials, slots)
     if trials.targets is None or trials.class_weights is None:
-        return Scored(distances.new_zeros(len(logits), 3), torch.zeros_like(logits), distances)
+        return torch.zeros_like(logits)
+    used = trials.patterns[:, slots] >= 0
     labels = trials.targets.labels[:, slots]
     own = labels[..., None] == torch.arange(logits.shape[2], device=labels.device)
     loss = (distances * own).sum(2, keepdim=True)
     wrong = ((loss >= distances * (1 - TIE)) & ~own).any(2, keepdim=True)
-    errors = (torch.cat([loss, wrong, wrong], 2) * used[..., None]).sum(1)
+    trials.errors[:, 0] += (torch.cat([loss, wrong, wrong], 2) * used[..., None]).sum(1)
     weights = trials.class_weights.gather(1, labels.long()) * used
-    return Scored(errors, (((-distances).exp() - own.double()) * weights[..., None]).to(logits.dtype), distances)
+    return (((-distances).exp() - own.double()) * weights[..., None]).to(logits.dtype)
 
 
-def step_loss(outputs: Tensor, targets: StepTargets, slots: slice, used: Tensor) -> Scored:
+def step_loss(outputs: Tensor, trials: TrialSlots, slots: slice) -> Tensor:
     """Score outputs `[runs, trials, time, classes]`. A step is wrong unless its label has the one largest output."""
+    targets = trials.step_targets
+    assert targets is not None
     rows = targets.rows[:, slots].long()
-    used = used[..., None, None]
+    used = trials.patterns[:, slots, None, None] >= 0
     exact = outputs.double()
     if targets.labels is not None:
         labels = targets.labels[rows][..., None]
@@ -51,4 +51,5 @@ def step_loss(outputs: Tensor, targets: StepTargets, slots: slice, used: Tensor)
         losses = errors = (grad / 2) ** 2
     count = scored.sum((2, 3), keepdim=True).clamp(min=1)
     sums = [each.where(scored, 0).sum((1, 2, 3)) for each in (losses / count, errors.double(), scored.double())]
-    return Scored(torch.stack(sums, 1), (grad / count).where(scored, 0).to(outputs.dtype))
+    trials.errors[:, 0] += torch.stack(sums, 1)
+    return (grad / count).where(scored, 0).to(outputs.dtype)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from spiketorch.kernels.arguments import NO_DELAY, Delays, Kernel, ReadoutMode, Targets, Window
 from spiketorch.kernels.events import Events
+from spiketorch.kernels.input_noise import InputNoise
 from spiketorch.kernels.noise import trial_keys
 from spiketorch.kernels.tensor_checks import STRIDED, Checker, signature_of
 from spiketorch.tracing.eager import EagerStep
@@ -231,6 +232,8 @@ class TrialSlots:
     distances: Annotated[Tensor | None, "runs, patterns, classes", torch.float64]  # of a readout: -log softmax
     backward: Backward | None  # None for a forward pass alone
     noise_keys: Annotated[Tensor | None, "runs, patterns, simulated, 2", torch.int64] = None  # if the stack has noise
+    input_noise: InputNoise | None = None  # if given, each call takes one of its groups of slots
+    chunk_size: int | None = None  # each run's trials that a backend with dense inputs takes at a time
 
     def check(self, checker: Checker) -> None:
         sets, _, steps, neurons = self.inputs.shape
@@ -275,6 +278,23 @@ class OptimizerStep:
     high: Annotated[Tensor, "runs|1, size"]
     penalised: Annotated[Tensor, "1, size"]  # 1 for a weight, and otherwise 0
     average: Annotated[Tensor | None, "runs, size"] = None  # the running average of the parameters, if one is kept
+
+
+class Grid(NamedTuple):
+    """The weights from `start` to `end` of each flat row, which are rounded as `grids.py` says."""
+
+    start: int
+    end: int
+    levels: Tensor  # int32 [runs], on the host
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rounding:
+    """A copy from some flat rows to others, in which the weights that have bits are rounded."""
+
+    source: Annotated[Tensor, "runs, size"]
+    target: Annotated[Tensor, "runs, size"]
+    grids: tuple[Grid, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -398,6 +418,9 @@ class Backend(Protocol):
 
     def optimizer_step(self, stack: LayerStack, step: OptimizerStep) -> Callable[[int], None]:
         """Bind a kernel that updates the parameters. It takes the index of a row of `step.hyperparameters`."""
+
+    def round_weights(self, rounding: Rounding) -> Kernel:
+        """Bind a kernel that makes the copy."""
 
     def layer_forward(self, layer: DenseLayer) -> LayerResult:
         """Simulate one layer."""

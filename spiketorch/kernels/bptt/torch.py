@@ -9,8 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from spiketorch.kernels.arguments import ALL, Delays
-from spiketorch.kernels.bptt import layerwise
-from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, OutputGrads
+from spiketorch.kernels.bptt import layerwise, optimizer
+from spiketorch.kernels.bptt.hidden_outputs import pass_on
+from spiketorch.kernels.bptt.losses import cross_entropy, step_loss
+from spiketorch.kernels.bptt.protocol import DenseLayer, InputGrads, LayerResult, LayerTensors, OutputGrads
+from spiketorch.kernels.dense_inputs import dense_inputs
 from spiketorch.kernels.equations import by_delay, delayed_drive, recurrent_drive
 from spiketorch.kernels.noise import uniform_noise
 from spiketorch.kernels.spike_trains import score_trains
@@ -63,6 +66,14 @@ def layer_backward(layer: DenseLayer, grads: OutputGrads) -> InputGrads:
         grad_recurrent = (grads.spikes.flatten(1, 2).mT @ within).view(layer.recurrent.shape)
     grad_pending = None if layer.pending is None else grad_drive[:, :, :longest]
     return InputGrads(grad_weights, grad_per_neuron, grad_input, grad_state, grad_pending, grad_recurrent)
+
+
+def _add_layer_grads(layer: DenseLayer, grads: OutputGrads, totals: LayerTensors) -> InputGrads:
+    result = layer_backward(layer, grads)
+    for name, total in totals._asdict().items():
+        if (grad := getattr(result, name)) is not None:
+            total.add_(grad)
+    return result
 
 
 def _by_arrival(grad_drive: Tensor, steps: int, delays: Delays) -> Tensor:
@@ -189,7 +200,16 @@ def _eager_backward(step: EagerStep, layer: DenseLayer, grads: OutputGrads) -> _
     return grad_drive, grad_rows, grad_state[0] if grad_state else None
 
 
-forward_backward = layerwise.Layerwise(layer_forward, layer_backward, score_trains).forward_backward
+forward_backward = layerwise.Layerwise(
+    dense_inputs=dense_inputs,
+    layer_forward=layer_forward,
+    add_layer_grads=_add_layer_grads,
+    pass_on=pass_on,
+    cross_entropy=cross_entropy,
+    step_loss=step_loss,
+    score_trains=score_trains,
+).forward_backward
 layer_in_pieces = functools.partial(layerwise.in_pieces, layer_forward)
 layout = layerwise.layout
-optimizer_step = layerwise.optimizer_step
+optimizer_step = optimizer.optimizer_step
+round_weights = optimizer.round_weights

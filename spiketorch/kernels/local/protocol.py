@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from spiketorch.kernels.arguments import Delays, Kernel, Scores, Targets, Window
+from spiketorch.kernels.events import Events
+from spiketorch.kernels.input_noise import InputNoise
 from spiketorch.kernels.tensor_checks import STRIDED, Checker
 
 
@@ -47,6 +49,19 @@ class Update:
     changed: Annotated[Tensor, "runs", torch.bool]  # set, and never cleared, if a run's weights may have changed
 
 
+@dataclass(frozen=True, kw_only=True)
+class NoisyTrials:
+    """A slot for each of a layer's trials. All slots are one group of the noise."""
+
+    inputs: Events
+    patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
+    noise: InputNoise
+
+    def check(self, checker: Checker) -> None:
+        sets, _, steps, neurons = self.inputs.shape
+        checker.sizes(runs=len(self.patterns) if sets == 1 else sets, time=steps, pre=neurons)
+
+
 class Backend(Protocol):
     """A module with these functions is a backend for the paper's learning."""
 
@@ -58,6 +73,9 @@ class Backend(Protocol):
 
     def load_spikes(self, stored: Tensor, steps: int, neurons: int) -> Tensor:
         """Convert the result of `store_spikes` back to boolean spikes, perhaps as a view."""
+
+    def draw_inputs(self, layer: Layer, trials: NoisyTrials) -> Kernel:
+        """The kernel writes the spikes of each slot's pattern, with their noise, to `layer.inputs`."""
 
     def forward(self, layer: Layer) -> Kernel:
         """The kernel simulates the layer from rest, and writes `layer.spikes` and `layer.spike_counts`."""

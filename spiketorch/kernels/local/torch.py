@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from spiketorch.kernels.arguments import BATCH_NUMBERS, Kernel, Runs, Scores, Targets, Window
+from spiketorch.kernels.dense_inputs import ChosenTrials, dense_inputs
 from spiketorch.kernels.equations import as_float, by_delay, delayed_drive, scaled, scaling_factors
-from spiketorch.kernels.local.protocol import Layer, Update
+from spiketorch.kernels.local.protocol import Layer, NoisyTrials, Update
 from spiketorch.kernels.spike_trains import desired_spikes, of_runs, score_trains, window_correlator
 
 
@@ -25,6 +26,16 @@ def store_spikes(spikes: Tensor) -> Tensor:
 
 def load_spikes(stored: Tensor, steps: int, neurons: int) -> Tensor:
     return stored
+
+
+def draw_inputs(layer: Layer, trials: NoisyTrials, dense: Callable[[ChosenTrials], Tensor] = dense_inputs) -> Kernel:
+    """`dense` is the backend's function that makes the inputs."""
+    chosen = ChosenTrials(trials.inputs.on_device(layer.weights, has_noise=True), trials.patterns, trials.noise, 0)
+
+    def kernel() -> None:
+        layer.inputs.copy_(dense(chosen))
+
+    return kernel
 
 
 def _lif_scan(drive: Tensor, membrane: Sequence[Tensor], has_current: bool) -> Tensor:

@@ -1,5 +1,6 @@
 """The paper's learning on the GPU. `kernels/triton/__init__.py` describes the memory layout."""
 
+import functools
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from spiketorch.kernels.arguments import EDGE, Kernel, Scores, Targets, Window
 from spiketorch.kernels.local import torch as torch_backend
 from spiketorch.kernels.local.protocol import Layer, Update
+from spiketorch.kernels.triton.dense_inputs import dense_inputs
 from spiketorch.kernels.triton.jit import (
     LANES,
     TERMS,
@@ -20,23 +22,42 @@ from spiketorch.kernels.triton.jit import (
     has_changed,
     launch,
     program,
+    require_small,
     tile,
 )
-from spiketorch.kernels.triton.layers import drive_launch, layer_sizes, sum_over_inputs
 from spiketorch.kernels.triton.spike_trains import score_trains
 
 store_spikes = torch_backend.store_spikes
 load_spikes = torch_backend.load_spikes
+draw_inputs = functools.partial(torch_backend.draw_inputs, dense=dense_inputs)
 
 
 def store_weights(weights: Tensor) -> Tensor:
     return weights.mT.clone(memory_format=torch.contiguous_format).mT
 
 
+def _sizes(layer: Layer) -> dict[str, int]:
+    """Return the sizes that the kernels take, by name."""
+    runs, pre, post, delays = layer.weights.shape
+    arrivals = layer.steps + layer.delays.longest
+    require_small(pre * delays * post, arrivals * max(pre, post))
+    sizes = {"runs": runs, "trials": layer.spikes.shape[1], "steps": layer.steps, "arrivals": arrivals}
+    return sizes | {"pre": pre, "post": post, "delays": delays, "spacing": layer.spacing}
+
+
 def forward(layer: Layer) -> Kernel:
-    n = layer_sizes(layer.weights.shape, layer.inputs, layer.delays)
+    n = _sizes(layer)
     drive = layer.weights.new_zeros(layer.spikes.shape)
-    first = drive_launch(n, drive, inputs=layer.inputs, weights=layer.weights, changed=layer.changed)
+    first = launch(
+        _delayed_drive,
+        n,
+        items=n["runs"] * n["trials"],
+        lanes=n["steps"] * n["post"],
+        drive=drive,
+        inputs=layer.inputs,
+        weights=layer.weights,
+        changed=layer.changed,
+    )
     second = launch(
         _lif_forward,
         n,
@@ -57,14 +78,14 @@ def score(layer: Layer, targets: Targets, scores: Scores) -> Kernel:
 
 def _launch_update(kernel: Any, layer: Layer, update: Update, **tensors: Tensor) -> Launch:
     """Prepare a kernel that has a lane for each weight, and overwrites it."""
-    n = layer_sizes(layer.weights.shape, layer.inputs, layer.delays)
+    n = _sizes(layer)
     weights = layer.weights
     tensors |= {"weights": weights, "changed": update.changed, "limit": weights.new_full((1,), update.limit)}
     return launch(kernel, n, items=len(weights), lanes=weights[0].numel(), **tensors)
 
 
 def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Kernel:
-    n = layer_sizes(layer.weights.shape, layer.inputs, layer.delays)
+    n = _sizes(layer)
     by_arrival = layer.weights.new_zeros(n["runs"], n["trials"], n["arrivals"], n["post"])
     correlate = launch(
         _correlate,
@@ -95,10 +116,51 @@ def scale(layer: Layer, bounds: Tensor, update: Update) -> Kernel:
 
 
 @program
+def _delayed_drive(
+    drive: Pointer,
+    inputs: Pointer,
+    inputs_stride: Int,
+    weights: Pointer,
+    changed: Pointer,
+    flags: Int,
+    runs: Int,
+    trials: Int,
+    steps: Int,
+    pre: Int,
+    post: Int,
+    delays: Int,
+    spacing: Int,
+) -> None:
+    """Sum the weights that arrive at each step. A lane is one neuron at one step of a trial."""
+    trial, lane = tile(steps * post)
+    run = trial // trials
+    inside = lane < steps * post
+    if has_changed(changed, flags, runs, run):
+        inputs += run * inputs_stride + trial % trials * steps * pre
+        weights += run * pre * delays * post
+        total = tl.zeros((TERMS, LANES), drive.dtype.element_ty)
+        for first in range(0, pre * delays, TERMS):
+            synapse = first + tl.arange(0, TERMS)[:, None]
+            sent = (lane // post)[None, :] - (1 + synapse % delays) * spacing
+            exists = (synapse < pre * delays) & (sent >= 0) & inside[None, :]
+            arrives = tl.load(inputs + (sent * pre + synapse // delays), exists, 0) != 0
+            total += tl.load(weights + (synapse * post + (lane % post)[None, :]), arrives, 0)
+        tl.store(drive + trial * steps * post + lane, tl.sum(total, 0), inside)
+
+
+@program
 def _lif_forward(
-    spikes: Pointer, counts: Pointer, drive: Pointer, membrane: Pointer, changed: Pointer, flags: Int,
-    runs: Int, trials: Int, steps: Int, post: Int,
-) -> None:  # fmt: skip
+    spikes: Pointer,
+    counts: Pointer,
+    drive: Pointer,
+    membrane: Pointer,
+    changed: Pointer,
+    flags: Int,
+    runs: Int,
+    trials: Int,
+    steps: Int,
+    post: Int,
+) -> None:
     """Take the steps of `Membrane`. A lane is one neuron in one trial."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     run = lane // post // trials
@@ -141,10 +203,26 @@ def _overwrite(
 
 @program
 def _correlate(
-    by_arrival: Pointer, spikes: Pointer, counts: Pointer, targets: Pointer, targets_stride: Int, table: Pointer,
-    table_stride: Int, target_counts: Pointer, labels: Pointer, presentations: Pointer, offset: Pointer, gain: Pointer,
-    lags: Int, first_lag: Int, trials: Int, classes: Int, steps: Int, arrivals: Int, post: Int,
-) -> None:  # fmt: skip
+    by_arrival: Pointer,
+    spikes: Pointer,
+    counts: Pointer,
+    targets: Pointer,
+    targets_stride: Int,
+    table: Pointer,
+    table_stride: Int,
+    target_counts: Pointer,
+    labels: Pointer,
+    presentations: Pointer,
+    offset: Pointer,
+    gain: Pointer,
+    lags: Int,
+    first_lag: Int,
+    trials: Int,
+    classes: Int,
+    steps: Int,
+    arrivals: Int,
+    post: Int,
+) -> None:
     """Correlate the errors with the window. A lane is the weight change for one arrival step, neuron and trial."""
     trial, lane = tile(arrivals * post)
     run = trial // trials
@@ -172,34 +250,54 @@ def _correlate(
 
 @program
 def _learn(
-    weights: Pointer, changed: Pointer, limit: Pointer, by_arrival: Pointer, inputs: Pointer, inputs_stride: Int,
-    trials: Int, steps: Int, pre: Int, post: Int, delays: Int, spacing: Int,
-) -> None:  # fmt: skip
+    weights: Pointer,
+    changed: Pointer,
+    limit: Pointer,
+    by_arrival: Pointer,
+    inputs: Pointer,
+    inputs_stride: Int,
+    trials: Int,
+    steps: Int,
+    arrivals: Int,
+    pre: Int,
+    post: Int,
+    delays: Int,
+    spacing: Int,
+) -> None:
     """Add the changes for all of its input spikes to each weight. A lane is one weight."""
-    run, index, inside, change = sum_over_inputs(
-        by_arrival,
-        inputs,
-        inputs_stride,
-        trials=trials,
-        steps=steps,
-        pre=pre,
-        post=post,
-        delays=delays,
-        first_delay=spacing,
-        spacing=spacing,
-        arrivals=steps + delays * spacing,
-        groups=1,
-        terms=TERMS,
-    )
-    old = tl.load(weights + index, inside, 0)
-    _overwrite(weights + index, old, old + change, inside, limit, changed + run)
+    run, lane = tile(pre * delays * post)
+    inside = lane < pre * delays * post
+    sender = (lane // post // delays)[None, :]
+    arrival = ((1 + lane // post % delays) * spacing * post + lane % post)[None, :]
+    inputs += run * inputs_stride
+    by_arrival += run * trials * arrivals * post
+    total = tl.zeros((TERMS, LANES), by_arrival.dtype.element_ty)
+    for _ in range(trials):
+        for first in range(0, steps, TERMS):
+            t = first + tl.arange(0, TERMS)[:, None]
+            has_spike = tl.load(inputs + (t * pre + sender), (t < steps) & inside[None, :], 0) != 0
+            total += tl.load(by_arrival + (t * post + arrival), has_spike, 0)
+        inputs += steps * pre
+        by_arrival += arrivals * post
+    own = weights + run * pre * delays * post + lane
+    old = tl.load(own, inside, 0)
+    _overwrite(own, old, old + tl.sum(total, 0), inside, limit, changed + run)
 
 
 @program
 def _scale(
-    weights: Pointer, changed: Pointer, limit: Pointer, counts: Pointer, presentations: Pointer, bounds: Pointer,
-    edge: Pointer, trials: Int, pre: Int, delays: Int, post: Int,
-) -> None:  # fmt: skip
+    weights: Pointer,
+    changed: Pointer,
+    limit: Pointer,
+    counts: Pointer,
+    presentations: Pointer,
+    bounds: Pointer,
+    edge: Pointer,
+    trials: Int,
+    pre: Int,
+    delays: Int,
+    post: Int,
+) -> None:
     """Apply synaptic scaling. A lane is one weight."""
     run, lane = tile(pre * delays * post)
     inside = lane < pre * delays * post

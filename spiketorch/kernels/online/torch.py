@@ -1,7 +1,8 @@
 """Circuits in plain torch, for any device. This is the readable definition of a step.
 
 Each synapse has its own traces, and they decay in each step. A handler is computed for all synapses, and a mask keeps
-its results for those that have the event. All tensors are `[runs, neurons]` or `[runs, synapses]`.
+its results for those that have the event. All tensors are `[runs, neurons]` or `[runs, synapses]`. No step waits for
+the device, unless it runs a user's code that cannot be traced.
 """
 
 import functools
@@ -21,7 +22,8 @@ from spiketorch.kernels.online.layout import (
     Layout,
     PopulationLayout,
 )
-from spiketorch.kernels.online.protocol import END, Chunk, Probe, RecordedSpikes, SpikeLists, rows_of_synapses
+from spiketorch.kernels.online.protocol import END, Chunk, RecordedSpikes, SpikeLists, rows_of_synapses
+from spiketorch.kernels.online.readings import Readings
 from spiketorch.tracing.handlers import POST, Event
 from spiketorch.tracing.program import Evaluator, on_tensors
 
@@ -75,13 +77,13 @@ class _Circuit:
         self._sources = {name: self._source(name, lists) for name, lists in chunk.sources.items()}
         self._drives = {name: self._tensor(each) for name, each in chunk.drives.items()}
         counts = {name: self._tensor(each) for name, each in chunk.counts.items()}
-        recorded: RecordedSpikes = {name: [] for name in chunk.recorded}
-        for step in range(chunk.steps):
-            for name, outputs in self._step(chunk.first + step).items():
-                counts[name] += outputs != 0
-                if name in recorded:
-                    runs, neurons = ((outputs != 0).cpu().numpy() & chunk.recorded[name][:, None]).nonzero()
-                    recorded[name].append(np.stack([runs, np.full_like(runs, step), neurons], 1))
+        readings = Readings(chunk, self._like.device)
+        for time in range(chunk.first, chunk.first + chunk.steps):
+            outputs = self._step(time)
+            for name, own in outputs.items():
+                counts[name] += own != 0
+            readings.add(time, outputs, self._tensors, self._is_running)
+        recorded = readings.finish()
         for name in self._state:
             self._arrays[name][:] = self._tensors[name].cpu().numpy()
         for population in self._layout.populations:
@@ -107,8 +109,6 @@ class _Circuit:
             history[time % len(history)] = own.where(self._is_running, history[time % len(history)])
         for connection in self._layout.connections:
             self._learn(connection, outputs)
-        for probe in self._chunk.probes:
-            self._read(probe)
         return outputs
 
     def _update(self, name: str, values: Tensor, mask: Tensor | bool = True) -> None:
@@ -165,8 +165,9 @@ class _Circuit:
             signal = outputs[connection.teacher].expand_as(outputs[connection.post]).gather(1, synapses.target)
             self._handle(connection, "on_teacher", signal != 0, signal=signal)
         if "on_tick" in connection.handlers:
-            is_due = (self._time + 1) % self._tensors[f"{connection.name}/period"] == 0
-            if is_due.any():
+            period = f"{connection.name}/period"
+            if ((self._time + 1) % self._arrays[period] == 0).any():
+                is_due = (self._time + 1) % self._tensors[period] == 0
                 total = synapses.sum_by_target(self._tensors[f"{connection.name}/w"]).gather(1, synapses.target)
                 self._handle(connection, "on_tick", is_due, total=total)
 
@@ -205,7 +206,7 @@ class _Circuit:
         draw = functools.partial(uniform_noise, keys, size, self._like.dtype, self._time)
         if formula.eager:
             inputs = [each.expand(self._runs, size) for each in inputs]
-            seeds = (keys[:, 0] * 2**24 + self._time).tolist()
+            seeds = (self._arrays[f"{formula.name}/key"][:, 0] * 2**24 + self._time).tolist()
             return formula.eager(inputs, variables, rows=rows, scalars=scalars, draw=draw, seeds=seeds)
         program = formula.program
         if formula.name not in self._evaluators:
@@ -215,15 +216,6 @@ class _Circuit:
             [program.output, *program.states], known, inputs + variables, draw
         )
         return [each.expand(self._runs, size) for each in results]
-
-    def _read(self, probe: Probe) -> None:
-        if (self._time + 1) % probe.interval:
-            return
-        entries = self._tensor(probe.entries).expand(self._runs, -1)
-        values = self._tensors[probe.array].gather(1, entries.clamp(min=0)).where(entries >= 0, 0)
-        is_read = (probe.places >= 0) & self._is_running[:, 0].cpu().numpy()
-        sample = self._time // probe.interval - probe.first_step // probe.interval
-        probe.samples[probe.places[is_read], sample] = values.cpu().numpy()[is_read]
 
     def _source(self, name: str, lists: SpikeLists) -> Callable[[int], Tensor]:
         """Return a function from a time on the clock to the outputs of a source."""

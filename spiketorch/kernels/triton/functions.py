@@ -1,4 +1,4 @@
-"""The functions that a generated kernel needs beside those of `triton.language`."""
+"""The functions that the kernels need beside those of `triton.language`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +17,7 @@ _UNIFORM_BITS = tl.constexpr(UNIFORM_BITS)
 
 
 @triton.jit
-def _hash32(value: Int) -> Any:
+def hash32(value: Int) -> Any:
     for index in tl.static_range(_HASH_ROUNDS):
         value = (value ^ value >> _HASH_STEPS[index][0]) * _HASH_STEPS[index][1]
     return value
@@ -26,9 +26,9 @@ def _hash32(value: Int) -> Any:
 @triton.jit
 def uniform_noise(key: Pointer, step: Int, neuron: Int, place: tl.constexpr, zero: tl.tensor) -> Any:
     """Return the numbers of `noise.uniform_noise`, with the type of `zero`."""
-    of_step = _hash32((tl.load(key) + step).to(tl.uint32))
-    of_place = _hash32(_hash32((tl.load(key + 1) + place).to(tl.uint32)) + of_step)
-    bits = _hash32(_hash32(of_step + neuron.to(tl.uint32)) + of_place)
+    of_step = hash32((tl.load(key) + step).to(tl.uint32))
+    of_place = hash32(hash32((tl.load(key + 1) + place).to(tl.uint32)) + of_step)
+    bits = hash32(hash32(of_step + neuron.to(tl.uint32)) + of_place)
     return (bits >> 32 - _UNIFORM_BITS).to(zero.dtype) * 2.0**-_UNIFORM_BITS
 
 
@@ -36,6 +36,13 @@ def uniform_noise(key: Pointer, step: Int, neuron: Int, place: tl.constexpr, zer
 def exact_quotient(a: tl.tensor, b: tl.tensor) -> Any:
     """In float32, Triton's `/` may be wrong in the last bits."""
     return tl.div_rn(a, b) if a.dtype == tl.float32 else a / b
+
+
+@triton.jit
+def nearest_whole(x: tl.tensor) -> Any:
+    """Round half to even, as torch does. Adding a number whose last bit is 1 rounds off the fraction of a small x."""
+    large = tl.full((), 1.5 * 2.0**x.dtype.fp_mantissa_width, x.dtype)
+    return x + large - large
 
 
 @triton.jit

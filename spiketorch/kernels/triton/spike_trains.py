@@ -44,9 +44,21 @@ def score_trains(spikes: Tensor, targets: Targets, scores: Scores, changed: Tens
 
 @program
 def _compare(
-    squares: Pointer, mistimed: Pointer, spikes: Pointer, targets: Pointer, targets_stride: Int, decay: Pointer,
-    tolerance: Int, changed: Pointer, flags: Int, runs: Int, trials: Int, classes: Int, steps: Int, post: Int,
-) -> None:  # fmt: skip
+    squares: Pointer,
+    mistimed: Pointer,
+    spikes: Pointer,
+    targets: Pointer,
+    targets_stride: Int,
+    decay: Pointer,
+    tolerance: Int,
+    changed: Pointer,
+    flags: Int,
+    runs: Int,
+    trials: Int,
+    classes: Int,
+    steps: Int,
+    post: Int,
+) -> None:
     """Compute distances and find mistimed spikes. A lane is one output train, with one class's target for it."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     trial = lane // post // classes
@@ -91,9 +103,20 @@ def _store_sums(errors: Pointer, values: tl.tensor) -> None:
 
 @program
 def _sum_errors(
-    distances: Pointer, errors: Pointer, squares: Pointer, mistimed: Pointer, labels: Pointer, held_out: Pointer,
-    tie_factor: Pointer, changed: Pointer, flags: Int, runs: Int, trials: Int, classes: Int, post: Int,
-) -> None:  # fmt: skip
+    distances: Pointer,
+    errors: Pointer,
+    squares: Pointer,
+    mistimed: Pointer,
+    labels: Pointer,
+    held_out: Pointer,
+    tie_factor: Pointer,
+    changed: Pointer,
+    flags: Int,
+    runs: Int,
+    trials: Int,
+    classes: Int,
+    post: Int,
+) -> None:
     """Sum the distances over the neurons, and the errors over the trials. A program is a run, and a lane a trial."""
     run = tl.program_id(0).to(tl.int64)
     if has_changed(changed, flags, runs, run):

@@ -13,6 +13,7 @@ import spiketorch as st
 from spiketorch import nn
 from spiketorch.kernels.selection import select_engine
 from spiketorch.kernels.self_test import self_test
+from tests import samples
 from tests.own_neurons import Escaping, FastSigmoid, of_equations
 from tests.tracing.test_operations import OPERATIONS
 
@@ -75,6 +76,14 @@ def _by_gradient(backend, dtype, targets="classes", noise=None, **layers):
     )
 
 
+def _counted_spikes(backend, dtype):
+    """Several spikes share a step, and each gets its own noise."""
+    task = st.Decoding(spikes=samples.timed_trials(per_class=3), dt=25).draw(2)
+    assert task.events.repeats().any()
+    network = st.Architecture(hidden=(), delays=2, delay_step=25, readout_gain=1).draw(task)
+    return _fit(network, task, backend, dtype, epochs=1, train_noise=st.Noise(jitter=20, drop=0.2, add=0.01))
+
+
 def _outputs_and_gradients(layer, inputs, found):
     sum((each * torch.rand(each.shape, dtype=each.dtype)).sum() for each in found.values()).backward()
     found |= {f"gradient of {name}": each.grad for name, each in (("inputs", inputs), *layer.named_parameters())}
@@ -104,10 +113,14 @@ def _with_own_surrogate(v, drive):
     return fired, (0.8 * v + drive) * (1 - fired)
 
 
-def _with_each_operation(v, drive):
+def _with_operations(operations):
     """Each operation has a weight of its own, so that no two errors cancel."""
-    total = sum(operation(drive, v) / (1 + index / 10) for index, operation in enumerate(OPERATIONS))
-    return total, 0.5 * v + 0.25 * drive
+
+    def equations(v, drive):
+        total = sum(operation(drive, v) / (1 + index / 10) for index, operation in enumerate(operations))
+        return total, 0.5 * v + 0.25 * drive
+
+    return equations
 
 
 def _with_a_huge_angle(v, drive):
@@ -141,10 +154,11 @@ CASES = {
     "noisy_xor": partial(_paper, SHORT_LOGIC, _SMALL, train_noise=NOISE, test_noise=NOISE),
     "target_trains": partial(_paper, SHORT_LOGIC, _SMALL, hidden_rule=st.Surrogate(), optimizer=st.Adam()),
     "noisy_classes": partial(_by_gradient, hidden=(7, 5), delays=3, noise=NOISE, constraint=_CHIP),
+    "counted_spikes": _counted_spikes,
     "largest_output": partial(_by_gradient, hidden=(5,), delays=2, readout_mode="max"),
     "step_labels": partial(_by_gradient, targets="labels", hidden=(36,), delays=1, first_delay=0, recurrent=2),
     "step_values": partial(_by_gradient, targets="values", hidden=(6,), delays=5, learn_delays=True, output_delays=1),
-    "operations": partial(_formula, _with_each_operation),
+    **{f"operations_{first}": partial(_formula, _with_operations(OPERATIONS[first::3])) for first in range(3)},
     "huge_angles": partial(_formula, _with_a_huge_angle),
     **{f"recurrent_{size}": partial(spiking_layer, ADAPTIVE, size, 1) for size in (20, 100, 130, 260)},
     **{name: partial(spiking_layer, neuron, 20, 0) for name, neuron in _NEURONS.items()},

@@ -30,7 +30,7 @@ def test_a_race_between_two_blocks_is_caught(compiling, capability):
 
 
 def test_an_unknown_instruction_fails_even_if_it_would_not_run(compiling, capability):
-    with pytest.raises(NotImplementedError, match="unknown instruction `.*atom"):
+    with pytest.raises(NotImplementedError, match=r"unknown instruction `.*atom"):
         compiling(ptx_faults.skip_an_atomic, capability)
 
 

@@ -8,13 +8,18 @@ where it lies, and `readouts` has the kinds of output.
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
+import torch
 
 from spiketorch.kernels.bptt.numba import readouts, regularizers, scan_steps, spike_lists, trial
 from spiketorch.kernels.bptt.numba.buffers import Starts, layer_of
 from spiketorch.kernels.bptt.numba.network_arguments import Arguments, Call, arguments_of
 from spiketorch.kernels.bptt.numba.trial import GradSpikes, SpikeList
 from spiketorch.kernels.bptt.protocol import LayerStack, TrialSlots
+from spiketorch.kernels.input_noise import InputNoise, add_noise
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.generated import call_generated
 from spiketorch.kernels.numba.jit import Launch, helper, pasted, worker_range, workers
@@ -41,8 +46,20 @@ class Passes(NamedTuple):
 
 
 def forward_backward(stack: LayerStack, trials: TrialSlots) -> Callable[[int, int], None]:
+    if trials.input_noise:
+        return functools.partial(_with_noise, stack, trials, trials.input_noise)
     kernel, _ = bind(stack, trials, readouts.readout(stack, trials))
     return functools.partial(kernel, passes=Passes(backward=trials.backward is not None))
+
+
+def _with_noise(stack: LayerStack, trials: TrialSlots, noise: InputNoise, first: int, count: int) -> None:
+    """Draw the noisy inputs of some slots, and run a kernel in which each of those has a pattern of its own."""
+    chosen = trials.patterns[:, first : first + count].numpy()
+    inputs = add_noise(trials.inputs.select(chosen), noise, first)
+    patterns = np.full(trials.patterns.shape, -1, np.int32)
+    patterns[:, first : first + count] = np.where(chosen < 0, -1, np.arange(count))
+    noisy = replace(trials, inputs=inputs, patterns=torch.from_numpy(patterns), input_noise=None)
+    forward_backward(stack, noisy)(first, count)
 
 
 def bind(stack: LayerStack, trials: TrialSlots, readout: Any, memory: int = 0) -> tuple[Callable[..., None], bool]:

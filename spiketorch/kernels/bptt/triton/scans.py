@@ -43,7 +43,7 @@ _ROUNDINGS = {"floor", "ceil", "trunc", "round", "floor_divide"}  # after these,
 
 # Lanes beyond the last one repeat it, and store nothing.
 _START = """\
-def {name}({pointers}, per_neuron, scalars, runs, trials, steps, arrivals, post):
+def {name}({pointers}, per_neuron, per_neuron_stride, scalars, runs, trials, steps, length, post):
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     inside = lane // post // trials < runs
     lane = tl.where(inside, lane, 0)
@@ -51,20 +51,28 @@ def {name}({pointers}, per_neuron, scalars, runs, trials, steps, arrivals, post)
     zero = tl.zeros((LANES,), scalars.dtype.element_ty)"""
 
 _RECURRENT_START = """\
-def {name}({pointers}, per_neuron, scalars, recurrent, trials, steps, arrivals, post, recurrent_delays, spacing):
+def {name}({pointers}, per_neuron, per_neuron_stride, scalars, trials, steps, length, post,
+        recurrent, recurrent_stride, recurrent_delays, spacing):
     trial = tl.program_id(0).to(tl.int64)
     inside = tl.arange(0, LANES) < post
     neuron = tl.where(inside, tl.arange(0, LANES), 0)
-    recurrent += trial // trials * post * recurrent_delays * post
+    recurrent += trial // trials * recurrent_stride
     zero = tl.zeros((LANES,), scalars.dtype.element_ty)"""
 _TILE = 2048  # numbers of the recurrent weights that a program loads at a time
 
 
 @triton.jit
 def _through_recurrent(
-    values: jit.Pointer, weights: jit.Pointer, neuron: jit.Int, first: jit.Int, stride: jit.Int, steps: jit.Int,
-    post: jit.Int, delays: jit.Int, terms: tl.constexpr,
-) -> Any:  # fmt: skip
+    values: jit.Pointer,
+    weights: jit.Pointer,
+    neuron: jit.Int,
+    first: jit.Int,
+    stride: jit.Int,
+    steps: jit.Int,
+    post: jit.Int,
+    delays: jit.Int,
+    terms: tl.constexpr,
+) -> Any:
     """Sum `values[first + k * stride, j] * weights[j, k, neuron]` over j and k, for the steps within the trial."""
     total = tl.zeros((terms, neuron.shape[0]), values.dtype.element_ty)
     for start in range(0, post * delays, terms):
@@ -118,7 +126,7 @@ class _Source:
         row = int(values[0])
         rows = self.sizes["rows"]
         if row < rows:
-            return self.value(f"tl.load(per_neuron + (trial // trials * {rows} + {row}) * post + neuron)")
+            return self.value(f"tl.load(per_neuron + trial // trials * per_neuron_stride + {row} * post + neuron)")
         return self.value(f"tl.load(scalars + trial // trials * {self.sizes['scalars']} + {row - rows})")
 
     def draw(self, place: int) -> str:
@@ -165,7 +173,7 @@ def _forward(program: Program, width: int) -> Any:
         code.add(f"{name} = tl.load({code.at('state', 'variables', i)})", only_if="state")
     code.add("for t in range(steps):")
     code.depth += 1
-    drive = "tl.load(drive + (trial * arrivals + t) * post + neuron)"
+    drive = "tl.load(drive + (trial * length + t) * post + neuron)"
     drive = code.with_recurrent(drive, "outputs + trial * steps * post", "-")
     output, new, saved = code.step.forward([drive], state, code.draw)
     code.add(f"tl.store({code.at_step('outputs')}, {output}, inside)")
@@ -194,16 +202,17 @@ def _backward(program: Program, width: int) -> Any:
         code.add(f"{name} += tl.load({code.at_step('grad_traces', 'variables', i)})", only_if="grad_traces")
     saved = [code.value(f"tl.load({code.at_step('saved', 'slots', i)})") for i in range(len(program.saved))]
     given = f"tl.load({code.at_step('grad_outputs')})"
-    grad_output = code.with_recurrent(given, "grad_drive + trial * arrivals * post", "+")
+    grad_output = code.with_recurrent(given, "grad_drive + trial * length * post", "+")
     (grad_drive,), grad_old, new_sums = code.step.backward(saved, grad_output, grad_state, sums)
-    code.add(f"tl.store(grad_drive + (trial * arrivals + t) * post + neuron, {grad_drive}, inside)")
+    code.add(f"tl.store(grad_drive + (trial * length + t) * post + neuron, {grad_drive}, inside)")
     code.assign([*grad_state, *sums], [*grad_old, *new_sums])
     code.end_step()
     for i, name in enumerate(grad_state):
         code.add(f"tl.store({code.at('grad_state', 'variables', i)}, {name}, inside)", only_if="grad_state")
         code.add(f"{name} = zero", only_if="grad_state")
-    for row, name in zip(program.graph.learned, code.step.finish(sums, grad_state), strict=True):
-        code.add(f"tl.store({code.at('grad_rows', 'rows', row)}, {name}, inside)")
+    learned = dict(zip(program.graph.learned, code.step.finish(sums, grad_state), strict=True))
+    for row in range(program.sizes["rows"]):
+        code.add(f"tl.store({code.at('grad_rows', 'rows', row)}, {learned.get(row, 'zero')}, inside)")
     return code.kernel()
 
 

@@ -17,9 +17,10 @@ import torch
 from torch import Tensor
 
 from spiketorch.kernels.arguments import EDGE, Kernel, Membrane, ScalingBounds
+from spiketorch.kernels.input_noise import add_noise
 from spiketorch.kernels.local.numba import dense_spikes
 from spiketorch.kernels.local.numba.spike_words import WORD, steps_with
-from spiketorch.kernels.local.protocol import Layer, Update
+from spiketorch.kernels.local.protocol import Layer, NoisyTrials, Update
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import Launch, helper, round_up, scratch, worker_range
 from spiketorch.kernels.numba.layers import arrival_offsets
@@ -65,6 +66,14 @@ def store_spikes(spikes: Tensor) -> Tensor:
 def load_spikes(stored: Tensor, steps: int, neurons: int) -> Tensor:
     octets = stored[..., :steps].mT.numpy().copy().view(np.uint8)
     return torch.from_numpy(np.unpackbits(octets, axis=-1, count=neurons, bitorder="little").view(bool))
+
+
+def draw_inputs(layer: Layer, trials: NoisyTrials) -> Kernel:
+    def kernel() -> None:
+        noisy = add_noise(trials.inputs.select(trials.patterns.numpy()), trials.noise)
+        layer.inputs.copy_(store_spikes(noisy.grid))
+
+    return kernel
 
 
 class Sizes(NamedTuple):
