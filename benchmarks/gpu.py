@@ -40,7 +40,7 @@ _JOBS = [
     Job("speech, 700 inputs", "train", "+experiment=speech task.path=words.csv epochs=2", "runs=2 epochs=1"),
     Job("ecg", "train", "+experiment=ecg task.path=beats.npz epochs=2", "runs=2 epochs=1 optimizer.batch=128"),
     Job("delays", "train", "+experiment=delays epochs=2", "runs=2 epochs=1"),
-    Job("circuit stdp, 100 runs", "simulate", "+experiment=stdp runs=100 duration=1000", "runs=2 duration=200"),
+    Job("circuit stdp, 100 runs", "simulate", "+experiment=stdp runs=100 duration=1000", "runs=2"),
 ]
 
 

@@ -158,7 +158,7 @@ def _window_matrix(sizes: TrainingSizes) -> int:
 def _making_window_matrix(sizes: TrainingSizes) -> int:
     """A second copy of the matrix, and its indices and masks."""
     _, lags = sizes.window_shape
-    return _window_matrix(sizes) + 22 * (WINDOW_TILE + lags) * WINDOW_TILE * (lags > 0)
+    return _window_matrix(sizes) + 25 * (WINDOW_TILE + lags) * WINDOW_TILE * (lags > 0)
 
 
 def _correlating(sizes: TrainingSizes) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings, strategies as some
+from hypothesis import Phase, given, settings, strategies as some
 
 import spiketorch as st
 from spiketorch.jobs.batch import make_trainer
@@ -103,7 +103,7 @@ def trainings(draw, longest):
     ],
 )
 def test_the_estimate_for_generated_sizes_is_one_to_two_times_their_peak(backend, examples, longest):
-    @settings(max_examples=examples)
+    @settings(max_examples=examples, phases=[Phase.generate])  # shrinking a case would take many minutes
     @given(trainings(longest))
     def holds(case):
         network, task, training, dtype = case

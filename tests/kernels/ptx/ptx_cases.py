@@ -13,7 +13,6 @@ import spiketorch as st
 from spiketorch import nn
 from spiketorch.kernels.selection import select_engine
 from spiketorch.kernels.self_test import self_test
-from tests import samples
 from tests.own_neurons import Escaping, FastSigmoid, of_equations
 from tests.tracing.test_operations import OPERATIONS
 
@@ -78,9 +77,10 @@ def _by_gradient(backend, dtype, targets="classes", noise=None, **layers):
 
 def _counted_spikes(backend, dtype):
     """Several spikes share a step, and each gets its own noise."""
-    task = st.Decoding(spikes=samples.timed_trials(per_class=3), dt=25).draw(2)
+    spikes = st.Spikes.from_trains(np.random.default_rng(0).uniform(0, 100, (8, 3, 12)), labels=[0, 1] * 4)
+    task = st.Decoding(spikes=spikes, dt=25).draw(2)
     assert task.events.repeats().any()
-    network = st.Architecture(hidden=(), delays=2, delay_step=25, readout_gain=1).draw(task)
+    network = st.Architecture(hidden=(), delays=2, delay_step=25, readout_gain=1).draw(task, st.LIF(tau=50))
     return _fit(network, task, backend, dtype, epochs=1, train_noise=st.Noise(jitter=20, drop=0.2, add=0.01))
 
 
