@@ -17,7 +17,7 @@ ALL = slice(None)
 ReadoutMode = Literal["mean", "max", "steps"]  # of a readout's outputs over a trial. The last keeps each step's
 
 TIE = 1e-9
-"""Two distances that agree to this fraction are a tie, so that rounding decides no label."""
+"""Two distances that agree to this fraction are a tie, so that rounding decides no label and no maximum."""
 
 EDGE = 1e-6
 """A spike count this near to a bound of the synaptic scaling counts as lying on the bound."""

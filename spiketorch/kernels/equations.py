@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from spiketorch.kernels.arguments import EDGE, Delays
+from spiketorch.kernels.arguments import EDGE, TIE, Delays
 
 
 def as_float(spikes: Tensor, like: Tensor) -> Tensor:
@@ -56,12 +56,18 @@ def step_shares(outputs: Tensor, mode: str, lengths: Tensor) -> Tensor:
     """Return the share that each step of a readout's `outputs` `[..., time, classes]` has in its "mean" or "max".
 
     Only the first `lengths` steps of each trial count. The result can be broadcast to the outputs.
+
+    If several steps reach the maximum within `TIE`, the first counts. An output that settles on a level would otherwise
+    leave it to rounding which step gets the gradient.
     """
     steps = torch.arange(outputs.shape[-2], device=outputs.device)[:, None]
     lengths = lengths[..., None, None]
     if mode == "mean":
         return (steps < lengths).to(outputs.dtype) / lengths
-    return (steps == outputs.masked_fill(steps >= lengths, -torch.inf).argmax(-2, keepdim=True)).to(outputs.dtype)
+    within = outputs.masked_fill(steps >= lengths, -torch.inf)
+    scale = outputs.masked_fill(steps >= lengths, 0).abs().amax(-2, keepdim=True)
+    level = within.amax(-2, keepdim=True) - TIE * scale
+    return (steps == within.minimum(level).argmax(-2, keepdim=True)).to(outputs.dtype)
 
 
 def scaling_factors(spikes: Tensor, trials: Tensor, bounds: Tensor) -> Tensor:

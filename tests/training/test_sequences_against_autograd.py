@@ -163,3 +163,15 @@ def test_dropout_keeps_its_share_independently_in_each_run_trial_layer_and_step(
     assert factors.unique().tolist() == pytest.approx([0, 4 / 3]) and factors.mean() == pytest.approx(1, abs=0.005)
     others = torch.cat([factors, factors[:1].roll(1, 1), factors[:1].roll(1, 2)]).flatten(1)
     assert (others.corrcoef() - torch.eye(10)).abs().max() < 0.03
+
+
+def test_rounding_does_not_choose_the_maximum_of_a_level_output():
+    x = np.random.default_rng(0).random((12, 1, 4)).repeat(60, 1)
+    task = st.Sequences(x=x, y=np.arange(12) % 3, validation_fraction=0, normalise=False).draw(4)
+    readout = {"readout_tau": 0.5, "readout_mode": "max", "readout_gain": 1}
+    layers = st.Architecture(
+        hidden=(5,), delays=3, initial_gain=200, recurrent=True, bias=True, weight_limit=1e3, **readout
+    )
+    options = {"epochs": 2, "optimizer": st.Adam(batch=4, learning_rate=0.5), "dtype": "float64", "device": "cpu"}
+    ours, plain_torch = (st.fit(layers.draw(task), task, backend=each, **options) for each in ("numba", "torch"))
+    torch.testing.assert_close(ours.network.weights, plain_torch.network.weights, rtol=0, atol=1e-9)

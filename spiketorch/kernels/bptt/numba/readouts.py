@@ -13,6 +13,7 @@ from numba.extending import overload
 from torch import Tensor
 from torch.nn.functional import pad
 
+from spiketorch.kernels.arguments import TIE
 from spiketorch.kernels.bptt.numba import losses
 from spiketorch.kernels.bptt.numba.trial import GradSpikes, Sizes, SpikeList, dense_grad, sizes_of
 from spiketorch.kernels.bptt.protocol import LayerStack, TrialSlots
@@ -207,22 +208,38 @@ def _step_values(r: _StepValues, trial: Trial) -> Any:
     return True, dense_grad(trial.outputs)
 
 
+@helper
+def _first_peak(outputs: Pointer, n: Sizes) -> int:
+    """Return the step of one class's maximum, as `step_shares` chooses it. A step that is not finite comes first."""
+    highest = -math.inf
+    scale = 0.0
+    for t in range(n.steps):
+        value = outputs[t * n.width]
+        if not math.isfinite(value):
+            return t
+        highest = max(highest, value)
+        scale = max(scale, abs(value))
+    t = 0
+    while outputs[t * n.width] < highest - TIE * scale:
+        t += 1
+    return t
+
+
 def _from_steps(r: _TrialReadout, trial: Trial) -> Any:
     n = trial.n
     outputs = trial.outputs
     distances = trial.distances
     peaks = row(r.peaks, trial.worker)
     for other in range(n.post):
-        total = 0.0
-        best = outputs[other]
+        if r.takes_max:
+            peaks[other] = _first_peak(shift(outputs, other), n)
+            distances[other] = outputs[peaks[other] * n.width + other]
+            continue
         peaks[other] = 0
+        total = 0.0
         for t in range(n.steps):
-            value = outputs[t * n.width + other]
-            total += value
-            if r.takes_max and not value <= best:
-                best = value
-                peaks[other] = t
-        distances[other] = best if r.takes_max else total / n.steps
+            total += outputs[t * n.width + other]
+        distances[other] = total / n.steps
     losses.minus_log_softmax(distances, n.post)
     if trial.has_label:
         spike_trains.add_errors(distances, n.post, trial.label, False, trial.errors)
