@@ -3,8 +3,6 @@
 import contextlib
 import sys
 
-import torch
-
 from spiketorch.checks import Settings
 from spiketorch.jobs.blocks import blocks
 from spiketorch.jobs.job import Job
@@ -13,6 +11,7 @@ from spiketorch.jobs.ranks import Ranks
 from spiketorch.jobs.resuming import find_checkpoint, summary_if_complete
 from spiketorch.jobs.signals import deferred_signals
 from spiketorch.kernels.selection import Engine
+from spiketorch.kernels.threads import used_threads
 from spiketorch.store.run_folder import RunFolder
 
 
@@ -43,7 +42,7 @@ def announce(what: str, engine: Engine, ranks: Ranks) -> Settings:
     where = f"backend {backend} on {device}, {dtype}" + f", {ranks.size} ranks" * (ranks.size > 1)
     ranks.on_leader(lambda: print(f"{what}, {where}", flush=True))
     run_info = {"backend": backend, "device": device, "dtype": dtype}
-    return run_info | {"threads": torch.get_num_threads(), "ranks": ranks.size}
+    return run_info | {"threads": used_threads(engine.backend), "ranks": ranks.size}
 
 
 def _exit_if_signalled(stops: list[int], job: Job, ranks: Ranks) -> None:

@@ -11,6 +11,15 @@ def thread_count() -> int:
     return 1 if _forked else torch.get_num_threads()
 
 
+def used_threads(backend: str) -> int:
+    """Return the threads that a backend's kernels get. A launcher may have set a lower limit for numba."""
+    if backend != "numba":
+        return thread_count()
+    import numba  # slow to load
+
+    return int(min(thread_count(), numba.config.NUMBA_NUM_THREADS))
+
+
 def _after_fork() -> None:
     """Use one thread in a forked child.
 

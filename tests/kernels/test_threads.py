@@ -1,11 +1,14 @@
-"""Threads, forks, vector widths and the cache on disk, each in a process of its own."""
+"""Threads, forks, vector widths and the cache on disk."""
 
+import itertools
 import os
 import shutil
 import sys
 
+import numba
 import pytest
 
+from spiketorch.kernels.numba.jit import compiled
 from tests import folders
 
 SCRIPT = """
@@ -99,3 +102,28 @@ def test_neither_the_number_of_threads_nor_the_vector_width_changes_a_bit(tmp_pa
     helpers.write_text(helpers.read_text().replace('16 if "+avx512f" in', '16 if "+avx512f" not in'))
     widths, _, hashes = zip(*native, *trained_bits(tmp_path, 1), strict=True)
     assert set(widths) == {"8", "16"} and len(set(hashes)) == 1
+
+
+def test_each_signature_has_a_cache_of_its_own_which_heals(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def build(kind):
+        def doubled(x):
+            return 2 * x
+
+        return compiled(numba.njit, kind(kind), doubled)
+
+    for kind in (numba.float32, numba.float64):
+        build(kind)
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
+    for pattern, length in itertools.product(("*.nbi", "*.nbc"), (0, 100)):
+        for path in tmp_path.rglob(pattern):
+            path.write_bytes(path.read_bytes()[:length])
+        for kind in (numba.float32, numba.float64):
+            assert build(kind)(1.5) == 3 and build(kind).stats.cache_hits
+
+
+def test_the_summary_has_the_threads_that_the_kernels_used(command, monkeypatch, unrendered_figures):
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 1)
+    command("train", "runs=2", "epochs=1", "threads=2", "backend=numba", "device=cpu", "out=run")
+    assert folders.summary("run")["threads"] == 1

@@ -21,14 +21,16 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import torch
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 from torch import Tensor
 
 from spiketorch.kernels.numba.simd import LANES, NATIVE
-from spiketorch.kernels.threads import thread_count
+from spiketorch.kernels.threads import used_threads
 
 # Helpers are only ever called from compiled code; leaving out their wrappers shortens the compile.
 HELPER_OPTIONS = {
@@ -80,14 +82,24 @@ def compiled(decorator: Any, signature: Any, function: Callable[..., None], **op
     """Compile a function, with a cache on disk if any folder can hold one.
 
     numba watches only the function's own file, and names its cache after the function. So the name gets a digest of all
-    that a kernel can be built from.
+    that a kernel can be built from. The digest also covers the signature and the processor, since numba writes the
+    index of a cache without a lock. With one entry in each cache, two jobs can write only the same.
     """
-    function.__qualname__ = f"{function.__name__}_{_DIGEST}"
+    processor = binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES, get_host_cpu_features()
+    digest = hashlib.sha256(f"{_DIGEST} {signature} {processor} {numba.__version__}".encode()).hexdigest()[:16]
+    function.__qualname__ = f"{function.__name__}_{digest}"
+
+    def build(cache: bool) -> Any:
+        return decorator(signature, cache=cache, error_model="numpy", **options)(function)
+
     with event.install_listener("numba:run_pass", _CompileNotice()), _without_garbage_collection():
-        try:
-            return decorator(signature, cache=True, error_model="numpy", **options)(function)
-        except (RuntimeError, OSError):
-            return decorator(signature, error_model="numpy", **options)(function)
+        with contextlib.suppress(Exception):  # a damaged file can fail in any way
+            return build(cache=True)
+        with contextlib.suppress(Exception):  # no folder may be writable
+            for path in Path(FunctionCache(function).cache_path).glob(f"*{function.__qualname__}*"):
+                path.unlink(missing_ok=True)
+            return build(cache=True)
+        return build(cache=False)
 
 
 def _numba_type(kind: Any) -> Any:
@@ -130,7 +142,7 @@ def _pool() -> Callable[[int, int, int], None]:
 
 def workers() -> int:
     """Return the number of threads for a kernel that is bound now. It is torch's number, which numba follows."""
-    count = min(thread_count(), numba.config.NUMBA_NUM_THREADS)
+    count = used_threads("numba")
     if count > 1:
         _pool()
         numba.set_num_threads(count)
