@@ -16,7 +16,7 @@ _UNCHECKED_BYTES = 50_000_000  # smaller needs are not checked, since the check 
 
 
 def available_bytes() -> int:
-    """Return the machine's free memory, or what is left under the limit of a container or a Slurm job."""
+    """Return the machine's free memory, or what is left under the limit of a container, a Slurm job or a shell."""
     own = psutil.Process().memory_info().rss
     limits = [psutil.virtual_memory().available + own]
     with contextlib.suppress(OSError):
@@ -26,7 +26,19 @@ def available_bytes() -> int:
                 for tree, name in _CGROUP_LIMITS:
                     with contextlib.suppress(OSError, ValueError):
                         limits.append(int(Path(f"/sys/fs/cgroup/{tree}{folder}/{name}").read_text()))
-    return min(limits) - own
+    return min(min(limits) - own, _left_by_ulimit())
+
+
+def _left_by_ulimit() -> int:
+    """Return what `ulimit -v` and `ulimit -d` leave of the address space, on systems that have them."""
+    left = [2**63]
+    with contextlib.suppress(AttributeError):
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, own in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            limit, _ = process.rlimit(kind)
+            left += [limit - own] * (limit != psutil.RLIM_INFINITY)
+    return min(left)
 
 
 class CardMemory(NamedTuple):

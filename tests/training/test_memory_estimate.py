@@ -1,3 +1,7 @@
+import re
+import resource
+
+import psutil
 import pytest
 
 import spiketorch as st
@@ -38,3 +42,15 @@ def test_the_estimate_before_drawing_is_for_the_learner_that_trains(spec, is_loc
     chain = chain_of(st.Architecture().draw(task))
     expected = "local" if is_local else "gradient"
     assert choose_learner(chain, Method(), spec.shape()) == choose_learner(chain, Method(), task.shape()) == expected
+
+
+@pytest.mark.parametrize("setting", ["network.hidden=[20000]", "network.recurrent=1000000"])
+def test_a_network_beyond_the_shells_limit_is_refused_before_it_is_drawn(command, setting):
+    path = samples.write_step_labels("a.npz", 20, 10)
+    limits = resource.getrlimit(resource.RLIMIT_DATA)
+    resource.setrlimit(resource.RLIMIT_DATA, (psutil.Process().memory_info().data + 10**9, limits[1]))
+    try:
+        error = command("train", "+experiment=sequence", f"task.path={path}", "runs=1", setting, status=2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_DATA, limits)
+    assert re.search(r"need about .* but (1\.0 GB|0\.\d GB|\d+ MB) are available", error)
