@@ -1,9 +1,12 @@
+import csv
+import io
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import spiketorch as st
+from spiketorch.report.tables import as_csv
 from tests import folders, samples
 
 CLASSIFY = ("train", "runs=5", "epochs=60", "out=model")
@@ -44,3 +47,8 @@ def test_neurons_are_matched_by_name_and_unknown_ones_refused(command):
 def test_a_logic_run_is_no_classifier(command):
     command("train", "runs=1", "epochs=0", "out=model")
     assert "holds no classifier" in command("predict", "model=model", "data=x.csv", status=2)
+
+
+def test_a_label_with_a_line_break_stays_in_its_row():
+    rows = [["a\rb", "c\nd", "e\r\n"], ["1", "2", "3"]]
+    assert list(csv.reader(io.StringIO(as_csv(rows).decode(), newline=""))) == rows

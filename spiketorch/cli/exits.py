@@ -1,5 +1,6 @@
 """How a command starts and ends: on a signal, or with a one-line error."""
 
+import atexit
 import contextlib
 import functools
 import gc
@@ -21,6 +22,7 @@ def run_command(main: Callable[[], None]) -> None:
     # Importing torch makes a million objects that all stay alive. Not scanning them saves a third of a second
     # here, and as much at exit. `enable_gc` turns the collector back on.
     gc.disable()
+    atexit.register(_let_triton_clean_up)
     # Idle threads spin briefly and then sleep. Spinning for long would starve a second job on the same cores.
     os.environ.setdefault("GOMP_SPINCOUNT", "2000")
     if isinstance(sys.stdout, io.TextIOWrapper):  # on Windows, a pipe cannot take every character of a label
@@ -37,6 +39,12 @@ def enable_gc() -> None:
     if not gc.isenabled():
         gc.freeze()
         gc.enable()
+
+
+def _let_triton_clean_up() -> None:
+    """Its bindings print a long report of leaks, unless the collector frees their objects at exit."""
+    if "triton" in sys.modules:
+        gc.unfreeze()
 
 
 def _exit_on_signal(number: int, _: Any) -> NoReturn:

@@ -91,7 +91,8 @@ class Board:
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
         for cell, file in zip(cells, self._cell_files, strict=True):
-            file.write([(0, hparams_pb(cell.values, trial_id=_name(cell.number)).value)])
+            trial_id = (self._folder.parent / _name(cell.number)).as_posix()  # the view averages those with one id
+            file.write([(0, hparams_pb(cell.values, trial_id=trial_id).value)])
         shown = without(scores, self._hidden)
         self.add_scores(step, {f"final/{_with_unit(name)}": each for name, each in shown.items()})
 

@@ -1,10 +1,10 @@
 """Tables as CSV, as LaTeX and as Markdown, which also reads well in a terminal."""
 
 import csv
-import io
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 from spiketorch.statistics import Estimate
@@ -23,9 +23,10 @@ def _escape_formula(cell: Any) -> Any:
 
 
 def as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_escape_formula, row) for row in rows)
-    content = text.getvalue()
+    # The writer quotes a cell only for the characters that end its lines, so it must end them with both.
+    lines: list[str] = []
+    csv.writer(SimpleNamespace(write=lines.append)).writerows(map(_escape_formula, row) for row in rows)
+    content = "".join(line.removesuffix("\r\n") + "\n" for line in lines)
     return content.encode("ascii" if content.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 

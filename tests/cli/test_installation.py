@@ -28,3 +28,12 @@ def test_neither_a_command_nor_the_modules_load_torchs_compiler():
     modules = "spiketorch.cli.train_app, spiketorch.cli.simulate_app, spiketorch.nn"
     script = f"import sys, {modules}; print('torch._dynamo' in sys.modules)"
     assert folders.finished(sys.executable, "-c", script).split()[-1] == "False"
+
+
+def test_tritons_objects_are_not_frozen_at_exit():
+    """From Triton 3.9 on, they would be reported as leaks after the result."""
+    script = (
+        "import atexit, gc, sys; from spiketorch.cli.exits import run_command; "
+        "atexit.register(lambda: print(gc.get_freeze_count())); run_command(lambda: sys.modules.update(triton=sys))"
+    )
+    assert folders.finished(sys.executable, "-c", script).split() == ["0"]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 import spiketorch as st
 from spiketorch.report.run_figures import run_figures
@@ -120,3 +121,13 @@ def test_a_setting_gets_a_unit_only_where_that_is_true():
     assert setting_label("neuron.tau") == "neuron.tau (ms)"
     for name in ("optimizer.learning_rate", "neuron.threshold"):
         assert setting_label(name) == name
+
+
+def test_the_cells_of_two_sweeps_are_different_trials_for_hparams(command):
+    names = set()
+    for out in ("first", "second"):
+        command("train", "rule.learning_rate=[0.5,1]", "runs=1", "epochs=1", f"out={out}")
+        for cell in (0, 1):
+            (content,) = folders.board(out, cell).PluginTagToContent("hparams").values()
+            names.add(HParamsPluginData.FromString(content).session_start_info.group_name)
+    assert len(names) == 4
