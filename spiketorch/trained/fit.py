@@ -62,6 +62,8 @@ def fit(
     `Adam`. The output spikes of the runs in `record` are kept for each epoch, as the curve `output_spikes`.
 
     If the task has a validation set, each run keeps its best epoch, and stops after `patience` epochs without a better.
+
+    Each call starts with the same patterns and noise. To train in several stretches, use `Result.resume`.
     """
     _warn_of_other_coding(network, task, "tune")
     default = Method(rule=None, hidden=Surrogate(), optimizer=Adam()) if chain_of(network).readout else Method()

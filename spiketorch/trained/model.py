@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ from spiketorch.trained.new_data import carried_settings, read_as_trained, readi
 from spiketorch.trained.recipe import Recipe
 from spiketorch.trained.tuning import starting_networks, tuning_method, tuning_spec
 from spiketorch.training import costs
-from spiketorch.training.in_memory import train
+from spiketorch.training.in_memory import Reached, train
 from spiketorch.training.learner import Training
 from spiketorch.training.trainer import Curves
 
@@ -249,6 +249,16 @@ class Model:
         return map(responder.respond, self.codec.encode(data, self.network))
 
 
+class _Resumable(NamedTuple):
+    """The arguments of `train_to_result` that go on with a training."""
+
+    network: Network  # as it was at the start
+    task: Task
+    training: Training
+    engine: Engine
+    reached: Reached
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
     """What `fit`, `decode` and `Model.tune` return: the trained networks, and their measures after each epoch."""
@@ -260,6 +270,30 @@ class Result:
     _summary_inputs: tuple[Task, Curves, Evaluation] | None = field(default=None, repr=False)  # with any controls
     _costs: Callable[[], Curves] | None = field(default=None, repr=False)
     _recipe: Recipe | None = field(default=None, repr=False)
+    _resumable: _Resumable | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The state of a training is left out, since it has no format that later releases could open."""
+        return self.__dict__ | {"_resumable": None}
+
+    def resume(self, epochs: int) -> "Result":
+        """Go on training until `epochs` in all. The result has the same bits as one call with that many epochs.
+
+        In contrast, another call of `fit` starts again with the first epoch's patterns and noise, and a new optimiser.
+        """
+        if self._resumable is None:
+            raise InputError("a copied or pickled Result cannot resume. To go on later, use the command's run folders")
+        network, task, training, engine, reached = self._resumable
+        require(
+            checked("epochs", epochs, Index) >= training.epochs,
+            f"epochs={epochs} is fewer than the {training.epochs} of this result. It counts all epochs from the start",
+        )
+        require(
+            training.method.shared_optimizer.schedule == "constant" or epochs == training.epochs or not reached.epoch,
+            f"the schedule 'cosine' took the learning rate to 0 in {training.epochs} epochs, so this result cannot "
+            "resume. Train anew with more epochs, or with Adam(schedule='constant')",
+        )
+        return train_to_result(network, task, training._replace(epochs=epochs), engine, reached)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -293,9 +327,12 @@ class Result:
         )
 
 
-def train_to_result(network: Network, task: Task, training: Training, engine: Engine) -> Result:
+def train_to_result(
+    network: Network, task: Task, training: Training, engine: Engine, reached: Reached | None = None
+) -> Result:
     """Train a copy of the networks. The result leaves out any control runs, which only its summary needs."""
-    trainer, curves = train(network, task, training, engine)
+    trainer, curves = train(network, task, training, engine, reached)
+    resumable = _Resumable(network, task, training, engine, Reached.of(trainer, curves))
     evaluation = trainer.evaluation(range(len(task.run_numbers)))
     runs = count_real_runs(task.run_numbers)
     trained = evaluation.network
@@ -311,4 +348,5 @@ def train_to_result(network: Network, task: Task, training: Training, engine: En
         _summary_inputs=(task, curves, evaluation),
         _costs=partial(costs.on_test_trials, evaluation.network, task, trainer.spikes_per_trial()),
         _recipe=Recipe.of_training(training, task, task.settings, trained) if isinstance(task, DecodingTask) else None,
+        _resumable=resumable,
     )

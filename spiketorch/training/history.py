@@ -29,13 +29,15 @@ class History:
         return {name: array[: self.epochs] for name, array in self._arrays.items()}
 
 
-def train_to_end(trainer: Trainer, epochs: int, progress: Callable[[int], object]) -> Curves:
-    """Train a new `trainer` for up to so many epochs, and return the curves.
+def train_to_end(
+    trainer: Trainer, epochs: int, progress: Callable[[int], object], earlier: Curves | None = None
+) -> Curves:
+    """Train for up to so many epochs in all, and return the curves. A resumed `trainer` has `earlier` ones.
 
     `progress` gets the number of epochs in each block.
     """
     history = History(epochs)
-    history.append(trainer.advance(0))
+    history.append(earlier or trainer.advance(0))
     while trainer.epoch < trainer.end:
         block = min(trainer.longest_block, trainer.end - trainer.epoch)
         history.append(trainer.advance(block))

@@ -1,5 +1,7 @@
 """Run k depends on the seed, k and the settings alone."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -78,3 +80,32 @@ def test_training_changes_neither_its_arguments_nor_global_generators():
 
 def test_every_public_name_exists():
     assert all(callable(getattr(st, name)) for name in st.__all__)
+
+
+@pytest.mark.parametrize("kind", ["paper", "sequences"])
+def test_a_result_resumes_with_the_bits_of_one_call(kind):
+    task = st.Logic().draw(3)
+    layers = st.Architecture()
+    options = {"train_noise": NOISE, "scaling": PRINTED}
+    if kind == "sequences":
+        x, y = samples.sequences()
+        task = st.Sequences(x=x, y=y).draw(3)
+        layers = st.Architecture(hidden=(5,), delays=2, recurrent=True, initial_gain=4, readout_mode="steps")
+        options = {
+            "optimizer": st.Adam(batch=8, schedule="constant", average=0.9),
+            "regularizer": st.Regularizer(dropout=0.3),
+        }
+    whole, none, first = (st.fit(layers.draw(task), task, epochs=each, **options) for each in (6, 0, 1))
+    for resumed in (none.resume(6), first.resume(6), first.resume(3).resume(3).resume(6)):
+        np.testing.assert_equal(resumed.curves, whole.curves)
+        torch.testing.assert_close(resumed.network.weights, whole.network.weights, rtol=0, atol=0)
+    with pytest.raises(st.InputError, match="fewer than the 6"):
+        whole.resume(5)
+    with pytest.raises(st.InputError, match="cannot resume"):
+        copy.copy(whole).resume(7)
+
+
+def test_a_cosine_schedule_cannot_be_extended():
+    task = st.Logic().draw(1)
+    with pytest.raises(st.InputError, match="schedule='constant'"):
+        st.fit(st.Architecture().draw(task), task, epochs=1, optimizer=st.Adam()).resume(2)
