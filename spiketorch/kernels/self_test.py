@@ -95,7 +95,10 @@ def _paper(backend: local.Backend, samples: _Samples) -> dict[str, Tensor]:
     )
     window = Window(table=draw(_RUNS, 7), first_lag=-3, offset=draw(_RUNS), gain=(draw(_RUNS) + 1) / 64)
     presentations = (draw(_RUNS, _PATTERNS) * 3).int() + 1
-    update = local.Update(presentations=presentations, limit=0.7, changed=zeros(_RUNS, dtype=torch.bool))
+    class_weights = draw(_RUNS, _CLASSES).double() + 1
+    update = local.Update(
+        presentations=presentations, class_weights=class_weights, limit=0.7, changed=zeros(_RUNS, dtype=torch.bool)
+    )
     backend.forward(layer)()
     backend.score(layer, targets, scores)()
     backend.learn(layer, targets, window, update)()

@@ -100,14 +100,9 @@ class Task:
         targets = as_spikes("targets", self.targets, "runs, classes, time, neurons").cpu()
         labels = torch.as_tensor(self.labels).cpu()
         runs = len(rng_of(self))
-        classes = targets.shape[1]
         for name, count in (("inputs", sets), ("targets", len(targets))):
             require(count in (1, runs), f"{name} are for {count} runs, but runs={self.runs}")
         require(steps == targets.shape[2], f"inputs have {steps} time steps, but targets have {targets.shape[2]}")
-        require(
-            labels.shape == (patterns,) and _within(labels, classes),
-            f"labels must be {patterns} whole numbers from 0 to {classes - 1}, one for each pattern",
-        )
         rate_scale = torch.as_tensor(self.rate_scale, dtype=torch.float64)
         require(
             rate_scale.shape in ((), (runs,)) and rate_scale.isfinite().all(),
@@ -115,7 +110,7 @@ class Task:
         )
         vars(self).update(
             targets=targets,
-            labels=labels.long(),
+            labels=_checked_labels(labels, patterns, targets.shape[1]),
             dt=checked("dt", self.dt, Positive),
             tau_c=checked("tau_c", self.tau_c, Positive),
             tolerance=checked("tolerance", self.tolerance, NonNegative | None),
@@ -123,6 +118,16 @@ class Task:
             validation=_checked_split("validation", self.validation, runs, patterns),
             presentations=_checked_presentations(self.presentations, runs, patterns),
         )
+        self._require_separate_sets()
+
+    def require_valid(self) -> None:
+        """Check the values again, since a user may have changed a tensor in place. The kernels rely on them."""
+        shape = self.shape()
+        runs = len(self.run_numbers)
+        _checked_labels(self.labels, shape.patterns, shape.classes)
+        for name in ("held_out", "validation"):
+            _checked_split(name, getattr(self, name), runs, shape.patterns)
+        _checked_presentations(self.presentations, runs, shape.patterns)
         self._require_separate_sets()
 
     def _require_separate_sets(self) -> None:
@@ -243,8 +248,12 @@ class Task:
         return self.labels.expand(len(rng_of(self)), -1)
 
     def class_weights(self) -> np.ndarray:
-        """Return the weight of each class's trials in the gradient of a class readout, `[runs, classes]`."""
+        """Return the weight of each class's trials in the learning, `[runs, classes]`."""
         return np.ones((len(self.run_numbers), self.classes))
+
+    def weights_validation(self) -> bool:
+        """Whether the `class_weights` also count in the choice of the best epoch."""
+        return False
 
     def input_scales(self) -> np.ndarray:
         """Return the scale of each input's weights, `[runs|1, inputs]`, for normal initial values and the optimiser."""
@@ -324,6 +333,14 @@ class TaskSpec:
 
 def _within(values: Tensor, end: int) -> bool:
     return not values.is_floating_point() and bool(((values.long() >= 0) & (values.long() < end)).all())
+
+
+def _checked_labels(labels: Tensor, patterns: int, classes: int) -> Tensor:
+    require(
+        labels.shape == (patterns,) and _within(labels, classes),
+        f"labels must be {patterns} whole numbers from 0 to {classes - 1}, one for each pattern",
+    )
+    return labels.long()
 
 
 def _checked_split(name: str, held_out: Tensor | None, runs: int, patterns: int) -> Tensor | None:

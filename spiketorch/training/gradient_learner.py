@@ -171,9 +171,14 @@ class GradientLearner:
         if self.best:
             self._round()
             self._report("validation", self._validating.run_all(0, stopped), stopped)
-            self._unchanged = ~self.best.update(epoch, self.errors[:, SIDES.index("validation"), :, 1].sum(1))
+            self._unchanged = ~self.best.update(epoch, self._validation_errors())
             kept = self._tested.parameters
             torch.where(self._unchanged[:, None], kept, self._rounded.parameters, out=kept)
+
+    def _validation_errors(self) -> Tensor:
+        if self._setup.task.weights_validation():
+            return self._validating.weighted_errors()
+        return self.errors[:, SIDES.index("validation"), :, 1].sum(1)
 
     def _update(self, epoch: int, counts: np.ndarray) -> None:
         """Make the optimiser's updates of one epoch."""

@@ -101,8 +101,12 @@ class LocalLearner:
         self._presentations = torch.zeros_like(targets.labels)
         window = self._setup.window()
         assert window is not None
+        class_weights = torch.from_numpy(self._setup.task.class_weights()).to(self._changed.device)
         *scaled, learned = (
-            Update(presentations=self._presentations, limit=network.weight_limit, changed=row) for row in self._changed
+            Update(
+                presentations=self._presentations, class_weights=class_weights, limit=network.weight_limit, changed=row
+            )
+            for row in self._changed
         )
         updates = [*[None] * len(hidden), backend.learn(output, targets, window, learned)]
         if method.changes_hidden_by(Scaling):

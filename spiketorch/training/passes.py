@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from spiketorch.kernels.bptt.losses import are_wrong
 from spiketorch.kernels.bptt.protocol import Backward, LayerStack, TrialSlots, trial_groups
 from spiketorch.learning.scaling import Scaling
 from spiketorch.training.learner import Setup
@@ -79,6 +80,15 @@ class Pass:
         for first in range(0, slots, size):
             self.run(first, size)
         return self.slots.errors
+
+    def weighted_errors(self) -> Tensor:
+        """Return each run's wrong trials in a test, where each counts with the weight of its class."""
+        slots = self.slots
+        assert slots.distances is not None and slots.class_weights is not None
+        classes = torch.arange(slots.distances.shape[2], device=slots.distances.device)
+        is_own = (self.trials.targets.labels[..., None] == classes) & (slots.patterns[..., None] >= 0)
+        by_class = (are_wrong(slots.distances, is_own) & is_own).sum(1)  # whole numbers, so that equal errors tie
+        return (by_class * slots.class_weights).sum(1)
 
     def spike_counts(self) -> Sequence[Tensor]:
         """Return the spikes of each layer's neurons since `start`, each `[runs, post]`."""

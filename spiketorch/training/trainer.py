@@ -172,6 +172,7 @@ def make_tester(
 
 
 def _check_compatible(network: Network, chain: Chain, task: Task, method: Method, record: Sequence[int]) -> None:
+    task.require_valid()
     shape = task.shape()
     readout = chain.readout
     method.require_compatible(readout is not None, len(chain.hidden), task.has_trains(), shape.validates)

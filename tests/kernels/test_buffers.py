@@ -174,3 +174,19 @@ def test_each_tensor_that_does_not_fit_its_kernel_is_refused(monkeypatch):
         function(dataclasses.replace(layer, weights=layer.weights.contiguous()))
     with pytest.raises(st.InputError, match="membrane must be contiguous"):
         function(dataclasses.replace(layer, membrane=torch.from_numpy(np.asfortranarray(layer.membrane))))
+
+
+@pytest.mark.parametrize("label", [2, -1, 10**9])
+def test_a_label_that_was_changed_in_place_is_refused(label):
+    task = st.Logic().draw(2)
+    network = st.Architecture().draw(task)
+    task.labels[0] = label
+    for use in (st.fit, st.evaluate):
+        with pytest.raises(st.InputError, match="whole numbers from 0 to 1"):
+            use(network, task)
+
+
+def test_a_lone_layer_whose_spikes_have_no_code_is_refused():
+    layer = SpikingLayer(2**20 + 1, 1, delays=1, backend="numba")
+    with pytest.raises(st.InputError, match="too large"):
+        layer(torch.zeros(1, 1, 1).expand(1, 1030, 2**20 + 1))

@@ -30,7 +30,6 @@ class Decoding(LabelledSpec):
     tail: NonNegative | None = None  # the trial goes on for so long after the window. None: a quarter of that
     bias: bool = True  # whether one more neuron fires at the start of each trial
     normalise: bool = True  # whether each input's weights are scaled to the training trials: see `input_scales`
-    balance_classes: bool = True  # whether all classes count alike in the loss, however many trials each has
     text_features: bool = True
 
     task_name: ClassVar[str] = "decoding"
@@ -80,7 +79,7 @@ class Decoding(LabelledSpec):
     def _task_fields(
         self, encoder: Encoder, events: Events, held_out: np.ndarray, labels: np.ndarray
     ) -> dict[str, Any]:
-        extras = super()._task_fields(encoder, events, held_out, labels) | {"_balance": self.balance_classes}
+        extras = super()._task_fields(encoder, events, held_out, labels)
         if not self.normalise:
             return extras
         if encoder.fields:

@@ -90,6 +90,8 @@ class LabelledSpec(ReadOptions, DecodingSpec):
     shuffle_runs: Count = 5  # the splits on which each is scored, and the real labels for the p-value
     independent_trials: bool = False  # true: ignore the trials' times, and trust that they neither overlap nor drift
     logistic: bool = True  # whether to fit that baseline
+    balance_classes: bool = True  # whether all classes count alike in the loss, however many trials each has
+    balance_validation: bool = True  # whether they then also count alike in the choice of the best epoch
     text_features: bool = False  # whether a column with a few different texts is a feature
 
     _section: ClassVar[str] = "task"
@@ -320,6 +322,8 @@ class LabelledSpec(ReadOptions, DecodingSpec):
             _values=values,
             _design=design,
             _logistic=self.logistic,
+            _balance=self.balance_classes,
+            _balance_validation=self.balance_validation,
             _settings=self.settings(),
             _fingerprints=fingerprints(np.concatenate([raw_sums(data) for data in datasets]), labels, class_names),
             **self._task_fields(encoder, events, split.held_out | split.validation, labels_by_run),

@@ -34,6 +34,7 @@ class LabelledTask(DecodingTask):
     _values: np.ndarray | None = field(default=None, repr=False)  # of features
     _design: Design = field(repr=False)
     _balance: bool = False  # whether all classes count alike in the loss
+    _balance_validation: bool = False  # and in the choice of the best epoch
     _scales: np.ndarray | None = field(default=None, repr=False)
     _logistic: bool = True
     _fingerprints: np.ndarray | None = field(default=None, repr=False)
@@ -59,6 +60,9 @@ class LabelledTask(DecodingTask):
             return super().class_weights()
         runs = zip(self.labels_by_run().numpy(), self.trained_patterns(), strict=True)
         return np.array([class_weights(labels[trained], self.classes) for labels, trained in runs])
+
+    def weights_validation(self) -> bool:
+        return self._balance and self._balance_validation
 
     def example_names(self, patterns: list[int]) -> list[str]:
         return [f"Trial {self.trial_names[each]}: {self.encoder.class_names[self.labels[each]]}" for each in patterns]

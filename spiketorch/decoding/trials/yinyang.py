@@ -76,6 +76,7 @@ class YinYang(LabelledSpec):
     tail: Positive = 60.0
     dt: Positive = 1.0
     logistic: bool = False
+    balance_classes: bool = False
 
     task_name: ClassVar[str] = "yinyang"
     _generates_data: ClassVar[bool] = True

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from spiketorch.kernels.arguments import BATCH_NUMBERS, Kernel, Scores, Targets
 from spiketorch.kernels.bptt.hidden_outputs import PassedOn
-from spiketorch.kernels.bptt.losses import write_distances
+from spiketorch.kernels.bptt.losses import trial_weights, write_distances
 from spiketorch.kernels.bptt.protocol import (
     DenseLayer,
     InputGrads,
@@ -225,7 +225,8 @@ def _train_readout(layers: _Layers) -> _Readout:
         write_distances(scores.distances, trials, slots)
         if not correlate:
             return None
-        grad_drive = correlate(spikes - desired_spikes(targets.trains, labels).to(spikes.dtype), used).mT.contiguous()
+        errors = spikes - desired_spikes(targets.trains, labels).to(spikes.dtype)
+        grad_drive = correlate(errors, trial_weights(trials, slots).to(spikes.dtype)).mT.contiguous()
         if forward.layer.neurons.program.has_bias:
             layers.totals[-1].per_neuron[:, 0] += grad_drive[:, :, :steps].sum((1, 2))
         return layers.backward(forward, drive=grad_drive)

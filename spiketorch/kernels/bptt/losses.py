@@ -13,6 +13,18 @@ def write_distances(distances: Tensor, trials: TrialSlots, slots: slice) -> None
         trials.distances[:, slots] = distances.where(trials.patterns[:, slots, None] >= 0, trials.distances[:, slots])
 
 
+def trial_weights(trials: TrialSlots, slots: slice) -> Tensor:
+    """Return the weight of each slot's class `[runs, trials]`, or 0 for a slot that is not used."""
+    assert trials.targets is not None and trials.class_weights is not None
+    return trials.class_weights.gather(1, trials.targets.labels[:, slots].long()) * (trials.patterns[:, slots] >= 0)
+
+
+def are_wrong(distances: Tensor, is_own: Tensor) -> Tensor:
+    """Return whether another class is as near as a trial's own. The arguments are `[runs, trials, classes]`."""
+    own = (distances * is_own).sum(2, keepdim=True)
+    return ((own >= distances * (1 - TIE)) & ~is_own).any(2, keepdim=True)
+
+
 def cross_entropy(logits: Tensor, trials: TrialSlots, slots: slice) -> Tensor:
     """Score logits `[runs, trials, classes]`. The distance to a class is minus the log softmax of its logit."""
     distances = -logits.double().log_softmax(2)
@@ -23,9 +35,9 @@ def cross_entropy(logits: Tensor, trials: TrialSlots, slots: slice) -> Tensor:
     labels = trials.targets.labels[:, slots]
     own = labels[..., None] == torch.arange(logits.shape[2], device=labels.device)
     loss = (distances * own).sum(2, keepdim=True)
-    wrong = ((loss >= distances * (1 - TIE)) & ~own).any(2, keepdim=True)
+    wrong = are_wrong(distances, own)
     trials.errors[:, 0] += (torch.cat([loss, wrong, wrong], 2) * used[..., None]).sum(1)
-    weights = trials.class_weights.gather(1, labels.long()) * used
+    weights = trial_weights(trials, slots)
     return (((-distances).exp() - own.double()) * weights[..., None]).to(logits.dtype)
 
 

@@ -224,7 +224,7 @@ class TrialSlots:
     patterns: Annotated[Tensor, "runs, patterns", torch.int32]  # the pattern in each slot, or -1 for none
     lengths: Annotated[Tensor, "runs, patterns", torch.int64]  # its steps. Only a simulated readout takes fewer
     targets: Targets | None  # with a label for each slot. Without any targets, a readout gives only its `distances`
-    class_weights: Annotated[Tensor | None, "runs, classes", torch.float64]  # multiply the gradient of its logits
+    class_weights: Annotated[Tensor | None, "runs, classes", torch.float64]  # multiply the gradient of its trials
     step_targets: StepTargets | None  # in place of those two, for `readout_mode="steps"`
     errors: Annotated[Tensor, "runs, groups, 3", torch.float64]  # the sums of `Scores.errors` are added
     spike_counts: Annotated[Tensor, "runs, groups, neurons", torch.int64]  # the spikes of all layers are added

@@ -45,6 +45,9 @@ class Update:
     """The arguments that both weight updates take: the learning rule and synaptic scaling."""
 
     presentations: Annotated[Tensor, "runs, patterns", torch.int32]  # how often each pattern counts in this epoch
+    class_weights: Annotated[
+        Tensor, "runs, classes", torch.float64
+    ]  # multiply the rule's change for a class's patterns
     limit: float  # weights are clipped to [-limit, limit]
     changed: Annotated[Tensor, "runs", torch.bool]  # set, and never cleared, if a run's weights may have changed
 

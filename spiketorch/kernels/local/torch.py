@@ -78,7 +78,9 @@ def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Ker
         weights = layer.weights[runs]
         desired = desired_spikes(of_runs(targets.trains, runs), targets.labels[runs])
         error = as_float(desired, weights) - as_float(layer.spikes[runs], weights)
-        by_spike = by_delay(correlate(error, update.presentations[runs], runs), layer.steps, layer.delays)
+        of_class = update.class_weights[runs].gather(1, targets.labels[runs].long())
+        counts = (update.presentations[runs] * of_class).to(weights.dtype)
+        by_spike = by_delay(correlate(error, counts, runs), layer.steps, layer.delays)
         inputs = as_float(of_runs(layer.inputs, runs), weights).flatten(1, 2)
         change = by_spike.permute(0, 2, 3, 1, 4).flatten(3).flatten(1, 2) @ inputs
         layer.weights[runs] = (weights + change.mT.reshape(weights.shape)).clamp(-update.limit, update.limit)

@@ -96,6 +96,7 @@ def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Ker
         spikes=layer.spikes,
         counts=layer.spike_counts,
         presentations=update.presentations,
+        class_weights=update.class_weights,
         labels=targets.labels,
         targets=targets.trains,
         classes=targets.trains.shape[1],
@@ -213,6 +214,7 @@ def _correlate(
     target_counts: Pointer,
     labels: Pointer,
     presentations: Pointer,
+    class_weights: Pointer,
     offset: Pointer,
     gain: Pointer,
     lags: Int,
@@ -244,7 +246,8 @@ def _correlate(
         total += tl.where(desired > actual, window, tl.where(desired < actual, -window, 0))
     missing = tl.load(target_counts + (run * classes + label) * post + neuron)
     missing -= tl.load(counts + trial * post + neuron)
-    change = (tl.sum(total, 0) + missing * tl.load(offset + run)) * (times * tl.load(gain + run))
+    count = (times * tl.load(class_weights + run * classes + label)).to(total.dtype)
+    change = (tl.sum(total, 0) + missing * tl.load(offset + run)) * (count * tl.load(gain + run))
     tl.store(by_arrival + trial * arrivals * post + lane, change, inside)
 
 

@@ -141,7 +141,7 @@ def add_errors(distances: Pointer, classes: int, label: int, mistimed: bool, sum
 
 @helper
 def correlate(
-    actual: Train, desired: Train, window: ReversedWindow, run: int, factor: int, sums: Pointer, n: Any
+    actual: Train, desired: Train, window: ReversedWindow, run: int, factor: float, sums: Pointer, n: Any
 ) -> bool:
     """Write `factor` x (desired - actual) x window to `sums`, for each arrival step. Returns whether the trains differ.
 

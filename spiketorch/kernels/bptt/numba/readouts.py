@@ -332,7 +332,7 @@ def _target_trains(r: _TrainReadout, trial: Trial) -> Any:
         actual = spike_trains.Train(steps=steps, length=count)
         mistimed |= spike_trains.compare(actual, r.targets, trial.run, trial.label, neuron, trial.distances)
         desired = spike_trains.desired_list(r.targets, trial.run, trial.label, neuron)
-        if learns and spike_trains.correlate(actual, desired, r.window, trial.run, factor=-1, sums=sums, n=n):
+        if learns and spike_trains.correlate(actual, desired, r.window, trial.run, -trial.weight, sums, n):
             spike_trains.store_sums(sums, neuron, trial.grad_drive, row(r.offsets, 0), n, clear=not missed)
             missed = True
     for t in range(n.steps * (missed and r.has_bias > 0)):

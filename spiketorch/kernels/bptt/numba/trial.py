@@ -12,7 +12,7 @@ import numpy as np
 
 from spiketorch.kernels.bptt.numba.short_rows import SHORT, InputGradSizes, RowLayout, add_short_rows, short_input_grad
 from spiketorch.kernels.bptt.protocol import LayerShape
-from spiketorch.kernels.events import neuron_bits
+from spiketorch.kernels.events import neuron_bits, require_codes
 from spiketorch.kernels.numba import simd
 from spiketorch.kernels.numba.jit import helper, round_up
 from spiketorch.kernels.numba.layers import arrival_offsets
@@ -66,6 +66,7 @@ def dense_grad(rows: Pointer) -> GradSpikes:
 
 def sizes_of(shape: LayerShape, steps: int) -> tuple[Sizes, np.ndarray, np.ndarray]:
     """Return a layer's sizes, its `arrival_offsets`, and the offset of each (delay, neuron) from a first arrival."""
+    require_codes(steps, max(shape.pre, round_up(shape.post, LANES)))
     delays = shape.delays
     width = round_up(shape.post, LANES)
     offsets, span = arrival_offsets(steps, delays, width)

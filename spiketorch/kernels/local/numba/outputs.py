@@ -111,6 +111,7 @@ class _Learn(NamedTuple):
     targets: spike_trains.TargetLists
     labels: Rows
     presentations: Rows
+    class_weights: Rows
     window: spike_trains.ReversedWindow
     limit: float
     mask: Rows  # 1 for the weights of a row, and 0 for its padding
@@ -132,6 +133,7 @@ def learn(layer: Layer, targets: Targets, window: Window, update: Update) -> Ker
         targets=spike_trains.target_lists(targets),
         labels=targets.labels,
         presentations=update.presentations,
+        class_weights=update.class_weights,
         window=spike_trains.reversed_window(window, n.arrivals),
         limit=update.limit,
         mask=store_weights(torch.ones_like(layer.weights[:1, :1])),
@@ -147,11 +149,12 @@ def _update_by_arrival(a: _Learn, run: int, pattern: int, worker: int) -> bool:
     """Write `by_arrival` for one pattern, unless each output is on target. Returns whether it was written."""
     n = a.n
     sums = row(a.window.sums, worker)
-    times = np.int64(row(a.presentations, run)[pattern])
+    label = row(a.labels, run)[pattern]
+    times = row(a.presentations, run)[pattern] * row(a.class_weights, run)[label]
     missed = False
     for neuron in range(n.post if times else 0):
         actual = _actual(row(a.spikes, run), n, pattern, neuron, row(a.lists, worker))
-        desired = spike_trains.desired_list(a.targets, run, row(a.labels, run)[pattern], neuron)
+        desired = spike_trains.desired_list(a.targets, run, label, neuron)
         if spike_trains.correlate(actual, desired, a.window, run, times, sums, n):
             spike_trains.store_sums(sums, neuron, row(a.by_arrival, worker), row(a.offsets, 0), n, clear=not missed)
             missed = True
