@@ -163,13 +163,20 @@ def decisions(distances: np.ndarray) -> np.ndarray:
     return np.where(nearest < second * (1 - TIE), distances.argmin(-1), -1)
 
 
+def varies(targets: np.ndarray) -> bool:
+    """Whether any output of some targets `[..., outputs]` has two different values. NaN stands for none."""
+    rows = targets.reshape(-1, targets.shape[-1])
+    return bool(len(rows) and (np.fmax.reduce(rows) > np.fmin.reduce(rows)).any())
+
+
 def real_measures(outputs: np.ndarray, targets: np.ndarray) -> dict[str, np.ndarray]:
     """Return the `Codec.measure` of outputs `[runs, trials, time, outputs]` for targets with NaN where there is none.
 
-    Both are in the networks' units. A trial's loss is the mean of its squared errors.
+    Both are in the networks' units. A trial's loss is the mean of its squared errors. Targets that do not vary
+    have an R² of NaN.
     """
     is_known = ~np.isnan(targets)
     means = np.nansum(targets, (0, 1), dtype=float) / is_known.sum((0, 1)).clip(1)
-    scatter = max(np.nansum(np.square(targets - means)), 1e-30)
+    scatter = np.nansum(np.square(targets - means)) if varies(targets) else np.nan
     errors = np.array([np.square(np.where(is_known, own.astype(float) - targets, 0)).sum((1, 2)) for own in outputs])
     return {"r2": 1 - errors.sum(1) / scatter, "loss": (errors / is_known.sum((1, 2)).clip(1)).mean(1)}

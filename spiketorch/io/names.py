@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -32,6 +33,9 @@ _ROLES = {
         f"{_EVENT}(offsets?|stops?|ends?|off)(times?)?{_ANY_UNIT}",
     ),
     "block": (f"(block|session|day|run|recording|subject|participant|animal|mouse|speaker){_ID}",),
+    "step": (f"(time)?steps?{_ID}",),
+    "frame": (f"(video)?frames?{_ID}",),
+    "series": (f"(bodypart|keypoint|marker|node|individual|animal|subject|track|object|led|sensor|channel){_ID}",),
     "row name": (f"trials?{_ID}", f"(sample|row|record){_ID}|id|index|idx|no|name|unnamed0|"),
 }
 
@@ -87,6 +91,13 @@ def has_role(role: str, header: str) -> bool:
     return any(re.fullmatch(pattern, header_key(header)) for pattern in _ROLES[role])
 
 
+def may_be_label(header: str) -> bool:
+    """Whether any word of a header is a usual name for labels, as in `stimulus_position`."""
+    words = re.findall(r"[^\W_]{2,}", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))
+    is_time = any(has_role(role, header) for role in ("onset", "end"))
+    return not is_time and any(has_role("label", word) for word in words)
+
+
 def comma_list(entries: Sequence[str], most: int = 30) -> str:
     """Join entries with commas for a message, and count those beyond the first `most`."""
     return ", ".join(entries[:most]) + f" and {len(entries) - most} more" * (len(entries) > most)
@@ -105,6 +116,15 @@ def stated_unit(header: str) -> str | None:
     glued = not re.fullmatch(_TIME, header_key(header))
     units = (unit for unit, forms in _UNITS.items() if re.fullmatch(f"{_TIME}(in)?({forms})", header_key(header)))
     return next(units, None) if glued else None
+
+
+def angle_unit(text: str) -> Literal["degrees", "radians"] | None:
+    """Return the unit of an angle that a header or a unit's name states, as in `heading_rad` or `angle (°)`."""
+    words = re.findall(r"[^\W_]+|°", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))
+    last = words[-1].casefold() if words else ""
+    if re.fullmatch("°|º|degs?|degrees?", last):
+        return "degrees"
+    return "radians" if re.fullmatch("rads?|radians?", last) else None
 
 
 def milliseconds_per_unit(

@@ -12,8 +12,11 @@ from spiketorch.checks import Positive, checked, require, validate
 Paths: TypeAlias = Any  # a file, a folder, a pattern such as unit*.mat, or a list of files
 Wanted: TypeAlias = Literal["spikes", "trials", "anything"]
 PATH_SETTINGS = "path", "test_path", "validation_path", "data"
-LIST_SETTINGS = "ignore_columns", "neuron_column", "trial_column", "axes", "missing", "signal_columns", "angles"
-COLUMN_VALUE_SETTINGS = "keep_trials", "keep_units", "test_groups"
+LIST_SETTINGS = (
+    *("ignore_columns", "neuron_column", "trial_column", "axes", "missing"),
+    *("signal_columns", "angles", "body_part"),
+)
+COLUMN_VALUE_SETTINGS = "keep_trials", "keep_units", "test_groups", "signal_rows"
 
 
 def _texts(values: Any) -> tuple[str, ...]:
@@ -32,8 +35,32 @@ def column_values(setting: str, value: Any) -> dict[str, tuple[str, ...]] | None
     return {str(column): _texts(each) for column, each in value.items()} or None
 
 
+class ReadingSettings:
+    """What the dataclasses of settings for reading share: their names and ids are kept as texts."""
+
+    _section: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).copy().items():  # a header may look like a number
+            if name in LIST_SETTINGS and value is not None:
+                object.__setattr__(self, name, _texts(value))
+            elif name in PATH_SETTINGS and value is not None and not isinstance(value, tuple):
+                kind = tuple[str, ...] if isinstance(value, list) else str
+                object.__setattr__(self, name, checked(self._setting(name), value, kind))
+            elif name in COLUMN_VALUE_SETTINGS and value is not None:
+                object.__setattr__(self, name, column_values(self._setting(name), value))
+            elif name.endswith("_column") and isinstance(value, int):
+                object.__setattr__(self, name, str(value))
+        validate(self, self._section)
+        axes = vars(self).get("axes", ())
+        require(len(set(axes)) == len(axes), f"{self._setting('axes')} names an axis twice")
+
+    def _setting(self, name: str) -> str:
+        return f"{self._section}.{name}".lstrip(".")
+
+
 @dataclass(frozen=True, kw_only=True)
-class FileFormat:
+class FileFormat(ReadingSettings):
     """The settings for reading a file. Where one is None, the file itself must show the answer.
 
     A column is given by its header, by its number from 1 in a file without headers, or by its path in a MATLAB or HDF5
@@ -56,25 +83,6 @@ class FileFormat:
     keep_units: Any = None  # likewise
     keep_invalid: bool = False  # true: keep NWB's noise units, and trials at invalid or unobserved times
     guards: bool = True  # false: do not check that the result is plausible, nor that each setting applies
-
-    _section: ClassVar[str] = ""
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).copy().items():  # a header may look like a number
-            if name in LIST_SETTINGS and value is not None:
-                object.__setattr__(self, name, _texts(value))
-            elif name in PATH_SETTINGS and value is not None and not isinstance(value, tuple):
-                kind = tuple[str, ...] if isinstance(value, list) else str
-                object.__setattr__(self, name, checked(self._setting(name), value, kind))
-            elif name in COLUMN_VALUE_SETTINGS and value is not None:
-                object.__setattr__(self, name, column_values(self._setting(name), value))
-            elif name.endswith("_column") and isinstance(value, int):
-                object.__setattr__(self, name, str(value))
-        validate(self, self._section)
-        require(len(set(self.axes)) == len(self.axes), f"{self._setting('axes')} names an axis twice")
-
-    def _setting(self, name: str) -> str:
-        return f"{self._section}.{name}".lstrip(".")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -64,18 +64,11 @@ def read_spike_file(path: Paths, options: FileFormat) -> Spikes:
 
 
 def read_continuous(data: "Paths | Spikes", options: FileFormat) -> Spikes:
-    """Read a recording without cutting it. Trials are joined again if their times are on one clock."""
+    """Read a recording without cutting it. Any trials that it came in keep their times."""
     request = replace(Request.of(options, "spikes"), trials="none", start=None, duration=None)
     found = data if isinstance(data, Spikes) else _read(data, request, need_ends=False)
     assert isinstance(found, Spikes)
     require(len(found.times), f"{found._source} holds no spikes")
-    if (count := len(found.trial_names)) > 1:
-        changes = np.count_nonzero(np.diff(found.trial[found.times.argsort(kind="stable")]))
-        require(
-            changes < 2 * count,
-            f"{found._source} has {count} trials whose times each start anew, but a signal needs one clock for all "
-            "spikes. Add each trial's onset to its times",
-        )
     return found
 
 

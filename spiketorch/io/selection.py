@@ -1,6 +1,6 @@
 """Finds the trials and the units that have certain values in their tables. Values are compared, never evaluated."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,13 @@ def matching_rows(table: Table | None, kind: str, name: str, source: str, option
     setting = options._setting(name)
     require(table is not None, f"{source} has no table of {kind} with columns for {setting}")
     assert table is not None
+    return rows_with(table, options.use(name), kind, setting)
+
+
+def rows_with(table: Table, wanted: Mapping[str, Sequence[str]], kind: str, setting: str) -> np.ndarray:
+    """Return a mask of the rows that have one of the `wanted` values in each of those columns."""
     matches = np.ones(len(table), bool)
-    for header, values in options.use(name).items():
+    for header, values in wanted.items():
         found = table.named([header])
         require(
             len(found) == 1, f"{table.source} has no column {header!r} of {kind} for {setting}. It has {table.listing}"

@@ -28,6 +28,7 @@ class Column:
     header: str
     load: Callable[[], np.ndarray | Coded]
     unit: str | None = None  # of time, if the format states it
+    unit_text: str = ""  # any unit, as the format spells it
 
     @cached_property
     def content(self) -> np.ndarray | Coded:
@@ -118,7 +119,21 @@ class Table:
             f"Set {setting}{' to one, or to a list if it takes both' * (role in ('trial', 'neuron'))}, "
             f"or list the other in {self.options._setting('ignore_columns')}",
         )
+        if role == "label" and found and not given:
+            self._name_chosen_label(found[0])
         return found
+
+    def _name_chosen_label(self, chosen: Column) -> None:
+        others = [
+            each.header
+            for each in self.columns
+            if each is not chosen and names.may_be_label(each.header) and not self.ignores(each)
+        ]
+        if others:
+            note(
+                f"{self.source}: the labels are those of {chosen.header!r}. For {names.comma_list(others)}, set "
+                f"{self.options._setting('label_column')}"
+            )
 
     def column(self, role: str) -> Column | None:
         return next(iter(self.all_for(role)), None)
@@ -142,10 +157,10 @@ class Table:
         cells = [cell for cell in distinct[codes[:: 1 + len(codes) // 1000]] if cell not in missing]
         return 2 * sum(map(is_number, cells)) >= len(cells)
 
-    def numbers(self, columns: Sequence[Column]) -> list[np.ndarray]:
+    def numbers(self, columns: Sequence[Column], clock: Column | None = None) -> list[np.ndarray]:
         """Return each column as finite numbers, with NaN where a cell is missing.
 
-        The columns share one decimal mark.
+        The columns share one decimal mark. In a `clock`, a number in the setting `missing` is a time like any other.
         """
         texts = [
             (each, index) for each in columns if isinstance(each.content, tuple) for index in range(len(each.coded[1]))
@@ -172,7 +187,9 @@ class Table:
                 raise InputError(
                     f"{self.where(int(np.isinf(values).argmax()))}, column {column.header} is not a finite number"
                 )
-            results.append(np.where(np.isin(values, marks), np.nan, values) if len(marks) else values)
+            results.append(
+                np.where(np.isin(values, marks), np.nan, values) if len(marks) and column is not clock else values
+            )
         return results
 
     def names(self, columns: Sequence[Column], absent: frozenset[str] = NO_NAME) -> tuple[tuple[str, ...], np.ndarray]:

@@ -41,6 +41,14 @@ class Variable:
         """The last part of the path."""
         return re.split(r"[./]", self.path)[-1]
 
+    def along_longest_axis(self) -> list["Variable"]:
+        """Return a vector as it is, and the columns or the rows of a matrix as `NAME.1`, `NAME.2` and so on."""
+        if len(self.shape) == 1:
+            return [self]
+        rows, columns = self.shape
+        matrix = self if rows >= columns else Variable(self.path, (columns, rows), lambda: self.values.T)
+        return [] if self.cells else _columns(matrix, self.unit)
+
     def as_column(self) -> np.ndarray:
         if not self.cells:
             return self.values
@@ -68,12 +76,8 @@ class Variables:
     @cached_property
     def vectors(self) -> list[Variable]:
         """The arrays with one dimension, and the columns of narrow matrices."""
-        parts = (
-            Variable(f"{each.path}.{i + 1}", each.shape[:1], partial(_column_of, each, i), unit=each.unit)
-            for each in self.all
-            if len(each.shape) == 2 and each.shape[1] <= _FEW_COLUMNS and not each.cells
-            for i in range(each.shape[1])
-        )
+        narrow = (x for x in self.all if len(x.shape) == 2 and x.shape[1] <= _FEW_COLUMNS and not x.cells)
+        parts = (column for each in narrow for column in _columns(each, each.unit))
         return [*(each for each in self.all if len(each.shape) == 1), *parts]
 
     @property
@@ -137,6 +141,13 @@ def group_numbered(file: Variables) -> Variables:
             own = tuple(members[numbers] for numbers in sorted(members))
             gathered.append(Variable(path, shape, partial(_values_of, own), cells=True, unit=own[0].unit, members=own))
     return dataclasses.replace(file, all=[*file.all, *gathered])
+
+
+def _columns(matrix: Variable, unit: str | None) -> list[Variable]:
+    rows, columns = matrix.shape
+    return [
+        Variable(f"{matrix.path}.{i + 1}", (rows,), partial(_column_of, matrix, i), unit=unit) for i in range(columns)
+    ]
 
 
 def _column_of(matrix: Variable, index: int) -> np.ndarray:

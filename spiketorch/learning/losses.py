@@ -128,6 +128,7 @@ class SquaredError(Loss):
     """The squared error at each step. R² is 1 minus its sum, divided by that around each output's mean."""
 
     values: np.ndarray = field(repr=False)  # [patterns, time, outputs]. NaN for none
+    has_one_variance: bool = False  # whether each set is measured by the variance of all patterns, and not by its own
 
     @cached_property
     def _sums(self) -> np.ndarray:
@@ -137,6 +138,9 @@ class SquaredError(Loss):
 
     def _scatter(self, chosen: np.ndarray) -> np.ndarray:
         count, total, squares = np.stack([self._sums[each].sum(0) for each in chosen], 1)
+        if self.has_one_variance:
+            all_count, _, all_squares = self._sums.sum(0)
+            return (count * all_squares / all_count.clip(1)).sum(1).clip(1e-30)
         return (squares - total**2 / count.clip(1)).sum(1).clip(1e-30)
 
     def measures(self, sides: Sides) -> Measures:

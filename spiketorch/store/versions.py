@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from spiketorch.checks import Settings, require
-from spiketorch.decoding.signals.task import tested_r2
+from spiketorch.decoding.codec import real_measures
 from spiketorch.statistics import FINAL
 from spiketorch.store.positional_state import named_state
 
@@ -129,7 +129,7 @@ def _arrays_2_to_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _settings_3_to_4(settings: Settings) -> Settings:
-    """Version 4 added averaged weights, a model to start from, test groups and constraints."""
+    """Version 4 added averaged weights, a model to start from, test groups, constraints, and more settings of tasks."""
     task = settings.get("task")
     if not isinstance(task, dict):
         return settings
@@ -140,6 +140,12 @@ def _settings_3_to_4(settings: Settings) -> Settings:
         added["network"] = {"constraint": None, "recurrent_constraint": None} | network
     if task.get("name") in ("classification", "decoding", "yinyang", "sequences"):
         added["task"] = {"test_groups": None} | task
+    if task.get("name") in ("classification", "decoding", "yinyang"):
+        added["task"] = {"balance_classes": False, "balance_validation": False} | added["task"]
+    if task.get("name") == "sequences":
+        added["task"] = {"padding": "end", "targets_per": "by_shape"} | added["task"]
+    if task.get("name") == "regression" and task.get("angles"):
+        added["task"] = {"angle_unit": "by_size"} | task
     return {"start": None, "new_classes": False} | settings | added
 
 
@@ -159,7 +165,10 @@ def _arrays_3_to_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         if name in arrays:
             added["codec"] = np.array(kind)
     if "signal_outputs" in arrays:
-        added[f"{FINAL}test_r2"] = tested_r2(arrays, arrays["signal_targets"].astype(float))
+        runs = zip(arrays["signal_outputs"], arrays["tested_steps"], strict=True)
+        signal = arrays["signal_targets"].astype(float)
+        scores = [real_measures(own[None, None, test], signal[None, test])["r2"] for own, test in runs]
+        added[f"{FINAL}test_r2"] = np.concatenate(scores)
     if arrays["kind"] == "run":
         is_split = "le" in arrays and "held_out" in arrays
         added["file_only_measures"] = np.array(["le", "solved"] if is_split else [], str)

@@ -14,6 +14,7 @@ _OF_ONE_FILE = *PATH_SETTINGS, "name", "signal", "keep_trials", "test_groups", "
 _READING = (
     *(each.name for each in dataclasses.fields(FileFormat)),
     *("trials", "onset_column", "label_column", "signal_time_column", "signal_time_unit"),
+    *("signal_rows", "frame_rate", "body_part", "min_likelihood", "angle_unit", "lengths_name"),
 )
 
 

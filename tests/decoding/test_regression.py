@@ -56,7 +56,9 @@ def test_each_run_is_tested_on_its_own_stretch_away_from_its_training(tmp_path):
 
 def test_a_signal_may_have_gaps_missing_values_and_repeated_times():
     times, values = np.array([30, 0, 10, 10, 20, 40, 200, 210.0]), np.array([3, 0, 0, 2, np.nan, 4, 20, 21])
-    found = Signal("a", times, values[:, None], ("x",)).at(np.array([-1, 5, 20, 100, 205, 211]), reach=0)
+    found = Signal(source="a", times=times, values=values[:, None], names=("x",)).at(
+        np.array([-1, 5, 20, 100, 205, 211]), reach=0
+    )
     np.testing.assert_allclose(found[:, 0], [np.nan, 0.5, 2, np.nan, 20.5, np.nan])
 
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import torch
 
 import spiketorch as st
@@ -125,3 +126,29 @@ def test_training_and_the_preview_begin_with_what_was_read(command):
     assert read in command("plot", f"data={path}", "out=look")
     assert command("plot", f"data={FAULTS / 'feat.csv'}", "out=look").count("features") == 2
     assert {each.name for each in folders.Path("look").iterdir()} == {"rasters.png", "rates.png", "features.png"}
+
+
+def test_empty_cells_are_no_neurons(tmp_path):
+    tetrodes = np.empty((1, 3), object)
+    for tetrode, size in enumerate((4, 2, 5)):
+        tetrodes[0, tetrode] = cells = np.empty((1, size), object)
+        for place in range(size):
+            cells[0, place] = {"time": np.arange(25.0), "depth": tetrode} if place == tetrode else np.zeros((0, 0))
+    scipy.io.savemat(tmp_path / "a.mat", {"spikes": tetrodes})
+    with pytest.warns(st.InputWarning, match="8 empty cells"):
+        assert sizes(tmp_path / "a.mat", time_unit="s") == (1, 3, 75)
+    assert sizes(tmp_path / "a.mat", time_unit="s", keep_units={"depth": [0, 2]}) == (1, 2, 50)
+
+
+@pytest.mark.parametrize("others", [["stimulus", "condition"], ["labels.position", "labels.combined"]])
+def test_the_chosen_one_of_several_labels_is_named(tmp_path, others):
+    raster = np.random.default_rng(0).random((12, 30)) < 0.2
+    table = pd.DataFrame(raster.astype(int), columns=[f"time.{each}_{each + 1}" for each in range(30)])
+    table.assign(label=["a", "b"] * 6, **dict.fromkeys(others, ["c"] * 6 + ["d"] * 6)).to_csv(tmp_path / "a.csv")
+    with pytest.warns(st.InputWarning, match=f"those of 'label'. For {', '.join(others)}"):
+        assert st.read_spikes(tmp_path / "a.csv").labels[:2] == ("a", "b")
+
+
+def test_a_window_of_a_file_without_trials_is_one_trial(tmp_path):
+    pd.DataFrame({"unit": np.arange(100) % 2, "time_ms": 10.0 * np.arange(100)}).to_csv(tmp_path / "a.csv", index=False)
+    assert sizes(tmp_path / "a.csv", start=200, duration=300) == (1, 2, 30)

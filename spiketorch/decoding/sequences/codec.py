@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from spiketorch.checks import note, require
-from spiketorch.decoding.codec import AnswerTable, Codec, Units, decisions, real_measures
+from spiketorch.decoding.codec import AnswerTable, Codec, Units, decisions, real_measures, varies
 from spiketorch.decoding.outputs import Batch, Outputs, ReadoutValues
 from spiketorch.decoding.sequences.targets import SequenceTargets, interpret
 from spiketorch.io.names import comma_list
-from spiketorch.io.sequences import SequenceArrays, as_sequences, read_sequences
+from spiketorch.io.sequences import SequenceArrays, SequenceFormat, as_sequences
 from spiketorch.kernels.arguments import BATCH_NUMBERS
 from spiketorch.kernels.events import Events
 from spiketorch.kernels.selection import Engine
@@ -21,6 +21,14 @@ from spiketorch.model.coding import Coding, Export
 from spiketorch.model.network import Network, engine_for
 
 _FAR = 100  # units of the training data
+_READING = "x_name", "y_name", "axes", "padding", "targets_per", "missing"
+
+
+def read_file(path: str | os.PathLike[str], settings: SequenceFormat, **options: Any) -> SequenceArrays:
+    """Call `read_sequences`, which is imported only now since pandas is slow to load."""
+    from spiketorch.io.sequence_reading import read_sequences
+
+    return read_sequences(path, settings, **options)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +40,7 @@ class SequencePrediction:
     labels: np.ndarray | None = field(repr=False)  # the name of the most probable class
     lengths: np.ndarray = field(repr=False)
     targets: np.ndarray | None = field(repr=False)  # if the data has them: like `labels`, or real values like `outputs`
-    score: float | None  # then the accuracy, or R²
+    score: float | None  # then the accuracy, or R² unless the targets do not vary
     backend: str
     device: str
     scores: np.ndarray | None = field(default=None, repr=False)  # like `outputs`, but with each run's own first
@@ -48,6 +56,11 @@ class SequenceCodec(Units, Codec[SequenceArrays, SequencePrediction]):
     x_name: str
     y_name: str
     unlabelled_class: int  # -1 for none
+    axes: tuple[str, ...] = ()  # this and the next three are those of the `SequenceFormat`, and empty for none
+    padding: str = ""
+    targets_per: str = ""
+    missing: tuple[str, ...] = ()
+    input_names: tuple[str, ...] = ()  # if the inputs were the columns of a table
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -84,21 +97,45 @@ class SequenceCodec(Units, Codec[SequenceArrays, SequencePrediction]):
     def responder(self, network: Network, backend: str, device: str) -> ReadoutValues:
         return ReadoutValues(network, engine_for(network, backend, device))
 
-    def read(self, source: Any, network: Network, y: Any = None, lengths: Any = None, **options: Any) -> SequenceArrays:
-        """`source` is a file, or the array `x`."""
-        require(not options, f"{', '.join(options)} does not apply to networks that were trained on sequences")
+    def read(
+        self, source: Any, network: Network | None, y: Any = None, lengths: Any = None, **options: Any
+    ) -> SequenceArrays:
+        """`source` is a file, or the array `x`. The options are those of `SequenceFormat`."""
+        foreign = ", ".join(name for name in options if not hasattr(SequenceFormat, name))
+        require(not foreign, f"{foreign} does not apply to networks that were trained on sequences")
+        stored = {name: value for name in _READING if (value := getattr(self, name))}
+        settings = SequenceFormat(**stored | options)
         if not isinstance(source, str | os.PathLike):
-            return as_sequences("the arrays", source, y, lengths)
-        require(lengths is None, "a file holds its own lengths")
-        data = read_sequences(source, self.x_name, self.y_name, needs_y=False)
-        return data if y is None else as_sequences(data.source, data.x, y, data.lengths)
+            data = as_sequences("the arrays", source, y, lengths, settings)
+        else:
+            require(lengths is None, "a file holds its own lengths")
+            data = read_file(source, settings, needs_y=False).with_inputs(self.input_names)
+            if y is not None:
+                as_read = replace(settings, axes=("trial", "time", "neuron"), padding="end", guards=False)
+                data = as_sequences(data.source, data.x, y, data.lengths, as_read)
+        self.warn_of_other_units(data)
+        return data
+
+    def warn_of_other_units(self, data: SequenceArrays) -> None:
+        """Compare the size of the inputs with that of the training trials, where those were scaled."""
+        is_scaled = self.input_unit != 1
+        if not is_scaled.any():
+            return
+        largest = np.zeros(len(is_scaled))
+        largest_raw = np.zeros(len(is_scaled))
+        for trials in data.chunks():
+            inputs = self.inputs(data, trials)
+            largest = np.maximum(largest, np.abs(inputs).max((0, 1)))
+            largest_raw = np.maximum(largest_raw, np.abs(data.x[trials][data.within(trials)], dtype=float).max(0))
+        if largest.max() > _FAR:
+            note(f"x in {data.source} has values far beyond those of the training trials. Check its units")
+        elif largest_raw.any() and (_FAR * largest_raw < np.hypot(self.input_offset, self.input_unit))[is_scaled].all():
+            note(f"x in {data.source} has values far smaller than those of the training trials. Check its units")
 
     def encode(self, data: SequenceArrays, network: Network) -> Iterator[Batch]:
         size = max(1, BATCH_NUMBERS // (network.runs * data.x.shape[1] * sum(network.sizes)))
         for trials in data.chunks(size):
             inputs = torch.from_numpy(self.inputs(data, trials))
-            if inputs.abs().max() > _FAR and (self.input_unit != 1).any():
-                note(f"x in {data.source} has values far beyond those of the training trials. Check its units")
             yield Batch(inputs[None], torch.from_numpy(data.lengths[trials]), trials.start)
 
     def decode(self, data: SequenceArrays, outputs: Iterable[Outputs], engine: Engine) -> SequencePrediction:
@@ -166,9 +203,11 @@ class SequenceCodec(Units, Codec[SequenceArrays, SequencePrediction]):
             if unknown := sorted(set(true[targets >= 0].tolist()) - set(self.class_names)):
                 note(f"{data.source} has classes that the model lacks, which count as wrong: {comma_list(unknown)}")
             return true, float((true == answers)[targets >= 0].mean())
+        if not varies(targets):
+            return targets, None
         errors = np.nansum(((targets - answers) / self.target_unit) ** 2)
         scatter = np.nansum(((targets - np.nanmean(targets, (0, 1))) / self.target_unit) ** 2)
-        return targets, float(1 - errors / max(scatter, 1e-30))
+        return targets, float(1 - errors / scatter)
 
     def tables(self, answer: SequencePrediction, runs: int) -> list[AnswerTable]:
         voters = f"{runs} networks ({answer.backend} on {answer.device})"

@@ -7,6 +7,7 @@ import numpy as np
 from spiketorch.checks import require
 from spiketorch.io.sequences import SequenceArrays
 
+_ROUNDINGS = 16  # last bits
 _RAREST = 0.01  # an input that is active in a lower share of the steps gets no larger weights for it
 
 
@@ -39,6 +40,9 @@ def input_statistics(data: SequenceArrays, chosen: np.ndarray) -> InputStatistic
     share = active / steps
     is_dense = (active > steps / 2) & (not_spikes > 0)
     unit = np.sqrt(np.where(is_dense, variance, (variance + mean**2) / share.clip(1e-30)))
+    # An input that only rounding changes is constant, and is measured by its size.
+    rounding = _ROUNDINGS * np.finfo(data.x.dtype if data.x.dtype.kind == "f" else float).eps * np.abs(mean)
+    unit = np.where((unit > 0) & (unit < rounding), np.abs(mean).clip(1), unit)
     return InputStatistics(
         offset=mean * is_dense,
         unit=np.where((not_spikes > 0) & (unit > 0), unit, 1),

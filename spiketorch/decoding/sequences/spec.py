@@ -8,23 +8,23 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from spiketorch.checks import Fraction, Index, Positive, Settings, require, validate
+from spiketorch.checks import Fraction, Index, Positive, Settings, require
 from spiketorch.decoding import splits
+from spiketorch.decoding.codec import varies
 from spiketorch.decoding.files import require_distinct_files
-from spiketorch.decoding.sequences.codec import SequenceCodec
+from spiketorch.decoding.sequences.codec import SequenceCodec, read_file
 from spiketorch.decoding.sequences.normalising import InputStatistics, input_statistics, target_statistics
 from spiketorch.decoding.sequences.targets import SequenceTargets, TargetKind, interpret
 from spiketorch.decoding.sequences.task import SequenceTask
 from spiketorch.decoding.task import FINGERPRINTS, DecodingSpec, fingerprints
-from spiketorch.io.options import column_values
-from spiketorch.io.sequences import SequenceArrays, as_sequences, read_sequences
+from spiketorch.io.sequences import SequenceArrays, SequenceFormat, as_sequences
 from spiketorch.rng import Rng, Runs
 from spiketorch.tasks.task import TaskShape
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sequences(DecodingSpec):
-    """Inputs `x [trials, time, inputs]` and their targets `y`, as arrays or in a `.npz`, `.mat` or HDF5 file.
+class Sequences(SequenceFormat, DecodingSpec):
+    """Inputs `x [trials, time, inputs]` and their targets `y`, as arrays, or in a file of arrays or of rows.
 
     `y` is a label for each trial `[trials]`, a label for each step `[trials, time]` with -1 for none, or real values
     `[trials, time, outputs]` with NaN for none. Labels may be one-hot. Trials may differ in length: give `lengths`,
@@ -40,13 +40,12 @@ class Sequences(DecodingSpec):
     test_groups: Any = None  # {array: [values]}: in place of those two, the trials of `path` with these values
     validation_path: str | None = None
     validation_fraction: splits.ValidationFraction = 0.1  # without that file, each run draws this share of the rest
-    x_name: str = "x"  # of the array in the files
-    y_name: str = "y"
     targets: TargetKind | None = None  # what `y` holds. None: texts, whole numbers and one-hot rows are labels
     unlabelled_class: Index | None = None  # if given, a step without a label counts as this class
     normalise: bool = True  # whether inputs and real targets are scaled to the trials that are not tested
     dt: Positive = 1.0  # ms: the length of a step
 
+    _section: ClassVar[str] = "task"
     task_name: ClassVar[str] = "sequences"
     fixed_by_codec: ClassVar[tuple[str, ...]] = "dt", "normalise", "unlabelled_class"
 
@@ -57,8 +56,10 @@ class Sequences(DecodingSpec):
             return {"x": data, "y": y}
         if y is None:
             return {"path": data}
-        found = read_sequences(data, options.get("x_name", codec.x_name), codec.y_name, needs_y=False)
-        return {"x": found.x, "y": y, "lengths": found.lengths}
+        found = codec.read(
+            data, None, **{name: each for name, each in options.items() if hasattr(SequenceFormat, name)}
+        )
+        return {"x": found.x, "y": y, "lengths": found.lengths, "axes": ("trial", "time", "neuron"), "padding": "end"}
 
     def _settings_of_codec(self, codec: SequenceCodec) -> Settings:
         require(isinstance(codec, SequenceCodec), "this model was not trained on sequences")
@@ -66,9 +67,7 @@ class Sequences(DecodingSpec):
         return {"targets": "labels" if codec.classes else "values", "unlabelled_class": unlabelled}
 
     def __post_init__(self) -> None:
-        validate(self, "task")
-        if self.test_groups is not None:
-            object.__setattr__(self, "test_groups", column_values("task.test_groups", self.test_groups))
+        super().__post_init__()
         require(
             not self.test_groups or (self.path and not self.test_path),
             "task.test_groups chooses the test trials by an array of the file task.path, and takes no task.test_path",
@@ -84,11 +83,13 @@ class Sequences(DecodingSpec):
         """The trials by their role: "train", and "test" and "validation" if files give those."""
         require_distinct_files(self.path, self.test_path, self.validation_path)
         if self.path:
-            parts = {"train": read_sequences(self.path, self.x_name, self.y_name, test_groups=self.test_groups)}
+            first = read_file(self.path, self, test_groups=self.test_groups)
         else:
-            parts = {"train": as_sequences("the arrays", self.x, self.y, self.lengths)}
+            first = as_sequences("the arrays", self.x, self.y, self.lengths, self)
         paths = {"test": self.test_path, "validation": self.validation_path}
-        return parts | {role: read_sequences(path, self.x_name, self.y_name) for role, path in paths.items() if path}
+        parts = {"train": first} | {role: read_file(path, self) for role, path in paths.items() if path}
+        names = self._given_codec.input_names if self._given_codec else first.input_names
+        return {role: each.with_inputs(names) for role, each in parts.items()}
 
     @cached_property
     def _targets(self) -> SequenceTargets:
@@ -164,11 +165,14 @@ class Sequences(DecodingSpec):
                 offset=np.zeros(shape.inputs), unit=np.ones(shape.inputs), scales=np.ones(shape.inputs)
             )
         codec = self._codec(inputs, fitted)
+        for part in parts[0 if self._given_codec else 1 :]:
+            codec.warn_of_other_units(part)
         require(
             targets.kind == "labels" or shape.classes == len(codec.target_unit),
             f"{parts[0].source} has {targets}, but the model has {len(codec.target_unit)} outputs",
         )
         if targets.kind == "values":
+            _require_varying(targets.array, held_out, validation)
             targets = targets._replace(array=codec.scaled_targets(targets.array).astype(targets.array.dtype))
         return SequenceTask.of_events(
             codec.events(parts),
@@ -210,6 +214,11 @@ class Sequences(DecodingSpec):
             x_name=self.x_name,
             y_name=self.y_name,
             unlabelled_class=-1 if self.unlabelled_class is None else self.unlabelled_class,
+            axes=self.axes,
+            padding=self.padding or "",
+            targets_per=self.targets_per or "",
+            missing=self.missing or (),
+            input_names=self._parts["train"].input_names,
         )
 
     def _splits(self, labels: np.ndarray, rng: Rng, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -234,3 +243,16 @@ class Sequences(DecodingSpec):
             rng = rng.fork("validation")
             validation = splits.validation(np.tile(labels, for_each_run), None, taken, self.validation_fraction, rng)
         return np.tile(test, for_each_run), validation, (roles == "train") & ~test
+
+
+def _require_varying(targets: np.ndarray, held_out: np.ndarray, validation: np.ndarray) -> None:
+    """R² is undefined on a set whose real targets are all the same. The masks are `[runs, trials]`."""
+    lows = np.fmin.reduce(targets, 1)
+    highs = np.fmax.reduce(targets, 1)
+    sets = {"training": ~held_out & ~validation, "validation": validation, "test": held_out[:1]}
+    for name, masks in sets.items():
+        require(
+            all(varies(np.concatenate([lows[each], highs[each]])) for each in masks if each.any()),
+            f"the targets never change in the {name} trials, so R2 is not defined there. Check y"
+            + f", or raise task.{name}_fraction" * (name != "training"),
+        )

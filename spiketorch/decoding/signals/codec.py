@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,17 +12,20 @@ import torch
 from spiketorch.checks import build, note, require
 from spiketorch.decoding.codec import AnswerTable, Codec, Units, real_measures
 from spiketorch.decoding.outputs import Batch, ContinuedValues, Outputs
+from spiketorch.decoding.signals.angles import known_period, unrolled
 from spiketorch.decoding.signals.counts import TIME_CONSTANTS, binned, filtered_counts, valid_parts
-from spiketorch.decoding.signals.format import SignalFormat
 from spiketorch.io.names import canonical, comma_list
 from spiketorch.io.options import is_path
 from spiketorch.io.reading import read_continuous
+from spiketorch.io.signals import Signal, SignalFormat
 from spiketorch.io.spikes import Spikes
+from spiketorch.io.trial_clock import TrialClock, on_one_clock
 from spiketorch.kernels.selection import Engine
 from spiketorch.model.coding import Coding, Export
 from spiketorch.model.network import Network, engine_for
 
 _CHUNK = 5000  # steps
+_DIGITS = 6  # that are written of a column, counted from the size of its standard deviation
 
 
 class Recording(NamedTuple):
@@ -31,6 +34,7 @@ class Recording(NamedTuple):
     times: np.ndarray  # the end of each step, ms
     counts: np.ndarray  # [steps, units], for the codec's units
     targets: np.ndarray | None  # [steps, outputs] in the networks' units, with NaN for none, if a signal was given
+    clock: TrialClock | None = None  # if the recording has trials whose times start anew
 
     def chunks(self) -> list[np.ndarray]:
         return [self.counts[first : first + _CHUNK] for first in range(0, len(self.counts), _CHUNK)]
@@ -46,6 +50,7 @@ class SignalPrediction:
     scores: np.ndarray = field(repr=False)  # [runs, steps, columns]: each run's own
     backend: str
     device: str
+    trials: np.ndarray | None = field(default=None, repr=False)  # [steps]: their names, if each has times of its own
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.times, self.signal))
@@ -115,6 +120,8 @@ class SignalCodec(Units, Codec[Recording, SignalPrediction]):
 
         `y` is the true signal, as `Regression.signal` takes it.
         """
+        from spiketorch.io.signal_reading import read_signal  # pandas is slow to load
+
         wants_spikes = options.pop("spikes", False)
         require(not wants_spikes, "spikes=true does not apply to a decoded signal, whose readout never fires")
         for name in ("trials", "onset_column", "label_column", "group_column"):
@@ -124,17 +131,18 @@ class SignalCodec(Units, Codec[Recording, SignalPrediction]):
             is_path(source) or isinstance(source, Spikes),
             f"a model of a signal takes a recording as a file or as Spikes, not a {type(source).__name__}",
         )
-        spikes = read_continuous(source, settings)
+        require(isinstance(y, str | os.PathLike | None), "y must be a table of times and values, or an NWB series")
+        recording = None if isinstance(source, Spikes) else source
+        true = None if y is None else self.unrolled(read_signal(str(y), recording, self.names, settings), settings)
+        spikes, signal, clock = on_one_clock(read_continuous(source, settings), true, self.dt)
         start = spikes.times.min() // self.dt * self.dt if settings.start is None else settings.start
         steps = int(settings.duration // self.dt if settings.duration else (spikes.times.max() - start) // self.dt + 1)
         require(steps > 0, f"{spikes._source} has no step of {self.dt:g} ms from {start:g} ms on")
         counts = self.counts(spikes, start, steps)
         edges = start + self.dt * np.arange(steps + 1)
-        if y is None:
-            return Recording(edges[1:], counts, None)
-        require(isinstance(y, str | os.PathLike), "y must be a table of times and values, or the name of an NWB series")
-        signal = settings.read_signal(str(y), None if isinstance(source, Spikes) else source, self.names)
-        targets = signal._replace(values=unrolled(signal.values, self.periods)).at(edges[1:], 2 * self.dt)
+        if signal is None:
+            return Recording(edges[1:], counts, None, clock)
+        targets = signal.at(edges[1:], 2 * self.dt)
         if not settings.keep_invalid:
             valid_steps, _ = valid_parts(spikes, edges, self.dt)
             targets[~valid_steps] = np.nan
@@ -142,7 +150,16 @@ class SignalCodec(Units, Codec[Recording, SignalPrediction]):
             (~np.isnan(targets)).sum(0).min() > 1,
             f"{signal.source} has no values during {spikes._source}. Check their time units, and signal_offset",
         )
-        return Recording(edges[1:], counts, self.scaled_targets(targets))
+        return Recording(edges[1:], counts, self.scaled_targets(targets), clock)
+
+    def unrolled(self, signal: Signal, settings: SignalFormat) -> Signal:
+        """Unroll the angles of new data. They have the unit of the training, unless that data shows another."""
+        if settings.angle_unit == "by_size":  # that was settled in the training
+            settings = replace(settings, angle_unit=None)
+        periods = self.periods.copy()
+        for column in np.flatnonzero(periods).tolist():
+            periods[column] = known_period(signal, column, settings) or periods[column]
+        return replace(signal, values=unrolled(signal.values, periods))
 
     def counts(self, spikes: Spikes, start: float, steps: int) -> np.ndarray:
         """Count the spikes of the model's units, `[steps, units]`."""
@@ -180,9 +197,11 @@ class SignalCodec(Units, Codec[Recording, SignalPrediction]):
 
     def decode(self, data: Recording, outputs: Iterable[Outputs], engine: Engine) -> SignalPrediction:
         values = np.concatenate([each.values[:, 0].double().numpy() for each in outputs], 1)
+        trials, times = data.clock.own_times(data.times) if data.clock else (None, data.times)
         return SignalPrediction(
             names=self.names,
-            times=data.times,
+            times=times,
+            trials=trials,
             signal=self.signal(values.mean(0)),
             scores=self.signal(values),
             backend=engine.backend,
@@ -195,15 +214,15 @@ class SignalCodec(Units, Codec[Recording, SignalPrediction]):
         return real_measures(np.concatenate([each.values.numpy() for each in outputs], 2), data.targets[None])
 
     def tables(self, answer: SignalPrediction, runs: int) -> list[AnswerTable]:
+        scatter = np.where(self.periods > 0, self.periods, self.target_unit[: len(self.names)])
+        decimals = (_DIGITS - np.floor(np.log10(scatter))).astype(int).tolist()
         steps = zip(answer.times.tolist(), answer.signal, strict=True)
-        rows = ((round(time / 1000, 6), *(float(f"{value:.6g}") for value in row)) for time, row in steps)
+        rows: Iterable[tuple[Any, ...]] = (
+            (round(time / 1000, 6), *map(round, row.tolist(), decimals)) for time, row in steps
+        )
+        header = "time_s", *self.names
+        if answer.trials is not None:
+            rows = ((trial, *row) for trial, row in zip(answer.trials.tolist(), rows, strict=True))
+            header = "trial", *header
         title = f"Decoded {len(answer.times):,} steps of {self.dt:g} ms by the mean of {runs} networks"
-        return [AnswerTable(itertools.chain([("time_s", *self.names)], rows), title)]
-
-
-def unrolled(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    """Replace each angle among the columns with its cosine, and append its sine."""
-    result = values.copy()
-    angles = 2 * np.pi * values[:, periods > 0] / periods[periods > 0]
-    result[:, periods > 0] = np.cos(angles)
-    return np.hstack([result, np.sin(angles)])
+        return [AnswerTable(itertools.chain([header], rows), title)]

@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from spiketorch.checks import require
+from spiketorch.checks import note, require
 from spiketorch.io.spikes import Spikes
+from spiketorch.memory import require_memory
 
 TIME_CONSTANTS = np.array([2.5, 10, 40])  # of the filters, in steps
 DECAYS = np.exp(-1 / TIME_CONSTANTS)
 MAX_COUNTS = 10**8  # steps x units
+_BYTES_A_COUNT = 60  # with its filtered values, as they become inputs
+_PAUSE = 20  # times the longest of 99% of the intervals between all spikes
 
 
 def binned(spikes: Spikes, start: float, steps: int, dt: float) -> np.ndarray:
@@ -19,6 +22,7 @@ def binned(spikes: Spikes, start: float, steps: int, dt: float) -> np.ndarray:
         f"{spikes._source} has {steps:,} steps of {dt:g} ms for {units} units, and the limit is {MAX_COUNTS:,} counts. "
         "Check the time unit, or choose a part by start and duration",
     )
+    require_memory(f"{steps:,} steps of {dt:g} ms", {"task.duration, or raise task.dt": _BYTES_A_COUNT * steps * units})
     inside = (step >= 0) & (step < steps)
     return np.bincount((step * units + spikes.neuron)[inside], minlength=steps * units).reshape(steps, units)
 
@@ -32,9 +36,26 @@ def filtered_counts(counts: np.ndarray, last: np.ndarray | None = None) -> np.nd
 
 
 def valid_parts(spikes: Spikes, edges: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return which of the steps between `edges`, and which units, the recording states to be valid."""
+    """Return which of the steps between `edges`, and which units, are valid by what the recording states or shows."""
     every = 10  # steps that are kept or left out together
     begins = edges[:-1:every]
     windows = np.stack([begins, np.minimum(begins + every * dt, edges[-1])], 1)
     valid, units = spikes._coverage.usable(windows, spikes.times, spikes.neuron_names, spikes._source, "periods")
-    return valid.repeat(every)[: len(edges) - 1], units
+    return valid.repeat(every)[: len(edges) - 1] & ~_in_pauses(spikes, edges[1:], every * dt), units
+
+
+def _in_pauses(spikes: Spikes, times: np.ndarray, shortest: float) -> np.ndarray:
+    """Return which times lie where all units are silent for so long that the recording must have paused."""
+    fired = np.unique(spikes.times)
+    intervals = np.diff(fired)
+    if len(intervals) < 100:
+        return np.zeros(len(times), bool)
+    is_pause = np.r_[False, intervals > max(_PAUSE * np.quantile(intervals, 0.99), shortest), False]
+    paused = is_pause[np.searchsorted(fired, times)]
+    if paused.any():
+        first = np.searchsorted(fired, times[paused.argmax()])
+        note(
+            f"{spikes._source}: no unit fires from {fired[first - 1] / 1000:g} to {fired[first] / 1000:g} s. The "
+            f"{paused.sum()} steps in such pauses are left out. The setting keep_invalid=true keeps them"
+        )
+    return paused

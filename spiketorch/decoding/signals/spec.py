@@ -1,7 +1,7 @@
 """Decoding a continuous signal, such as a position, from a continuous recording."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -12,17 +12,18 @@ import torch
 from spiketorch.checks import Positive, Settings, note, require
 from spiketorch.decoding.sequences.targets import SequenceTargets
 from spiketorch.decoding.signals import stretches
-from spiketorch.decoding.signals.codec import SignalCodec, unrolled
+from spiketorch.decoding.signals.angles import periods_of, unrolled
+from spiketorch.decoding.signals.codec import SignalCodec
 from spiketorch.decoding.signals.counts import binned, filtered_counts, valid_parts
-from spiketorch.decoding.signals.format import SignalFormat
 from spiketorch.decoding.signals.stretches import SCORED, WARM_UP
 from spiketorch.decoding.signals.task import RegressionTask
 from spiketorch.decoding.task import DecodingSpec
-from spiketorch.io.names import comma_list, find_named
+from spiketorch.io.names import comma_list
 from spiketorch.io.options import Paths
 from spiketorch.io.reading import read_continuous
-from spiketorch.io.signals import Signal
+from spiketorch.io.signals import Signal, SignalFormat
 from spiketorch.io.spikes import Spikes
+from spiketorch.io.trial_clock import on_one_clock
 from spiketorch.kernels.events import Events
 from spiketorch.rng import Runs, run_numbers
 from spiketorch.tasks.task import TaskShape
@@ -51,7 +52,7 @@ class Regression(SignalFormat, DecodingSpec):
     spikes: Spikes | None = None  # in place of that file
     signal: str | None = None  # a table of times and values, or the name of a series in the NWB file `path`
     signal_columns: tuple[str, ...] = ()  # those to decode. Empty: all that hold numbers
-    angles: tuple[str, ...] = ()  # the columns that are angles, in degrees or in radians
+    angles: tuple[str, ...] = ()  # the columns that are angles
     dt: Positive | None = None  # None: derived from how fast the signal changes
 
     _section: ClassVar[str] = "task"
@@ -80,16 +81,14 @@ class Regression(SignalFormat, DecodingSpec):
 
     def _read_signal(self) -> tuple[Signal, np.ndarray, np.ndarray]:
         """Return the signal with its angles unrolled, and the `periods` and the `lowest` of a `SignalCodec`."""
-        found = self.read_signal(str(self.signal), self.path, self.signal_columns)
-        periods = np.zeros(len(found.names))
-        reach = np.nanmax(np.abs(found.values), 0)
-        for name in self.angles:
-            require(own := find_named(name, found.names), f"task.angles={name} is none of {comma_list(found.names)}")
-            periods[own] = np.where(reach[own] > 2.02 * np.pi, 360, 2 * np.pi)
+        from spiketorch.io.signal_reading import read_signal  # pandas is slow to load
+
+        found = read_signal(str(self.signal), self.path, self.signal_columns, self)
+        if codec := self._given_codec:
+            return codec.unrolled(found, self), codec.periods, codec.lowest
+        periods = periods_of(found, self.angles, self)
         lowest = -periods / 2 * (np.nanmin(found.values, 0) < 0)
-        if self._given_codec:
-            periods = self._given_codec.periods
-        return found._replace(values=unrolled(found.values, periods)), periods, lowest
+        return replace(found, values=unrolled(found.values, periods)), periods, lowest
 
     def _span(self, spikes: Spikes, signal: Signal) -> tuple[float, float]:
         """Return the start and the end of the time that has both spikes and the signal."""
@@ -111,8 +110,10 @@ class Regression(SignalFormat, DecodingSpec):
 
     @cached_property
     def _series(self) -> _Series:
-        spikes = read_continuous(self.spikes or self.path, self)
-        signal, periods, lowest = self._read_signal()
+        recorded = read_continuous(self.spikes or self.path, self)
+        measured, periods, lowest = self._read_signal()
+        spikes, signal, _ = on_one_clock(recorded, measured)
+        assert signal is not None
         start, end = self._span(spikes, signal)
         dt = self.dt or _time_step(signal, start, end)
         steps = int((end - start) / dt)
@@ -187,7 +188,7 @@ class Regression(SignalFormat, DecodingSpec):
         rng = self._rng(runs, seed)
         codec, start, inputs, targets = self._series
         starts = stretches.window_starts(targets)
-        splits = stretches.split(targets, run_numbers(runs), rng)
+        splits = stretches.split(targets, starts, run_numbers(runs), rng)
         trained, validation, held_out = (stretches.windows_in(starts, each) for each in splits)
         require(
             all(each.any(1).all() for each in (trained, validation, held_out)),

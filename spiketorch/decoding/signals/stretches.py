@@ -44,8 +44,11 @@ def window_starts(targets: np.ndarray) -> np.ndarray:
     return starts[np.searchsorted(known, starts + SCORED) > np.searchsorted(known, starts)]
 
 
-def split(targets: np.ndarray, numbers: np.ndarray, rng: Rng) -> Splits:
-    """Give each run a test stretch with a fifth of the targets, and validation stretches spread over the rest."""
+def split(targets: np.ndarray, starts: np.ndarray, numbers: np.ndarray, rng: Rng) -> Splits:
+    """Give each run a test stretch with a fifth of the targets, and validation stretches spread over the rest.
+
+    In a short signal, those may leave no whole window on one side. Such a run validates on the first windows instead.
+    """
     known = _known(targets)
     steps = np.arange(len(targets))
     draws = rng.fork("stretches").uniform(2)
@@ -58,6 +61,11 @@ def split(targets: np.ndarray, numbers: np.ndarray, rng: Rng) -> Splits:
     period = min(2 * SCORED / _VALIDATION, len(known) / 2)
     place = np.searchsorted(known, steps) + draws[:, 1:] * period
     validation = rest & (place % period < max(_VALIDATION * period, 2 * SCORED))
+    has_windows = windows_in(starts, validation).any(1) & windows_in(starts, rest & ~validation).any(1)
+    for run in np.flatnonzero(~has_windows):
+        usable = starts[windows_in(starts, rest[run][None])[0]]
+        if len(usable):
+            validation[run] = rest[run] & (steps < usable[int(_VALIDATION * len(usable))] + SCORED)
     return Splits(rest & ~validation, validation, test)
 
 

@@ -1,5 +1,6 @@
 """A drawn task of decoding a continuous signal, and the analysis of how well it was decoded."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from spiketorch.decoding.baselines import ridge_regression
-from spiketorch.decoding.codec import codec_arrays
+from spiketorch.decoding.codec import codec_arrays, varies
 from spiketorch.decoding.sequences.targets import SequenceTargets
 from spiketorch.decoding.signals.codec import SignalCodec
 from spiketorch.decoding.signals.stretches import Splits
@@ -51,7 +52,7 @@ class RegressionTask(DecodingTask):
         return self._training
 
     def loss(self, readout: ReadoutPopulation | None) -> Loss:
-        return self._windows.step_loss(readout)
+        return self._windows.step_loss(readout, has_one_variance=True)
 
     def example_patterns(self) -> list[int]:
         return np.flatnonzero(self.tested_patterns()[0])[:1].tolist()
@@ -74,44 +75,49 @@ class RegressionTask(DecodingTask):
         return shared | codec_arrays(self.codec), {
             "signal_outputs": np.where(tests[..., None], decoded, np.nan).astype(np.float32),
             "tested_steps": tests,
-            "baseline_r2": np.array([_r2(x[test], self._signal[test]) for x, test in zip(fits, tests, strict=True)]),
+            "baseline_squared_errors": _squared_errors(fits, tests, self._signal),
         }
 
     def analysis(self, arrays: Arrays) -> Analysis:
         tests = [np.flatnonzero(each) for each in arrays["tested_steps"]]
         outputs = [each[test].astype(float) for each, test in zip(arrays["signal_outputs"], tests, strict=True)]
-        scores = tested_r2(arrays, self._signal)
+        scatter = _mean_scatter(arrays["tested_steps"], self._signal)
+        scores = 1 - _squared_errors(arrays["signal_outputs"], arrays["tested_steps"], self._signal) / scatter
+        baseline = 1 - arrays["baseline_squared_errors"] / scatter
         p_value = _shift_test(outputs, tests, self._signal)
         lines = [
-            f"R2: test {Estimate.of(scores)}; ridge regression {Estimate.of(arrays['baseline_r2'])}",
+            f"R2: test {Estimate.of(scores)}; ridge regression {Estimate.of(baseline)}",
             f"p = {p_value:.3g}, against {_SHIFTS} shifts of the signal in time",
         ]
         if not (above := bool(p_value <= SIGNIFICANCE and scores.mean() > 0)):
             lines.append(f"This is no better than chance: that needs p of {SIGNIFICANCE} or less, and an R2 above 0.")
         return Analysis(
-            scores={"test_r2": scores, "baseline_r2": arrays["baseline_r2"]},
+            scores={"test_r2": scores, "baseline_r2": baseline},
             summary={"signal": list(self._coding.names), "dt": self.dt, "p_value": p_value, "above_chance": above},
-            arrays={f"{FINAL}test_r2": scores},
+            arrays={f"{FINAL}test_r2": scores, "baseline_r2": baseline},
             figures=("signal",),
             lines=tuple(lines),
         )
 
 
-def tested_r2(arrays: Arrays, signal: np.ndarray) -> np.ndarray:
-    """Return each run's R² on its test stretch, from the arrays of a run folder."""
-    runs = zip(arrays["signal_outputs"], arrays["tested_steps"], strict=True)
-    return np.array([_r2(outputs[test].astype(float), signal[test]) for outputs, test in runs])
+def _squared_errors(outputs: Iterable[np.ndarray], tests: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Return each run's sum over its test stretch, from its outputs `[steps, outputs]` and its mask of steps."""
+    return np.array([np.nansum(np.square(own[test] - signal[test])) for own, test in zip(outputs, tests, strict=True)])
+
+
+def _mean_scatter(tests: np.ndarray, signal: np.ndarray) -> float:
+    """Return a run's mean sum of squares around the mean of all runs' test steps, or NaN if the signal is constant.
+
+    With this as each run's denominator, the mean of their R² is the one R² over all test steps.
+    """
+    tested = signal[np.nonzero(tests)[1]]
+    return float(np.square(_centred(tested)).sum() / len(tests)) if varies(tested) else np.nan
 
 
 def _centred(values: np.ndarray) -> np.ndarray:
     """Subtract each column's mean. A missing value becomes 0."""
     known = ~np.isnan(values)
     return np.where(known, values - np.nansum(values, 0) / known.sum(0).clip(1), 0)
-
-
-def _r2(outputs: np.ndarray, targets: np.ndarray) -> float:
-    errors = np.where(np.isnan(targets), 0, outputs - targets)
-    return float(1 - np.square(errors).sum() / max(np.square(_centred(targets)).sum(), 1e-30))
 
 
 def _shift_test(outputs: list[np.ndarray], tests: list[np.ndarray], signal: np.ndarray) -> float:

@@ -166,7 +166,8 @@ def _without_units(table: Table) -> Table:
         return table.select_rows(np.arange(len(table)))
     note(f"{table.where(0)} is read as a row of units")
     columns = [
-        dataclasses.replace(each, unit=names.unit_named(cell)) for each, cell in zip(table.columns, first, strict=True)
+        dataclasses.replace(each, unit=names.unit_named(cell), unit_text=cell)
+        for each, cell in zip(table.columns, first, strict=True)
     ]
     return dataclasses.replace(table, columns=columns).select_rows(np.arange(1, len(table)))
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from spiketorch.io.formats import delimited
+from spiketorch.io.formats.headers import with_one_line_header
 from spiketorch.io.opening import require_count, require_size
 from spiketorch.io.options import Request
 from spiketorch.io.table import Coded, Table, column_of
@@ -31,7 +32,7 @@ def long_table(path: Path, file: IO[bytes], options: Request) -> Table | None:
         rest = file.tell()
         if options.encoding or not options.allows("events") or "\0" in head.decode() or len(head) > 9 * _HEAD:
             return None
-        lines = decoded_lines(path, head, options)
+        lines = with_one_line_header(decoded_lines(path, head, options))
         if header := delimited.event_header(lines, options):
             rows = len(lines) + 1 + sum(each.count(b"\n") for each in blocks)
             require_count(path, rows)

@@ -42,7 +42,7 @@ def _described(
         require(
             not dtype.hasobject,
             f"{path} is not {KIND}: {name} holds objects, and such a pickle is never loaded since it could run code. "
-            "Save the times and the neurons as two flat arrays",
+            "Save texts with astype(str), and trains of different lengths as flat arrays of times and of neurons",
         )
         with read_errors(path, KIND), opened() as file:
             file.seek(0)

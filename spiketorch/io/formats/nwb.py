@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import IO
 
 import h5py
 import numpy as np
@@ -14,7 +13,7 @@ from spiketorch.io.formats.hdf5_datasets import load, variables
 from spiketorch.io.opening import require_count
 from spiketorch.io.options import Request
 from spiketorch.io.recording import Recording, numbers
-from spiketorch.io.table import Column, Table, column_of
+from spiketorch.io.table import Column, Table
 from spiketorch.io.variables import Variable
 
 _IN_SECONDS = "start_time", "stop_time", "timestamp"  # the other columns are the lab's own
@@ -132,42 +131,3 @@ def _table(path: Path, group: h5py.Group, prefix: str, options: Request) -> Tabl
 def _joined(values: Variable, index: Variable) -> np.ndarray:
     parts = np.split(values.values, index.values[:-1].astype(int))
     return np.array(["+".join(map(names.canonical, part)) for part in parts], object)
-
-
-def series(path: Path, opened: IO[bytes], name: str, options: Request) -> Table | None:
-    """Return a `TimeSeries` as a table with the columns time, 1, 2 and so on. Returns None if the file is no HDF5."""
-    if b"\x89HDF" not in opened.read(2056):
-        return None
-    file = options.files.enter_context(h5py.File(opened, "r"))
-    found = {}
-
-    def visit(key: str, node: h5py.HLObject) -> None:
-        if isinstance(node, h5py.Group) and "data" in node and ("timestamps" in node or "starting_time" in node):
-            found[key] = node
-
-    file.visititems(visit)
-    chosen = [key for key in found if f"/{key}".casefold().endswith(f"/{name.strip('/')}".casefold())]
-    chosen = chosen or [key for key in found if f"/{name.casefold()}/" in f"/{key.casefold()}"]
-    require(
-        len(chosen) == 1,
-        f"{options._setting('signal')}={name} must be a file, or one of the series in {path}: "
-        f"{names.comma_list(chosen or list(found)) or '(it has none)'}",
-    )
-    group = found[chosen[0]]
-    source = f"{path}: {chosen[0]}"
-    for key in {"data", "timestamps"} & set(group):
-        require(not isinstance(group.get(key, getlink=True), h5py.ExternalLink), f"{source} lies in another file")
-    data = group["data"]
-    require(
-        data.ndim in (1, 2) and data.dtype.kind in "fiub", f"{source} must hold numbers, as [time] or [time, columns]"
-    )
-    values = load(path, data) * float(data.attrs.get("conversion", 1)) + float(data.attrs.get("offset", 0))
-    if "timestamps" in group:
-        times = load(path, group["timestamps"])
-    else:
-        times = group["starting_time"][()] + np.arange(len(values)) / float(group["starting_time"].attrs["rate"])
-    require(len(times) == len(values), f"{source} has {len(times)} timestamps for {len(values)} rows")
-    title = chosen[0].rpartition("/")[2]
-    each = values.reshape(len(values), -1).T
-    columns = [column_of(title + f".{i}" * (len(each) > 1), own) for i, own in enumerate(each, 1)]
-    return Table(source, [column_of("timestamps", times, "s"), *columns], options)

@@ -5,6 +5,7 @@ from typing import IO
 
 from spiketorch.io import names
 from spiketorch.io.formats import bare_numbers, delimited
+from spiketorch.io.formats.headers import with_one_line_header
 from spiketorch.io.formats.long_text import long_table
 from spiketorch.io.layouts import rasters
 from spiketorch.io.layouts.number_lines import NumberLines
@@ -27,6 +28,7 @@ def read(path: Path, file: IO[bytes], options: Request) -> Table | NumberLines:
 
 
 def from_lines(path: Path, lines: list[str], options: Request) -> Table | NumberLines:
+    lines = with_one_line_header(lines)
     if options.wanted != "trials":
         if options.allows("events", "nest") and (header := delimited.event_header(lines, options)):
             return delimited.parse(path, lines, *header, options)

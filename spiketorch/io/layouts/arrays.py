@@ -67,6 +67,7 @@ def _read(file: Variables, spikes: Variable, options: Request) -> Recording | Ta
     file = replace(file, options=options)
     setting = options._setting
     values = cells.unnested(file, spikes) if spikes.cells else spikes.values
+    file = cells.with_listed_fields(file, spikes, values)
     require(values.dtype.kind in "fiubO", f"{file.source}: {spikes} holds no numbers")
     otherwise = (
         f"{file.source}: {spikes} does not fit {setting('layout')}={options.layout}"

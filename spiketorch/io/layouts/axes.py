@@ -86,5 +86,6 @@ def with_trials(file: Variables, found: Recording, used: Sequence[Variable]) -> 
         return found
     if found.trial is not None:
         return replace(found, trials=file.table(len(found.trial_names), used) or found.trials)
-    wanted = options.onset_column or options.label_column or options.duration
+    has_onsets = any(each not in used for each in file.find("onset")) if options.duration else False
+    wanted = options.onset_column or options.label_column or has_onsets
     return replace(found, trials=file.trial_table(used)) if wanted else found

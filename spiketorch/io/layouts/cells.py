@@ -1,5 +1,6 @@
 """Cells of a MATLAB or HDF5 file. Each holds a train, all spikes of a trial, or a raster."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -36,10 +37,32 @@ def unnested(file: Variables, spikes: Variable) -> np.ndarray:
             not is_named_for_trials(spikes) and trial_count(file, spikes).get("trial") not in spikes.shape,
             f"{file.source}: the trials of {spikes} differ in their number of cells. Give each unit a cell in each",
         )
-        parts = [cell for each in inner if each.size for cell in (each.flat if each.dtype == object else [each])]
-        cells = np.fromiter(parts, object, len(parts))
-        note(f"{file.source}: the nested cells of {spikes.path} are read in order as neurons, on one clock")
+        listed = _innermost(cells)
+        cells = np.fromiter((each for each in listed if each.size), object)
+        empty = f". {count} empty cells are left out" if (count := len(listed) - len(cells)) else ""
+        note(f"{file.source}: the nested cells of {spikes.path} are read in order as neurons, on one clock{empty}")
     return cells
+
+
+def _innermost(cells: np.ndarray) -> list[np.ndarray]:
+    return [inner for each in cells.flat for inner in (_innermost(each) if each.dtype == object else [each])]
+
+
+def with_listed_fields(file: Variables, spikes: Variable, listed: np.ndarray) -> Variables:
+    """If `unnested` has `listed` the cells of some structs as neurons, list their other fields in the same way."""
+    if not (spikes.cells and listed.ndim == 1 and any(each.dtype == object for each in spikes.values.flat)):
+        return file
+    is_kept = [bool(each.size) for each in _innermost(spikes.values)]
+
+    def as_listed(field: Variable) -> Variable:
+        is_sibling = field.cells and field is not spikes and field.path.rpartition(".")[0] == struct
+        if not is_sibling or sum(is_kept) != len(listed) or len(values := _innermost(field.values)) != len(is_kept):
+            return field
+        kept = np.fromiter(itertools.compress(values, is_kept), object)
+        return Variable(field.path, kept.shape, kept.copy, cells=True)
+
+    struct = spikes.path.rpartition(".")[0]
+    return replace(file, all=[as_listed(each) for each in file.all])
 
 
 def _shapes(cells: np.ndarray) -> set[tuple[int, ...]]:
