@@ -5,6 +5,7 @@ import functools
 import math
 import numbers
 import os
+import re
 import types
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +13,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeVar, Union, get_args
 
 T = TypeVar("T")
 Settings = dict[str, Any]  # nested, as in a settings file
+_PLAIN_VALUE = r"[Tt]rue|[Ff]alse|[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 
 class InputError(ValueError):
@@ -89,6 +91,8 @@ def checked(name: str, value: Any, kind: Any) -> Any:
     elif origin is tuple:
         items = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
         return tuple(checked(name, item, arguments[0]) for item in items)
+    elif kind in (bool, int, float) and isinstance(value, str) and re.fullmatch(_PLAIN_VALUE, value.strip()):
+        raise InputError(f'{name}="{value}" is text. Write it without quotes')
     elif kind is bool:
         require(isinstance(value, bool), f"{name}={value} must be true or false")
     elif kind is int:

@@ -19,21 +19,17 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from spiketorch.checks import InputError, Settings
-from spiketorch.cli.arguments import listed_files
 from spiketorch.cli.exits import enable_gc, multirun_job, report_errors
 from spiketorch.cli.explicit_overrides import explicit_overrides, presets
 from spiketorch.cli.foreign_settings import are_foreign, checking_foreign_settings
+from spiketorch.cli.settings_files import reading_settings_files
+from spiketorch.cli.typed_texts import with_quoted_texts
 from spiketorch.jobs.command import Explicit
 from spiketorch.jobs.named_classes import named_classes
 from spiketorch.jobs.ranks import under_torchrun
 from spiketorch.presets import CONF
 
-# Hydra would read 0110 as a number and true as a boolean, and stumble over spaces, brackets and accents in a path.
-_TEXT = re.compile(
-    r"(\+*(?:out|start|experiment|task\.(?:operation|(?:test_|validation_)?path|trials|(?:label|time|onset|group)_column)))=(?!['\"]|null$)(.*)",
-    re.DOTALL,
-)
-_NEEDS_HEADER = "An experiment's file must have `# @package _global_` as its first line"
+_NEEDS_HEADER = "An experiment's file must have the line `# @package _global_`"
 _CLASS_NAME = re.compile(r"_target_\s*[=:]\s*['\"]?([\w.:]+)")
 _TAKES_A_VALUE = re.compile(r"-c[pnd]?|-p|--(cfg|package|config-(path|name|dir)|experimental-rerun)")
 
@@ -50,13 +46,13 @@ class Application(NamedTuple):
 def run(application: Application) -> None:
     """Run a command through Hydra, and turn Hydra's errors into `InputError`s."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, and they can be worded here
-    sys.argv[1:] = _quote_texts(_options_last(application.arguments))
+    sys.argv[1:] = with_quoted_texts(_options_last(application.arguments))
 
     def job(config: DictConfig) -> None:
         _job(application, config)
 
     try:
-        with checking_foreign_settings():
+        with reading_settings_files(), checking_foreign_settings():
             hydra.main(config_path=str(CONF), config_name=application.config_name, version_base="1.3")(job)()
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
         raise InputError(_error_message(error)) from error
@@ -88,27 +84,6 @@ def _options_last(arguments: list[str]) -> list[str]:
         )
     )
     return [argument for _, argument in pairs]
-
-
-def _quoted(text: str) -> str:
-    escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), os.path.expanduser(text))
-    return f"'{escaped}'"
-
-
-def _quote_texts(arguments: list[str]) -> list[str]:
-    """Put quotes around the settings that are text, so that Hydra does not read them as anything else."""
-    several = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
-    result = []
-    for previous, argument in zip(["", *arguments], arguments, strict=False):
-        if (match := _TEXT.fullmatch(argument)) and match[1].endswith("path") and (files := listed_files(match[2])):
-            argument = f"{match[1]}=[{','.join(map(_quoted, files))}]"
-        elif match:
-            parts = match[2].split(",") if several and match[1] != "out" else [match[2]]
-            argument = f"{match[1]}=" + ",".join(map(_quoted, parts))
-        elif previous in ("--config-path", "-cp"):  # Hydra would look for it beside this module
-            argument = os.path.abspath(argument)
-        result.append(argument)
-    return result
 
 
 def _error_message(error: BaseException) -> str:
