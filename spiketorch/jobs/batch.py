@@ -55,7 +55,7 @@ class _TrainingJob:
         epochs = self.outline.epochs
         require(
             saved.data_checksum == self.data_checksum(),
-            "the data in task.path, task.test_path, task.trials or start differs from what the run in "
+            "the data in task.path, task.test_path, task.trials, task.signal or start differs from what the run in "
             f"{out} began with",
         )
         require(

@@ -1,5 +1,6 @@
 """The listeners that get each block of a job on rank 0: the checkpoint, TensorBoard, and the progress bar."""
 
+import os
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -41,6 +42,7 @@ class Checkpoints:
                 state={name: torch.from_numpy(each) for name, each in block.state.items()},
                 curves=self.history.curves,
                 train_seconds=self.seconds,
+                directory=os.getcwd(),
             )
             checkpoint.save(self._folder.path / CHECKPOINT)
             self._folder.write_config(self._settings)

@@ -1,5 +1,6 @@
 """Decides whether a job may resume from what its folder holds."""
 
+import glob
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -14,16 +15,46 @@ from spiketorch.store.run_folder import CHECKPOINT, CONFIG, RESULTS, SUMMARY, Ru
 
 # These change how far and where a job runs, but not what it computes. The data stands for its path.
 _MAY_CHANGE = {"out", "resume", "epochs", "duration", "backend", "device", "threads", "checkpoint_seconds"}
-_MAY_CHANGE |= {"task.path", "task.test_path", "task.validation_path", "task.trials", "start"}
+_FILE_SETTINGS = "path", "test_path", "validation_path", "trials"  # of a task
+_MAY_CHANGE |= {"start", *(f"task.{name}" for name in _FILE_SETTINGS)}
 _SAMPLE = 2**29  # bytes from each end of a file that make its checksum
 
 
 def stored_settings(folder: RunFolder) -> Settings | None:
     """Return the settings of the run or the series that was started in the folder, if any."""
     if CHECKPOINT in folder.contents():
-        return Checkpoint.load(folder.path / CHECKPOINT).settings
+        saved = Checkpoint.load(folder.path / CHECKPOINT)
+        return _with_found_files(saved.settings, saved.directory, folder.path)
     stored = folder.read_config() if CONFIG in folder.contents() else {}
-    return stored if "task" in stored else None
+    if "task" not in stored:
+        return None
+    first_part = min(folder.path.glob(f"*/{CHECKPOINT}"), default=None)
+    began_in = Checkpoint.load(first_part).directory if first_part else None
+    return _with_found_files(stored, began_in, folder.path)
+
+
+def _with_found_files(settings: Settings, began_in: str | None, out: Path) -> Settings:
+    """Complete each relative path that counts from another working directory than the present one.
+
+    If the run does not know where it began, or has moved, the data may lie in a folder above it.
+    """
+    folders = [*([Path(began_in)] if began_in else []), Path.cwd(), *out.resolve().parents]
+
+    def found(name: Any) -> Any:
+        if isinstance(name, list):
+            return list(map(found, name))
+        if not isinstance(name, str) or name == "none":
+            return name
+        having = (each for each in folders if (each / name).exists() or glob.glob(name, root_dir=each))
+        folder = next(having, Path.cwd())
+        return name if folder == Path.cwd() else str(folder / name)
+
+    task = settings.get("task")
+    if not isinstance(task, dict):
+        return settings
+    files = {name: found(task[name]) for name in (*_FILE_SETTINGS, "signal") if name in task}
+    start = {"start": found(settings["start"])} if "start" in settings else {}
+    return settings | start | {"task": task | files}
 
 
 def merge_settings(stored: Settings, given: Settings, explicit: Collection[str], prefix: str = "") -> Settings:
@@ -89,6 +120,8 @@ def require_same(stored: Settings, given: Settings, folder: Path, *free: str) ->
     """Refuse to resume if a setting differs from the stored one. The settings in `free` may differ."""
     old = dict(flattened(stored))
     new = dict(flattened(given))
+    if Path(str(new.get("task.signal"))).expanduser().is_file():  # or else it is the name of a series
+        free += ("task.signal",)
     fixed = (name for name in old | new if name not in (*_MAY_CHANGE, *free) and not name.startswith("presets."))
     changed = (name for name in fixed if old.get(name) != new.get(name))
     changes = [f"{name}={new.get(name)} (it has {old.get(name)})" for name in changed]

@@ -29,6 +29,7 @@ class Checkpoint:
     state: dict[str, Tensor]  # the learner's tensors by name, each with the runs first
     curves: dict[str, np.ndarray]
     train_seconds: float
+    directory: str | None = None  # from which the relative paths in the settings count
     version: int = FORMAT_VERSION  # of the names in `state`
 
     @property
@@ -67,6 +68,7 @@ class Checkpoint:
             "state": self.state,
             "curves": {name: torch.from_numpy(curve) for name, curve in self.curves.items()},
             "train_seconds": self.train_seconds,
+            "directory": self.directory,
         }
         with atomic_write(path) as file:
             torch.save(content, file)
@@ -87,6 +89,7 @@ class Checkpoint:
                 version=content["format_version"],
                 curves={name: curve.numpy() for name, curve in content["curves"].items()},
                 train_seconds=float(content["train_seconds"]),
+                directory=content.get("directory") and str(content["directory"]),
             )
         except (InputError, MemoryError):
             raise

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests import folders
+from tests import folders, samples
 
 pytestmark = pytest.mark.usefixtures("unrendered_figures")
 JOB = ("runs=20", "scaling=printed", "checkpoint_seconds=0", "record=[3]", "resume=true", "device=cpu")
@@ -112,3 +112,17 @@ def test_a_checkpoint_that_does_not_fit_is_named_and_left_alone(command):
         assert "checkpoint.pt is damaged" in refusal()
     torch.save({"format_version": 1, "code": Path()}, path)
     assert "UnpicklingError" in refusal()
+
+
+def test_a_run_finds_its_data_from_another_directory_and_after_a_move(command, monkeypatch):
+    Path("data").mkdir()
+    files = samples.write_signal(Path("data"), *samples.heading())
+    job = [f"task.{name}={path}" for name, path in files.items()]
+    command("train", "+experiment=regress", *job, "optimizer.schedule=constant", "runs=1", "epochs=1", "out=run")
+    monkeypatch.chdir("data")
+    command("train", "resume=true", "epochs=2", "out=../run")
+    Path("signal.csv").rename("moved.csv")
+    command("train", "+experiment=regress", "resume=true", "epochs=3", "task.signal=moved.csv", "out=../run")
+    assert folders.saved_epoch("../run") == 3
+    Path("moved.csv").write_text(Path("moved.csv").read_text().replace(",50.", ",51."))
+    assert "differs" in command("train", "resume=true", "epochs=4", "out=../run", status=2)
