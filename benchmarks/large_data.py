@@ -72,3 +72,21 @@ def large_data(options: Namespace) -> Iterator[Row]:
             usage, what = python("-c", cut, f"{folder}/{file}", f"{folder}/trials.csv"), f"30 million spikes, {file}"
             yield Row(what, "cut into 1000 trials of 3 s", usage.seconds, " s", at_most=60)
             yield Row(what, "peak memory", usage.megabytes, " MB", at_most=2000)
+
+
+def large_signal(options: Namespace) -> Iterator[Row]:
+    random = np.random.default_rng(0)
+    times = np.arange(0, _SECONDS, 0.02).round(2)
+    megabytes = []
+    with tempfile.TemporaryDirectory() as name:
+        pd.DataFrame({"time_s": times, "x": np.sin(times / 2) + np.sin(1.3 * times)}).to_csv(
+            f"{name}/x.csv", index=False
+        )
+        for units in (_UNITS // 4, _UNITS):
+            count = 5 * units * _SECONDS
+            spikes = {"unit": random.integers(units, size=count), "time_s": random.uniform(0, _SECONDS, count).round(4)}
+            pd.DataFrame(spikes).to_csv(f"{name}/spikes.csv", index=False)
+            files = f"task.path={name}/spikes.csv", f"task.signal={name}/x.csv"
+            megabytes.append(command(options, "train", "+experiment=regress", *files, "epochs=1").megabytes)
+    yield Row(f"a signal from {_UNITS} units at 5 Hz for an hour", "peak memory", megabytes[1], " MB", at_most=4000)
+    yield Row("four times the units", "peak memory", megabytes[1] / megabytes[0], at_most=4.5)

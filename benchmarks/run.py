@@ -49,6 +49,7 @@ SECTIONS = {
     "recurrent_growth": commands.recurrent_growth,
     "large_recurrent": large_data.large_recurrent,
     "large": large_data.large_data,
+    "large_signal": large_data.large_signal,
     "outcomes": outcomes.outcomes,
     "exact": accuracy.exact,
     "accuracy": accuracy.accuracy,

@@ -1,14 +1,17 @@
 """Designs in which a decoder could find a code in noise."""
 
+import dataclasses
 import shutil
 
 import h5py
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings, strategies as some
 
 import spiketorch as st
-from spiketorch.decoding.trials.design import find_design
+from spiketorch.decoding.trials import evidence
+from spiketorch.decoding.trials.design import Design, find_design
 from spiketorch.rng import Rng
 from tests import folders
 from tests.io.test_misreadings import FAULTS
@@ -164,3 +167,55 @@ def test_a_series_of_windows_shows_when_the_code_appears(command):
     assert "accuracy_over_time" in folders.arrays("a")["figures"] and "le" in found["series"][0]
     assert "solved" not in printed and "| le " not in printed
     assert folders.arrays("a/start_0")["raster_names"][0] == "Trial 0: common"
+
+
+@pytest.mark.parametrize("optimizer", [st.PlainSum(), st.PlainSum(batch=5)], ids=["local", "gradient"])
+def test_class_weights_multiply_the_change_for_target_trains(engine, optimizer):
+    spikes = st.Spikes.from_trains([[[1.0]]] * 10, labels=[0] * 8 + [1] * 2)
+
+    def change(balance):
+        options = {"duration": 4, "tail": 12, "outputs": 1, "test_fraction": 0.5, "balance_classes": balance}
+        task = st.Classification(spikes=spikes, **options).draw(1)
+        network = st.Network([torch.zeros(1, task.shape().inputs, 2, 2)])
+        return st.fit(network, task, epochs=1, optimizer=optimizer, **engine).network.weights[0].sum((0, 1, 3))
+
+    np.testing.assert_allclose(change(True) / change(False), [0.4, 1.6], rtol=1e-5)
+
+
+@pytest.mark.parametrize("balance", [True, False])
+def test_the_best_epoch_weights_the_classes_as_the_loss_does(balance):
+    rng = np.random.default_rng(0)
+    labels = (np.arange(120) < 20).astype(int)
+    spikes = st.Spikes.from_trains(
+        [[rng.uniform(0, 50, rng.poisson(4 + 2 * each)) for _ in range(3)] for each in labels], labels=labels
+    )
+    task = st.Decoding(spikes=spikes, dt=1, validation_fraction=0.3, balance_validation=balance, logistic=False).draw(6)
+    network = st.Architecture(hidden=(), delays=3, readout_gain=1).draw(task)
+    method = {"optimizer": st.Adam(learning_rate=0.3, batch=8, schedule="constant")}
+    unvalidated = dataclasses.replace(task, validation=None, held_out=task.held_out | task.validation)
+    errors = []
+    for epochs in range(1, 7):
+        tested = dataclasses.replace(unvalidated, held_out=task.validation)
+        trained = st.fit(network, unvalidated, epochs=epochs, **method).network
+        wrong = [
+            1
+            - st.evaluate(trained, dataclasses.replace(tested, held_out=task.validation & (task.labels == each)))[
+                "test_accuracy"
+            ]
+            for each in range(2)
+        ]
+        counts = [(task.validation & (task.labels == each)).sum(1).numpy() for each in range(2)]
+        weights = task.class_weights().T if balance else 1
+        errors.append((np.round(np.multiply(wrong, counts)) * weights).sum(0))
+    last_best = 5 - np.argmin(errors[::-1], 0)
+    assert st.fit(network, task, epochs=6, **method).curves["best_epoch"][-1].tolist() == last_best.tolist()
+
+
+def test_the_interval_reaches_lower_by_what_shifting_shares_give():
+    labels = np.r_[np.arange(50) % 5 == 0, np.arange(50) % 5 > 0].astype(int)
+    by_time = (np.arange(100) >= 50).astype(int)  # a decoder that sees nothing but the drift is right in 80%
+    design = Design.of(labels, np.arange(100) // 10)
+    found = evidence.from_trials(
+        by_time[None], np.ones((1, 100), bool), labels, design, {"test_accuracy": 0.8, "balanced_accuracy": 0.8}
+    )
+    assert all(low < 0.5 < 0.8 < high for low, high in found.summary.values())

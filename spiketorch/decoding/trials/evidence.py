@@ -59,7 +59,8 @@ def from_trials(
     """Return the intervals, and the arrays for `chance_bound`. `decided` is the class of each of the `tested` trials.
 
     Both are `[runs, trials]`. If the classes' shares change over time or between groups, drift alone does better than a
-    guess. So the level of chance is what the same decisions score on the design's null labellings.
+    guess. So the level of chance is what the same decisions score on the design's null labellings. Another
+    recording need not drift in step with the labels, so the intervals reach lower by what this level has gained.
     """
     seen = np.flatnonzero(tested.any(0))
     classes = labels.max() + 1
@@ -76,6 +77,10 @@ def from_trials(
     balanced_mean = _Mean.of(scores, weights, design)
     means = _Mean.of(scores, np.ones(len(own)), design), balanced_mean
     intervals = {name: each.interval(accuracies[name], factor) for name, each in zip(accuracies, means, strict=True)}
+    chance_level = max(1 / classes, float(np.mean(levels)))
+    if len(np.unique(design.strata)) > 1:
+        gain = chance_level - 1 / classes
+        intervals = {name: [max(0.0, low - gain), high] for name, (low, high) in intervals.items()}
     if design.least_p > SIGNIFICANCE:  # the accuracy in another recording could be anything
         intervals = {name: [0.0, 1.0] for name in intervals}
     test, balanced = (f"{low:.3f} to {high:.3f}" for low, high in intervals.values())
@@ -84,7 +89,7 @@ def from_trials(
     return Analysis(
         summary={f"{name}_interval": each for name, each in intervals.items()},
         arrays={
-            "chance_level": max(1 / classes, float(np.mean(levels))),
+            "chance_level": chance_level,
             "chance_errors": [binomial, balanced_mean.group_error, balanced_mean.groups],
             "least_p": design.least_p,
         },
