@@ -67,20 +67,22 @@ class FileFormat(ReadingSettings):
     file.
     """
 
-    time_unit: Literal["s", "ms", "us"] | None = None
+    time_unit: Literal["s", "ms", "us"] | None = None  # the unit of the times, if the file does not state it
     sample_rate: Positive | None = None  # Hz, for times in samples and for the bins of a raster
     layout: Literal["events", "features", "raster", "nest", "lines", "neo", "column", "transposed"] | None = None
-    time_column: str | None = None
-    neuron_column: tuple[str, ...] = ()  # several, if an id is unique only within another column
-    trial_column: tuple[str, ...] = ()
-    label_column: str | None = None
-    ignore_columns: tuple[str, ...] = ()
-    axes: tuple[Literal["trial", "label", "neuron", "time"], ...] = ()  # of a raster or a cell array
+    """How the data is laid out, if it fits several ways."""
+    time_column: str | None = None  # the column of spike times, if its header does not show that
+    neuron_column: tuple[str, ...] = ()
+    """The column of neurons, or several if an id is unique only within another column."""
+    trial_column: tuple[str, ...] = ()  # the column of trials, or several if it takes them all to name a trial
+    label_column: str | None = None  # the column of labels, if its name is unusual or several fit
+    ignore_columns: tuple[str, ...] = ()  # columns that have no role, and are no features
+    axes: tuple[Literal["trial", "label", "neuron", "time"], ...] = ()  # the order of an array's dimensions
     missing: tuple[str, ...] | None = None  # further spellings of a missing value. If given, NA is otherwise a name
-    decimal: Literal["point", "comma"] | None = None
-    encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None  # the decimal mark, if the numbers fit both
+    encoding: str | None = None  # the encoding of a text that is neither Unicode nor Windows-1252
     keep_trials: Any = None  # {column: [values]}: only the trials that have one of the values in each column
-    keep_units: Any = None  # likewise
+    keep_units: Any = None  # {column: [values]}: only the units that have one of the values in each column
     keep_invalid: bool = False  # true: keep NWB's noise units, and trials at invalid or unobserved times
     guards: bool = True  # false: do not check that the result is plausible, nor that each setting applies
 
@@ -90,10 +92,10 @@ class ReadOptions(FileFormat):
     """The settings for reading a file, and for cutting it into labelled trials. Times are in ms."""
 
     trials: str | None = None  # a file with a row for each trial, the name of an NWB table of intervals, or "none"
-    onset_column: str | None = None
-    group_column: str | None = None  # blocks, days or speakers, which are held out whole
-    start: float | None = None  # of a trial's window, from its onset. None: 0, or an earlier spike of trials as given
-    duration: Positive | None = None  # of that window. None: to the trial's end, or to the last spike
+    onset_column: str | None = None  # the column of `trials` from which a trial's times count
+    group_column: str | None = None  # the column of blocks, days or speakers, which are held out whole
+    start: float | None = None  # ms from a trial's onset to its window. None: 0, or an earlier spike
+    duration: Positive | None = None  # ms: the length of a trial's window. None: to its end, or to the last spike
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,19 +20,20 @@ _USUAL_AXES = "trial", "time", "neuron"
 class SequenceFormat(ReadingSettings):
     """The settings for reading sequences. Those that files of spikes also have mean the same here."""
 
-    x_name: str = "x"  # of the array of inputs in the files
-    y_name: str = "y"  # of the array or the column of targets
-    lengths_name: str | None = None  # of the array with the steps of each trial. None: `lengths`, if there is one
-    axes: tuple[Literal["trial", "time", "neuron"], ...] = ()  # of x, where a neuron is an input. Empty: this order
+    x_name: str = "x"  # the name of the array of inputs in the files
+    y_name: str = "y"  # the name of the array or the column of targets
+    lengths_name: str | None = None  # the array with the steps of each trial. None: `lengths`, if there is one
+    axes: tuple[Literal["trial", "time", "neuron"], ...] = ()
+    """The order of the dimensions of x, where a neuron is an input. Empty: trial, time, neuron."""
     padding: Literal["end", "front"] | None = None  # where the shorter trials are padded. None: at the end
     targets_per: TargetsPer | None = None
     """Whether a target belongs to a trial or to a step, if the shape of y fits both. `by_shape` then takes the step."""
     missing: tuple[str, ...] | None = None  # marks of a missing target, or of padding
-    trial_column: tuple[str, ...] = ()  # in a table with a row for each step
-    time_column: str | None = None  # by which that table's steps are ordered
-    ignore_columns: tuple[str, ...] = ()  # of that table, which are no inputs
-    decimal: Literal["point", "comma"] | None = None  # the decimal mark of that table
-    encoding: str | None = None  # of that table's text
+    trial_column: tuple[str, ...] = ()  # the column of trials, in a table with a row for each step
+    time_column: str | None = None  # the column that orders the steps of a table
+    ignore_columns: tuple[str, ...] = ()  # the columns of a table that are no inputs
+    decimal: Literal["point", "comma"] | None = None  # the decimal mark of a table
+    encoding: str | None = None  # the encoding of a table's text
     guards: bool = True  # false: do not warn of arrays that seem to be meant otherwise
 
     def __post_init__(self) -> None:

@@ -17,16 +17,17 @@ class SignalFormat(FileFormat):
     """The settings for reading a continuous recording and its signal. Times are in ms."""
 
     signal_time_column: str | None = None  # the signal's column of times, if its header does not show that
-    signal_time_unit: Literal["s", "ms", "us"] | None = None  # if that column does not state it. None: `time_unit`
+    signal_time_unit: Literal["s", "ms", "us"] | None = None
+    """The unit of the signal's times. None: that of its header, or `time_unit`."""
     signal_offset: float = 0.0  # added to the signal's times, if its clock began at another moment
     signal_rows: Any = None  # {column: [values]}: only the signal's rows that have one of the values in each column
     frame_rate: Positive | None = None  # Hz, for a signal that has frame numbers in place of times
-    body_part: tuple[str, ...] = ()  # those to decode, in the table of a pose tracker
+    body_part: tuple[str, ...] = ()  # the body parts to decode, in the table of a pose tracker
     min_likelihood: Probability | None = None  # a tracked position that is less likely than this counts as missing
     angle_unit: Literal["degrees", "radians", "by_size"] | None = None
     """The unit of angles whose file does not state it. With `by_size`, an angle beyond 2 pi is in degrees."""
-    start: float | None = None  # of the part to use. None: where both the spikes and the signal have begun
-    duration: Positive | None = None  # of that part
+    start: float | None = None  # ms: where the part to use begins. None: where the spikes and the signal have begun
+    duration: Positive | None = None  # ms: the length of the part to use
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -57,13 +57,13 @@ _SWEEP_GROUPS = ("rule", "neuron", "scaling", "surrogate", "regularizer", "optim
 class BatchSettings:
     """The settings that the commands `train` and `reproduce` share."""
 
-    runs: Count = 100
-    epochs: Index = 2000
-    seed: Index = 0
-    backend: BackendName = "auto"
-    device: str = "auto"
-    dtype: DtypeName = "float32"
-    threads: Count | None = None  # None: the cores that torch would use, divided between the ranks
+    runs: Count = 100  # the number of networks
+    epochs: Index = 2000  # the number of epochs. With 0, the initial state is written
+    seed: Index = 0  # the number from which all random numbers are derived
+    backend: BackendName = "auto"  # auto takes the fastest one for the device
+    device: str = "auto"  # auto, cpu, cuda or cuda:N
+    dtype: DtypeName = "float32"  # the precision of the weights and of the neurons' states
+    threads: Count | None = None  # the CPU threads. None: those of torch, divided between the ranks
 
     def __post_init__(self) -> None:
         validate(self)
@@ -73,11 +73,11 @@ class BatchSettings:
 class RunSettings(BatchSettings):
     """The settings of `train` that belong to no group."""
 
-    out: str = ""
-    resume: bool = False
-    checkpoint_seconds: NonNegative = 60.0
+    out: str = ""  # the run folder. Empty: outputs/DATE/TIME
+    resume: bool = False  # whether to go on with the run in that folder
+    checkpoint_seconds: NonNegative = 60.0  # the time from one checkpoint to the next
     record: tuple[Index, ...] = ()  # runs whose output spikes are kept for each epoch
-    hidden_rule: Literal["scaling", "surrogate", "frozen"] = "scaling"
+    hidden_rule: Literal["scaling", "surrogate", "frozen"] = "scaling"  # how hidden layers change
     patience: Count | None = None  # a run stops after so many epochs without a better validation score
     start: str | None = None  # a run folder or a saved model, whose networks learn on
     new_classes: bool = False  # whether the outputs of those networks become the classes of the new data
@@ -87,8 +87,8 @@ class RunSettings(BatchSettings):
 class NoiseSettings:
     train: Noise = dataclasses.field(default_factory=Noise)
     test: Noise = dataclasses.field(default_factory=Noise)
-    probe_jitter: tuple[NonNegative, ...] = ()  # ms: the trained networks are tested at each of these
-    probe_repeats: Count = 25  # tests at each
+    probe_jitter: tuple[NonNegative, ...] = ()  # ms: the trained networks are tested with each of these jitters
+    probe_repeats: Count = 25  # the number of tests at each jitter
 
     def __post_init__(self) -> None:
         validate(self, "noise")

@@ -15,9 +15,9 @@ _Decay = Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")]
 
 @dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    learning_rate: NonNegative
+    learning_rate: NonNegative  # multiplies each update
     batch: Count | None  # trials for each update, shuffled anew in each epoch. None: the whole epoch
-    schedule: Literal["constant", "cosine"]  # the second takes the rate to 0 along a half cosine
+    schedule: Literal["constant", "cosine"]  # with cosine, the learning rate falls to 0 along a half cosine
     penalty: NonNegative = 0.0  # half of this, times the sum of the squared weights, joins an epoch's summed loss
     clip_norm: Positive | None = None  # each run's gradient is scaled down to at most this norm
     delay_rate: NonNegative = 1.0  # a learned delay moves as a fraction of its range, times this. 0 keeps it fixed
@@ -42,10 +42,10 @@ class PlainSum(Optimizer):
 class Adam(Optimizer):
     """Adam (Kingma & Ba 2015) on a minibatch's mean gradient, with beta1 = 0.9 and epsilon = 1e-8."""
 
-    learning_rate: NonNegative = 0.01  # mV
+    learning_rate: NonNegative = 0.01  # mV: about the largest change of a weight in one update
     batch: Count | None = 32
     schedule: Literal["constant", "cosine"] = "cosine"
-    beta2: _Decay = 0.999
+    beta2: _Decay = 0.999  # the share of itself that the mean squared gradient keeps in each update
 
 
 OPTIMIZERS: dict[str, type[Optimizer]] = {"sum": PlainSum, "adam": Adam}

@@ -15,7 +15,8 @@ class Regularizer:
     """
 
     dropout: Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")] = 0.0
-    rate_penalty: NonNegative = 0.0
+    """The share of hidden spikes that are lost in training."""
+    rate_penalty: NonNegative = 0.0  # the weight of the penalty on rates above `max_rate`
     max_rate: NonNegative = 0.0  # spikes a step that a neuron fires without a penalty
 
     def __post_init__(self) -> None:

@@ -22,6 +22,7 @@ class Scaling:
     rate_min: NonNegative = 0.1  # spikes per ms
     rate_max: NonNegative = 0.3  # spikes per ms
     factor: Annotated[float, Bound(lambda x: 0 <= x < 1, "0 or more, and below 1")] = 0.05
+    """The share by which weights change in one epoch."""
 
     def __post_init__(self) -> None:
         validate(self, "scaling")

@@ -23,9 +23,9 @@ class Surrogate:
     - `logistic`: 4 * sigmoid(s) * sigmoid(-s)
     """
 
-    slope: NonNegative = DEFAULT_SURROGATE.slope
-    shape: ShapeName = DEFAULT_SURROGATE.shape
-    height: Positive = DEFAULT_SURROGATE.height
+    slope: NonNegative = DEFAULT_SURROGATE.slope  # how fast the surrogate falls with the distance from the threshold
+    shape: ShapeName = DEFAULT_SURROGATE.shape  # the function that stands for the derivative of a spike
+    height: Positive = DEFAULT_SURROGATE.height  # its value at the threshold
 
     def __post_init__(self) -> None:
         validate(self, "surrogate")

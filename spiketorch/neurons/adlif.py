@@ -25,8 +25,8 @@ class AdLIF(Neuron):
 
     tau: PositiveNumber = 20.0  # ms
     tau_w: PositiveNumber = 150.0  # ms
-    a: Number = 1.0
-    b: Number = 2.0
+    a: Number = 1.0  # how strongly the voltage drives the adaptation
+    b: Number = 2.0  # how strongly a spike does
 
     def __post_init__(self) -> None:
         validate_fields(self)

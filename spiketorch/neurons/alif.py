@@ -25,7 +25,7 @@ class ALIF(Neuron):
 
     tau: PositiveNumber = 20.0  # ms
     tau_w: PositiveNumber = 200.0  # ms
-    jump: NonNegativeNumber = 0.2
+    jump: NonNegativeNumber = 0.2  # by which a spike raises the threshold
 
     def __post_init__(self) -> None:
         validate_fields(self)

@@ -31,12 +31,13 @@ class CubaLIF(Neuron):
 
     tau: PositiveNumber = 20.0  # ms
     tau_synapse: PositiveNumber = 10.0  # ms
-    rest: Number = 0.0
-    threshold: Number = 1.0
-    reset: Number = 0.0
-    resistance: Number = 1.0
-    input_gain: Number = 1.0
+    rest: Number = 0.0  # the voltage without input
+    threshold: Number = 1.0  # above which the neuron fires
+    reset: Number = 0.0  # the voltage after a spike
+    resistance: Number = 1.0  # multiplies the current
+    input_gain: Number = 1.0  # multiplies the drive
     reset_mode: ResetMode = "value"
+    """A spike sets the voltage to `reset`, lowers it now or a step later, or does nothing."""
 
     def __post_init__(self) -> None:
         validate_fields(self)

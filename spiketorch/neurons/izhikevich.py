@@ -30,9 +30,9 @@ class Izhikevich(Neuron):
     """
 
     a: PositiveNumber = 0.02  # 1 / ms
-    b: Number = 0.2
+    b: Number = 0.2  # how strongly the voltage drives the recovery
     c: Number = -65.0  # mV
-    d: Number = 8.0
+    d: Number = 8.0  # what a spike adds to the recovery
 
     def __post_init__(self) -> None:
         validate_fields(self)

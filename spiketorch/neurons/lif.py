@@ -39,13 +39,14 @@ class LIF(Neuron):
     gradient passes through the reset.
     """
 
-    rest: Number = -60.0  # V_r, mV
-    threshold: Number = -55.0  # V_theta, mV
-    reset: Number = -65.0  # V_o, mV
+    rest: Number = -60.0  # V_r, mV: the voltage without input
+    threshold: Number = -55.0  # V_theta, mV: above this, the neuron fires
+    reset: Number = -65.0  # V_o, mV: the voltage after a spike
     tau: PositiveNumber = 10.0  # membrane time constant, ms. With inf, the neuron does not leak
-    tau_synapse: NonNegativeNumber = 0.0  # ms
-    refractory: NonNegativeNumber = 0.0  # ms
+    tau_synapse: NonNegativeNumber = 0.0  # ms: the decay of the current. With 0, a weight makes the voltage jump
+    refractory: NonNegativeNumber = 0.0  # ms for which the neuron stays at `reset`
     reset_mode: ResetMode = "value"
+    """A spike sets the voltage to `reset`, lowers it now or a step later, or does nothing."""
 
     def __post_init__(self) -> None:
         validate_fields(self, may_be_infinite="tau")

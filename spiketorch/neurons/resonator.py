@@ -23,8 +23,8 @@ class Resonator(Neuron):
     """
 
     omega: PositiveNumber = 10.0  # a period has about 2 pi / (delta * omega) steps
-    damping: Number = 5.0
-    delta: PositiveNumber = 0.01
+    damping: Number = 5.0  # how fast the oscillation dies away
+    delta: PositiveNumber = 0.01  # the step of the equations, whatever dt is
 
     def __post_init__(self) -> None:
         validate_fields(self)

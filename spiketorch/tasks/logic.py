@@ -40,17 +40,17 @@ class Logic(TaskSpec):
     bits: Count | None = None  # input bits, for operations that take any number
     bank_size: Count = 6  # input neurons for each input bit
     outputs: Count = 1  # output neurons for each output bit
-    duration: Positive = 120.0  # of a trial
+    duration: Positive = 120.0  # ms: the length of a trial
     train_duration: Positive = 100.0  # spikes of inputs and targets lie before this
     input_rate: Positive = 0.2  # spike probability per ms, outside the interval after a spike
-    target_rate: Fraction = 0.06
-    min_interval: Positive = 10.0  # between the spikes of a pair
-    target_spikes: Count = 3  # in each target train
+    target_rate: Fraction = 0.06  # the same probability for the target trains
+    min_interval: Positive = 10.0  # ms: the least time between the spikes of a neuron's two trains
+    target_spikes: Count = 3  # the number of spikes in each target train
     target_onset: NonNegative = 20.0  # no target spike is earlier
     presentations: Presentations | None = 10  # patterns drawn for an epoch; None shows each once
     tolerance: NonNegative | None = None  # adds the measure `matched`; 0 also adds `exact`, for all patterns at once
-    tau_c: Positive = TAU_C  # of the van Rossum distance
-    dt: Positive = 1.0
+    tau_c: Positive = TAU_C  # ms: the time constant of the van Rossum distance
+    dt: Positive = 1.0  # ms: the length of a step
 
     def __post_init__(self) -> None:
         if isinstance(self.operation, bool):  # YAML reads the operations `true` and `false` so

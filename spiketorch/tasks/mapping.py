@@ -37,20 +37,20 @@ class Mapping(FileFormat, TaskSpec):
     """
 
     inputs: Count = 200  # input neurons
-    input_spikes: Count = 1  # of each input neuron in each pattern, uniform over the trial
-    patterns: Count | None = None  # None: one for each class
-    classes: Count = 5
+    input_spikes: Count = 1  # the spikes of each input in each pattern, uniform over the trial
+    patterns: Count | None = None  # the number of input patterns. None: one for each class
+    classes: Count = 5  # the number of classes, each with its own target trains
     outputs: Count = 1  # output neurons
-    duration: Positive = 200.0
-    target_spikes: Count = 3  # in each target train
+    duration: Positive = 200.0  # ms: the length of a trial
+    target_spikes: Count = 3  # the number of spikes in each target train
     target_onset: NonNegative = 40.0  # no target spike is earlier
     min_interval: Positive = 10.0  # between the spikes of a target train
     separate_classes: bool = False  # whether `min_interval` also holds between classes
     path: Paths = None  # a file of target trains, in place of `classes` random ones
     tolerance: NonNegative = 1.0  # a pattern is matched if each spike is this near to its target
     scale_rate: bool = False  # divide the learning rate by inputs x target spikes x patterns
-    tau_c: Positive = TAU_C  # of the van Rossum distance
-    dt: Positive = 1.0
+    tau_c: Positive = TAU_C  # ms: the time constant of the van Rossum distance
+    dt: Positive = 1.0  # ms: the length of a step
 
     _section: ClassVar[str] = "task"
 

@@ -32,28 +32,31 @@ class Architecture:
     """The layers between a task's inputs and its outputs."""
 
     hidden: tuple[Count, ...] = (20,)  # the size of each hidden layer; () for none
-    delays: Count = 10  # synapses for each connection
+    delays: Count = 10  # the number of synapses for each pair of neurons, each with its own delay
     delay_step: Positive = Network.delay_step  # ms between two delays
-    initial_min: float = -0.02  # mV: initial weights are uniform between these two
-    initial_max: float = 0.08
+    initial_min: float = -0.02  # mV: initial weights are uniform between this and `initial_max`
+    initial_max: float = 0.08  # mV: the upper end of that range
     initial_sd: tuple[NonNegative, ...] = ()
     """mV: if given, initial weights are normal instead. One value, one for each layer, or [hidden layers, output]."""
-    initial_mean: tuple[float, ...] = ()  # mV, likewise
+    initial_mean: tuple[float, ...] = ()
+    """MV: the mean of normal initial weights. Like `initial_sd`, it may differ by layer."""
     initial_gain: tuple[NonNegative, ...] = ()
-    """mV, likewise: if given, initial weights are uniform in plus or minus this / sqrt(a neuron's input weights)."""
-    weight_limit: Positive = Network.weight_limit  # mV
-    readout_gain: Positive | None = None  # if given, the outputs are a class readout: see `Network`
-    readout_time: Positive | None = None  # ms
-    readout_mode: ReadoutMode = "mean"  # of the readout's outputs over a trial: their "mean", "max", or all "steps"
+    """mV: if given, initial weights are uniform in plus or minus this / sqrt(a neuron's input weights)."""
+    weight_limit: Positive = Network.weight_limit  # mV: training clips the weights to plus or minus this
+    readout_gain: Positive | None = None  # if given, the outputs are a class readout, with this gain
+    readout_time: Positive | None = None  # ms: if given, the readout reports its voltage at this time
+    readout_mode: ReadoutMode = "mean"  # what the readout reports of its outputs over a trial
     readout_tau: Positive | None = None  # ms: if given, the readout is a low-pass filter of its drive, and not the LIF
     output_delays: Count | None = None  # `delays` of the last layer, if it has another number
     recurrent: tuple[Index, ...] = (0,)
     """The number of delays from a layer to itself, and `True` is 1. One value is for all hidden layers."""
     recurrent_gain: NonNegative = 1.0  # mV: the initial recurrent weights are an orthogonal matrix times this
-    learn_delays: tuple[bool, ...] = (False,)  # for the layers as in `initial_sd`: one weight and delay a connection
-    first_delay: tuple[NonNegative, ...] | None = None  # ms, for the layers as in `initial_sd`. None: `delay_step`
-    bias: tuple[bool, ...] = (False,)  # likewise
-    neurons: tuple[Neuron | None, ...] = ()  # likewise. None stands for the neuron that `draw` gets
+    learn_delays: tuple[bool, ...] = (False,)
+    """Whether a connection has one weight and one learned delay. Like `initial_sd`, it may differ by layer."""
+    first_delay: tuple[NonNegative, ...] | None = None
+    """Ms: the shortest delay, by default `delay_step`. Like `initial_sd`, it may differ by layer."""
+    bias: tuple[bool, ...] = (False,)  # whether each neuron learns a bias. Like `initial_sd`, it may differ by layer
+    neurons: tuple[Neuron | None, ...] = ()  # a neuron for each layer. None stands for the network's neuron
     constraint: Any = None  # a `Constraint` on the weights from the layer before, for the layers as in `initial_sd`
     recurrent_constraint: Any = None  # one for all recurrent layers, or one for each layer
     reference_lif: LIF | None = None

@@ -40,9 +40,9 @@ class _Session(Session):
 class Balance(Experiment):
     """Four fifths of the neurons are excitatory. The inhibitory weights onto those start at 0, and learn."""
 
-    neurons: Annotated[int, Bound(lambda x: x >= _INPUTS, f"at least {_INPUTS}")] = 1000
+    neurons: Annotated[int, Bound(lambda x: x >= _INPUTS, f"at least {_INPUTS}")] = 1000  # the size of the network
     bias: float = 20.0  # mV
-    excitation: NonNegative = 0.03
+    excitation: NonNegative = 0.03  # the weight of an excitatory synapse
     inhibition: NonNegative = 0.3  # between the inhibitory neurons
     learn_after: NonNegative = 1000.0  # ms
     dt: Positive = 0.1  # ms

@@ -166,7 +166,7 @@ class PatternFinding(Experiment):
     """A run succeeds if, in its last third, it fires early in over 98% of the patterns, and never outside them."""
 
     jitter: NonNegative = 1.0  # ms
-    weight: Probability = 0.475
+    weight: Probability = 0.475  # of each synapse at the start
 
     runs = 100
     duration = 450_000.0

@@ -35,7 +35,7 @@ class _Session(Session):
 class Competition(Experiment):
     """Poisson inputs compete for one neuron. Weak and strong weights lie in the outer tenths of their range."""
 
-    inputs: Count = 1000
+    inputs: Count = 1000  # the number of Poisson inputs
     rate: NonNegative = 15.0  # Hz
     max_weight: Positive = 0.01  # in units of the leak
     dt: Positive = 0.1  # ms

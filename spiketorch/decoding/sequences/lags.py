@@ -22,14 +22,14 @@ class Lags(DecodingSpec):
     So neither the number of an input's spikes nor the time of one spike tells the class. Times are in steps.
     """
 
-    classes: Annotated[int, Bound(lambda x: x >= 2, "at least 2")] = 10
-    inputs: Count = 24
-    longest_lag: Count = 24
-    latest_onset: Count = 40
-    noise: Probability = 0.06  # that an input fires in a step
+    classes: Annotated[int, Bound(lambda x: x >= 2, "at least 2")] = 10  # each class has its own lags
+    inputs: Count = 24  # the number of input neurons
+    longest_lag: Count = 24  # the most steps from the onset to an input's spike
+    latest_onset: Count = 40  # the latest step of the onset
+    noise: Probability = 0.06  # the probability that an input fires at random in a step
     examples: Count = 200  # trials of each class
-    test_fraction: Fraction = 0.2
-    validation_fraction: splits.ValidationFraction = 0.1
+    test_fraction: Fraction = 0.2  # the share of the trials that is held out
+    validation_fraction: splits.ValidationFraction = 0.1  # the share of the others that chooses the best epoch
     dt: Positive = 1.0  # ms
 
     task_name: ClassVar[str] = "lags"

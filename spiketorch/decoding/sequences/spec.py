@@ -34,12 +34,12 @@ class Sequences(SequenceFormat, DecodingSpec):
     x: Any = field(default=None, repr=False)
     y: Any = field(default=None, repr=False)
     lengths: Any = field(default=None, repr=False)
-    path: str | None = None  # a file with those arrays, in their place
-    test_path: str | None = None
+    path: str | None = None  # a file with the arrays, or a table with a row for each step
+    test_path: str | None = None  # a file of test trials
     test_fraction: Fraction = 0.2  # without `test_path`, this share is held out. All runs have the same test trials
-    test_groups: Any = None  # {array: [values]}: in place of those two, the trials of `path` with these values
-    validation_path: str | None = None
-    validation_fraction: splits.ValidationFraction = 0.1  # without that file, each run draws this share of the rest
+    test_groups: Any = None  # {array: [values]}: the trials of `path` with these values are the test set
+    validation_path: str | None = None  # a file of validation trials
+    validation_fraction: splits.ValidationFraction = 0.1  # without `validation_path`, the share that validates
     targets: TargetKind | None = None  # what `y` holds. None: texts, whole numbers and one-hot rows are labels
     unlabelled_class: Index | None = None  # if given, a step without a label counts as this class
     normalise: bool = True  # whether inputs and real targets are scaled to the trials that are not tested

@@ -51,9 +51,9 @@ class Regression(SignalFormat, DecodingSpec):
     path: Paths = None  # the recording
     spikes: Spikes | None = None  # in place of that file
     signal: str | None = None  # a table of times and values, or the name of a series in the NWB file `path`
-    signal_columns: tuple[str, ...] = ()  # those to decode. Empty: all that hold numbers
+    signal_columns: tuple[str, ...] = ()  # the columns to decode. Empty: all that hold numbers
     angles: tuple[str, ...] = ()  # the columns that are angles
-    dt: Positive | None = None  # None: derived from how fast the signal changes
+    dt: Positive | None = None  # ms: the length of a step. None: derived from how fast the signal changes
 
     _section: ClassVar[str] = "task"
     task_name: ClassVar[str] = "regression"

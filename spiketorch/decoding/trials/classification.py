@@ -33,8 +33,8 @@ class Classification(LabelledSpec):
     fields: Annotated[int, Bound(lambda x: x >= 2, "at least 2")] = 10  # input neurons for each feature
     outputs: Count = 2  # output neurons for each class
     interval: Positive = 5.0  # between the spikes of the targets, and of the clock
-    tau_c: Positive = 40.0  # of the van Rossum distance
-    dt: Positive = 1.0
+    tau_c: Positive = 40.0  # ms: the time constant of the van Rossum distance
+    dt: Positive = 1.0  # ms: the length of a step
 
     task_name: ClassVar[str] = "classification"
 

@@ -26,10 +26,10 @@ class Decoding(LabelledSpec):
     and the other earlier.
     """
 
-    dt: Positive | None = None  # None: the window has 96 steps
+    dt: Positive | None = None  # ms: the length of a step. None: the window has 96 steps
     tail: NonNegative | None = None  # the trial goes on for so long after the window. None: a quarter of that
     bias: bool = True  # whether one more neuron fires at the start of each trial
-    normalise: bool = True  # whether each input's weights are scaled to the training trials: see `input_scales`
+    normalise: bool = True  # whether each input's weights are scaled to its spikes in the training trials
     text_features: bool = True
 
     task_name: ClassVar[str] = "decoding"

@@ -83,15 +83,16 @@ class LabelledSpec(ReadOptions, DecodingSpec):
     spikes: Spikes | None = None  # labelled trials, in place of a file
     test_path: Paths = None  # the test trials, read with the same settings
     test_fraction: Fraction = 0.2  # without `test_path`, this share of each class is held out
-    test_groups: Any = None  # {column: [values]}: in place of those two, the trials of `path` with these values
+    test_groups: Any = None  # {column: [values]}: the trials of `path` with these values are the test set
     validation_path: Paths = None  # the validation trials, by which each run chooses its best epoch
-    validation_fraction: splits.ValidationFraction = 0.0  # without that file, this share of the training trials
+    validation_fraction: splits.ValidationFraction = 0.0
+    """Without `validation_path`, this share of the training trials validates."""
     shuffles: Index = 0  # permutations of the labels, which are trained as further runs and give a p-value
-    shuffle_runs: Count = 5  # the splits on which each is scored, and the real labels for the p-value
+    shuffle_runs: Count = 5  # the number of splits that score each permutation, and the real labels
     independent_trials: bool = False  # true: ignore the trials' times, and trust that they neither overlap nor drift
-    logistic: bool = True  # whether to fit that baseline
+    logistic: bool = True  # whether to fit a logistic regression as a baseline
     balance_classes: bool = True  # whether all classes count alike in the loss, however many trials each has
-    balance_validation: bool = True  # whether they then also count alike in the choice of the best epoch
+    balance_validation: bool = True  # whether `balance_classes` also holds for the choice of the best epoch
     text_features: bool = False  # whether a column with a few different texts is a feature
 
     _section: ClassVar[str] = "task"

@@ -71,10 +71,12 @@ class YinYang(LabelledSpec):
     """
 
     points: Annotated[int, Bound(lambda x: 6 <= x <= 10**6, "from 6 to 1,000,000")] = 5000
+    """The number of points that are drawn for the training."""
     test_points: Annotated[int, Bound(lambda x: 1 <= x <= 10**6, "from 1 to 1,000,000")] = 1000
-    duration: Positive = 120.0
-    tail: Positive = 60.0
-    dt: Positive = 1.0
+    """The number of points that are drawn for the test."""
+    duration: Positive = 120.0  # ms within which the inputs fire
+    tail: Positive = 60.0  # ms for which a trial goes on after `duration`
+    dt: Positive = 1.0  # ms: the length of a step
     logistic: bool = False
     balance_classes: bool = False
 

@@ -48,18 +48,18 @@ GROUPS = ("circuit", "rule", "neuron")
 class SimulationSettings:
     """The settings of `simulate` that belong to no group."""
 
-    runs: Count = Experiment.runs
-    duration: Positive = Experiment.duration  # ms
+    runs: Count = Experiment.runs  # the number of networks
+    duration: Positive = Experiment.duration  # ms: the simulated time
     interval: Positive = 1000.0  # ms, from one point of the curves to the next
     max_rate: Positive | None = None  # Hz. A run stops if a population stays above it
-    seed: Index = 0
-    backend: Literal["auto", "torch", "numba"] = "auto"
-    device: str = "auto"
-    dtype: DtypeName = "float32"
-    threads: Count | None = None
-    out: str = ""
-    resume: bool = False
-    checkpoint_seconds: NonNegative = 60.0
+    seed: Index = 0  # the number from which all random numbers are derived
+    backend: Literal["auto", "torch", "numba"] = "auto"  # auto takes the fastest one for the device
+    device: str = "auto"  # auto, cpu, cuda or cuda:N
+    dtype: DtypeName = "float32"  # the precision of the weights and of the neurons' states
+    threads: Count | None = None  # the CPU threads. None: those of torch, divided between the ranks
+    out: str = ""  # the run folder. Empty: outputs/DATE/TIME
+    resume: bool = False  # whether to go on with the run in that folder
+    checkpoint_seconds: NonNegative = 60.0  # the time from one checkpoint to the next
 
     def __post_init__(self) -> None:
         validate(self)
