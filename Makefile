@@ -24,7 +24,8 @@ test-gpu-code: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -n 2 -m "" tests/kernels/ptx tests/training/test_device_memory.py $(ARGS)
 
 test-peers: $(PEERS)/.ready
-	$(PEERS)/bin/python -m pytest tests/model/test_other_simulators.py tests/nn/test_from_snntorch.py tests/io/test_camera.py $(ARGS)
+	$(PEERS)/bin/python -m pytest tests/model/test_other_simulators.py tests/nn/test_from_snntorch.py tests/io/test_camera.py \
+		'tests/test_documents.py::test_the_examples_of_a_page_run_in_order[from-snntorch.md]' $(ARGS)
 
 benchmark: $(PEERS)/.ready
 	$(PEERS)/bin/python -m benchmarks.run $(ARGS)
