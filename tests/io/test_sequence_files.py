@@ -129,3 +129,12 @@ def test_a_table_with_a_row_for_each_step_is_the_same_data(tmp_path, style):
     table.sample(frac=1, random_state=0).to_csv(tmp_path / "a.csv", index=False, **style)
     with notes("no inputs", "notes"):
         assert_same(drawn(path=tmp_path / "a.csv"), drawn(lengths=LENGTHS))
+
+
+def test_a_slip_that_turns_the_labels_of_trials_into_those_of_steps_is_named(tmp_path):
+    trial = np.arange(40).repeat(30)
+    labels = np.array(["walk", "run"])[Y[trial]]
+    labels[65] = "wlak"
+    pd.DataFrame({"trial": trial, "acc": X[..., 0].ravel(), "label": labels}).to_csv(tmp_path / "a.csv", index=False)
+    with notes("line 62", "changes within this trial and 0 others"):
+        drawn(path=tmp_path / "a.csv")

@@ -110,6 +110,12 @@ def _targets(
     by_trial = np.full((trials, len(columns)), "" if is_text else np.nan, values.dtype)
     by_trial[trial[is_known]] = values[is_known]
     is_constant = np.array_equal(by_trial[trial[is_known]], values[is_known], equal_nan=not is_text)
+    changing = np.unique(trial[is_known & (by_trial[trial] != values).any(1)])
+    if not is_constant and not settings.targets_per and 2 * len(changing) <= trials:
+        note(
+            f"{table.where(int(np.argmax(trial == changing[0])))}: {columns[0].header} changes within this trial and "
+            f"{len(changing) - 1} others. So each step has its own target. If each trial should have one, check them"
+        )
     require(
         is_constant or settings.targets_per != "trial",
         f"{table.source} has several targets within a trial, but {settings._setting('targets_per')}=trial",
