@@ -63,6 +63,8 @@ def ring(size):
 
 def made_small(name, arguments):
     arguments = [SMALLER.get(each, each) for each in arguments]
+    if name in SMALL and not any(each.startswith("out=") for each in arguments):  # or the clock would name the folder
+        arguments.append(f"out=run_{len(list(Path().glob('run_*')))}")
     kept = {each.partition("=")[0] for each in arguments if each in SMALLER.values()}
     sizes = {each.partition("=")[0]: each for each in SMALL.get(name, ())}
     given = [each for each in arguments if each.partition("=")[0] not in sizes.keys() - kept]

@@ -186,7 +186,7 @@ def _cut_at_nan(data: SequenceArrays, settings: SequenceFormat) -> None:
                 f"x[{trial}, {step}, {column}] in {data.source} is {x[trial, step, column]}. Inputs must be finite: "
                 "fill in the missing ones. Only the steps after a trial's end may be NaN"
                 + f", or with {settings._setting('padding')}=front those before its start"
-                * (step == 0)
+                * int(step == 0)
             )
     require(data.lengths.all(), f"trial {data.lengths.argmin()} of x in {data.source} has no step. Leave it out")
 

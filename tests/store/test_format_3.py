@@ -45,6 +45,8 @@ def assert_same_results(new, old):
     for name, theirs in folders.arrays(old).items():
         if name == "format_version" or name.startswith(("logistic_", "neurons_")):  # float32, and numbers as text
             assert name in ours
+        elif old == "signal" and name.endswith("_r2"):  # the release divided by the variance of each stretch alone
+            assert ours[name].shape == theirs.shape
         elif theirs.dtype.kind == "f":
             np.testing.assert_allclose(ours[name], theirs, rtol=tolerance, atol=tolerance, err_msg=name)
         else:
